@@ -1,0 +1,78 @@
+"""Credit-risk inference in JAX: from default history and a loan book to a loss distribution."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxcredit.errors import InputError
+    from jaxcredit.job.runner import run
+    from jaxcredit.job.saved import load, save
+    from jaxcredit.models.downturn.fit import DownturnFit
+    from jaxcredit.models.downturn.law import LgdLaw
+    from jaxcredit.models.downturn.model import DownturnModel
+    from jaxcredit.models.downturn.simulator import simulate_lgds
+    from jaxcredit.models.frailty.fit import FrailtyFit
+    from jaxcredit.models.frailty.model import FrailtyModel
+    from jaxcredit.models.frailty.simulator import simulate_defaults
+    from jaxcredit.models.loss.job_result import JobResult
+    from jaxcredit.models.loss.model import simulate_loss
+    from jaxcredit.models.loss.result import LossResult
+    from jaxcredit.models.loss.simulator import simulate_book
+    from jaxcredit.models.results import Estimate
+    from jaxcredit.report.figures import plot
+    from jaxcredit.tables.reader import read_table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DownturnFit",
+    "DownturnModel",
+    "Estimate",
+    "FrailtyFit",
+    "FrailtyModel",
+    "InputError",
+    "JobResult",
+    "LgdLaw",
+    "LossResult",
+    "load",
+    "plot",
+    "read_table",
+    "run",
+    "save",
+    "simulate_book",
+    "simulate_defaults",
+    "simulate_lgds",
+    "simulate_loss",
+]
+
+# Names load on first use, so that `jaxcredit --help` does not wait for JAX.
+_HOMES = {
+    "DownturnFit": "models.downturn.fit",
+    "DownturnModel": "models.downturn.model",
+    "Estimate": "models.results",
+    "FrailtyFit": "models.frailty.fit",
+    "FrailtyModel": "models.frailty.model",
+    "InputError": "errors",
+    "JobResult": "models.loss.job_result",
+    "LgdLaw": "models.downturn.law",
+    "LossResult": "models.loss.result",
+    "load": "job.saved",
+    "plot": "report.figures",
+    "read_table": "tables.reader",
+    "run": "job.runner",
+    "save": "job.saved",
+    "simulate_book": "models.loss.simulator",
+    "simulate_defaults": "models.frailty.simulator",
+    "simulate_lgds": "models.downturn.simulator",
+    "simulate_loss": "models.loss.model",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxcredit' has no attribute {name!r}")
+    return getattr(import_module(f"jaxcredit.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

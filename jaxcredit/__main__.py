@@ -1,0 +1,3 @@
+from jaxcredit.cli.app import main
+
+main()

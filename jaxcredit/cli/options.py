@@ -1,0 +1,51 @@
+"""The options that commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from jaxcredit.errors import InputError
+
+Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the table.")]
+Out = Annotated[
+    Path | None,
+    Option(metavar="DIR", help="Write report.html, results.json, the saved fits and a manifest here."),
+]
+Seed = Annotated[int, Option(metavar="N", help="The seed of the random numbers.")]
+JobSeed = Annotated[
+    int | None, Option("--seed", metavar="N", help="The seed of the simulation, in place of the job's.")
+]
+Devices = Annotated[
+    int | None,
+    Option(metavar="N", min=1, max=1024, help="Devices to use. By default every GPU, or every core."),
+]
+Quiet = Annotated[bool, Option("--quiet", help="Show no progress. Results and warnings still appear.")]
+Column = Annotated[
+    list[str] | None, Option(metavar="NAME=YOURS", help="Read our column NAME from YOURS. Repeatable.")
+]
+Drop = Annotated[list[str] | None, Option(metavar="COLUMN", help="Ignore this column. Repeatable.")]
+
+
+def column_map(pairs: list[str] | None) -> dict[str, str]:
+    columns: dict[str, str] = {}
+    for pair in pairs or ():
+        ours, _, theirs = (part.strip() for part in pair.partition("="))
+        if not (ours and theirs):
+            raise InputError(f"--column {pair!r} is not of the form NAME=YOURS, such as at_risk=obligors.")
+        if columns.setdefault(ours, theirs) != theirs:
+            raise InputError(f"--column names {ours!r} twice. Keep one.")
+    return columns
+
+
+def comma_list(text: str | None) -> list[str]:
+    return [part.strip() for part in text.split(",")] if text else []
+
+
+def number_list(flag: str, text: str | None) -> list[float]:
+    try:
+        return [float(part) for part in comma_list(text)]
+    except ValueError:
+        raise InputError(
+            f"{flag} is {text!r}. Give numbers with commas between, such as 0.01,0.03."
+        ) from None

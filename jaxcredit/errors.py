@@ -1,0 +1,49 @@
+"""The one error that bad input raises, and the checks of settings that every model shares."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection, Iterable
+
+
+class InputError(ValueError):
+    """A file, table or setting that cannot be used. The message names the cause and the remedy."""
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """A sentence that suggests the nearest known word, or nothing."""
+    nearest = difflib.get_close_matches(word.casefold(), list(known), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """The items, with commas between them, cut short if they are many."""
+    texts = [str(item) for item in items]
+    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        options, hint = listing(map(repr, choices)), did_you_mean(str(value), choices)
+        raise InputError(f"{name} is {value!r}, but must be one of {options}.{hint}")
+
+
+def check_whole(name: str, value: object, low: int, high: int) -> None:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and low <= value <= high):  # type: ignore[operator]
+        raise InputError(f"{name} is {value!r}, but must be a whole number from {low:,} to {high:,}.")
+
+
+def check_seed(seed: object) -> None:
+    check_whole("seed", seed, 0, 2**63 - 1)
+
+
+def check_between(name: str, value: object, low: float, high: float, *, ends: bool) -> None:
+    """`ends` says whether `low` and `high` themselves are allowed."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    number = float(value) if real else math.nan  # type: ignore[arg-type]
+    if not (low <= number <= high if ends else low < number < high):
+        span = f"from {low:g} to {high:g}" if ends else f"above {low:g} and below {high:g}"
+        percent = " Write it as a fraction, not in percent." if high == 1 < number <= 100 else ""
+        raise InputError(f"{name} is {value!r}, but must be a number {span}.{percent}")

@@ -1,0 +1,1 @@
+"""Drivers that serve every model: optimise, run EM, spread work over devices. Internal."""

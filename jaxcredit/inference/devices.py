@@ -1,0 +1,53 @@
+"""Spreading independent rows of work over devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcredit.errors import InputError
+from jaxcredit.kernels.arrays import Array
+
+
+def device_mesh(devices: int | None = None) -> Mesh:
+    """The first `devices` devices, or all that JAX finds."""
+    found = jax.devices()
+    if devices is not None and not 1 <= devices <= len(found):
+        raise InputError(
+            f"devices is {devices}, but JAX has {len(found)}. Ask for 1 to {len(found)}; or, on a "
+            "CPU, set the environment variable JAX_NUM_CPU_DEVICES before JAX starts."
+        )
+    return Mesh(found[:devices], "device")
+
+
+def on_each(mesh: Mesh, tree: Any) -> Any:
+    """A copy of `tree` on every device, made once rather than at each call."""
+    return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def spread(mesh: Mesh, function: Callable[[Any, Any], Array], rows: Any, shared: Any) -> Array:
+    """`function(rows, shared)`, with the rows dealt out like cards. Call it under `jit`.
+
+    Dealing, unlike cutting, keeps the devices level when the last rows are padding.
+    """
+    size = len(jax.tree.leaves(rows)[0])
+    each = -(-size // mesh.size)
+
+    def deal(column: Array) -> Array:
+        padding = [(0, each * mesh.size - size)] + [(0, 0)] * (column.ndim - 1)
+        return jax.numpy.pad(column, padding).reshape(each, mesh.size, *column.shape[1:])
+
+    hands = PartitionSpec(None, "device")
+
+    @jax.shard_map(mesh=mesh, in_specs=(hands, PartitionSpec()), out_specs=hands, check_vma=False)
+    def play(hand: Any, shared: Any) -> Array:
+        return function(jax.tree.map(lambda column: column[:, 0], hand), shared)[:, None]
+
+    return play(jax.tree.map(deal, rows), shared)
+
+
+def collect(dealt: Array, rows: int) -> Any:
+    """The first `rows` results of `spread`, on the host and in their own order."""
+    result = jax.device_get(dealt)
+    return result.reshape(-1, *result.shape[2:])[:rows]

@@ -1,0 +1,21 @@
+"""Progress bars, on standard error."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+
+@contextmanager
+def progress_bar(label: str, total: int | None, shown: bool) -> Iterator[Callable[[int], None]]:
+    """Yields a function that takes the amount of work just done. With no `total` the bar pulses."""
+    if not shown:
+        yield lambda _: None
+        return
+    text = TextColumn("{task.description:<28}", markup=False)
+    columns = (text, BarColumn(24), TaskProgressColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda done: bar.advance(task, done)
+        bar.update(task, total=1, completed=1)

@@ -1,0 +1,1 @@
+"""The main job: its file, its steps, saved fits and outputs."""

@@ -1,0 +1,108 @@
+"""The steps of the main job: check, fit, simulate, write."""
+
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxcredit.job.inputs import InputReader, Inputs
+from jaxcredit.job.outputs import Writer, check_folder, write_outputs
+from jaxcredit.job.record import Record
+from jaxcredit.job.saved import fit_writer
+from jaxcredit.job.spec import read_job, within
+from jaxcredit.models.downturn.fit import DownturnFit
+from jaxcredit.models.downturn.model import DownturnProblem, estimate_downturn
+from jaxcredit.models.frailty.model import FrailtyProblem, estimate_frailty
+from jaxcredit.models.loss.job_result import JobResult
+from jaxcredit.models.loss.model import LgdModel, estimate_loss
+from jaxcredit.models.results import status_of
+
+_FILES = ("contributions.parquet", "losses.parquet", "frailty.zip", "downturn.zip")
+
+
+def run(
+    job: str | os.PathLike,
+    *,
+    out: str | os.PathLike | None = None,
+    seed: int | None = None,
+    devices: int | None = None,
+    progress: bool = False,
+) -> JobResult:
+    """Run a job file.
+
+    Args:
+        job: The path of the TOML file.
+        out: A folder for the report, the results and the saved fits. By default nothing is written.
+        seed: Replaces the seed of the job's [simulation].
+        devices: How many of JAX's devices to use; by default, all.
+        progress: Whether to show progress bars.
+    """
+    path, record = Path(job), Record.start("run", devices, progress)
+    written, variants = read_job(path, seed)
+    reader = InputReader(path.parent)
+    with record.step("Reading the inputs"):
+        inputs, varied = reader.read(written), {}
+        for name, variant in variants.items():
+            with within(f"Variant {name!r}"):
+                varied[name] = reader.read(variant)
+    if out is not None:
+        record.note_inputs([path, *reader.files.values()])
+        reused = [reader.files[part.fit] for part in (written.defaults, written.lgd) if part.fit]
+        check_folder(Path(out), _FILES, [file for file in record.inputs if file not in reused])
+
+    fits: dict[tuple[int, int], Any] = {}
+    base = _evaluate(inputs, "Simulating", record, fits)
+    results = {name: _evaluate(each, f"Variant {name}", record, fits) for name, each in varied.items()}
+    idle = written.lgd.correlation is not None and all(
+        each.lgd.link != "cycle" for each in (written, *variants.values())
+    )
+    notes = ["The job's LGD correlation is not used, because its link is not 'cycle'."] * idle
+    result = JobResult(
+        status=status_of(all(each.status == "converged" for each in (base, *results.values()))),
+        warnings=(*base.warnings, *notes, *_variant_warnings(base, results)),
+        loss=base.loss,
+        frailty=base.frailty,
+        downturn=base.downturn,
+        variants=results,
+    )
+    if out is not None:
+        settings = written.settings() | {"variants": written.variants}
+        write_outputs(Path(out), result, _writers(result), record, settings)
+    return result
+
+
+def _evaluate(inputs: Inputs, label: str, record: Record, fits: dict[tuple[int, int], Any]) -> JobResult:
+    def fitted(given: Any, estimate: Callable[[Any, int], Any], seed: int, step: str) -> Any:
+        if not isinstance(given, FrailtyProblem | DownturnProblem):
+            return given
+        if (id(given), seed) not in fits:
+            with record.step(step):
+                fits[id(given), seed] = estimate(given, seed)
+        return fits[id(given), seed]
+
+    job, simulation = inputs.job, inputs.job.simulation.options
+    frailty = fitted(inputs.defaults, estimate_frailty, job.defaults.seed, "Fitting the credit cycle")
+    lgd = fitted(inputs.lgd, estimate_downturn, job.lgd.seed, "Fitting the LGD law")
+    with record.step(label, simulation.scenarios) as advance:
+        model = LgdModel(lgd, job.lgd.link, job.lgd.correlation)
+        loss = estimate_loss(inputs.book, frailty, model, simulation, record.mesh, advance)
+    downturn = lgd if isinstance(lgd, DownturnFit) else None
+    warnings = (*frailty.warnings, *(downturn.warnings if downturn else ()), *loss.warnings)
+    return JobResult(status=loss.status, warnings=warnings, loss=loss, frailty=frailty, downturn=downturn)
+
+
+def _variant_warnings(base: JobResult, variants: dict[str, JobResult]) -> Iterator[str]:
+    for name, variant in variants.items():
+        yield from (f"Variant {name}: {text}" for text in variant.warnings if text not in base.warnings)
+
+
+def _writers(result: JobResult) -> dict[str, Writer]:
+    loss = result.loss
+    losses = pd.DataFrame({"loss": loss.losses, "conditional_mean": loss.conditional_means})
+    return {
+        "contributions.parquet": lambda path: loss.contributions.to_parquet(path, index=False),
+        "losses.parquet": lambda path: losses.to_parquet(path, index=False, use_dictionary=False),
+        **{f"{name}.zip": fit_writer(fit) for name, fit in result._fits().items()},
+    }

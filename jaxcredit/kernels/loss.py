@@ -1,0 +1,213 @@
+"""The loss of a book in each scenario, in time that grows with the number of defaults.
+
+Obligors are sorted by cell and cut into lanes. Within a lane all share one PD, so the gap to the
+next default is geometric, and a lane jumps from default to default. This is exact. A tile of a few
+lanes by many scenarios advances as one vector.
+
+The random bits depend on (key, scenario, lane, step) alone. So a scenario's loss does not depend on
+which others run beside it, and the tail can be replayed to see who defaulted in it.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Float32, Int32, UInt32
+
+from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.lanes import MAX_LANE_LENGTH, Lanes
+from jaxcredit.kernels.threefry import threefry
+
+__all__ = ["LGD_SLICES", "LgdTable", "Obligors", "Scenarios", "group_losses", "scenario_losses"]
+
+LGD_SLICES = 2048
+
+_SCENARIOS_PER_TILE = 64
+_STEPS_PER_TURN = 2
+
+
+class Obligors(NamedTuple):
+    """In order of cell. A default loses `fixed + at_stake × LGD`; either array may be padded."""
+
+    lanes: Lanes
+    at_stake: Float32[Array, " obligor"]
+    fixed: Float32[Array, " obligor"] | None = None
+
+
+class LgdTable(NamedTuple):
+    """Atoms at 0 and 1; between them, the means of equally likely slices of each regime's law."""
+
+    p0: Float[Array, ""]
+    p1: Float[Array, ""]
+    expansion: Float[Array, " LGD_SLICES"]
+    recession: Float[Array, " LGD_SLICES"]
+
+
+class Scenarios(NamedTuple):
+    """`recession` is the probability that a default's LGD comes from the recession regime."""
+
+    number: UInt32[Array, " scenario"]
+    pd: Float[Array, "scenario cell"]
+    recession: Float[Array, " scenario"]
+
+
+class _Step(NamedTuple):
+    """Where each lane of a tile has landed, and what that loses: 0 once the lane has run out."""
+
+    obligor: Int32[Array, "lane scenario"]
+    drawn: Float32[Array, "lane scenario"]
+    fixed: Float32[Array, "lane scenario"] | None
+
+
+@jax.jit
+def scenario_losses(
+    key: UInt32[Array, " 2"], scenarios: Scenarios, obligors: Obligors, lgd: LgdTable | None = None
+) -> Float[Array, " scenario"]:
+    """Each scenario's loss; with no table, LGD is 1. Lanes sum in float32, totals in `pd`'s dtype."""
+    dtype = scenarios.pd.dtype
+
+    def record(loss: Array, step: _Step) -> Array:
+        return loss + (step.drawn if step.fixed is None else step.drawn + step.fixed)
+
+    def tile_losses(tile: Scenarios) -> Array:
+        walk = _walker(key, tile, obligors, lgd, record)
+
+        def add(total: Array, lanes: Lanes) -> tuple[Array, None]:
+            nothing = jnp.zeros((jnp.size(lanes.cell), _SCENARIOS_PER_TILE), jnp.float32)
+            return total + walk(lanes, nothing).astype(dtype).sum(axis=0), None
+
+        return lax.scan(add, jnp.zeros(_SCENARIOS_PER_TILE, dtype), obligors.lanes)[0]
+
+    return _over_tiles(tile_losses, scenarios, obligors.lanes)
+
+
+@partial(jax.jit, static_argnames="groups")
+def group_losses(
+    key: UInt32[Array, " 2"],
+    scenarios: Scenarios,
+    obligors: Obligors,
+    lgd: LgdTable | None,
+    group: Int32[Array, " obligor"],
+    groups: int,
+) -> Float[Array, "scenario 2 group"]:
+    """The losses of `scenario_losses`, by group of obligors: the drawn part, then the fixed part."""
+    dtype, scenario = scenarios.pd.dtype, jnp.arange(_SCENARIOS_PER_TILE)
+
+    def record(sums: Array, step: _Step) -> Array:
+        member = group.at[step.obligor].get(mode="clip")
+        for part, loss in enumerate((step.drawn, step.fixed)):
+            if loss is not None:
+                sums = sums.at[scenario, part, member].add(loss.astype(dtype))
+        return sums
+
+    def tile_losses(tile: Scenarios) -> Array:
+        walk = _walker(key, tile, obligors, lgd, record)
+        nothing = jnp.zeros((_SCENARIOS_PER_TILE, 2, groups), dtype)
+        return lax.scan(lambda sums, lanes: (walk(lanes, sums), None), nothing, obligors.lanes)[0]
+
+    return _over_tiles(tile_losses, scenarios, obligors.lanes)
+
+
+def _over_tiles(function: Callable[[Scenarios], Array], scenarios: Scenarios, lanes: Lanes) -> Array:
+    """A tile runs as long as its worst scenario, so scenarios go in order of expected defaults."""
+    size, cells = scenarios.pd.shape
+    lengths = jnp.subtract(lanes.end, lanes.start).astype(scenarios.pd.dtype)
+    cell_size = jnp.zeros(cells, scenarios.pd.dtype).at[lanes.cell].add(lengths)
+    order = jnp.argsort(scenarios.pd @ cell_size)
+    padded = jnp.pad(order, (-size % _SCENARIOS_PER_TILE, 0), mode="edge")
+
+    def tile(members: Array) -> Array:
+        return function(jax.tree.map(lambda column: column[members], scenarios))
+
+    results = lax.map(tile, padded.reshape(-1, _SCENARIOS_PER_TILE))
+    results = results.reshape(len(padded), *results.shape[2:])[-size:]
+    return jnp.empty_like(results).at[order].set(results, unique_indices=True)
+
+
+def _walker(
+    key: Array,
+    tile: Scenarios,
+    obligors: Obligors,
+    lgd: LgdTable | None,
+    record: Callable[[Array, _Step], Array],
+) -> Callable[[Lanes, Array], Array]:
+    """A function that takes some lanes to their ends, and folds each default into a tally."""
+    gap_scale = 1 / jnp.abs(jnp.log1p(-tile.pd.T)).astype(jnp.float32)
+    pick, values = _lgd_lookup(lgd, tile.recession)
+    ahead = jnp.arange(_STEPS_PER_TURN, dtype=jnp.uint32)[:, None, None]
+
+    def walk(lanes: Lanes, tally: Array) -> Array:
+        start, end = jnp.expand_dims(lanes.start, 1), jnp.expand_dims(lanes.end, 1)
+        scale = gap_scale[lanes.cell]
+
+        def draw(counter: Array) -> Array:
+            """Gap and LGD entry in one word, so that XLA generates their bits only once."""
+            gap_bits, lgd_bits = threefry(key, tile.number, counter + ahead)
+            gap = jnp.minimum(_exponential(gap_bits) * scale, MAX_LANE_LENGTH)
+            return gap.astype(jnp.int32) << 16 | pick(lgd_bits)
+
+        def turn(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            counter, obligor, words, tally = state
+            for word in words:
+                obligor = jnp.minimum(obligor + 1 + (word >> 16), end)
+                tally = record(tally, _step(obligors, obligor, end, _take(values, word & 0xFFFF)))
+            # The next turn's words go in the carry, which keeps them out of the loops that gather.
+            return counter + _STEPS_PER_TURN, obligor, draw(counter + _STEPS_PER_TURN), tally
+
+        # A lane of n obligors uses at most n steps, so counters from its start are its own.
+        counter = start.astype(jnp.uint32)
+        state = (counter, jnp.broadcast_to(start - 1, scale.shape), draw(counter), tally)
+        return lax.while_loop(lambda state: jnp.any(state[1] < end - 1), turn, state)[3]
+
+    return walk
+
+
+def _step(obligors: Obligors, obligor: Array, end: Array, lgd: Array) -> _Step:
+    def of_defaulter(amounts: Array) -> Array:
+        return jnp.where(obligor < end, _take(amounts, obligor), 0)
+
+    fixed = None if obligors.fixed is None else of_defaulter(obligors.fixed)
+    return _Step(obligor, of_defaulter(obligors.at_stake) * lgd, fixed)
+
+
+def _lgd_lookup(lgd: LgdTable | None, recession: Array) -> tuple[Callable[[Array], Array], Array]:
+    """A table of LGDs, and a function from random bits to a place in it.
+
+    The whole word chooses among the atoms and the regimes, so their probabilities are exact to
+    2⁻³². Its low bits choose the slice.
+    """
+    if lgd is None:
+        return lambda bits: jnp.zeros_like(bits, jnp.int32), jnp.ones(1, jnp.float32)
+    atoms = lgd.p0 + lgd.p1
+    zero, one, slump = (_to_bits(p) for p in (lgd.p0, atoms, atoms + (1 - atoms) * recession))
+
+    def pick(bits: Array) -> Array:
+        piece = (bits % LGD_SLICES).astype(jnp.int32)
+        piece = jnp.where(bits < slump, piece + LGD_SLICES, piece)
+        return jnp.where(bits < zero, 2 * LGD_SLICES, jnp.where(bits < one, 2 * LGD_SLICES + 1, piece))
+
+    ends = jnp.arange(2, dtype=lgd.expansion.dtype)
+    return pick, jnp.concatenate([lgd.expansion, lgd.recession, ends]).astype(jnp.float32)
+
+
+def _to_bits(probability: Array) -> Array:
+    top = np.uint32(2**32 - 1)
+    return jnp.where(probability < 1, (probability * 2.0**32).astype(jnp.uint32), top)
+
+
+def _exponential(bits: Array) -> Array:
+    """A standard exponential, finite and positive, that keeps all 32 bits where it is small.
+
+    Small values decide defaults at tiny PDs. The series is faster than `log1p`, and as accurate.
+    """
+    u = jnp.minimum((bits.astype(jnp.float32) + 0.5) * 2.0**-32, 1 - 2.0**-24)
+    series = u * (1 + u * (1 / 2 + u * (1 / 3 + u * (1 / 4 + u * (1 / 5)))))
+    return jnp.where(u < 1 / 16, series, -jnp.log(1 - u))
+
+
+def _take(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="clip", wrap_negative_indices=False)

@@ -1,0 +1,1 @@
+"""The law of loss given default, in expansion and in recession."""

@@ -1,0 +1,143 @@
+"""The search for the best beta mixture, and its bootstrap.
+
+The likelihood has several peaks. Many starts climb on a summary of the sample in a fixed number of
+bins, which costs the same whatever the sample's size. The best few peaks are then finished on the
+values themselves.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.inference.em import EmResult, run_em
+from jaxcredit.inference.shapes import pad_rows, padded_size
+from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.beta_mixture import MAX_CONCENTRATION, BetaMixture, BetaSample, em_step, m_step
+
+SMALLEST_WEIGHT = 0.02
+
+_BINS = 2048
+_BATCH = 16
+_FINALISTS = 4
+_MAX_STEPS = 6000
+_TOLERANCE = 1e-11  # of the log-likelihood, for each value
+
+
+class Peak(NamedTuple):
+    """A local maximum, with the components in order of their means."""
+
+    mixture: BetaMixture
+    loglik: float
+    converged: bool
+
+    @property
+    def has_outliers(self) -> bool:
+        return bool(np.min(self.mixture.weight) < SMALLEST_WEIGHT)
+
+    @property
+    def has_collapsed(self) -> bool:
+        return bool(np.max(self.mixture.a + self.mixture.b) > 0.99 * MAX_CONCENTRATION)
+
+    @property
+    def merit(self) -> tuple[bool, bool, float]:
+        return not self.has_outliers, not self.has_collapsed, self.loglik
+
+
+class Search(NamedTuple):
+    best: Peak
+    binned: BetaSample
+
+
+def search(interior: NDArray, starts: int, bounded: bool, random: np.random.Generator) -> Search:
+    """The best peak for values strictly between 0 and 1."""
+    values, counts = np.unique(interior, return_counts=True)
+    exact = BetaSample(np.log(values), np.log1p(-values), counts.astype(float))
+    binned = _in_bins(exact)
+    mixtures = jax.device_get(_first_mixtures(binned, _memberships(binned.repeats, starts, random), bounded))
+    peaks = _distinct(_climb_each(mixtures, np.tile(binned.repeats, (starts, 1)), binned, bounded))
+    if len(values) > _BINS:
+        padded = BetaSample(*(pad_rows(column, padded_size(len(values))) for column in exact))
+        peaks = [_peak(jax.device_get(climb(peak.mixture, padded, bounded))) for peak in peaks[:_FINALISTS]]
+    return Search(max(peaks, key=lambda peak: (np.isfinite(peak.loglik), *peak.merit)), binned)
+
+
+def bootstrap(found: Search, sizes: NDArray, bounded: bool, random: np.random.Generator) -> list[Peak]:
+    """Refit resamples of these sizes, each starting from the best peak."""
+    counts = random.multinomial(sizes, found.binned.repeats / found.binned.repeats.sum()).astype(float)
+    starts = jax.tree.map(lambda part: np.tile(part, (len(sizes), 1)), found.best.mixture)
+    return _climb_each(starts, counts, found.binned, bounded)
+
+
+@jax.jit
+def climb(start: BetaMixture, sample: BetaSample, bounded: bool) -> EmResult:
+    """EM from one start."""
+    tolerance = _TOLERANCE * sample.repeats.sum()
+    return run_em(lambda mixture: em_step(mixture, sample, bounded), start, tolerance, _MAX_STEPS)
+
+
+@jax.jit
+def _climb_batch(starts: BetaMixture, counts: Array, sample: BetaSample, bounded: bool) -> EmResult:
+    return jax.vmap(lambda start, count: climb(start, sample._replace(repeats=count), bounded))(
+        starts, counts
+    )
+
+
+@jax.jit
+def _first_mixtures(sample: BetaSample, memberships: Array, bounded: bool) -> BetaMixture:
+    return jax.vmap(lambda membership: m_step(sample, membership, bounded))(memberships)
+
+
+def _climb_each(starts: BetaMixture, counts: NDArray, sample: BetaSample, bounded: bool) -> list[Peak]:
+    """In batches of one size: one program serves them all, and a slow start holds up few others."""
+    peaks = []
+    for first in range(0, len(counts), _BATCH):
+        rows = np.minimum(first + np.arange(_BATCH), len(counts) - 1)
+        batch = BetaMixture(*(part[rows] for part in starts))
+        mixtures, *rest = jax.device_get(_climb_batch(batch, counts[rows], sample, bounded))
+        for mixture, *outcome in zip(zip(*mixtures, strict=True), *rest, strict=True):
+            peaks.append(_peak(EmResult(BetaMixture(*mixture), *outcome)))
+    return peaks[: len(counts)]
+
+
+def _peak(result: EmResult) -> Peak:
+    mixture = result.params
+    order = np.argsort(mixture.a / (mixture.a + mixture.b))
+    return Peak(BetaMixture(*(part[order] for part in mixture)), float(result.loglik), bool(result.converged))
+
+
+def _distinct(peaks: list[Peak]) -> list[Peak]:
+    """One of each peak, the best first."""
+    kept: list[Peak] = []
+    for peak in sorted((p for p in peaks if np.isfinite(p.loglik)), key=lambda p: p.merit, reverse=True):
+        if not kept or abs(peak.loglik - kept[-1].loglik) > 1e-3:
+            kept.append(peak)
+    return kept
+
+
+def _in_bins(sample: BetaSample) -> BetaSample:
+    """Runs of the sorted values with about equal counts, each as its mean statistics."""
+    size = len(sample.repeats)
+    before = np.cumsum(sample.repeats) - sample.repeats
+    place = np.arange(size) if size <= _BINS else (before * _BINS / sample.repeats.sum()).astype(int)
+    count = np.bincount(place, sample.repeats, _BINS)
+    means = (
+        np.bincount(place, sample.repeats * column, _BINS) / np.maximum(count, 1) for column in sample[:2]
+    )
+    return BetaSample(*means, count)
+
+
+def _memberships(count: NDArray, starts: int, random: np.random.Generator) -> NDArray:
+    """For each start, a run of the sorted values goes to one component and the rest to the other.
+
+    The first is the paper's split at the median. Runs in the middle find a narrow law on a wide one.
+    """
+    splits = [(low, 1.0) for low in (0.5, 0.25, 0.75, 0.1, 0.9, 0.03, 0.97)]
+    middles = [(0.25, 0.75), *((low / 10, low / 10 + 0.2) for low in range(1, 8))]
+    runs = np.vstack([splits, middles, np.sort(random.random((starts, 2)), axis=1)])[:starts]
+    upper = np.cumsum(count) / count.sum()
+    lower = upper - count / count.sum()
+    overlap = np.minimum(upper, runs[:, 1:]) - np.maximum(lower, runs[:, :1])
+    # Never quite 0 or 1: a component that began on one tied value could not leave it.
+    return np.clip(overlap / np.maximum(upper - lower, 1e-300), 1e-3, 1 - 1e-3)

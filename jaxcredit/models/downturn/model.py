@@ -1,0 +1,162 @@
+"""The downturn LGD model: realised LGDs in, their law in expansion and in recession out."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError, check_between, check_choice, check_seed, check_whole
+from jaxcredit.inference.precision import double_precision
+from jaxcredit.kernels.barco import barco_lgd
+from jaxcredit.models.downturn.doubts import doubts
+from jaxcredit.models.downturn.estimation import Peak, Search, bootstrap, search
+from jaxcredit.models.downturn.fit import HISTOGRAM_BINS, DownturnFit
+from jaxcredit.models.downturn.law import LgdLaw, Regime
+from jaxcredit.models.results import Estimate, status_of
+from jaxcredit.tables.lgds import Lgds, read_lgds
+from jaxcredit.tables.reader import Columns, TableLike
+
+_FEWEST_INTERIOR = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class DownturnModel:
+    """Atoms at 0 and 1, and a mixture of an expansion and a recession beta law between them.
+
+    Attributes:
+        shapes: "bounded" keeps each beta's shapes at 1 or more, as the paper does; "free" does not.
+        regimes: "loan": each loan belongs to one of the two.
+        starts: The number of starting points for EM.
+        bootstrap: The number of resamples behind the standard error; 0 for none.
+        stress_factor: The factor of the `sabato_schmid` comparator.
+        default_rates: Yearly default rates, whose mean plus deviation stands in for that factor.
+        pd: The PD of the `barco` comparator, which is computed only if this is given.
+        asset_correlation: For `barco`, Basel's correlation between two obligors.
+        collateral_correlation: For `barco`, that of collateral with the factor behind defaults.
+        collateral_volatility: For `barco`, the standard deviation of log collateral.
+        adverse_periods: The periods whose mean LGD is the `adverse` comparator.
+    """
+
+    shapes: str = "bounded"
+    regimes: str = "loan"
+    starts: int = 32
+    bootstrap: int = 192
+    stress_factor: float | None = None
+    default_rates: Sequence[float] = ()
+    pd: float | None = None
+    asset_correlation: float = 0.15
+    collateral_correlation: float = 0.5
+    collateral_volatility: float = 0.2
+    adverse_periods: Sequence[str | int] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "default_rates", _as_tuple(self.default_rates))
+        object.__setattr__(self, "adverse_periods", tuple(map(str, _as_tuple(self.adverse_periods))))
+        check_choice("shapes", self.shapes, ("bounded", "free"))
+        check_choice("regimes", self.regimes, ("loan",))
+        check_whole("starts", self.starts, 1, 1000)
+        check_whole("bootstrap", self.bootstrap, 0, 10_000)
+        if self.stress_factor is not None:
+            check_between("stress_factor", self.stress_factor, 0, 1, ends=True)
+        for rate in self.default_rates:
+            check_between("One of default_rates", rate, 0, 1, ends=True)
+        if len(self.default_rates) == 1 or (self.default_rates and self.stress_factor is not None):
+            raise InputError("Give either stress_factor or at least two default_rates.")
+        if self.pd is not None:
+            check_between("pd", self.pd, 0, 1, ends=False)
+        check_between("asset_correlation", self.asset_correlation, 0, 1, ends=False)
+        check_between("collateral_correlation", self.collateral_correlation, -1, 1, ends=False)
+        check_between("collateral_volatility", self.collateral_volatility, 0, 5, ends=False)
+
+    def fit(
+        self, table: TableLike, *, seed: int = 0, columns: Columns = None, drop: Sequence[str] = ()
+    ) -> DownturnFit:
+        """Fit a table with `lgd`, or with `loss` and `exposure`."""
+        check_seed(seed)
+        return estimate_downturn(prepare_downturn(self, table, columns, drop), seed)
+
+
+class DownturnProblem(NamedTuple):
+    """LGDs that have passed every check, and are ready to fit."""
+
+    model: DownturnModel
+    lgds: Lgds
+    interior: NDArray
+
+
+def prepare_downturn(
+    model: DownturnModel, table: TableLike, columns: Columns, drop: Sequence[str]
+) -> DownturnProblem:
+    lgds = read_lgds(table, columns, drop, list(map(str, model.adverse_periods)))
+    interior = lgds.values[(lgds.values > 0) & (lgds.values < 1)]
+    if len(interior) < _FEWEST_INTERIOR or np.ptp(interior) == 0:
+        raise InputError(
+            f"{lgds.name}: {len(interior):,} LGDs lie strictly between 0 and 1, with "
+            f"{len(np.unique(interior))} distinct values. Two beta laws need at least "
+            f"{_FEWEST_INTERIOR} that are not all equal. Give more, or use one LGD for all: their mean "
+            f"is {lgds.values.mean():.4g}."
+        )
+    return DownturnProblem(model, lgds, interior)
+
+
+@double_precision
+def estimate_downturn(problem: DownturnProblem, seed: int) -> DownturnFit:
+    model, lgds, interior = problem
+    values, random = np.sort(lgds.values), np.random.default_rng(seed)
+    found = search(interior, model.starts, model.shapes == "bounded", random)
+    law = _law(np.mean(values == 0), np.mean(values == 1), found.best)
+    error, mean = _bootstrap_error(model, found, law, len(values), random), float(values.mean())
+    return DownturnFit(
+        status=status_of(found.best.converged),
+        warnings=(*lgds.warnings, *doubts(found.best, law, mean, error, model.shapes == "bounded")),
+        shapes=model.shapes,
+        n=len(values),
+        law=law,
+        mean_lgd=mean,
+        downturn_lgd=Estimate(law.downturn.mean, error),
+        interior_loglik=found.best.loglik,
+        comparators=_comparators(model, lgds, mean),
+        _histogram=np.histogram(interior, np.arange(HISTOGRAM_BINS + 1) / HISTOGRAM_BINS)[0],
+    )
+
+
+def _as_tuple(given: Any) -> tuple:
+    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+
+
+def _law(p0: float, p1: float, peak: Peak) -> LgdLaw:
+    expansion, recession = (Regime(*map(float, part)) for part in zip(*peak.mixture, strict=True))
+    return LgdLaw(p0=float(p0), p1=float(p1), expansion=expansion, recession=recession)
+
+
+def _bootstrap_error(
+    model: DownturnModel, found: Search, law: LgdLaw, size: int, random: np.random.Generator
+) -> float:
+    """The spread of the downturn LGD over resamples, atoms and all."""
+    zeros, ones, between = random.multinomial(size, [law.p0, law.p1, 0], model.bootstrap).T
+    peaks = bootstrap(found, between, model.shapes == "bounded", random)
+    downturns = [
+        _law(zero / size, one / size, peak).downturn.mean
+        for zero, one, peak in zip(zeros, ones, peaks, strict=True)
+        if np.isfinite(peak.loglik)
+    ]
+    enough = len(downturns) >= max(2, 0.9 * model.bootstrap)
+    return float(np.std(downturns, ddof=1)) if enough else np.nan
+
+
+def _comparators(model: DownturnModel, lgds: Lgds, mean: float) -> dict[str, float]:
+    comparators = {"fed": 0.08 + 0.92 * mean}
+    factor = model.stress_factor
+    if model.default_rates:
+        factor = min(1.0, float(np.mean(model.default_rates) + np.std(model.default_rates, ddof=1)))
+    if factor is not None:
+        comparators["sabato_schmid"] = mean + factor * (1 - mean)
+    if model.pd is not None:
+        collateral = (model.collateral_correlation, model.collateral_volatility)
+        inputs = np.array([mean, model.pd, model.asset_correlation, *collateral])
+        comparators["barco"] = float(barco_lgd(*inputs))
+    if lgds.adverse is not None:
+        comparators["adverse"] = float(lgds.values[lgds.adverse].mean())
+    return comparators

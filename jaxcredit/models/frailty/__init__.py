@@ -1,0 +1,1 @@
+"""Default counts driven by a latent credit cycle."""

@@ -1,0 +1,121 @@
+"""Who causes the loss: each loan's share of the expected loss and of the expected shortfall.
+
+Both are linear in a few simulated quantities. Each loan belongs to a group, which in a scenario has
+a drawn part and a fixed part, and the loan takes a set share of each.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.kernels.risk import TailRisk, tail_weights
+from jaxcredit.models.loss.engine import Engine
+from jaxcredit.models.loss.portfolio import Portfolio
+
+_LARGE = 0.1  # of ES − VaR: an obligor this size shifts the tail by its own default
+_MOST_LARGE = 1000
+SAMPLE = 2048
+
+
+class Parts(NamedTuple):
+    """The groups' mean parts, and rows whose sum of squares is the variance of those means."""
+
+    mean: NDArray  # (2, group)
+    errors: NDArray  # (row, 2, group)
+
+
+@dataclass(frozen=True, eq=False)
+class Attribution:
+    group: NDArray  # (loan,)
+    shares: NDArray  # (2, loan)
+    parts: Parts
+
+    def by_loan(self) -> tuple[NDArray, NDArray]:
+        """Each loan's value, and its standard error."""
+        drawn, fixed = self.shares
+        covariance = np.einsum("rag,rbg->abg", self.parts.errors, self.parts.errors)
+        variance = drawn**2 * covariance[0, 0][self.group] + fixed * (
+            2 * drawn * covariance[0, 1][self.group] + fixed * covariance[1, 1][self.group]
+        )
+        value = drawn * self.parts.mean[0][self.group] + fixed * self.parts.mean[1][self.group]
+        return value, np.sqrt(np.maximum(variance, 0))
+
+    def by_label(self, label: NDArray, labels: int) -> tuple[NDArray, NDArray]:
+        """The sum over each label's loans, and its standard error."""
+        groups = self.parts.mean.shape[1]
+        pairs = self.group.astype(np.intp) * labels + label
+        shares = np.stack([np.bincount(pairs, share, groups * labels) for share in self.shares])
+        shares = shares.reshape(2 * groups, labels)
+        errors = self.parts.errors.reshape(-1, 2 * groups) @ shares
+        return self.parts.mean.ravel() @ shares, np.linalg.norm(errors, axis=0)
+
+
+def expected_loss(portfolio: Portfolio, mean: NDArray, sample: NDArray, scenarios: int) -> Attribution:
+    """A cell's parts are PD × the mean LGD draw, and PD. `sample` holds them for some scenarios."""
+    errors = (sample - sample.mean(axis=0)) / np.sqrt((len(sample) - 1) * scenarios)
+    shares = np.stack([portfolio.at_stake, portfolio.fixed])
+    return Attribution(portfolio.obligor_cell[portfolio.obligor], shares, Parts(mean, errors))
+
+
+def shortfall(
+    portfolio: Portfolio, engine: Engine, losses: NDArray, risk: TailRisk, level: float, expected: NDArray
+) -> Attribution:
+    """Replay the tail. A large obligor keeps its own loss; a cell's others share theirs by `expected`."""
+    cells = len(portfolio.cells.intercept)
+    large = _large_obligors(portfolio.obligor_size, _LARGE * float(risk.es - risk.var))
+    obligor_group = portfolio.obligor_cell.astype(np.intp)
+    obligor_group[large] = cells + np.arange(len(large))
+    group, groups = obligor_group[portfolio.obligor], cells + len(large)
+
+    def shares(amounts: NDArray) -> NDArray:
+        claims = np.where(group < cells, expected, amounts)
+        totals = np.bincount(group, claims, groups)
+        return claims / np.where(totals > 0, totals, 1)[group]
+
+    parts = _tail_parts(engine, losses, risk, level, obligor_group, groups)
+    return Attribution(group, np.stack([shares(portfolio.at_stake), shares(portfolio.fixed)]), parts)
+
+
+def _large_obligors(size: NDArray, threshold: float) -> NDArray:
+    large = np.flatnonzero(size > threshold)
+    return large[np.argsort(-size[large], kind="stable")[:_MOST_LARGE]]
+
+
+def _tail_parts(
+    engine: Engine, losses: NDArray, risk: TailRisk, level: float, group: NDArray, groups: int
+) -> Parts:
+    weights = np.asarray(tail_weights(losses, risk.var, level))
+    numbers = np.flatnonzero((weights > 0) & (losses > 0))
+    if not len(numbers):
+        return Parts(np.zeros((2, groups)), np.zeros((1, 2, groups)))
+    mean, sample, done = np.zeros((2, groups)), [], 0
+    stride = -(-len(numbers) // SAMPLE)
+    for parts in engine.replay(numbers, group, groups):
+        chosen = numbers[done : done + len(parts)]
+        if not np.allclose(parts.sum(axis=(1, 2)), losses[chosen], rtol=1e-3, atol=0):
+            raise RuntimeError("The replayed tail differs from the simulated one. This is a bug.")
+        # The first pass summed in float32. Rescaling removes its rounding, so that totals agree.
+        parts *= (losses[chosen] / parts.sum(axis=(1, 2)))[:, None, None]
+        mean += np.tensordot(weights[chosen], parts, 1)
+        sample.append(parts[-done % stride :: stride].copy())
+        done += len(parts)
+
+    sampled = weights[numbers[::stride]]
+    sampled = sampled * weights[numbers].sum() / sampled.sum()
+    return Parts(mean, _tail_errors(np.concatenate(sample), sampled, mean, risk, level, len(losses)))
+
+
+def _tail_errors(
+    rows: NDArray, weights: NDArray, mean: NDArray, risk: TailRisk, level: float, scenarios: int
+) -> NDArray:
+    """The spread within the tail, and that from where the tail begins.
+
+    The second needs each group's mean loss at VaR, for which its share of ES stands in. For the
+    whole book the two add up to exactly the variance of ES.
+    """
+    lossless = max(1 - weights.sum(), 0)
+    within = np.sqrt(weights)[:, None, None] * (rows - mean)
+    rest = np.sqrt(lossless + level * float(1 - risk.var / risk.es) ** 2) * mean
+    return np.concatenate([within, [rest]]) / np.sqrt(scenarios * (1 - level))

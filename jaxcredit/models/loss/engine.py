@@ -1,0 +1,103 @@
+"""Scenarios run in blocks, on every device. Memory is the book, a block, and two numbers a scenario."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from numpy.typing import NDArray
+
+from jaxcredit.inference.devices import collect, on_each, spread
+from jaxcredit.inference.shapes import pad_rows, padded_size
+from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.loss import Scenarios, group_losses, scenario_losses
+from jaxcredit.models.downturn.law import LgdLaw, lgd_table, mean_lgd
+from jaxcredit.models.loss.conditions import Economy, draw_scenarios
+from jaxcredit.models.loss.portfolio import Portfolio
+
+BLOCK = 8192
+_REPLAY_BLOCK = 1024
+
+
+class Block(NamedTuple):
+    """`draw` is the mean of an LGD draw in each scenario."""
+
+    losses: NDArray  # (scenario,)
+    pd: NDArray  # (scenario, cell)
+    draw: NDArray  # (scenario,)
+
+
+@dataclass(frozen=True, eq=False)
+class Engine:
+    mesh: Mesh
+    path_key: NDArray
+    economy: Economy
+    horizon: int
+    law: LgdLaw | None
+    book: tuple  # the kernel's key, obligors and LGD table, on every device
+    unit: float
+
+    def blocks(self, scenarios: int) -> Iterator[Block]:
+        """The first `scenarios` scenarios."""
+
+        def launch(first: int) -> tuple[int, Scenarios, Array]:
+            number = np.arange(first, min(first + BLOCK, scenarios))
+            drawn = self._draw(number)
+            return len(number), drawn, spread_losses(self.mesh, drawn, self.book)
+
+        for size, drawn, losses in _one_ahead(launch, range(0, scenarios, BLOCK)):
+            pd, recession = np.asarray(drawn.pd)[:size], np.asarray(drawn.recession)[:size]
+            draw = np.ones(size) if self.law is None else mean_lgd(self.law, recession)
+            yield Block(collect(losses, size) * self.unit, pd, draw)
+
+    def replay(self, numbers: NDArray, group: NDArray, groups: int) -> Iterator[NDArray]:
+        """The losses of these scenarios, in blocks of (scenario, drawn or fixed part, group)."""
+        group = on_each(self.mesh, pad_rows(group.astype(np.int32), len(self.book[1].at_stake)))
+        width = 1 << (max(groups, 128) - 1).bit_length()
+        rows = min(_REPLAY_BLOCK, padded_size(len(numbers), 128))
+        for first in range(0, len(numbers), _REPLAY_BLOCK):
+            number = numbers[first : first + _REPLAY_BLOCK]
+            # Drawn by the same program as before, so that no PD differs in its last bit.
+            drawn = Scenarios(*(np.asarray(column)[:rows] for column in self._draw(number)))
+            losses = _spread_groups(self.mesh, drawn, (*self.book, group), width)
+            yield collect(losses, len(number))[:, :, :groups] * self.unit
+
+    def _draw(self, number: NDArray) -> Scenarios:
+        padded = pad_rows(number.astype(np.uint32), BLOCK)
+        return draw_scenarios(self.path_key, padded, len(number), self.economy, self.horizon)
+
+
+def build_engine(
+    mesh: Mesh, portfolio: Portfolio, economy: Economy, law: LgdLaw | None, horizon: int, seed: int
+) -> Engine:
+    path_key, default_key = np.random.SeedSequence(seed).generate_state(4).reshape(2, 2)
+    book = on_each(mesh, (default_key, portfolio.packed, None if law is None else lgd_table(law)))
+    return Engine(mesh, path_key, jax.device_put(economy), horizon, law, book, portfolio.unit)
+
+
+@partial(jax.jit, static_argnames="mesh")
+def spread_losses(mesh: Mesh, scenarios: Scenarios, book: tuple) -> Array:
+    return spread(mesh, lambda hand, book: scenario_losses(book[0], hand, *book[1:]), scenarios, book)
+
+
+@partial(jax.jit, static_argnames=("mesh", "groups"))
+def _spread_groups(mesh: Mesh, scenarios: Scenarios, book: tuple, groups: int) -> Array:
+    def play(hand: Scenarios, book: tuple) -> Array:
+        key, obligors, lgd, group = book
+        return group_losses(key, hand, obligors, lgd, group, groups)
+
+    return spread(mesh, play, scenarios, book)
+
+
+def _one_ahead(launch: Callable[[int], Any], tasks: range) -> Iterator[Any]:
+    """Start each task before handing over the last, so that the devices never wait for the host."""
+    running: deque = deque()
+    for task in tasks:
+        running.append(launch(task))
+        if len(running) > 1:
+            yield running.popleft()
+    yield from running

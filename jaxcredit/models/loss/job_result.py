@@ -1,0 +1,44 @@
+"""A loss distribution together with the fits behind it, and its variants."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from jaxcredit.models.downturn.fit import DownturnFit
+from jaxcredit.models.frailty.fit import FrailtyFit
+from jaxcredit.models.loss.result import LossResult
+from jaxcredit.models.results import Result, Status
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class JobResult(Result):
+    """The job as written. Each of its `variants` is a JobResult too.
+
+    Attributes:
+        downturn: None if the job gives one LGD.
+    """
+
+    status: Status
+    warnings: tuple[str, ...]
+    loss: LossResult
+    frailty: FrailtyFit
+    downturn: DownturnFit | None
+    variants: dict[str, "JobResult"] = field(default_factory=dict)
+
+    def summary(self) -> pd.DataFrame:
+        """The loss measures as written (`value` and `se`), then each variant's values."""
+        varied = [variant.loss.summary()["value"].rename(name) for name, variant in self.variants.items()]
+        return pd.concat([self.loss.summary(), *varied], axis=1)
+
+    def _fits(self) -> dict[str, Any]:
+        return {"frailty": self.frailty} | ({"downturn": self.downturn} if self.downturn else {})
+
+    def _figures(self, beside: "JobResult | None" = None) -> dict[str, Any]:
+        shared = beside._fits().values() if beside else ()
+        fits = {name: fit.to_dict() for name, fit in self._fits().items() if fit not in shared}
+        variants = {
+            name: {"status": variant.status, "warnings": variant.warnings} | variant._figures(self)
+            for name, variant in self.variants.items()
+        }
+        return self.loss._figures() | ({} if beside else {"variants": variants}) | fits

@@ -1,0 +1,90 @@
+"""What every result has in common: estimates, a status, warnings, a summary and strict JSON."""
+
+import html
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+JSON_FORMAT = 1
+
+Status = Literal["converged", "not_converged"]
+
+
+class Estimate(float):
+    """A number that also knows its standard error, `se`. That is NaN where there is none."""
+
+    __slots__ = ("se",)
+    se: float
+
+    def __new__(cls, value: Any, se: Any = math.nan) -> Self:
+        estimate = super().__new__(cls, value)
+        estimate.se = float(se)
+        return estimate
+
+    @property
+    def value(self) -> float:
+        return float(self)
+
+    def __repr__(self) -> str:
+        return f"Estimate(value={self.value:.6g}, se={self.se:.3g})"
+
+    def __str__(self) -> str:
+        return str(self.value)
+
+
+class Result(ABC):
+    """`status` is "converged" or "not_converged"; `warnings` are sentences, the reason among them."""
+
+    status: Status
+    warnings: tuple[str, ...]
+
+    @abstractmethod
+    def summary(self) -> pd.DataFrame:
+        """The main figures, as a table."""
+
+    @abstractmethod
+    def _figures(self) -> dict[str, Any]:
+        """The JSON keys that belong to this kind of result."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints: plain types, with None for NaN."""
+        head = {"format": JSON_FORMAT, "status": self.status, "warnings": self.warnings}
+        return plain(head | self._figures())
+
+    def __repr__(self) -> str:
+        warnings = "".join(f"\nWarning: {warning}" for warning in self.warnings)
+        return f"{type(self).__name__} ({self.status})\n{self.summary()}{warnings}"
+
+    def _repr_html_(self) -> str:
+        warnings = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)
+        head = f"<p><b>{type(self).__name__}</b> ({self.status})</p>"
+        return f"{head}{self.summary().to_html(na_rep='')}<ul>{warnings}</ul>"
+
+
+def status_of(converged: bool) -> Status:
+    return "converged" if converged else "not_converged"
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types of strict JSON."""
+    if isinstance(value, Estimate):
+        return {"value": plain(value.value), "se": plain(value.se)}
+    if isinstance(value, pd.DataFrame):
+        return plain(value.to_dict("records"))
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def estimates_table(figures: Mapping[str, float]) -> pd.DataFrame:
+    """A row for each figure, with the standard error of those that have one."""
+    errors = [getattr(figure, "se", math.nan) for figure in figures.values()]
+    return pd.DataFrame({"value": list(map(float, figures.values())), "se": errors}, index=list(figures))

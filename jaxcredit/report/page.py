@@ -1,0 +1,56 @@
+"""report.html: one file that needs no network and runs no script."""
+
+import io
+import re
+from collections.abc import Mapping
+from itertools import count
+
+import matplotlib as mpl
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+import jaxcredit
+from jaxcredit.models.frailty.fit import FrailtyFit
+from jaxcredit.models.loss.job_result import JobResult
+from jaxcredit.models.loss.result import percent
+from jaxcredit.models.results import Result
+from jaxcredit.report import numbers, tables
+from jaxcredit.report.figures import STYLE, plot
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("jaxcredit.report"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.globals.update(tables=tables, numbers=numbers, percent=percent, version=jaxcredit.__version__)
+
+
+def render(result: Result, inputs: Mapping[str, str]) -> str:
+    """The report of a job or a fit. `inputs` gives each input's name and hash."""
+    page = (
+        "job"
+        if isinstance(result, JobResult)
+        else "frailty"
+        if isinstance(result, FrailtyFit)
+        else "downturn"
+    )
+    serial = count(1)
+
+    def picture(subject: JobResult, description: str) -> Markup:
+        return _inline_svg(plot(subject), f"figure{next(serial)}-", description)
+
+    return _TEMPLATES.get_template(f"{page}.html").render(result=result, inputs=inputs, picture=picture)
+
+
+def _inline_svg(figure: Figure, prefix: str, description: str) -> Markup:
+    """Text stays text, and ids take a prefix so that figures on one page do not share any."""
+    with mpl.rc_context({**STYLE, "svg.fonttype": "none", "svg.hashsalt": prefix}):
+        blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        figure.savefig(buffer := io.StringIO(), format="svg", metadata=blank)
+    head, body = buffer.getvalue().partition("<svg")[2].split(">", 1)
+    body = re.sub(r"<[^>]+>", lambda tag: re.sub(r'( id="|href="#|url\(#)', rf"\1{prefix}", tag[0]), body)
+    box = head.partition('viewBox="')[2].partition('"')[0]
+    return Markup('<svg viewBox="{}" role="img" aria-label="{}">').format(box, description) + Markup(body)

@@ -1,0 +1,1 @@
+"""Users' files and DataFrames, turned into checked columns. Imports no JAX. Internal."""

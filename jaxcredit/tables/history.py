@@ -1,0 +1,120 @@
+"""A default history: counts by period and cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError, listing
+from jaxcredit.tables.periods import Timeline, read_timeline, with_period_column
+from jaxcredit.tables.ratings import natural_order, rating_order
+from jaxcredit.tables.reader import Columns, TableLike, open_table
+from jaxcredit.tables.table import Labels, Table
+
+DIMENSIONS = ("rating", "industry", "age")
+MAX_CELLS = 5000
+
+_COLUMNS = ("period", *DIMENSIONS, "at_risk", "defaults")
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """A cell is one category of each dimension. A missing count has nobody at risk."""
+
+    timeline: Timeline
+    categories: dict[str, tuple[str, ...]]  # the dimensions present, rating first
+    cells: NDArray[np.int64]  # (cell, dimension): places in `categories`
+    at_risk: NDArray[np.float64]  # (period, cell)
+    defaults: NDArray[np.float64]
+
+    @property
+    def cell_labels(self) -> list[dict[str, str]]:
+        dimensions = self.categories.items()
+        return [
+            {name: labels[code] for (name, labels), code in zip(dimensions, cell, strict=True)}
+            for cell in self.cells
+        ]
+
+
+def read_history(
+    source: TableLike, columns: Columns = None, drop: Sequence[str] = (), period_length: str | None = None
+) -> tuple[History, str, list[str]]:
+    """The history, the name that messages give it, and any warnings."""
+    table = open_table(source, "default history", _COLUMNS, columns, drop)
+    table.require("rating", "at_risk", "defaults")
+    table = with_period_column(table, _COLUMNS)
+    at_risk, defaults = _read_counts(table)
+    timeline, period, warnings = read_timeline(table, period_length)
+    labels = {name: _read_categories(table, name) for name in DIMENSIONS if table.has(name)}
+    _refuse_repeats(table, timeline, period, labels)
+
+    used = at_risk > 0
+    if not used.any():
+        raise InputError(f"{table.name}: nobody is at risk in any row. Check the column 'at_risk'.")
+    kept = {name: _in_use(name, column, used, warnings) for name, column in labels.items()}
+    codes = np.column_stack([column.codes for column in kept.values()])
+    cells, cell = np.unique(codes, axis=0, return_inverse=True)
+    if len(cells) > MAX_CELLS:
+        raise InputError(
+            f"{table.name} has {len(cells):,} cells of {listing(kept)}, over the limit of "
+            f"{MAX_CELLS:,}. Merge categories, or drop a column."
+        )
+    grids = np.zeros((2, timeline.size, len(cells)))
+    grids[:, period[used], cell.ravel()] = at_risk[used], defaults[used]
+    if absent := [timeline.label(int(at)) for at in np.flatnonzero(grids[0].sum(axis=1) == 0)]:
+        warnings.append(f"The history has no counts for {listing(absent)}: treated as unobserved.")
+    categories = {name: column.names for name, column in kept.items()}
+    return History(timeline, categories, cells.astype(np.int64), *grids), table.name, warnings
+
+
+def _read_counts(table: Table) -> tuple[NDArray, NDArray]:
+    at_risk, defaults = (table.amounts(name, blank=True) for name in ("at_risk", "defaults"))
+    remedy = "Give both counts, or leave both empty if they are unknown."
+    table.refuse(np.isnan(at_risk) & ~np.isnan(defaults), "at_risk", "is missing", remedy)
+    table.refuse(np.isnan(defaults) & (at_risk > 0), "defaults", "is missing", remedy)
+    for name, counts in (("at_risk", at_risk), ("defaults", defaults)):
+        remedy = "Give numbers of obligors, not rates or amounts."
+        table.refuse(counts % 1 > 0, name, "is not a whole number", remedy)
+        table.refuse(counts > 1e10, name, "is too large to be a count", remedy)
+    remedy = "Defaults cannot exceed the obligors at risk: correct the row, or the column names."
+    table.refuse(defaults > at_risk, "defaults", "is more than at_risk", remedy)
+    return np.nan_to_num(at_risk), np.nan_to_num(defaults)
+
+
+def _read_categories(table: Table, dimension: str) -> Labels:
+    """Labels in their order, with spellings that differ only in case made one."""
+    codes, names = table.labels(dimension)
+    empty = np.array([not name for name in names])
+    table.refuse(empty[codes], dimension, "is missing", "Give a label in every row.")
+    totals = np.array([name.casefold() in ("total", "grand total") for name in names])
+    if not totals.all():
+        table.refuse(totals[codes], dimension, "counts other rows twice", "Remove the totals.")
+    frequency = np.bincount(codes)
+    by_use = sorted(zip(frequency, names, strict=True), key=lambda pair: (pair[0], pair[1].swapcase()))
+    spelling = {name.casefold(): name for _, name in by_use}
+    order = (rating_order if dimension == "rating" else natural_order)(list(spelling.values()))
+    place = {name.casefold(): at for at, name in enumerate(order)}
+    return Labels(np.array([place[name.casefold()] for name in names])[codes], tuple(order))
+
+
+def _refuse_repeats(table: Table, timeline: Timeline, period: NDArray, labels: dict[str, Labels]) -> None:
+    keys = np.column_stack([period, *(column.codes for column in labels.values())])
+    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    earlier = first[group.ravel()]
+    if len(repeats := np.flatnonzero(earlier != np.arange(len(keys)))):
+        row = repeats[0]
+        cell = listing(f"{name} {column.names[column.codes[row]]!r}" for name, column in labels.items())
+        raise InputError(
+            f"{table.name}, {table.row(row)}: period {timeline.label(period[row])} and {cell} are "
+            f"repeated from {table.row(earlier[row])}. Remove the duplicate, or add the rows up. If "
+            "they differ by industry or age, name that column."
+        )
+
+
+def _in_use(dimension: str, labels: Labels, used: NDArray, warnings: list[str]) -> Labels:
+    present, codes = np.unique(labels.codes[used], return_inverse=True)
+    names = tuple(labels.names[code] for code in present)
+    if idle := [name for name in labels.names if name not in names]:
+        warnings.append(f"Nobody is ever at risk in {dimension} {listing(idle)}, so it is left out.")
+    return Labels(codes, names)

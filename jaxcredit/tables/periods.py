@@ -1,0 +1,176 @@
+"""Periods: which column holds them, what each label means, and the regular timeline they lie on."""
+
+import datetime
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError, listing
+from jaxcredit.tables.table import Labels, Table, as_text, plain_name
+
+PERIOD_MONTHS = {"year": 12, "half-year": 6, "quarter": 3, "month": 1}
+MAX_PERIODS = 5000
+
+_USUAL_NAMES = ("year", "quarter", "month", "date")
+_FORMS = "Write periods as 7, 2009, 2009Q1, 2009-03 or 2009-03-31, all in one form."
+_YEAR = r"(1[89]\d\d|2[01]\d\d)"
+_PARTS_OF_A_YEAR = (
+    ("half-year", 6, re.compile(_YEAR + r"[- ]?H([12])", re.IGNORECASE)),
+    ("quarter", 3, re.compile(_YEAR + r"[- ]?Q([1-4])", re.IGNORECASE)),
+    ("month", 1, re.compile(_YEAR + r"[-M]?(0[1-9]|1[0-2])")),
+)
+_DATE = re.compile(_YEAR + r"(-?)(\d\d)\2(\d\d)(?:[T ]\d\d:\d\d.*)?")
+
+
+class Period(NamedTuple):
+    """`months` months from month `start`, counted from year 0. An integer period is just its `start`."""
+
+    kind: str
+    start: int
+    months: int
+
+    def contains(self, other: "Period") -> bool:
+        if (self.kind == "integer") != (other.kind == "integer"):
+            return False
+        return self.start <= other.start and other.start + other.months <= self.start + self.months
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """`size` periods of `months` months each, with no gap. `first` counts periods from year 0."""
+
+    first: int
+    size: int
+    months: int
+    dated: bool
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.label(place) for place in range(self.size)]
+
+    @property
+    def per_year(self) -> int:
+        return 12 // self.months
+
+    @property
+    def unit(self) -> str:
+        return next(name for name, months in PERIOD_MONTHS.items() if months == self.months)
+
+    def label(self, place: int) -> str:
+        """The label of a period, which may lie past the end."""
+        if not self.dated:
+            return str(self.first + place)
+        year, part = divmod(self.first + place, self.per_year)
+        return str(year) + {12: "", 6: f"H{part + 1}", 3: f"Q{part + 1}", 1: f"-{part + 1:02}"}[self.months]
+
+
+def parse_period(label: str) -> Period | None:
+    """What a label means, or None if it is not a period."""
+    label = re.sub(r"^(-?\d+)\.0+$", r"\1", label.strip())
+    if re.fullmatch(_YEAR, label):
+        return Period("year", 12 * int(label), 12)
+    for kind, months, pattern in _PARTS_OF_A_YEAR:
+        if match := pattern.fullmatch(label):
+            return Period(kind, 12 * int(match[1]) + months * (int(match[2]) - 1), months)
+    if match := _DATE.fullmatch(label):
+        try:
+            day = datetime.date(int(match[1]), int(match[3]), int(match[4]))
+        except ValueError:
+            return None
+        return Period("date", 12 * day.year + day.month - 1, 1)
+    return Period("integer", int(label), 1) if re.fullmatch(r"-?\d{1,9}", label) else None
+
+
+def with_period_column(table: Table, reserved: Sequence[str]) -> Table:
+    """`table` with its `period` column settled. The `reserved` columns have other meanings."""
+    if table.has("period"):
+        return table
+    names, taken = table.data.column_names, [plain_name(name) for name in reserved]
+    free = [place for place in table.free_places if plain_name(names[place]) not in taken]
+    found = [place for place in free if plain_name(names[place]) in _USUAL_NAMES]
+    if not found:
+        kinds = {place: _kinds(table.data.column(place)) for place in free}
+        found = [place for place in free if kinds[place] and kinds[place].isdisjoint({None, "integer"})]
+        found = found or [place for place in free if kinds[place] == {"integer"}]
+    if not found:
+        raise table.missing_column("period")
+    if len(found) > 1:
+        raise InputError(
+            f"{table.name}: any of {listing(repr(names[place]) for place in found)} could be the "
+            'period. Name one: --column period=YOURS, or columns = { period = "YOURS" } in a job.'
+        )
+    return replace(table, renamed={**table.renamed, "period": found[0]})
+
+
+def read_periods(table: Table) -> tuple[NDArray[np.intp], list[Period]]:
+    """The distinct periods of the `period` column, and each row's place among them."""
+    codes, names = labels = table.labels("period")
+    parsed = [parse_period(name) for name in names]
+    _refuse(table, labels, [period is None for period in parsed], "is not a period")
+    periods = [period for period in parsed if period is not None]
+    kinds = np.array([period.kind for period in periods])
+    usual = max(sorted(set(kinds)), key=lambda kind: (kinds == kind)[codes].sum())
+    _refuse(table, labels, kinds != usual, f"is not of the same form as the other periods ({usual}s)")
+    return codes, periods
+
+
+def read_timeline(table: Table, period_length: str | None) -> tuple[Timeline, NDArray[np.intp], list[str]]:
+    """The timeline that spans the table's periods, each row's place on it, and any warnings."""
+    codes, periods = read_periods(table)
+    kind, starts = periods[0].kind, np.array([period.start for period in periods])
+    months = _period_months(table, periods, period_length)
+    counted = starts if kind == "integer" else starts // months
+    first, size = int(counted.min()), int(np.ptp(counted)) + 1
+    timeline = Timeline(first, size, months, dated=kind != "integer")
+    span = f"{timeline.label(0)} to {timeline.label(size - 1)}"
+    if size > MAX_PERIODS:
+        raise InputError(
+            f"{table.name}: the periods {span} are {size:,} steps apart, over the limit of "
+            f"{MAX_PERIODS:,}. Look for a mistyped period. {_FORMS}"
+        )
+    steps = np.diff(np.unique(counted))
+    if period_length is None and len(steps) and np.mean(steps == 1) < 0.5:
+        raise InputError(
+            f"{table.name}: most periods from {span} are not one {timeline.unit} apart, so their "
+            f"length is unclear. Give period_length (--period-length): {listing(PERIOD_MONTHS)}."
+        )
+    warnings = []
+    if period_length is None and kind in PERIOD_MONTHS and PERIOD_MONTHS[kind] != months:
+        warnings.append(
+            f"The periods are written as {kind}s but lie a {timeline.unit} apart, so each is taken "
+            f"to last a {timeline.unit}. Give period_length if that is wrong."
+        )
+    return timeline, (counted - first)[codes], warnings
+
+
+def _period_months(table: Table, periods: list[Period], period_length: str | None) -> int:
+    if periods[0].kind == "integer":
+        return PERIOD_MONTHS[period_length or "year"]
+    if period_length is None:
+        spacing = math.gcd(*(period.start - periods[0].start for period in periods))
+        return max(months for months in PERIOD_MONTHS.values() if spacing % months == 0)
+    if PERIOD_MONTHS[period_length] < periods[0].months:
+        raise InputError(
+            f"{table.name}: period_length is {period_length!r}, but the periods are "
+            f"{periods[0].kind}s. Leave it out, or write the periods as {period_length}s."
+        )
+    return PERIOD_MONTHS[period_length]
+
+
+def _kinds(column: pa.ChunkedArray) -> set[str | None]:
+    """The kinds of period in a column; None stands for a cell that is not one."""
+    try:
+        labels = as_text(column).unique().to_pylist()
+    except pa.ArrowException:
+        return {None}
+    return {period.kind if period else None for period in map(parse_period, filter(None, labels))}
+
+
+def _refuse(table: Table, labels: Labels, bad: Sequence[bool] | NDArray, problem: str) -> None:
+    table.refuse(np.asarray(bad)[labels.codes], "period", problem, _FORMS)
