@@ -1,11 +1,17 @@
 """JAX's settings for the command line. The library itself changes none."""
 
+import atexit
+import gc
 import os
 from pathlib import Path
 
 
 def start_jax(devices: int | None) -> None:
     """One CPU device for each core, and a cache of compiled programs. The environment comes first."""
+    # Importing and tracing make millions of objects that live to the end. Searching them for cycles,
+    # again and again and once more at exit, takes a fifth of a short run.
+    gc.set_threshold(200_000, 50, 50)
+    atexit.register(gc.freeze)
     import jax
 
     flags = os.environ.get("XLA_FLAGS", "")

@@ -6,12 +6,12 @@ Inside a scan, a call to BLAS or LAPACK costs more than the arithmetic on a matr
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from jaxcredit.kernels.arrays import Array
 
-_LARGEST_ELEMENTWISE = 7  # LAPACK's inverse is the faster one from about here
+_LARGEST_ELEMENTWISE = 10  # LAPACK's inverse is the faster one from about here
 
 
 def matvec(matrix: Float[Array, "... m n"], vector: Float[Array, "... n"]) -> Float[Array, "... m"]:
@@ -30,16 +30,18 @@ def sandwich(outer: Float[Array, "... m n"], inner: Float[Array, "... n n"]) -> 
 
 @jax.custom_jvp
 def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
-    """The inverse and the log determinant of a matrix whose determinant is positive."""
-    size = matrix.shape[0]
-    if size == 1:
+    """The inverse and the log determinant of I + PA, for P and A positive semi-definite.
+
+    Such a matrix seldom needs its rows exchanged, and the search for a pivot costs as much as the
+    rest. So it is eliminated in order, and handed to LAPACK only if a pivot comes out small.
+    """
+    if len(matrix) == 1:
         inverse, pivots = 1 / matrix, matrix[0]
-    elif size <= _LARGEST_ELEMENTWISE:
-        inverse, pivots = _gauss_jordan(matrix)
+    elif len(matrix) <= _LARGEST_ELEMENTWISE:
+        quick = _eliminate_in_order(matrix)
+        inverse, pivots = lax.cond(quick[1].min() > 0.5, lambda: quick, lambda: _lapack(matrix))
     else:
-        factors = lu_factor(matrix)
-        inverse = lu_solve(factors, jnp.eye(size, dtype=matrix.dtype))
-        pivots = jnp.diagonal(factors[0])
+        inverse, pivots = _lapack(matrix)
     return inverse, jnp.log(jnp.abs(pivots)).sum()
 
 
@@ -50,21 +52,23 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, t
     return (inverse, log_determinant), (-matmul(relative, inverse), jnp.trace(relative))
 
 
-def _gauss_jordan(matrix: Array) -> tuple[Array, Array]:
-    size = matrix.shape[0]
-    index = jnp.arange(size)
+def _eliminate_in_order(matrix: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination in place: the inverse, and the pivots."""
+    index = jnp.arange(len(matrix), dtype=jnp.uint32)
 
     def eliminate(work: Array, column: Array) -> tuple[Array, Array]:
-        entries = work[:, column]
-        best = jnp.argmax(jnp.where(index >= column, jnp.abs(entries), -1))
-        pivot_row = work[best] / entries[best]
-        swapped = jnp.where((index == best)[:, None], work[column], work)
-        reduced = swapped - swapped[:, column, None] * pivot_row
-        return jnp.where((index == column)[:, None], pivot_row, reduced), entries[best]
+        here, pivot = index == column, work[column, column]
+        row = jnp.where(here, 1, work[column]) / pivot
+        return jnp.where(here[:, None], row, jnp.where(here, 0, work) - work[:, column, None] * row), pivot
 
-    work = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    work, pivots = lax.scan(eliminate, work, index)
-    return work[:, size:], pivots
+    return lax.scan(eliminate, matrix, index)
+
+
+def _lapack(matrix: Array) -> tuple[Array, Array]:
+    factors, _, order = lax.linalg.lu(matrix)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    half = solve_triangular(factors, identity[order], lower=True, unit_diagonal=True)
+    return solve_triangular(factors, half), jnp.diagonal(factors)
 
 
 def square_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -62,10 +62,8 @@ def m_step(
     sample: BetaSample, membership: Float[Array, " value"], bounded: Array | bool = True
 ) -> BetaMixture:
     """The best mixture given each value's probability of being in the second component."""
-    counts = jnp.stack([sample.repeats * (1 - membership), sample.repeats * membership])
-    size = counts.sum(axis=1)
-    means = counts @ sample.log_x / size, counts @ sample.log_complement / size
-    return BetaMixture(size / size.sum(), *fit_beta(*means, bounded))
+    size, log_x, log_complement = _sums(sample, membership)
+    return BetaMixture(size / size.sum(), *fit_beta(log_x / size, log_complement / size, bounded))
 
 
 def fit_beta(
@@ -81,6 +79,16 @@ def fit_beta(
     on_edge = jnp.where(jnp.stack([height[0] >= height[1], height[0] < height[1]]), edge, 1)
     a, b = jnp.where(bounded & jnp.any(free < 1, axis=0), on_edge, free)
     return a, b
+
+
+def _sums(sample: BetaSample, membership: Array) -> Array:
+    """Each component's size and sums of statistics. Plain dot products are what XLA does fastest."""
+
+    def sums(weights: Array) -> Array:
+        return jnp.stack([weights.sum(), weights @ sample.log_x, weights @ sample.log_complement])
+
+    second = sums(sample.repeats * membership)
+    return jnp.stack([sums(sample.repeats) - second, second], axis=1)
 
 
 def _log_beta(a: Array, b: Array) -> Array:

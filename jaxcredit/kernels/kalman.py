@@ -159,14 +159,14 @@ def simulation_smoother(
 def _gains(dynamics: Dynamics, precision: Array) -> _Gains:
     identity = jnp.eye(precision.shape[-1], dtype=precision.dtype)
 
-    def step(predicted: Array, precision: Array) -> tuple[Array, tuple[Array, ...]]:
+    def step(predicted: Array, precision: Array) -> tuple[Array, _Gains]:
         kept, log_determinant = invert(identity + matmul(predicted, precision))
         cov = matmul(kept, predicted)
         following = sandwich(dynamics.transition, cov) + dynamics.noise_cov
-        return following, (predicted, cov, kept, log_determinant)
+        return following, _Gains(predicted, cov, kept, log_determinant)
 
-    _, (predicted, cov, kept, log_determinant) = lax.scan(step, dynamics.initial_cov, precision)
-    return _Gains(predicted, (cov + cov.mT) / 2, kept, log_determinant)
+    _, gains = lax.scan(step, dynamics.initial_cov, precision)
+    return gains._replace(cov=(gains.cov + gains.cov.mT) / 2)
 
 
 def _means(dynamics: Dynamics, evidence: Evidence, gains: _Gains) -> tuple[Array, Array, Array]:

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax.typing import ArrayLike
+from jaxtyping import Int32
 from numpy.typing import NDArray
+
+from jaxcredit.kernels.arrays import Array
 
 __all__ = ["Lanes", "cut_lanes"]
 
@@ -19,11 +21,11 @@ _FEWEST_LANES = 16
 
 
 class Lanes(NamedTuple):
-    """Runs of obligors, from `start` up to `end`, each within one cell; shaped (tile, lane)."""
+    """Runs of obligors, from `start` up to `end`, each within one cell."""
 
-    start: ArrayLike
-    end: ArrayLike
-    cell: ArrayLike
+    start: Int32[Array, "tile lane"]
+    end: Int32[Array, "tile lane"]
+    cell: Int32[Array, "tile lane"]
 
 
 def cut_lanes(cell_size: NDArray[np.integer], pd: NDArray[np.floating]) -> Lanes:

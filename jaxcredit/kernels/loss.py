@@ -77,7 +77,7 @@ def scenario_losses(
         walk = _walker(key, tile, obligors, lgd, record)
 
         def add(total: Array, lanes: Lanes) -> tuple[Array, None]:
-            nothing = jnp.zeros((jnp.size(lanes.cell), _SCENARIOS_PER_TILE), jnp.float32)
+            nothing = jnp.zeros((len(lanes.cell), _SCENARIOS_PER_TILE), jnp.float32)
             return total + walk(lanes, nothing).astype(dtype).sum(axis=0), None
 
         return lax.scan(add, jnp.zeros(_SCENARIOS_PER_TILE, dtype), obligors.lanes)[0]
@@ -115,7 +115,7 @@ def group_losses(
 def _over_tiles(function: Callable[[Scenarios], Array], scenarios: Scenarios, lanes: Lanes) -> Array:
     """A tile runs as long as its worst scenario, so scenarios go in order of expected defaults."""
     size, cells = scenarios.pd.shape
-    lengths = jnp.subtract(lanes.end, lanes.start).astype(scenarios.pd.dtype)
+    lengths = (lanes.end - lanes.start).astype(scenarios.pd.dtype)
     cell_size = jnp.zeros(cells, scenarios.pd.dtype).at[lanes.cell].add(lengths)
     order = jnp.argsort(scenarios.pd @ cell_size)
     padded = jnp.pad(order, (-size % _SCENARIOS_PER_TILE, 0), mode="edge")
@@ -141,7 +141,7 @@ def _walker(
     ahead = jnp.arange(_STEPS_PER_TURN, dtype=jnp.uint32)[:, None, None]
 
     def walk(lanes: Lanes, tally: Array) -> Array:
-        start, end = jnp.expand_dims(lanes.start, 1), jnp.expand_dims(lanes.end, 1)
+        start, end = lanes.start[:, None], lanes.end[:, None]
         scale = gap_scale[lanes.cell]
 
         def draw(counter: Array) -> Array:

@@ -8,16 +8,17 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
 from jaxcredit.errors import InputError
 from jaxcredit.models.downturn.fit import DownturnFit, histogram_of
 from jaxcredit.models.downturn.law import regime_cdf
-from jaxcredit.models.frailty.fit import FrailtyFit
+from jaxcredit.models.frailty.fit import FrailtyFit, history_of
 from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.result import LossResult, percent
 from jaxcredit.report.numbers import Money
 from jaxcredit.report.tables import AS_WRITTEN
+from jaxcredit.tables.periods import Timeline
 
 NAVY, RED, TEAL, GREY, PALE = "#1f4e79", "#b5402a", "#2a8c82", "#56616d", "#b9cde0"
 
@@ -129,11 +130,17 @@ def _cycle(fit: FrailtyFit) -> Figure:
     factor.axhline(0, color=GREY, linewidth=0.7)
     factor.set(title="Frailty factor", ylabel="Standard deviations", ymargin=0.18)
     factor.legend(loc="upper left", ncols=2)
-    labels = dict(enumerate(path["period"]))
     for axes in (rates, factor):
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 4, 5, 10]))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda at, _: labels.get(round(at), "")))
+        _time_axis(axes, history_of(fit).timeline)
     return figure
+
+
+def _time_axis(axes: Axes, timeline: Timeline) -> None:
+    """At most seven ticks, on round years where the timeline is long enough."""
+    steps = (1, *(timeline.per_year * years for years in (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000)))
+    step = next(step for step in steps if timeline.size <= 7 * step)
+    places = range(-timeline.first % step, timeline.size, step)
+    axes.set_xticks(places, [timeline.label(place) for place in places])
 
 
 def _lgd(fit: DownturnFit) -> Figure:

@@ -48,4 +48,4 @@ def _regime_doubts(name: str, regime: Regime, bounded: bool) -> Iterator[str]:
             "not a state of the economy."
         )
     if regime.weight < SMALLEST_WEIGHT:
-        yield f"{law} has only {regime.weight:.1%} of the weight. It describes outliers, and no other fit was found."
+        yield f"{law} has only {regime.weight:.1%} of the weight: outliers. No other fit was found."

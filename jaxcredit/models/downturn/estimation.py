@@ -22,7 +22,7 @@ _BINS = 2048
 _BATCH = 16
 _FINALISTS = 4
 _MAX_STEPS = 6000
-_TOLERANCE = 1e-11  # of the log-likelihood, for each value
+TOLERANCE = 1e-11  # of the log-likelihood, for each value
 
 
 class Peak(NamedTuple):
@@ -73,7 +73,7 @@ def bootstrap(found: Search, sizes: NDArray, bounded: bool, random: np.random.Ge
 @jax.jit
 def climb(start: BetaMixture, sample: BetaSample, bounded: bool) -> EmResult:
     """EM from one start."""
-    tolerance = _TOLERANCE * sample.repeats.sum()
+    tolerance = TOLERANCE * sample.repeats.sum()
     return run_em(lambda mixture: em_step(mixture, sample, bounded), start, tolerance, _MAX_STEPS)
 
 
@@ -122,10 +122,10 @@ def _in_bins(sample: BetaSample) -> BetaSample:
     before = np.cumsum(sample.repeats) - sample.repeats
     place = np.arange(size) if size <= _BINS else (before * _BINS / sample.repeats.sum()).astype(int)
     count = np.bincount(place, sample.repeats, _BINS)
-    means = (
+    log_x, log_complement = (
         np.bincount(place, sample.repeats * column, _BINS) / np.maximum(count, 1) for column in sample[:2]
     )
-    return BetaSample(*means, count)
+    return BetaSample(log_x, log_complement, count)
 
 
 def _memberships(count: NDArray, starts: int, random: np.random.Generator) -> NDArray:

@@ -129,7 +129,7 @@ def _failure(optimum: Optimum, loadings: NDArray, persistence: float, model: Fra
             "understates the tail."
         )
     elif abs(persistence) > 0.999:
-        reason = f"the persistence ran to its bound of {persistence:.0f}, and has no standard error. Try a longer history."
+        reason = f"the persistence ran to its bound of {persistence:.0f}. Try a longer history."
     elif not optimum.curvature.is_peak:
         reason = f"the likelihood is flat in some direction, so there are no standard errors. {remedy}"
     elif not optimum.curvature.is_stationary(optimum.point):

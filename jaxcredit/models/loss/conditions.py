@@ -1,5 +1,6 @@
 """What each scenario holds for the book: its cells' PDs, and the chance of a recession LGD."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -61,7 +62,7 @@ def _market(fit: FrailtyFit, horizon: int, share: NDArray, correlation: NDArray)
     cells, shares = cells_of(fit, history.cells), last / last.sum()
 
     # A Latin hypercube, the same for every seed. With one factor and one period it is an exact grid.
-    random, size = np.random.default_rng(0), np.prod(_STATIONARY_BLOCKS)
+    random, size = np.random.default_rng(0), math.prod(_STATIONARY_BLOCKS)
     grid = ndtri((np.arange(size) + 0.5) / size)
     shocks = random.permuted(np.broadcast_to(grid, (horizon, len(persistence), size)), axis=2)
     blocks = shocks.reshape(horizon, len(persistence), *_STATIONARY_BLOCKS).transpose(2, 0, 3, 1)

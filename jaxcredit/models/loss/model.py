@@ -152,7 +152,8 @@ def _simulate(
 ) -> tuple[Distribution, Attribution]:
     cell, cells = portfolio.obligor_cell[portfolio.obligor], len(portfolio.cells.intercept)
     at_stake, fixed = (np.bincount(cell, amounts, cells) for amounts in (portfolio.at_stake, portfolio.fixed))
-    losses, means, totals = [], [], np.zeros((2, cells))
+    losses: list[NDArray] = []
+    means, totals = [], np.zeros((2, cells))
     for block in engine.blocks(scenarios):
         if not losses:
             sample = np.stack([block.pd * block.draw[:, None], block.pd], axis=1)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.inference.shapes import pad_rows, padded_size
-from jaxcredit.kernels.lanes import cut_lanes
+from jaxcredit.kernels.lanes import Lanes, cut_lanes
 from jaxcredit.kernels.loss import Obligors
 from jaxcredit.kernels.scenarios import Cells, next_pd
 from jaxcredit.models.frailty.fit import FrailtyFit, cells_of, cycle_of, history_of
@@ -53,9 +53,7 @@ def build_portfolio(book: Book, fit: FrailtyFit, horizon: int, mean_lgd: float, 
         np.bincount(cell, minlength=len(pd)), -np.expm1(horizon * np.log1p(-np.minimum(pd, 0.999)))
     )
     packed = Obligors(
-        lanes._make(
-            pad_rows(np.asarray(column), padded_size(len(np.asarray(column)), 2)) for column in lanes
-        ),
+        Lanes._make(pad_rows(column, padded_size(len(column), 2)) for column in lanes),
         _for_kernel(stake / unit),
         _for_kernel(sure / unit) if sure.any() else None,
     )
@@ -87,7 +85,7 @@ def _cells(book: Book, rows: NDArray, fit: FrailtyFit) -> tuple[Cells, NDArray, 
     cells = cells_of(fit, np.column_stack(np.unravel_index(present if len(rows) else [0], shape)))
     pd = np.asarray(next_pd(cells, cycle_of(fit)))
     order = np.argsort(pd, kind="stable")
-    return cells._make(part[order] for part in cells), pd[order], np.argsort(order)[loan_cell]
+    return Cells._make(part[order] for part in cells), pd[order], np.argsort(order)[loan_cell]
 
 
 def _renumber(codes: NDArray) -> tuple[NDArray, NDArray]:

@@ -1,0 +1,1 @@
+"""Speed, memory and statistical studies. Run them all with `python -m benchmarks`."""

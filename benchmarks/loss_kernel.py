@@ -1,0 +1,87 @@
+"""The loss kernel against dense NumPy, and against a parallel Numba loop that also skips."""
+
+import jax
+import numba
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit
+
+from benchmarks.measure import race, report_ratio
+from jaxcredit.inference.devices import collect, device_mesh, on_each
+from jaxcredit.kernels.lanes import cut_lanes
+from jaxcredit.kernels.logit_normal import mean_probability
+from jaxcredit.kernels.loss import LGD_SLICES, Obligors, Scenarios
+from jaxcredit.models.downturn.law import LgdLaw, Regime, lgd_table
+from jaxcredit.models.loss.engine import BLOCK, spread_losses
+
+INTERCEPTS, LOADING = np.linspace(-7.5, -2.6, 50), 0.5
+LAW = LgdLaw(p0=0, p1=0, expansion=Regime(0.5, 2, 3), recession=Regime(0.5, 2, 3))
+DENSE_SHARE = 32  # Dense NumPy runs one scenario in this many, and its time is scaled up.
+
+
+def dense(pd: NDArray, sizes: NDArray, exposure: NDArray) -> NDArray:
+    """A uniform for every loan, and a beta draw for every default."""
+    random, losses = np.random.default_rng(0), np.empty(len(pd))
+    for scenario, cell_pd in enumerate(pd.astype(np.float32)):
+        defaulted = np.flatnonzero(random.random(len(exposure), dtype=np.float32) < cell_pd.repeat(sizes))
+        losses[scenario] = random.beta(2, 3, len(defaulted)) @ exposure[defaulted]
+    return losses
+
+
+@numba.njit(parallel=True, fastmath=True)
+def skipping(pd: NDArray, edges: NDArray, exposure: NDArray, table: NDArray) -> NDArray:
+    """Geometric gaps and an LGD table, on every core. Numba has a generator for each thread."""
+    losses = np.empty(len(pd))
+    for scenario in numba.prange(len(pd)):
+        loss = 0.0
+        for cell in range(len(edges) - 1):
+            scale, loan, end = 1 / np.log1p(-pd[scenario, cell]), edges[cell] - 1, edges[cell + 1]
+            while True:
+                loan += 1 + int(scale * np.log(1 - np.random.random()))
+                if loan >= end:
+                    break
+                loss += exposure[loan] * table[int(LGD_SLICES * np.random.random())]
+        losses[scenario] = loss
+    return losses
+
+
+def compare(loans: int, blocks: int, dense_target: float | None, numba_target: float) -> None:
+    random, mesh = np.random.default_rng(0), device_mesh()
+    sizes = random.multinomial(loans, np.full(len(INTERCEPTS), 1 / len(INTERCEPTS)))
+    exposure = random.lognormal(0, 1.2, loans).astype(np.float32)
+    pd = expit(INTERCEPTS + LOADING * random.standard_normal((blocks * BLOCK, 1)))
+    table = lgd_table(LAW)
+    lanes = cut_lanes(sizes, np.asarray(mean_probability(INTERCEPTS, np.array(LOADING))))
+    book = on_each(mesh, (np.array([0, 1], np.uint32), Obligors(lanes, exposure), table))
+
+    def ours() -> NDArray:
+        numbers = np.arange(len(pd), dtype=np.uint32).reshape(blocks, BLOCK)
+        running = [spread_losses(mesh, Scenarios(at, pd[at], np.zeros(BLOCK)), book) for at in numbers]
+        return np.concatenate([collect(losses, BLOCK) for losses in running])
+
+    runners = {
+        "ours": ours,
+        "dense": lambda: dense(pd[: len(pd) // DENSE_SHARE], sizes, exposure),
+        "numba": lambda: skipping(pd, np.cumsum([0, *sizes]), exposure, table.expansion.astype(np.float32)),
+    }
+    times = race(runners, rounds=4)
+
+    # Each one's losses, standardised by the exact conditional moments, must be standard.
+    first, second = (np.add.reduceat(exposure.astype(float) ** k, np.cumsum(sizes) - sizes) for k in (1, 2))
+    mean, variance = 0.4 * pd @ first, (0.2 * pd - (0.4 * pd) ** 2) @ second
+    for name, (*_, losses) in times.items():
+        scores = (losses - mean[: len(losses)]) / np.sqrt(variance[: len(losses)])
+        limit = 5 / len(scores) ** 0.5
+        assert abs(scores.mean()) < limit and abs(scores.std() - 1) < 2 * limit, f"{name} disagrees"
+
+    title, note = f"Loss kernel, {loans:,} loans, against", f"{len(pd):,} scenarios, mean PD {pd.mean():.1%}"
+    report_ratio(
+        f"{title} dense NumPy", times["ours"], times["dense"].seconds * DENSE_SHARE, dense_target, note
+    )
+    report_ratio(f"{title} Numba", times["ours"], times["numba"].seconds, numba_target)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    compare(1_000_000, blocks=1, dense_target=20, numba_target=1.5)
+    compare(10_000, blocks=12, dense_target=None, numba_target=1)
