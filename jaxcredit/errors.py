@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 
 class InputError(ValueError):
@@ -21,6 +21,19 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     texts = [str(item) for item in items]
     more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
+
+
+def as_labels(name: str, value: object) -> list[str]:
+    """A list of labels, where one alone may be given bare."""
+    if not isinstance(value, Iterable):
+        raise InputError(f"{name} is {value!r}, but must be a list of labels.")
+    return [value] if isinstance(value, str) else [str(label) for label in value]
+
+
+def as_label_map(name: str, value: object) -> dict[str, str]:
+    if not isinstance(value, Mapping | None):
+        raise InputError(f"{name} is {value!r}, but must be a dict from label to label.")
+    return {str(source): str(target) for source, target in (value or {}).items()}
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

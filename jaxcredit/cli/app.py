@@ -27,7 +27,9 @@ from jaxcredit.errors import InputError
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 
 
 def main() -> None:
@@ -121,7 +123,7 @@ def frailty(
 
 
 def _comparator(help: str, metavar: str = "X") -> Any:
-    return Option(metavar=metavar, help=help, rich_help_panel="Comparators")
+    return Option(metavar=metavar, help=f"Comparator {help}")
 
 
 @app.command()

@@ -55,10 +55,15 @@ def run(
     fits: dict[tuple[int, int], Any] = {}
     base = _evaluate(inputs, "Simulating", record, fits)
     results = {name: _evaluate(each, f"Variant {name}", record, fits) for name, each in varied.items()}
-    idle = written.lgd.correlation is not None and all(
-        each.lgd.link != "cycle" for each in (written, *variants.values())
-    )
-    notes = ["The job's LGD correlation is not used, because its link is not 'cycle'."] * idle
+    links = [each.lgd for each in (written, *variants.values())]
+    idle = {lgd.correlation for lgd in links} - {
+        None,
+        *(lgd.correlation for lgd in links if lgd.link == "cycle"),
+    }
+    notes = [
+        f"The LGD correlation {value} is not used: it needs the link 'cycle'."
+        for value in sorted(idle, key=str)
+    ]
     result = JobResult(
         status=status_of(all(each.status == "converged" for each in (base, *results.values()))),
         warnings=(*base.warnings, *notes, *_variant_warnings(base, results)),

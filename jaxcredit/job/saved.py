@@ -43,7 +43,8 @@ _DAMAGE = (
 
 def save(fit: Fit, path: str | os.PathLike) -> None:
     """Save a fit. An earlier file of that name is replaced only once the new one is whole."""
-    write_files(Path(path).parent, {Path(path).name: fit_writer(fit)})
+    write = fit_writer(fit)
+    write_files(Path(path).parent, {Path(path).name: write})
 
 
 def load(path: str | os.PathLike) -> Fit:

@@ -200,10 +200,11 @@ def _vary(written: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     return _merge(kept, changes)
 
 
-def _merge(written: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """Tables merge key by key; an empty one clears."""
+def _merge(written: dict[str, Any], changes: dict[str, Any], within_section: bool = False) -> dict[str, Any]:
+    """Tables merge key by key. Within a section, an empty one clears."""
     merged = dict(written)
     for key, change in changes.items():
-        nested = change and isinstance(change, dict) and isinstance(written.get(key), dict)
-        merged[key] = _merge(written[key], change) if nested else change
+        nested = isinstance(change, dict) and isinstance(written.get(key), dict)
+        cleared = within_section and not change
+        merged[key] = _merge(written[key], change, True) if nested and not cleared else change
     return merged

@@ -1,7 +1,6 @@
 """Value at risk, expected shortfall and economic capital of simulated losses, with their errors."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -55,7 +54,7 @@ def _tail_risk(losses: Array, means: Array, rank: int, tail: float) -> TailRisk:
     return TailRisk(var, var_se, var + excess.mean(), es_se, var - means.mean(), capital_se)
 
 
-@partial(jax.jit, static_argnames="level")
+@jax.jit
 def tail_weights(
     losses: Float[Array, " scenario"], var: Float[Array, ""], level: float
 ) -> Float[Array, " scenario"]:

@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from jaxcredit.errors import InputError, listing
+from jaxcredit.errors import InputError, as_label_map, as_labels, listing
 from jaxcredit.tables.ratings import IN_DEFAULT, RatingScale, natural_order
 from jaxcredit.tables.reader import Columns, TableLike, open_table
-from jaxcredit.tables.table import Labels, Table, as_text
+from jaxcredit.tables.table import Labels, Table, as_text, is_missing
 
 _UNUSED = ("pd", "maturity", "undrawn", "ccf")
 _COLUMNS = ("exposure", "rating", "id", "obligor", "industry", "age", "lgd", "months_in_default", "provision")
@@ -51,8 +51,8 @@ def read_book(
 
     warnings: list[str] = []
     aged = np.zeros(len(table), bool) if months is None else months > 0
-    listed = [default_ratings] if isinstance(default_ratings, str) else default_ratings
-    scale = RatingScale(categories["rating"], {str(k): str(v) for k, v in (ratings or {}).items()}, listed)
+    listed = None if default_ratings is None else as_labels("default_ratings", default_ratings)
+    scale = RatingScale(categories["rating"], as_label_map("ratings", ratings), listed)
     rating = _match_ratings(table, scale, ~aged, warnings)
     in_default = aged | (rating == IN_DEFAULT)
     placed = {"rating": Labels(np.maximum(rating, 0), tuple(categories["rating"]))}
@@ -72,6 +72,8 @@ def read_book(
             f"The book's {listing(map(repr, unused))} is not used: each loan takes its rating's PD, "
             "and its exposure is at risk for the whole horizon."
         )
+    if provision is not None and (excessive := np.sum(in_default & (provision > exposure))):
+        warnings.append(f"{excessive:,} loans in default have a provision above their exposure. It is used.")
     if not exposure[~in_default].any():
         warnings.append("The book has no performing exposure, so its loss is zero.")
     return Book(_ids(table, warnings), exposure, in_default, placed, obligor, lgd, provision, tuple(warnings))
@@ -99,7 +101,7 @@ def _obligors(table: Table) -> NDArray[np.integer]:
     """A number for each obligor. A loan that names none is its own."""
     names = as_text(table.cells("obligor")).combine_chunks()
     codes = names.dictionary_encode().indices.to_numpy().astype(np.int64)
-    unnamed = pc.equal(names, "").to_numpy(zero_copy_only=False)
+    unnamed = is_missing(names).to_numpy(zero_copy_only=False)
     codes[unnamed] = codes.max() + 1 + np.arange(unnamed.sum())
     return codes
 

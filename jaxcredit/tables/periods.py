@@ -141,6 +141,12 @@ def read_timeline(table: Table, period_length: str | None) -> tuple[Timeline, ND
             f"length is unclear. Give period_length (--period-length): {listing(PERIOD_MONTHS)}."
         )
     warnings = []
+    heading = plain_name(table.heading("period"))
+    if period_length is None and kind == "integer" and heading in ("quarter", "month"):
+        warnings.append(
+            f"The periods are plain integers, so each is taken to last a year, though their column is "
+            f"called {heading!r}. If they are {heading}s, give period_length."
+        )
     if period_length is None and kind in PERIOD_MONTHS and PERIOD_MONTHS[kind] != months:
         warnings.append(
             f"The periods are written as {kind}s but lie a {timeline.unit} apart, so each is taken "

@@ -12,12 +12,13 @@ IN_DEFAULT = -1
 
 _MOODYS = {"BAA": "BBB", "BA": "BB", "CAA": "CCC", "CA": "CC"}
 _NOTCHED = re.compile(r"([A-Z]+) ?([-+−–1-5]|\((?:HIGH|LOW)\))?")
+_RANGE = re.compile(r"(CCC|CAA|CA) ?[-/] ?C+")
 _MOODYS_NOTCHES = {"1": "+", "2": "", "3": "-", "−": "-", "–": "-", "(HIGH)": "+", "(LOW)": "-"}
 
 
 def letter_grade(label: str) -> str:
-    """`BBB-` and `Baa3` give `BBB`. A label of another form is only put in capitals."""
-    match = _NOTCHED.fullmatch(label.upper())
+    """`BBB-` and `Baa3` give `BBB`, and `CCC/C` gives `CCC`. Other labels are only put in capitals."""
+    match = _NOTCHED.fullmatch(label.upper()) or _RANGE.fullmatch(label.upper())
     return _MOODYS.get(match[1], match[1]) if match else label.upper()
 
 
@@ -31,17 +32,19 @@ def natural_order(labels: Iterable[str]) -> list[str]:
     return sorted(labels, key=parts)
 
 
-def on_agency_scale(labels: Iterable[str]) -> bool:
-    return all(letter_grade(label) in GRADES for label in labels)
+def is_agency_grade(label: str) -> bool:
+    return letter_grade(label) in GRADES
 
 
 def rating_order(labels: Sequence[str]) -> list[str]:
-    """From best to worst on an agency's scale, and otherwise in natural order."""
-    ordered = natural_order(labels)
-    if on_agency_scale(labels):
-        rank = {"+": 0, "": 1, "-": 2}
-        ordered.sort(key=lambda label: (GRADES.index(letter_grade(label)), rank.get(_notch(label), 3)))
-    return ordered
+    """The agencies' grades from best to worst, then any others in natural order."""
+
+    def rank(label: str) -> tuple[int, int]:
+        if not is_agency_grade(label):
+            return len(GRADES), 0
+        return GRADES.index(letter_grade(label)), {"+": 0, "": 1, "-": 2}.get(_notch(label), 3)
+
+    return sorted(natural_order(labels), key=rank)
 
 
 @dataclass(frozen=True)
@@ -88,13 +91,18 @@ class RatingScale:
     def _folded(self, label: str) -> int | None:
         """The same notch in another agency's spelling, or else the history's plain letter grade."""
         kin = [at for at, rating in enumerate(self.history) if letter_grade(rating) == letter_grade(label)]
-        plain = [at for at in kin if self.history[at].isalpha()]
+        plain = [at for at in kin if not _is_notched(self.history[at])]
         twins = [at for at in kin if _notch(self.history[at]) == _notch(label)]
         return next(iter(twins + plain), None)
 
 
 def _plain(label: str) -> str:
     return label.strip().upper()
+
+
+def _is_notched(label: str) -> bool:
+    match = _NOTCHED.fullmatch(label.upper())
+    return bool(match and match[2])
 
 
 def _notch(label: str) -> str:

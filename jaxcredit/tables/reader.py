@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxcredit.errors import InputError, did_you_mean, listing
+from jaxcredit.errors import InputError, as_label_map, as_labels, did_you_mean, listing
 from jaxcredit.tables.formats import from_frame, read_file
 from jaxcredit.tables.table import NUMBER, Table, as_text, plain_name
 
@@ -54,10 +54,10 @@ def open_table(
     if not data.num_rows:
         raise InputError(f"{name} is empty: it has no rows. Give at least one row of data.")
     renamed = {
-        _our_name(name, ours, known): _place(name, data, theirs) for ours, theirs in (columns or {}).items()
+        _our_name(name, ours, known): _place(name, data, theirs)
+        for ours, theirs in as_label_map("columns", columns).items()
     }
-    dropped = [drop] if isinstance(drop, str) else drop
-    places = frozenset(_place(name, data, column) for column in dropped)
+    places = frozenset(_place(name, data, column) for column in as_labels("drop", drop))
     return Table(name, data, rows, is_text, renamed, places)
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from jaxcredit.errors import InputError, listing
 
 NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-_MISSING = pa.array(["", "na", "n/a", "#n/a", "nan", "null"])
+_MISSING = pa.array(["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"])
 
 
 def plain_name(name: str) -> str:
@@ -25,6 +25,11 @@ def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if pa.types.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, column)
     return pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
+
+
+def is_missing(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Whether each cell is empty, or one of the usual spellings of a missing value."""
+    return pc.is_in(pc.utf8_lower(text), _MISSING)
 
 
 class Labels(NamedTuple):
@@ -120,6 +125,10 @@ class Table:
         more = f" ({others:,} more {'row is' if others == 1 else 'rows are'} like it)" if others else ""
         raise InputError(f"{self._at(column, first)}: {value} {problem}{more}. {remedy}")
 
+    def heading(self, column: str) -> str:
+        """The user's name for one of our columns."""
+        return self.data.column_names[self._place(column)]
+
     def row(self, index: int) -> str:
         number = int(self.rows[index])
         return f"row {number} (line {number + 1})" if self.is_text else f"row {number}"
@@ -132,7 +141,7 @@ class Table:
 
     def _at(self, column: str, index: int | None = None) -> str:
         row = "" if index is None else f"{self.row(index)}, "
-        theirs = self.data.column_names[self._place(column)]
+        theirs = self.heading(column)
         ours = "" if plain_name(theirs) == plain_name(column) else f" ({column})"
         return f"{self.name}, {row}column {theirs!r}{ours}"
 
@@ -140,7 +149,7 @@ class Table:
         try:
             return text.cast(pa.float64())
         except pa.ArrowInvalid:
-            missing = pc.is_in(pc.utf8_lower(text), _MISSING)
+            missing = is_missing(text)
         readable = pc.or_(missing, pc.match_substring_regex(text, NUMBER)).to_numpy()
         remedy = "Write a plain number such as 1234.5, with no unit, percent sign or separator."
         self.refuse(~readable, column, "is not a number", remedy)

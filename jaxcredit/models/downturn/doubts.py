@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from jaxcredit.models.downturn.estimation import SMALLEST_WEIGHT, Peak
+from jaxcredit.models.downturn.estimation import SMALLEST_WEIGHT, Search
 from jaxcredit.models.downturn.law import LgdLaw, Regime
 
 _SPIKE_SD = 0.01
@@ -11,7 +11,8 @@ _CLOSE_MEANS = 0.05
 _MEAN_GAP = 0.01
 
 
-def doubts(peak: Peak, law: LgdLaw, sample_mean: float, error: float, bounded: bool) -> Iterator[str]:
+def doubts(found: Search, law: LgdLaw, sample_mean: float, error: float, bounded: bool) -> Iterator[str]:
+    peak = found.best
     if not peak.converged:
         yield (
             "The downturn fit did not converge: EM was still climbing at its last step. The data may "
@@ -28,6 +29,12 @@ def doubts(peak: Peak, law: LgdLaw, sample_mean: float, error: float, bounded: b
         yield (
             f"The two LGD regimes' means, {law.expansion.mean:.3f} and {law.recession.mean:.3f}, are "
             "too close for the downturn LGD to mean anything. Use a comparator."
+        )
+    # BIC's price for the mixture's three further parameters.
+    if (gain := peak.loglik - found.single_loglik) < 1.5 * math.log(found.binned.repeats.sum()):
+        yield (
+            "The evidence for two LGD regimes is weak: they raise the log-likelihood of one beta law by "
+            f"only {max(gain, 0):.1f}. The downturn LGD may be noise, whatever its error. Use a comparator."
         )
     if abs(law.mean - sample_mean) > _MEAN_GAP:
         yield (

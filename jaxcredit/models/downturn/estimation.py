@@ -48,6 +48,7 @@ class Peak(NamedTuple):
 class Search(NamedTuple):
     best: Peak
     binned: BetaSample
+    single_loglik: float  # that of one beta law alone
 
 
 def search(interior: NDArray, starts: int, bounded: bool, random: np.random.Generator) -> Search:
@@ -55,12 +56,16 @@ def search(interior: NDArray, starts: int, bounded: bool, random: np.random.Gene
     values, counts = np.unique(interior, return_counts=True)
     exact = BetaSample(np.log(values), np.log1p(-values), counts.astype(float))
     binned = _in_bins(exact)
-    mixtures = jax.device_get(_first_mixtures(binned, _memberships(binned.repeats, starts, random), bounded))
-    peaks = _distinct(_climb_each(mixtures, np.tile(binned.repeats, (starts, 1)), binned, bounded))
+    # From equal memberships the components stay equal: that start fits a single beta law.
+    memberships = np.vstack([np.full(_BINS, 0.5), _memberships(binned.repeats, starts, random)])
+    mixtures = jax.device_get(_first_mixtures(binned, memberships, bounded))
+    single, *climbed = _climb_each(mixtures, np.tile(binned.repeats, (starts + 1, 1)), binned, bounded)
+    peaks = _distinct(climbed) or [single]
     if len(values) > _BINS:
         padded = BetaSample(*(pad_rows(column, padded_size(len(values))) for column in exact))
         peaks = [_peak(jax.device_get(climb(peak.mixture, padded, bounded))) for peak in peaks[:_FINALISTS]]
-    return Search(max(peaks, key=lambda peak: (np.isfinite(peak.loglik), *peak.merit)), binned)
+    best = max(peaks, key=lambda peak: (np.isfinite(peak.loglik), *peak.merit))
+    return Search(best, binned, single.loglik)
 
 
 def bootstrap(found: Search, sizes: NDArray, bounded: bool, random: np.random.Generator) -> list[Peak]:

@@ -55,6 +55,8 @@ class LgdLaw:
     def __post_init__(self) -> None:
         for name in ("expansion", "recession"):
             given = getattr(self, name)
+            if not (isinstance(given, Regime) or np.shape(given) == (3,)):
+                raise InputError(f"{name} is {given!r}, but must be (weight, a, b).")
             regime = given if isinstance(given, Regime) else Regime(*given)
             object.__setattr__(self, name, regime)
             check_between(f"The {name} weight", regime.weight, 0, 1, ends=True)

@@ -110,7 +110,7 @@ def estimate_downturn(problem: DownturnProblem, seed: int) -> DownturnFit:
     error, mean = _bootstrap_error(model, found, law, len(values), random), float(values.mean())
     return DownturnFit(
         status=status_of(found.best.converged),
-        warnings=(*lgds.warnings, *doubts(found.best, law, mean, error, model.shapes == "bounded")),
+        warnings=(*lgds.warnings, *doubts(found, law, mean, error, model.shapes == "bounded")),
         shapes=model.shapes,
         n=len(values),
         law=law,

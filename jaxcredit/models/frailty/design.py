@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 
 from jaxcredit.errors import InputError, listing
 from jaxcredit.tables.history import History
-from jaxcredit.tables.ratings import on_agency_scale
+from jaxcredit.tables.ratings import is_agency_grade
 
 _FEWEST_PERIODS = 3
 _SHORT_HISTORY_YEARS = 10
@@ -63,7 +63,7 @@ def build_design(history: History, name: str, loadings: str) -> tuple[Design, li
         warnings.append(
             f"{dimension[at].capitalize()} {labels[at]} has no {'survivor' if defaults[at] else 'default'} "
             f"among {at_risk[at]:,.0f} at risk, so its PD rests on a weak prior: half a default in "
-            f"{prior_at_risk[at]:,.0f} more."
+            f"{prior_at_risk[at]:,.0f} more. Check that PD against the others."
             + (" Its loading is the mean of the others'." if loadings == "additive" else "")
         )
     design = Design(members, intercept_basis, loading_basis, prior_cells, 0.5 * ~informed, prior_at_risk)
@@ -116,12 +116,11 @@ def _additive_basis(dimension: NDArray, free: NDArray) -> NDArray:
 def _prior_at_risk(history: History, at_risk: NDArray, defaults: NDArray) -> NDArray:
     """One obligor, which is Jeffreys' prior; but a small grade must not come out riskier than a worse one.
 
-    So on an agency's scale a grade without defaults is centred on half the rate of the next with some.
+    So an agency's grade without defaults is centred on half the rate of the next worse grade.
     """
-    size = np.ones_like(at_risk)
-    ratings = history.categories["rating"]
-    if on_agency_scale(ratings):
-        for at in np.flatnonzero(defaults[: len(ratings)] == 0):
-            if worse := [later for later in range(at + 1, len(ratings)) if defaults[later] > 0]:
-                size[at] = at_risk[worse[0]] / defaults[worse[0]]
+    size, worse_rate = np.ones_like(at_risk), 1.0
+    for at, rating in reversed(list(enumerate(history.categories["rating"]))):
+        if is_agency_grade(rating):
+            size[at] = 1 if defaults[at] else 1 / worse_rate
+            worse_rate = defaults[at] / at_risk[at] or 0.5 / (at_risk[at] + size[at])
     return size

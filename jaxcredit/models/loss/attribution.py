@@ -112,10 +112,13 @@ def _tail_errors(
 ) -> NDArray:
     """The spread within the tail, and that from where the tail begins.
 
-    The second needs each group's mean loss at VaR, for which its share of ES stands in. For the
-    whole book the two add up to exactly the variance of ES.
+    The second needs each group's mean loss at VaR, which a line fitted through the tail gives. For
+    the whole book the two add up to exactly the variance of ES.
     """
-    lossless = max(1 - weights.sum(), 0)
-    within = np.sqrt(weights)[:, None, None] * (rows - mean)
-    rest = np.sqrt(lossless + level * float(1 - risk.var / risk.es) ** 2) * mean
-    return np.concatenate([within, [rest]]) / np.sqrt(scenarios * (1 - level))
+    # The last row stands for the tail's scenarios without a loss, which are not replayed.
+    deviations = np.concatenate([rows, np.zeros_like(rows[:1])]) - mean
+    within = np.sqrt([*weights, max(1 - weights.sum(), 0)])[:, None, None] * deviations
+    total = within.sum(axis=(1, 2))
+    slope = np.tensordot(total, within, 1) / (total @ total or 1)
+    beginning = level**0.5 * slope * float(risk.es - risk.var)
+    return np.concatenate([within, [beginning]]) / np.sqrt(scenarios * (1 - level))

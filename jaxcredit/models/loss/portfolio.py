@@ -41,7 +41,8 @@ def build_portfolio(book: Book, fit: FrailtyFit, horizon: int, mean_lgd: float, 
 
     # Ordering by amount makes the losses independent of the order of the book's rows.
     size, stake, sure = (np.bincount(owner, part).astype(float) for part in (exposure, at_stake, fixed))
-    order = np.argsort(size) if book.lgd is None else np.lexsort((sure, stake, size))
+    own = None if book.lgd is None else np.bincount(owner, exposure * np.nan_to_num(book.lgd[rows], nan=-1))
+    order = np.argsort(size) if own is None else np.lexsort((own, size))
     order = order[np.argsort(cell[order], kind="stable")]
     place = np.empty_like(order)
     place[order] = np.arange(len(order))

@@ -1,0 +1,116 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from typer.main import get_command
+
+import jaxcredit as jc
+from jaxcredit.cli.app import app
+
+
+def strict(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["downturn", "--help"]])
+def test_help_and_version_do_not_import_jax(arguments):
+    line = [sys.executable, "-X", "importtime", "-m", "jaxcredit", *arguments]
+    done = subprocess.run(line, capture_output=True, text=True, check=True)
+    imported = {row.split("|")[-1].strip() for row in done.stderr.splitlines()}
+    assert "jaxcredit" in done.stdout and "typer" in imported and not imported & {"jax", "pandas"}
+
+
+@pytest.mark.parametrize(("name", "model"), [("frailty", jc.FrailtyModel), ("downturn", jc.DownturnModel)])
+def test_every_option_is_a_flag_with_the_same_default(name, model):
+    flags = {flag.name: flag.default for flag in get_command(app).commands[name].params}
+    assert {key: flags[key] or None for key in vars(model())} == {
+        key: value or None for key, value in vars(model()).items()
+    }
+
+
+def test_run_prints_one_json_object_and_progress_apart(command, bank, tmp_path):
+    done = command("run", bank(), "--json", "--out", tmp_path / "out", "--devices", 5, "--seed", 3)
+    assert done.returncode == 0 and "Simulating" in done.stderr
+    assert done.stdout == (tmp_path / "out/results.json").read_text()
+    found = strict(done.stdout)
+    assert (found["format"], found["status"], found["warnings"]) == (1, "converged", [])
+    assert found["loss"] == jc.run(tmp_path / "job.toml", seed=3).to_dict()["loss"]
+    assert len(strict((tmp_path / "out/manifest.json").read_text())["devices"]) == 5
+
+
+def test_run_prints_a_table_and_quiet_is_quiet(command, bank):
+    done = command("run", bank("[variants.'[bold]x']\nlgd.value = 1"), "--quiet")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "ES 99%" in done.stdout and "[bold]x" in done.stdout
+
+
+def test_frailty(command, bank, tmp_path, pd_fit):
+    text = (tmp_path / "history.csv").read_text()
+    (tmp_path / "mine.csv").write_text(text.replace("at_risk", "n").replace("true_frailty", "age"))
+    done = command(
+        "frailty", "mine.csv", "--column", "at_risk=n", "--drop", "age", "--out", "out", cwd=tmp_path
+    )
+    assert done.returncode == 0 and "PD 2026" in done.stdout
+    found = strict((tmp_path / "out/results.json").read_text())
+    assert found == pd_fit.to_dict() == jc.load(tmp_path / "out/frailty.zip").to_dict()
+    assert {"rating", "industry", "age", "intercept", "frailty_loading", "next_pd"} <= found["cells"][
+        0
+    ].keys()
+
+
+def test_downturn(command, bank, tmp_path):
+    done = command(
+        "downturn",
+        tmp_path / "lgds.csv",
+        "--json",
+        "--shapes",
+        "free",
+        "--default-rates",
+        "0.01,0.03",
+        "--pd",
+        0.02,
+    )
+    model = jc.DownturnModel(shapes="free", default_rates=[0.01, 0.03], pd=0.02)
+    assert strict(done.stdout) == model.fit(tmp_path / "lgds.csv").to_dict()
+
+
+def test_a_failed_fit_exits_3_and_still_writes(command, bank, tmp_path):
+    jc.simulate_defaults(20).assign(defaults=[1, 2, 9, 45, 200] * 20).to_csv(
+        tmp_path / "history.csv", index=False
+    )
+    done = command("run", bank(), "--json", "--out", tmp_path / "out")
+    assert done.returncode == 3 and "no common cycle" in done.stderr
+    assert strict(done.stdout)["status"] == "not_converged" and (tmp_path / "out/report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("file", "content", "phrases"),
+    [
+        ("book.csv", None, ["no such file"]),
+        ("book.csv", "amount,rating\n1,A\n", ["no column 'exposure'", "YOURS"]),
+        ("book.csv", "exposure,rating\n1,A\n-2,A\n", ["row 2", "'exposure'", "negative"]),
+        ("book.csv", "exposure,rating\n1,ZZ\n", ["row 1", "'ZZ'", "ratings ="]),
+        ("lgds.csv", "lgd\n0.1\nhigh\n", ["row 2", "'high' is not a number"]),
+        ("lgds.csv", "lgd\n", ["is empty"]),
+        ("history.csv", "year,rating,at_risk,defaults\n2001,A,5,6\n", ["row 1", "more than at_risk"]),
+        ("history.csv", "year,rating,at_risk,defaults\n2001,A,5,1\n2001,A,5,1\n", ["row 2", "repeated"]),
+        ("job.toml", "[simulaton]\n", ["Did you mean 'simulation'"]),
+    ],
+)
+def test_bad_input_exits_2_with_one_message(command, bank, tmp_path, file, content, phrases):
+    job = bank()
+    (tmp_path / file).unlink()
+    if content is not None:
+        (tmp_path / file).write_text(content)
+    done = command("run", job, "--json", "--quiet")
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+    assert all(phrase in done.stderr for phrase in [file, *phrases])
+
+
+@pytest.mark.parametrize(
+    "arguments", [["--column", "oops"], ["--loadings", "each"], ["--devices", "0"], ["--nope"]]
+)
+def test_bad_usage_exits_2(command, bank, tmp_path, arguments):
+    done = command("frailty", tmp_path / "history.csv", *arguments)
+    assert done.returncode == 2 and arguments[0].strip("-") in done.stderr and "Traceback" not in done.stderr

@@ -1,0 +1,99 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+import jaxcredit as jc
+
+ROOT = Path(__file__).parent.parent
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+# Commands that the tests start inherit the cache, and compile each program once between them.
+CACHE = os.environ["JAX_COMPILATION_CACHE_DIR"] = str(ROOT / ".pytest_cache" / "jax")
+jax.config.update("jax_compilation_cache_dir", CACHE)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+jax.config.update("jax_num_cpu_devices", 3)
+
+
+@pytest.fixture(scope="session")
+def needs():
+    """Skip a test whose means are absent, except in CI, where nothing may be left out."""
+
+    def check(present, what):
+        if not present:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is absent")
+
+    return check
+
+
+@pytest.fixture(scope="session")
+def shared(needs):
+    folder = ROOT.parent / "shared"
+    needs((folder / "data").is_dir(), "The public data in ../shared")
+    return folder
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def traces():
+    """The names of the functions that JAX compiles while the test runs."""
+    names = []
+
+    def listen(event, _seconds, fun_name="", **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="session")
+def command():
+    def run(*arguments, cwd=None):
+        line = [sys.executable, "-m", "jaxcredit", *map(str, arguments)]
+        return subprocess.run(line, capture_output=True, text=True, cwd=cwd, check=False)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def pd_fit():
+    return jc.FrailtyModel().fit(jc.simulate_defaults(20, persistence=0.7, seed=3))
+
+
+@pytest.fixture(scope="session")
+def lgd_fit():
+    return jc.DownturnModel().fit(jc.simulate_lgds(2000))
+
+
+@pytest.fixture
+def bank(tmp_path):
+    """A folder with a small bank's files, and a function that writes a job for them."""
+    jc.simulate_defaults(20, persistence=0.7, seed=3).to_csv(tmp_path / "history.csv", index=False)
+    jc.simulate_lgds(2000).to_csv(tmp_path / "lgds.csv", index=False)
+    jc.simulate_book(300).to_csv(tmp_path / "book.csv", index=False)
+
+    def job(more="", **sections):
+        usual = {
+            "defaults": 'file = "history.csv"',
+            "lgd": 'file = "lgds.csv"',
+            "book": 'file = "book.csv"',
+            "simulation": "scenarios = 10_000\nlevels = [0.99]",
+        }
+        text = "".join(f"[{name}]\n{body}\n" for name, body in (usual | sections).items() if body is not None)
+        (tmp_path / "job.toml").write_text(text + more, encoding="utf-8")
+        return tmp_path / "job.toml"
+
+    return job

@@ -1,0 +1,94 @@
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcredit as jc
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def assert_holds(found, stored):
+    """Whatever was stored is still there. Later versions may add keys."""
+    if isinstance(stored, dict):
+        for key, value in stored.items():
+            assert_holds(found[key], value)
+    elif isinstance(stored, list):
+        for pair in zip(found, stored, strict=True):
+            assert_holds(*pair)
+    else:
+        assert found == (pytest.approx(stored, rel=1e-9) if isinstance(stored, float) else stored)
+
+
+def altered(path, member, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, change(content) if name == member else content)
+
+
+def test_fits_come_back_whole_and_give_the_same_losses(pd_fit, lgd_fit, tmp_path):
+    unsure = jc.DownturnModel(bootstrap=0).fit(jc.simulate_lgds(100))
+    loaded = []
+    for fit in (pd_fit, lgd_fit, unsure):
+        jc.save(fit, tmp_path / "fit.zip")
+        loaded.append(jc.load(tmp_path / "fit.zip"))
+        assert loaded[-1].to_dict() == fit.to_dict() and repr(loaded[-1]) == repr(fit)
+    before, after = (
+        jc.simulate_loss(jc.simulate_book(300), *fits, link="cycle", correlation=0.3).losses
+        for fits in ((pd_fit, lgd_fit), loaded[:2])
+    )
+    assert_array_equal(after, before)
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.zip"]
+
+
+@pytest.mark.parametrize("name", ["frailty-1", "downturn-1"])
+def test_a_file_of_each_format_opens(name):
+    fit = jc.load(SAVED / f"{name}.zip")
+    assert_holds(fit.to_dict(), json.loads((SAVED / f"{name}.json").read_text()))
+    assert jc.plot(fit).axes[0].lines
+
+
+def test_stored_fits_still_simulate():
+    pd_fit, lgd_fit = jc.load(SAVED / "frailty-1.zip"), jc.load(SAVED / "downturn-1.zip")
+    loss = jc.simulate_loss({"rating": ["B"], "exposure": [1]}, pd_fit, lgd_fit)
+    assert_allclose(
+        loss.expected, pd_fit.summary()["next_pd"]["B"] * lgd_fit.fitted_mean_lgd, atol=4 * loss.expected.se
+    )
+
+
+def pickled(_):
+    np.save(buffer := io.BytesIO(), np.array([{}]), allow_pickle=True)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path: path.unlink(), "No such file"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-40]), "damaged"),
+        (lambda path: zipfile.ZipFile(path, "w").close(), "not a saved fit"),
+        (lambda path: altered(path, "fit.json", lambda _: b"[]"), "not a saved fit"),
+        (lambda path: altered(path, "fit.json", lambda text: text.replace(b'"converged"', b"3")), "damaged"),
+        (
+            lambda path: altered(path, "fit.json", lambda text: text.replace(b'"format": ', b'"format": 9')),
+            "upgrade",
+        ),
+        (lambda path: altered(path, "fit.histogram.npy", pickled), "damaged"),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error(lgd_fit, tmp_path, damage, message):
+    jc.save(lgd_fit, tmp_path / "fit.zip")
+    damage(tmp_path / "fit.zip")
+    with pytest.raises(jc.InputError, match=message):
+        jc.load(tmp_path / "fit.zip")
+
+
+def test_only_fits_are_saved(tmp_path):
+    with pytest.raises(jc.InputError, match="cannot be saved"):
+        jc.save("fit.zip", tmp_path / "fit.zip")

@@ -1,0 +1,124 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.extend.random import threefry_2x32
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from jaxcredit.kernels.lanes import MAX_LANE_LENGTH, cut_lanes
+from jaxcredit.kernels.loss import LGD_SLICES, LgdTable, Obligors, Scenarios, group_losses, scenario_losses
+from jaxcredit.kernels.threefry import threefry
+from tests.oracles import assert_follows, assert_within_error, convolution
+
+KEY = np.array([7, 11], np.uint32)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _x64():
+    with jax.enable_x64(True):
+        yield
+
+
+def obligors(sizes, typical_pd, amounts, fixed=None):
+    return Obligors(cut_lanes(np.array(sizes), np.array(typical_pd)), np.float32(amounts), fixed)
+
+
+def scenarios(pd, count, recession=0.0):
+    pd = np.broadcast_to(np.asarray(pd, float), (count, np.shape(pd)[-1]))
+    return Scenarios(np.arange(count, dtype=np.uint32), pd, np.full(count, recession))
+
+
+def table(p0, p1):
+    middles = (np.arange(LGD_SLICES) + 0.5) / LGD_SLICES
+    return LgdTable(np.float64(p0), np.float64(p1), middles / 2, (1 + middles) / 2)
+
+
+@given(st.lists(st.integers(0, 2**32 - 1), min_size=4, max_size=4))
+def test_the_bits_are_those_of_jax(words):
+    key, counters = np.array(words, np.uint32).reshape(2, 2)
+    assert_array_equal(
+        np.ravel(jax.jit(threefry)(key, counters[:1], counters[1:])), threefry_2x32(key, counters)
+    )
+
+
+@given(st.lists(st.tuples(st.integers(0, 60_000), st.floats(0, 1)), min_size=1, max_size=8))
+def test_lanes_cover_each_obligor_once_within_its_cell(cells):
+    sizes, pd = map(np.array, zip(*cells, strict=True))
+    start, end, cell = (column.ravel() for column in cut_lanes(sizes, pd))
+    order = np.argsort(start, kind="stable")
+    assert_array_equal(np.repeat(cell[order], (end - start)[order]), np.repeat(np.arange(len(sizes)), sizes))
+    used = order[(end > start)[order]]
+    assert_array_equal(start[used][1:], end[used][:-1])
+    assert np.all(end - start <= MAX_LANE_LENGTH)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "pd"),
+    [
+        ([3, 4, 5, 2], [0, 1e-7, 0.5, 1]),
+        ([40, 0, 25, 1], [0.02, 0.3, 0.2, 0.999]),
+        ([1], [0.3]),
+        ([70], [1]),
+        ([70], [0]),
+    ],
+)
+def test_losses_follow_the_exact_convolution(sizes, pd):
+    amounts = np.random.default_rng(0).integers(1, 9, sum(sizes))
+    losses = scenario_losses(KEY, scenarios(pd, 200_000), obligors(sizes, pd, amounts))
+    assert_follows(losses, convolution(amounts, np.repeat(pd, sizes)))
+
+
+def test_a_pd_far_above_the_one_that_cut_the_lanes():
+    book = obligors([40_000], [1e-7], np.ones(40_000))
+    losses = scenario_losses(
+        KEY, scenarios(np.tile([[1.0], [0.5], [0.0], [0.01]], (32, 1)), 128), book
+    ).reshape(32, 4)
+    assert np.all(losses[:, 0] == 40_000) and np.all(losses[:, 2] == 0)
+    assert_within_error(losses.mean(axis=0)[1::2], [20_000, 400], np.array([100, 19.9]) / 32**0.5)
+
+
+def test_a_pd_of_1e_7_is_right_and_even_across_positions():
+    """A float32 gap that was too coarse would favour some positions over their neighbours."""
+    size, count = 2**21, 100_000
+    group = (np.arange(size) % 8 + 8 * (np.arange(size) % MAX_LANE_LENGTH >= MAX_LANE_LENGTH // 2)).astype(
+        np.int32
+    )
+    book = obligors([size], [1e-7], np.ones(size))
+    hits = group_losses(KEY, scenarios([1e-7], count), book, None, group, 16).sum(axis=(0, 1))
+    assert_within_error(hits.sum(), size * count * 1e-7, (size * count * 1e-7) ** 0.5)
+    assert stats.chisquare(hits).pvalue > 1e-3
+
+
+def test_obligors_default_independently_at_their_own_rates():
+    pd = np.repeat([0.1, 0.6], [30, 10])
+    book, group = obligors([30, 10], [0.1, 0.6], np.ones(40)), np.arange(40, dtype=np.int32)
+    defaults = np.asarray(group_losses(KEY, scenarios([0.1, 0.6], 50_000), book, None, group, 40)[:, 0])
+    assert_within_error(defaults.mean(axis=0), pd, np.sqrt(pd * (1 - pd) / 50_000))
+    assert np.abs(np.corrcoef(defaults.T) - np.eye(40)).max() < 4.5 / 50_000**0.5
+
+
+@pytest.mark.parametrize(("p0", "p1", "recession"), [(0.3, 0.2, 0.25), (0, 0, 1), (0, 0.5, 0)])
+def test_lgd_has_its_atoms_and_its_regimes(p0, p1, recession):
+    lgd = np.asarray(
+        scenario_losses(KEY, scenarios([1], 200_000, recession), obligors([1], [1], [1]), table(p0, p1))
+    )
+    between = 1 - p0 - p1
+    exact = np.array([p0, *[between * (1 - recession) / 2] * 2, *[between * recession / 2] * 2, p1])
+    shares = np.histogram(lgd, [0, 1e-9, 0.25, 0.5, 0.75, 1 - 1e-9, 1])[0] / len(lgd)
+    assert_within_error(shares, exact, np.sqrt(exact * (1 - exact) / len(lgd)))
+
+
+def test_a_scenario_does_not_depend_on_its_company_and_can_be_replayed():
+    random = np.random.default_rng(0)
+    book = obligors([3000, 500], [0.02, 0.2], random.lognormal(size=3500), random.random(3500, np.float32))
+    drawn = scenarios(random.uniform(0, 0.3, (300, 2)), 300, 0.4)
+    losses = scenario_losses(KEY, drawn, book, table(0.1, 0.1))
+    some = random.permutation(300)[:37]
+    subset = Scenarios(*(column[some] for column in drawn))
+    assert_array_equal(scenario_losses(KEY, subset, book, table(0.1, 0.1)), losses[some])
+    parts = group_losses(KEY, subset, book, table(0.1, 0.1), random.integers(5, size=3500, dtype=np.int32), 5)
+    assert_allclose(parts.sum(axis=(1, 2)), losses[some], rtol=1e-6)
+    fixed_alone = scenario_losses(KEY, subset, Obligors(book.lanes, book.fixed))
+    assert_allclose(parts[:, 1].sum(axis=1), fixed_alone, rtol=1e-6)

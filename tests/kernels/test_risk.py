@@ -1,0 +1,39 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from jaxcredit.kernels.risk import tail_risk, tail_weights
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@given(st.lists(st.integers(0, 6), min_size=25, max_size=25), st.integers(1, 99))
+def test_measures_equal_those_of_the_sample_cut_into_hundredths(values, hundredths):
+    losses, level = np.sort(values).astype(float), hundredths / 100
+    pieces = losses.repeat(4)
+    risk = tail_risk(losses, losses, level)
+    assert risk.var == pieces[hundredths - 1]
+    assert_allclose(
+        [risk.es, risk.capital], [pieces[hundredths:].mean(), risk.var - losses.mean()], atol=1e-12
+    )
+    weights = tail_weights(losses, risk.var, level)
+    assert_allclose([weights.sum(), weights @ losses], [1, risk.es], atol=1e-12)
+
+
+@pytest.mark.parametrize("level", [0.6, 0.99])
+def test_errors_match_the_spread_over_samples(level):
+    random = np.random.default_rng(0)
+    means = random.lognormal(0, 0.6, (1000, 10_000))
+    losses = means * random.gamma(20, 1 / 20, means.shape)
+    order = np.argsort(losses)
+    ordered = (np.take_along_axis(values, order, 1) for values in (losses, means))
+    risk = jax.vmap(lambda *pair: tail_risk(*pair, level))(*ordered)
+    for value, se in zip(risk[::2], risk[1::2], strict=True):
+        assert_allclose(np.sqrt(np.mean(se**2)), value.std(), rtol=0.1)

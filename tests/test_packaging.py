@@ -1,0 +1,62 @@
+"""The package as users get it, run outside the checkout. Its dependencies are borrowed from here."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxcredit as jc
+
+ROOT = Path(__file__).parent.parent
+
+
+def pip(*arguments):
+    options = ["--quiet", "--no-deps", "--no-build-isolation", "--no-index"]
+    subprocess.run([sys.executable, "-m", "pip", *map(str, arguments), *options], check=True)
+
+
+@pytest.fixture
+def source(tmp_path):
+    shutil.copytree(ROOT / "jaxcredit", tmp_path / "source/jaxcredit")
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, tmp_path / "source")
+    return tmp_path / "source"
+
+
+def wheel(source):
+    pip("wheel", source, "--wheel-dir", source / "dist")
+    return next((source / "dist").glob("*.whl"))
+
+
+def git_url(source):
+    author = ["-c", "user.name=test", "-c", "user.email=test@localhost", "-c", "commit.gpgsign=false"]
+    for step in (["init", "--quiet"], ["add", "."], [*author, "commit", "--quiet", "-m", "Snapshot"]):
+        subprocess.run(["git", *step], cwd=source, check=True)
+    return f"git+{source.as_uri()}"
+
+
+@pytest.mark.parametrize("package", [wheel, git_url])
+def test_an_installed_copy_runs_the_demo(source, tmp_path, package):
+    site = tmp_path / "site"
+    pip("install", package(source), "--target", site)
+
+    def run(*line):
+        environment = os.environ | {"PYTHONPATH": str(site)}
+        return subprocess.run(
+            line, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
+        ).stdout
+
+    assert run(sys.executable, "-c", "import jaxcredit; print(jaxcredit.__file__)").startswith(str(site))
+    result = json.loads(run(site / "bin/jaxcredit", "demo", "--json"))
+    assert (result["status"], result["warnings"]) == ("converged", [])
+    assert "Credit loss report" in (tmp_path / "jaxcredit-demo/report.html").read_text(encoding="utf-8")
+
+
+def test_every_exported_name_exists_and_is_documented():
+    assert all(getattr(jc, name).__doc__ for name in jc.__all__)
+    with pytest.raises(AttributeError):
+        _ = jc.no_such_name
