@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from jaxcredit.models.downturn.simulator import simulate_lgds
     from jaxcredit.models.frailty.fit import FrailtyFit
     from jaxcredit.models.frailty.model import FrailtyModel
-    from jaxcredit.models.frailty.simulator import simulate_defaults
+    from jaxcredit.models.frailty.posterior import numpyro_model, sample_posterior
+    from jaxcredit.models.frailty.simulator import simulate_defaults, simulate_panel
     from jaxcredit.models.loss.job_result import JobResult
     from jaxcredit.models.loss.model import simulate_loss
     from jaxcredit.models.loss.result import LossResult
@@ -35,14 +36,17 @@ __all__ = [
     "LgdLaw",
     "LossResult",
     "load",
+    "numpyro_model",
     "plot",
     "read_table",
     "run",
+    "sample_posterior",
     "save",
     "simulate_book",
     "simulate_defaults",
     "simulate_lgds",
     "simulate_loss",
+    "simulate_panel",
 ]
 
 # Names load on first use, so that `jaxcredit --help` does not wait for JAX.
@@ -57,6 +61,9 @@ _HOMES = {
     "LgdLaw": "models.downturn.law",
     "LossResult": "models.loss.result",
     "load": "job.saved",
+    "sample_posterior": "models.frailty.posterior",
+    "numpyro_model": "models.frailty.posterior",
+    "simulate_panel": "models.frailty.simulator",
     "plot": "report.figures",
     "read_table": "tables.reader",
     "run": "job.runner",

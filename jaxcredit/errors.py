@@ -48,6 +48,11 @@ def check_whole(name: str, value: object, low: int, high: int) -> None:
         raise InputError(f"{name} is {value!r}, but must be a whole number from {low:,} to {high:,}.")
 
 
+def check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} is {value!r}, but must be true or false.")
+
+
 def check_seed(seed: object) -> None:
     check_whole("seed", seed, 0, 2**63 - 1)
 

@@ -1,5 +1,6 @@
 """The commands. They import JAX only once they run, so that `--help` answers at once."""
 
+import io
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,16 +10,20 @@ from typer import Argument, Option
 
 import jaxcredit
 from jaxcredit.cli.options import (
+    Chains,
     Column,
     Devices,
+    Draws,
     Drop,
     JobSeed,
     Json,
     Out,
     Quiet,
     Seed,
-    column_map,
+    Thin,
+    Warmup,
     comma_list,
+    name_map,
     number_list,
 )
 from jaxcredit.cli.startup import start_jax
@@ -33,6 +38,8 @@ app = typer.Typer(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # A terminal without "±" must still show the answer.
     try:
         app(prog_name="jaxcredit")
     except InputError as error:
@@ -103,7 +110,38 @@ def frailty(
             metavar="common|additive", help="One loading, or an effect for each rating, industry and age."
         ),
     ] = "common",
-    draws: Annotated[int, Option(metavar="N", help="Importance-sampling draws.")] = 2000,
+    macro: Annotated[
+        Path | None, Option(metavar="FILE", help="A table of macro series, to model with the counts.")
+    ] = None,
+    macro_factors: Annotated[
+        int | None, Option(metavar="N", help="How many factors they have. By default 1.")
+    ] = None,
+    series: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=TRANSFORM",
+            help="Use this series as its level, difference or growth. Repeatable. By default all levels.",
+        ),
+    ] = None,
+    industry_factors: Annotated[
+        bool, Option("--industry-factors", help="Give each industry a factor.")
+    ] = False,
+    as_of: Annotated[
+        str | None, Option(metavar="PERIOD", help="Use data up to this period, and forecast the next.")
+    ] = None,
+    compare: Annotated[
+        bool, Option("--compare", help="Compare the nested models, from static to this one.")
+    ] = False,
+    compare_factors: Annotated[int, Option(metavar="N", help="Compare 1 to N macro factors.")] = 0,
+    compare_panels: Annotated[
+        bool, Option("--compare-panels", help="Compare the frailty under other timings of the macro series.")
+    ] = False,
+    posterior: Annotated[bool, Option("--posterior", help="Sample the posterior too.")] = False,
+    draws: Draws = 1000,
+    warmup: Warmup = 500,
+    chains: Chains = 4,
+    thin: Thin = 1,
+    importance_draws: Annotated[int, Option(metavar="N", help="Draws behind the likelihood.")] = 2000,
     period_length: Annotated[
         str | None,
         Option(metavar="LENGTH", help="year, half-year, quarter or month, where the periods do not tell."),
@@ -118,8 +156,25 @@ def frailty(
 ) -> None:
     """Fit the credit cycle to default counts, and forecast PDs."""
     start_jax(devices)
-    model = jaxcredit.FrailtyModel(loadings=loadings, draws=draws, period_length=period_length)
-    _finish(_fit("frailty", model, file, column, drop, out, seed, devices, quiet), json, out, quiet)
+    model = jaxcredit.FrailtyModel(
+        loadings=loadings,
+        macro_factors=macro_factors,
+        series=name_map("--series", "NAME=TRANSFORM, such as gdp=growth", series),
+        industry_factors=industry_factors,
+        as_of=as_of,
+        period_length=period_length,
+        importance_draws=importance_draws,
+        compare=compare,
+        compare_factors=compare_factors,
+        compare_panels=compare_panels,
+        posterior=posterior,
+        draws=draws,
+        warmup=warmup,
+        chains=chains,
+        thin=thin,
+    )
+    files = [file, macro] if macro else [file]
+    _finish(_fit("frailty", model, files, column, drop, out, seed, devices, quiet), json, out, quiet)
 
 
 def _comparator(help: str, metavar: str = "X") -> Any:
@@ -169,13 +224,13 @@ def downturn(
         collateral_volatility=collateral_volatility,
         adverse_periods=comma_list(adverse_periods),
     )
-    _finish(_fit("downturn", model, file, column, drop, out, seed, devices, quiet), json, out, quiet)
+    _finish(_fit("downturn", model, [file], column, drop, out, seed, devices, quiet), json, out, quiet)
 
 
 def _fit(
     command: str,
     model: Any,
-    file: Path,
+    files: list[Path],
     column: Column,
     drop: Drop,
     out: Out,
@@ -184,10 +239,18 @@ def _fit(
     quiet: bool,
 ) -> Any:
     from jaxcredit.job.record import Record
-    from jaxcredit.job.single import fit_file
+    from jaxcredit.job.single import fit_files
 
     record = Record.start(command, devices, not quiet)
-    return fit_file(model, file, record, out=out, seed=seed, columns=column_map(column), drop=drop or ())
+    return fit_files(
+        model,
+        files,
+        record,
+        out=out,
+        seed=seed,
+        columns=name_map("--column", "NAME=YOURS, such as at_risk=obligors", column),
+        drop=drop or (),
+    )
 
 
 def _finish(result: Any, json: bool, out: Path | None, quiet: bool) -> None:
@@ -199,7 +262,8 @@ def _finish(result: Any, json: bool, out: Path | None, quiet: bool) -> None:
     if json:
         sys.stdout.write(to_json(result.to_dict()))
     else:
-        show(*headline(result))
+        for lead, grid in headline(result):
+            show(lead, grid)
     if not quiet:
         say(f"The report is {out / 'report.html'}" if out else "Add --out DIR for the report and the files.")
     if result.status != "converged":

@@ -25,17 +25,21 @@ Column = Annotated[
     list[str] | None, Option(metavar="NAME=YOURS", help="Read our column NAME from YOURS. Repeatable.")
 ]
 Drop = Annotated[list[str] | None, Option(metavar="COLUMN", help="Ignore this column. Repeatable.")]
+Draws = Annotated[int, Option(metavar="N", help="The draws that each chain keeps.")]
+Warmup = Annotated[int, Option(metavar="N", help="Each chain's steps of warm-up.")]
+Chains = Annotated[int, Option(metavar="N", help="The number of chains.")]
+Thin = Annotated[int, Option(metavar="N", help="Keep one step in N.")]
 
 
-def column_map(pairs: list[str] | None) -> dict[str, str]:
-    columns: dict[str, str] = {}
+def name_map(flag: str, form: str, pairs: list[str] | None) -> dict[str, str]:
+    found: dict[str, str] = {}
     for pair in pairs or ():
-        ours, _, theirs = (part.strip() for part in pair.partition("="))
-        if not (ours and theirs):
-            raise InputError(f"--column {pair!r} is not of the form NAME=YOURS, such as at_risk=obligors.")
-        if columns.setdefault(ours, theirs) != theirs:
-            raise InputError(f"--column names {ours!r} twice. Keep one.")
-    return columns
+        name, _, value = (part.strip() for part in pair.partition("="))
+        if not (name and value):
+            raise InputError(f"{flag} {pair!r} is not of the form {form}.")
+        if found.setdefault(name, value) != value:
+            raise InputError(f"{flag} names {name!r} twice. Keep one.")
+    return found
 
 
 def comma_list(text: str | None) -> list[str]:

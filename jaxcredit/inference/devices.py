@@ -26,7 +26,7 @@ def on_each(mesh: Mesh, tree: Any) -> Any:
     return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
 
 
-def spread(mesh: Mesh, function: Callable[[Any, Any], Array], rows: Any, shared: Any) -> Array:
+def spread(mesh: Mesh, function: Callable[[Any, Any], Any], rows: Any, shared: Any) -> Any:
     """`function(rows, shared)`, with the rows dealt out like cards. Call it under `jit`.
 
     Dealing, unlike cutting, keeps the devices level when the last rows are padding.
@@ -41,13 +41,17 @@ def spread(mesh: Mesh, function: Callable[[Any, Any], Array], rows: Any, shared:
     hands = PartitionSpec(None, "device")
 
     @jax.shard_map(mesh=mesh, in_specs=(hands, PartitionSpec()), out_specs=hands, check_vma=False)
-    def play(hand: Any, shared: Any) -> Array:
-        return function(jax.tree.map(lambda column: column[:, 0], hand), shared)[:, None]
+    def play(hand: Any, shared: Any) -> Any:
+        results = function(jax.tree.map(lambda column: column[:, 0], hand), shared)
+        return jax.tree.map(lambda column: column[:, None], results)
 
     return play(jax.tree.map(deal, rows), shared)
 
 
-def collect(dealt: Array, rows: int) -> Any:
+def collect(dealt: Any, rows: int) -> Any:
     """The first `rows` results of `spread`, on the host and in their own order."""
-    result = jax.device_get(dealt)
-    return result.reshape(-1, *result.shape[2:])[:rows]
+
+    def gather(column: Array) -> Array:
+        return column.reshape(column.shape[0] * column.shape[1], *column.shape[2:])[:rows]
+
+    return jax.tree.map(gather, jax.device_get(dealt))

@@ -17,7 +17,6 @@ Objective = Callable[[NDArray], tuple[float, NDArray]]
 """A point's log-likelihood and gradient, NaN where there is none. Coordinates should be of order 1."""
 
 _MAX_STEPS = 500
-_SMALLEST_GAIN = 1e-9
 _CONVERGED_GAIN = 1e-3
 _FLAT = 1e-3  # an eigenvalue this small is a standard error over 30
 _DIFFERENCE = 1e-4
@@ -37,6 +36,14 @@ class Curvature(NamedTuple):
 
     values: NDArray
     vectors: NDArray
+
+    @classmethod
+    def of(cls, matrix: NDArray) -> "Curvature":
+        return cls(*np.linalg.eigh((matrix + matrix.T) / 2))
+
+    @property
+    def matrix(self) -> NDArray:
+        return (self.vectors * self.values) @ self.vectors.T
 
     @property
     def is_peak(self) -> bool:
@@ -59,17 +66,32 @@ class Curvature(NamedTuple):
         return bool(np.sum(slopes**2 / np.maximum(self.values, _FLAT)) / 2 < _CONVERGED_GAIN)
 
 
-def curvature(objective: Objective, position: NDArray) -> Curvature:
+def curvature(objective: Objective, position: NDArray, *, rough: bool = False) -> Curvature:
+    """A `rough` one takes one-sided differences: half the work, and good enough to set a scale."""
     steps = _DIFFERENCE * np.eye(len(position))
-    rows = [objective(position - step)[1] - objective(position + step)[1] for step in steps]
-    hessian = np.array(rows) / (2 * _DIFFERENCE)
-    if not np.isfinite(hessian).all():
-        hessian = np.zeros_like(hessian)
-    return Curvature(*np.linalg.eigh((hessian + hessian.T) / 2))
+    ahead = np.array([objective(position + step)[1] for step in steps])
+    behind = objective(position)[1] if rough else np.array([objective(position - step)[1] for step in steps])
+    hessian = (behind - ahead) / (_DIFFERENCE if rough else 2 * _DIFFERENCE)
+    return Curvature.of(hessian if np.isfinite(hessian).all() else np.zeros_like(hessian))
 
 
-def maximise(objective: Objective, start: NDArray, axes: NDArray) -> Point:
-    """Climb from `start`, moving only along the columns of `axes`, which also set the scale."""
+def restricted(objective: Objective, position: NDArray, free: NDArray) -> Objective:
+    """The objective of the `free` coordinates alone, with the others held at `position`."""
+
+    def partial(coordinates: NDArray) -> tuple[float, NDArray]:
+        whole = position.copy()
+        whole[free] = coordinates
+        value, gradient = objective(whole)
+        return value, gradient[free]
+
+    return partial
+
+
+def maximise(objective: Objective, start: NDArray, axes: NDArray, enough: float = 1e-9) -> Point:
+    """Climb from `start`, moving only along the columns of `axes`, which also set the scale.
+
+    It stops when a step would gain less than `enough`.
+    """
 
     def evaluate(coordinates: NDArray) -> Point:
         value, gradient = objective(start + axes @ coordinates)
@@ -80,7 +102,7 @@ def maximise(objective: Objective, start: NDArray, axes: NDArray) -> Point:
     for _ in range(_MAX_STEPS):
         downhill, memory = _direction(-point.gradient, memory, point.position)
         direction = -np.asarray(downhill)
-        if not point.gradient @ direction > _SMALLEST_GAIN:
+        if not point.gradient @ direction > enough:
             break
         better = _line_search(evaluate, point, direction)
         if better is point:

@@ -7,18 +7,29 @@ import pandas as pd
 
 from jaxcredit.job.outputs import Writer, check_folder, text_writer, write_files
 from jaxcredit.models.downturn.simulator import simulate_lgds
-from jaxcredit.models.frailty.simulator import simulate_defaults
+from jaxcredit.models.frailty.simulator import TYPICAL_PDS, simulate_panel
 from jaxcredit.models.loss.simulator import simulate_book
 
 _LOANS = 20_000
-_AT_RISK = {"A": 1500, "BBB": 2700, "BB": 2100, "B": 1050, "CCC": 150}
-_INDUSTRIES = ("Construction", "Energy", "Manufacturing", "Retail", "Services", "Transport")
+_AT_RISK = {"A": 500, "BBB": 900, "BB": 700, "B": 350, "CCC": 50}
+_INDUSTRIES = ("Construction", "Manufacturing", "Services")
+
+_ADVERSE = """\
+period,unemployment_rate,output
+2026,{unemployment:.1f},{output:.1f}
+"""
 
 _JOB = """\
 # A simulated bank. Put your own files in its place, and run: jaxcredit run job.toml --out results
 
 [defaults]
-file = "history.csv"        # period, rating, at_risk, defaults
+file = "history.csv"        # period, rating, at_risk, defaults; industry is optional
+industry_factors = true
+
+[macro]                     # optional
+file = "macro.csv"
+factors = 1
+series = { unemployment_rate = "difference", output = "growth", credit_spread = "level" }
 
 [lgd]
 file = "lgds.csv"           # lgd; or give one number: value = 0.45
@@ -28,7 +39,7 @@ link = "independent"
 file = "book.csv"           # exposure and rating; the other columns are optional
 
 [simulation]
-scenarios = 200_000
+scenarios = 100_000
 levels = [0.99, 0.999]
 seed = 0
 
@@ -36,8 +47,11 @@ seed = 0
 lgd.link = "cycle"
 lgd.correlation = 0.4
 
-[variants.downturn]         # every default meets the recession LGD
-lgd.link = "downturn"
+[variants.adverse]          # unemployment up by 2 points, and output down by 2%
+scenario.file = "adverse.csv"
+
+# [variants.uncertain]      # each scenario draws its own parameters: remove the #s, and allow a minute
+# simulation.parameters = "uncertain"
 """
 
 
@@ -46,9 +60,29 @@ def write_demo(folder: Path) -> list[str]:
 
     Returns the names of those kept that differ from the demo's own.
     """
-    history = simulate_defaults(30, at_risk=_AT_RISK, seed=1).drop(columns="true_frailty")
-    tables = {"history.csv": history, "lgds.csv": simulate_lgds(5000).round(6), "book.csv": _book()}
+    panel = simulate_panel(
+        40,
+        pds=TYPICAL_PDS,
+        industries=_INDUSTRIES,
+        ages=1,
+        at_risk=_AT_RISK,
+        series=3,
+        macro_factors=1,
+        frailty_loading=0.35,
+        period_length="year",
+    )
+    macro = _in_usual_units(panel.macro)
+    tables = {
+        "history.csv": panel.history,
+        "macro.csv": macro,
+        "lgds.csv": simulate_lgds(5000).round(6),
+        "book.csv": _book(),
+    }
     texts = {name: table.to_csv(index=False, lineterminator="\n") for name, table in tables.items()}
+    last = macro.iloc[-1]
+    texts["adverse.csv"] = _ADVERSE.format(
+        unemployment=last["unemployment_rate"] + 2, output=0.98 * last["output"]
+    )
     texts["job.toml"] = _JOB
     check_folder(folder, texts, [])
     missing: dict[str, Writer] = {
@@ -56,6 +90,20 @@ def write_demo(folder: Path) -> list[str]:
     }
     write_files(folder, missing)
     return [name for name, text in texts.items() if (folder / name).read_bytes() != text.encode()]
+
+
+def _in_usual_units(macro: pd.DataFrame) -> pd.DataFrame:
+    """Levels whose changes are the simulated series."""
+    jobless, output, spread = (macro[name] for name in macro.columns[1:])
+    climb = (0.7 * (jobless - jobless.mean())).cumsum()
+    return pd.DataFrame(
+        {
+            "period": macro["period"],
+            "unemployment_rate": (3.5 + climb - climb.min()).round(1),
+            "output": (100 * np.exp((0.02 - 0.015 * output).cumsum())).round(1),
+            "credit_spread": (2.2 + 0.5 * spread).round(2),
+        }
+    )
 
 
 def _book() -> pd.DataFrame:

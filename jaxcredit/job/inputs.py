@@ -1,18 +1,21 @@
 """Every input of a job, read and checked before anything is fitted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from jaxcredit.errors import InputError
+from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.job.saved import load
-from jaxcredit.job.spec import Job, ModelSection
-from jaxcredit.models.downturn.fit import DownturnFit
+from jaxcredit.job.spec import Job
+from jaxcredit.models.downturn.fit import DownturnFit, dated_lgds
 from jaxcredit.models.downturn.model import DownturnProblem, prepare_downturn
-from jaxcredit.models.frailty.fit import FrailtyFit, history_of
+from jaxcredit.models.frailty.fit import FrailtyFit, data_of
 from jaxcredit.models.frailty.model import FrailtyProblem, prepare_frailty
+from jaxcredit.models.loss.correlation import overlap
 from jaxcredit.tables.book import Book, read_book
+from jaxcredit.tables.macro import NO_SCENARIO, Scenario, read_scenario
 
 Read = TypeVar("Read")
 
@@ -22,6 +25,7 @@ class Inputs(NamedTuple):
     defaults: FrailtyProblem | FrailtyFit
     lgd: DownturnProblem | DownturnFit | float
     book: Book
+    scenario: Scenario
 
 
 @dataclass
@@ -33,21 +37,45 @@ class InputReader:
     _known: dict[str, Any] = field(default_factory=dict)
 
     def read(self, job: Job) -> Inputs:
-        defaults = self._model_input(job.defaults, prepare_frailty, FrailtyFit)
-        given = job.lgd.value
-        lgd = self._model_input(job.lgd, prepare_downturn, DownturnFit) if given is None else given
-        history = history_of(defaults) if isinstance(defaults, FrailtyFit) else defaults.history
+        defaults, lgd = self._defaults(job), self._lgd(job)
+        data = data_of(defaults) if isinstance(defaults, FrailtyFit) else defaults.data
+        if job.lgd.link == "cycle" and job.lgd.correlation is None and not isinstance(lgd, float):
+            dates = dated_lgds(lgd) if isinstance(lgd, DownturnFit) else lgd.lgds
+            overlap(
+                dates.periods,
+                dates.undated,
+                data.history,
+                job.simulation.options.periods(data.history.timeline),
+            )
         path, options = self._path(job.book.file), job.book.model_dump(exclude={"file"})
-        book = self._once(
-            (path, options, history.categories), lambda: read_book(path, history.categories, **options)
-        )
-        return Inputs(job, defaults, lgd, book)
+        categories = data.history.categories
+        book = self._once((path, options, categories), lambda: read_book(path, categories, **options))
+        scenario = NO_SCENARIO
+        if future := job.scenario:
+            scenario = read_scenario(self._path(future.file), data.macro, future.columns, future.drop)
+        return Inputs(job, defaults, lgd, book, scenario)
 
-    def _model_input(self, section: ModelSection, prepare: Callable[..., Any], kind: type) -> Any:
-        if section.file is not None:
-            arguments = (section.options, self._path(section.file), section.columns, section.drop)
-            return self._once(arguments, lambda: prepare(*arguments))
-        path = self._path(str(section.fit))
+    def _defaults(self, job: Job) -> FrailtyProblem | FrailtyFit:
+        section, macro = job.defaults, job.macro
+        if section.file is None:
+            return self._saved(str(section.fit), FrailtyFit)
+        # The sampler's settings do not touch the fit, so a variant that changes them reuses it.
+        model = replace(job.frailty_model, posterior=False, **vars(ChainSettings()))
+        series = (self._path(macro.file), macro.columns, macro.drop) if macro else (None, None, ())
+        arguments: tuple[Any, ...] = (model, self._path(section.file), section.columns, section.drop, *series)
+        return self._once(arguments, lambda: prepare_frailty(*arguments))
+
+    def _lgd(self, job: Job) -> DownturnProblem | DownturnFit | float:
+        section = job.lgd
+        if section.file is None:
+            return (
+                self._saved(str(section.fit), DownturnFit) if section.value is None else float(section.value)
+            )
+        arguments = (section.options, self._path(section.file), section.columns, section.drop)
+        return self._once(arguments, lambda: prepare_downturn(*arguments))
+
+    def _saved(self, written: str, kind: type[Read]) -> Read:
+        path = self._path(written)
         fit = self._once(path, lambda: load(path))
         if not isinstance(fit, kind):
             raise InputError(

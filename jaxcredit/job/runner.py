@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
+from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.job.inputs import InputReader, Inputs
 from jaxcredit.job.outputs import Writer, check_folder, write_outputs
 from jaxcredit.job.record import Record
@@ -14,7 +16,9 @@ from jaxcredit.job.saved import fit_writer
 from jaxcredit.job.spec import read_job, within
 from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.downturn.model import DownturnProblem, estimate_downturn
-from jaxcredit.models.frailty.model import FrailtyProblem, estimate_frailty
+from jaxcredit.models.frailty.fit import FrailtyFit
+from jaxcredit.models.frailty.model import FrailtyProblem, chain_options, estimate_frailty
+from jaxcredit.models.frailty.posterior import estimate_posterior
 from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.model import LgdModel, estimate_loss
 from jaxcredit.models.results import status_of
@@ -52,7 +56,7 @@ def run(
         reused = [reader.files[part.fit] for part in (written.defaults, written.lgd) if part.fit]
         check_folder(Path(out), _FILES, [file for file in record.inputs if file not in reused])
 
-    fits: dict[tuple[int, int], Any] = {}
+    fits: dict[tuple, Any] = {}
     base = _evaluate(inputs, "Simulating", record, fits)
     results = {name: _evaluate(each, f"Variant {name}", record, fits) for name, each in varied.items()}
     links = [each.lgd for each in (written, *variants.values())]
@@ -78,23 +82,43 @@ def run(
     return result
 
 
-def _evaluate(inputs: Inputs, label: str, record: Record, fits: dict[tuple[int, int], Any]) -> JobResult:
-    def fitted(given: Any, estimate: Callable[[Any, int], Any], seed: int, step: str) -> Any:
-        if not isinstance(given, FrailtyProblem | DownturnProblem):
-            return given
-        if (id(given), seed) not in fits:
-            with record.step(step):
-                fits[id(given), seed] = estimate(given, seed)
-        return fits[id(given), seed]
+def _evaluate(inputs: Inputs, label: str, record: Record, fits: dict[tuple, Any]) -> JobResult:
+    def once(key: tuple, step: str, total: int | None, work: Callable[[Callable[[int], None]], Any]) -> Any:
+        if key not in fits:
+            with record.step(step, total) as advance:
+                fits[key] = work(advance)
+        return fits[key]
 
-    job, simulation = inputs.job, inputs.job.simulation.options
-    frailty = fitted(inputs.defaults, estimate_frailty, job.defaults.seed, "Fitting the credit cycle")
-    lgd = fitted(inputs.lgd, estimate_downturn, job.lgd.seed, "Fitting the LGD law")
+    job, defaults, lgds, book, scenario = inputs
+    simulation, seed, frailty, lgd = (
+        job.simulation.options,
+        job.defaults.seed,
+        cast(FrailtyFit, defaults),
+        cast(Any, lgds),
+    )
+    if isinstance(defaults, FrailtyProblem):
+        frailty = once(
+            (id(defaults), seed), "Fitting the credit cycle", None, lambda _: estimate_frailty(defaults, seed)
+        )
+    if isinstance(lgds, DownturnProblem):
+        lgd = once(
+            (id(lgds), job.lgd.seed),
+            "Fitting the LGD law",
+            None,
+            lambda _: estimate_downturn(lgds, job.lgd.seed),
+        )
+    if (simulation.parameters == "uncertain" or job.frailty_model.posterior) and frailty.posterior is None:
+        chains = ChainSettings(**chain_options(job.frailty_model))
+        sample = partial(estimate_posterior, frailty, None, chains, seed, record.mesh)
+        frailty = once((id(frailty), chains, seed), "Sampling the posterior", chains.steps, sample)
+
     with record.step(label, simulation.scenarios) as advance:
         model = LgdModel(lgd, job.lgd.link, job.lgd.correlation)
-        loss = estimate_loss(inputs.book, frailty, model, simulation, record.mesh, advance)
+        loss = estimate_loss(book, frailty, model, scenario, simulation, record.mesh, advance)
     downturn = lgd if isinstance(lgd, DownturnFit) else None
-    warnings = (*frailty.warnings, *(downturn.warnings if downturn else ()), *loss.warnings)
+    warnings = tuple(
+        dict.fromkeys((*frailty.warnings, *(downturn.warnings if downturn else ()), *loss.warnings))
+    )
     return JobResult(status=loss.status, warnings=warnings, loss=loss, frailty=frailty, downturn=downturn)
 
 

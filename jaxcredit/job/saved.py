@@ -13,7 +13,8 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal, get_args, get_origin, get_type_hints
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -101,11 +102,14 @@ def _encode(value: Any, name: str, members: dict[str, bytes]) -> Any:
         members[f"{name}.npy"] = buffer.getvalue()
         return f"{name}.npy"
     # JSON has no NaN or infinity, so they go as the text that `float` reads.
+    value = value.item() if isinstance(value, np.generic) else value
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _decode(content: Any, kind: Any, read: Callable[[str], np.ndarray]) -> Any:
     origin, arguments = get_origin(kind) or kind, get_args(kind)
+    if origin in (UnionType, Union) and NoneType in arguments:
+        return None if content is None else _decode(content, arguments[0], read)
     if dataclasses.is_dataclass(kind):
         hints = get_type_hints(kind)
         names = [part.name for part in dataclasses.fields(kind)]

@@ -3,19 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from jaxcredit.errors import check_seed
 from jaxcredit.job.outputs import check_folder, write_outputs
 from jaxcredit.job.record import Record
 from jaxcredit.job.saved import Fit, fit_writer
 from jaxcredit.models.downturn.model import DownturnModel
-from jaxcredit.models.frailty.model import FrailtyModel
-from jaxcredit.tables.reader import Columns
+from jaxcredit.models.frailty.model import FrailtyModel, estimate_frailty, prepare_frailty
+from jaxcredit.models.frailty.posterior import estimate_posterior
+from jaxcredit.tables.reader import Columns, split_options
 
 
-def fit_file(
+def fit_files(
     model: FrailtyModel | DownturnModel,
-    file: Path,
+    files: Sequence[Path],
     record: Record,
     *,
     out: Path | None,
@@ -23,14 +25,40 @@ def fit_file(
     columns: Columns,
     drop: Sequence[str],
 ) -> Fit:
+    """`files` is the model's table, and then any macro table."""
     check_seed(seed)
     saved = f"{record.command}.zip"
     if out is not None:
-        check_folder(out, [saved], [file])
-    with record.step("Fitting"):
-        fit = model.fit(file, seed=seed, columns=columns, drop=drop)
+        check_folder(out, [saved], files)
+    if isinstance(model, FrailtyModel):
+        fit: Fit = _fit_frailty(model, files, record, seed, columns, drop)
+    else:
+        with record.step("Fitting"):
+            fit = model.fit(files[0], seed=seed, columns=columns, drop=drop)
     if out is not None:
-        record.note_inputs([file])
+        record.note_inputs(files)
         settings = asdict(model) | {"seed": seed, "columns": columns, "drop": drop}
         write_outputs(out, fit, {saved: fit_writer(fit)}, record, settings)
+    return fit
+
+
+def _fit_frailty(
+    model: FrailtyModel,
+    files: Sequence[Path],
+    record: Record,
+    seed: int,
+    columns: Columns,
+    drop: Sequence[str],
+) -> Fit:
+    tables: list[Any] = [
+        part
+        for file, options in zip(files, split_options(files, columns, drop), strict=True)
+        for part in (file, *options)
+    ]
+    problem = prepare_frailty(model, *tables)
+    with record.step("Fitting"):
+        fit = estimate_frailty(problem, seed)
+    if model.posterior:
+        with record.step("Sampling the posterior", model.steps) as advance:
+            fit = estimate_posterior(fit, None, model, seed, record.mesh, advance)
     return fit

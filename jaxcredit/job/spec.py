@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Literal, Self
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from jaxcredit.errors import InputError, check_between, check_seed, did_you_mean, listing
+from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.models.downturn.model import DownturnModel
 from jaxcredit.models.frailty.model import FrailtyModel
 from jaxcredit.models.loss.settings import Simulation, check_link
@@ -80,6 +81,26 @@ class ModelSection(Section):
 class DefaultsSection(ModelSection):
     options_of = FrailtyModel
 
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        return [key for key in super().known_keys() if key not in ("macro_factors", "series")]
+
+    @classmethod
+    def fitting_keys(cls) -> set[str]:
+        return super().fitting_keys() - {"seed", "posterior", *vars(ChainSettings())}
+
+
+class TableSection(Section):
+    file: str
+    columns: dict[str, str] = {}
+    drop: list[str] = []
+
+
+class MacroSection(TableSection):
+    factors: int = 1
+    series: dict[str, str] = {}
+    as_of: Any = None
+
 
 class LgdSection(ModelSection):
     options_of = DownturnModel
@@ -96,17 +117,13 @@ class LgdSection(ModelSection):
         return self
 
 
-class BookSection(Section):
-    file: str
-    columns: dict[str, str] = {}
-    drop: list[str] = []
+class BookSection(TableSection):
     ratings: dict[str, str] = {}
     default_ratings: list[str] | None = None
 
 
 class SimulationSection(Section):
     options_of = Simulation
-    parameters: Literal["fitted"] = "fitted"
     importance_sampling: Literal[False] = False
 
     @model_validator(mode="after")
@@ -119,10 +136,36 @@ class Job(Section):
     """One run: the job as written, or one of its variants."""
 
     defaults: DefaultsSection
+    macro: MacroSection | None = None
+    scenario: TableSection | None = None
     lgd: LgdSection
     book: BookSection
     simulation: SimulationSection = SimulationSection()
     variants: dict[str, dict[str, Any]] = {}
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.macro and self.defaults.fit:
+            raise InputError(
+                "[macro] has no effect beside a saved fit, which holds its own series. Remove it."
+            )
+        if self.macro and self.macro.as_of is not None and self.defaults.options.as_of is not None:
+            raise InputError("as_of is in both [defaults] and [macro]. Keep one.")
+        if self.scenario:
+            self.simulation.options.check_scenario()
+        with within("[macro]"):
+            _ = self.frailty_model
+        return self
+
+    @property
+    def frailty_model(self) -> FrailtyModel:
+        model = self.defaults.options
+        if self.macro is None:
+            return model
+        as_of = model.as_of if self.macro.as_of is None else self.macro.as_of
+        return dataclasses.replace(
+            model, macro_factors=self.macro.factors, series=self.macro.series, as_of=as_of
+        )
 
     def settings(self) -> dict[str, Any]:
         return {name: part.settings() for name, part in self if isinstance(part, Section)}
@@ -197,6 +240,8 @@ def _vary(written: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
             stale = set(_SOURCES) | (set() if "file" in source else section.fitting_keys())
             stale |= {"link", "correlation"} if "value" in source else set()
             kept[name] = {key: value for key, value in written[name].items() if key not in stale}
+    if isinstance(changes.get("defaults"), dict) and "fit" in changes["defaults"]:
+        kept.pop("macro", None)
     return _merge(kept, changes)
 
 

@@ -14,7 +14,16 @@ from jaxtyping import Float
 
 from jaxcredit.kernels.arrays import Array
 
-__all__ = ["MAX_CONCENTRATION", "BetaMixture", "BetaSample", "beta_sample", "em_step", "fit_beta", "m_step"]
+__all__ = [
+    "MAX_CONCENTRATION",
+    "BetaMixture",
+    "BetaSample",
+    "beta_sample",
+    "em_step",
+    "fit_beta",
+    "log_densities",
+    "m_step",
+]
 
 MAX_CONCENTRATION = 1e5
 """The cap on a + b. Without one, a component that sits on tied values has no maximum."""
@@ -41,17 +50,22 @@ def beta_sample(x: Float[Array, " value"], repeats: Float[Array, " value"] | Non
     return BetaSample(jnp.log(x), jnp.log1p(-x), jnp.ones_like(x) if repeats is None else repeats)
 
 
+def log_densities(mixture: BetaMixture, sample: BetaSample) -> list[Float[Array, " value"]]:
+    """For each component, the log of its weight times its density."""
+    constant = jnp.log(mixture.weight) - _log_beta(mixture.a, mixture.b)
+    return [
+        constant[k] + (mixture.a[k] - 1) * sample.log_x + (mixture.b[k] - 1) * sample.log_complement
+        for k in range(2)
+    ]
+
+
 @jax.jit
 def em_step(
     mixture: BetaMixture, sample: BetaSample, bounded: Array | bool = True
 ) -> tuple[BetaMixture, Float[Array, ""]]:
     """The next mixture, and the log-likelihood of the one given. `bounded` keeps a, b ≥ 1."""
     valid = jnp.all((mixture.a > 0) & (mixture.b > 0))
-    constant = jnp.log(mixture.weight) - _log_beta(mixture.a, mixture.b)
-    first, second = (
-        constant[k] + (mixture.a[k] - 1) * sample.log_x + (mixture.b[k] - 1) * sample.log_complement
-        for k in range(2)
-    )
+    first, second = log_densities(mixture, sample)
     favoured = 1 / (1 + jnp.exp(-jnp.abs(second - first)))
     loglik = sample.repeats @ (jnp.maximum(first, second) - jnp.log(favoured))
     membership = jnp.where(second > first, favoured, 1 - favoured)

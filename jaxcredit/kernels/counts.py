@@ -16,11 +16,12 @@ from jax import lax
 from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Bool, Float
 
-from jaxcredit.kernels._small_matrix import matvec
+from jaxcredit.kernels._small_matrix import matvec, sandwich
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.kalman import (
     Dynamics,
     Evidence,
+    Filtered,
     kalman_filter,
     kalman_smoother,
     project,
@@ -33,8 +34,10 @@ __all__ = [
     "Laplace",
     "WeightedPaths",
     "binomial_loglik",
+    "expand",
     "find_mode",
     "importance_loglik",
+    "laplace_filter",
     "laplace_loglik",
 ]
 
@@ -88,6 +91,14 @@ def binomial_loglik(counts: Counts, logit: Float[Array, "period cell"]) -> Float
     return ways + _log_kernel(counts, logit)
 
 
+def expand(model: CountModel, counts: Counts, logit: Float[Array, "period cell"]) -> Evidence:
+    """All the evidence, with the counts' log probability expanded to second order about `logit`."""
+    signal, slope, curvature = (logit - model.intercept, _slope(counts, logit), _curvature(counts, logit))
+    constant = binomial_loglik(counts, logit) - signal * (slope + curvature * signal / 2)
+    evidence = project(model.loading, constant, slope + curvature * signal, curvature)
+    return evidence if model.gaussian is None else jax.tree.map(jnp.add, evidence, model.gaussian)
+
+
 @jax.jit
 def find_mode(model: CountModel, counts: Counts) -> tuple[Float[Array, "period state"], Bool[Array, ""]]:
     """The most probable path of the states, and whether it was found. It carries no gradient.
@@ -98,7 +109,7 @@ def find_mode(model: CountModel, counts: Counts) -> tuple[Float[Array, "period s
     tolerance = jnp.finfo(model.intercept.dtype).eps ** 0.45
 
     def step(search: _Search) -> _Search:
-        evidence = _approximate(model, counts, search.path)
+        evidence = expand(model, counts, _logit(model, search.path))
         target = kalman_smoother(model.dynamics, evidence).mean
         # At the smoothed mean the prior's gradient balances the evidence's, and it is linear in the
         # path. So it is known along the whole step, though the prior may have no density.
@@ -127,8 +138,8 @@ def laplace_loglik(model: CountModel, counts: Counts, derivatives: int = 2) -> L
     """
     mode, found = find_mode(model, counts)
     for _ in range(derivatives):
-        mode = kalman_smoother(model.dynamics, _approximate(model, counts, mode)).mean
-    evidence = _approximate(model, counts, mode)
+        mode = kalman_smoother(model.dynamics, expand(model, counts, _logit(model, mode))).mean
+    evidence = expand(model, counts, _logit(model, mode))
     loglik = kalman_filter(model.dynamics, evidence).loglik
     return Laplace(jnp.where(found, loglik, jnp.nan), mode, evidence)
 
@@ -143,16 +154,32 @@ def importance_loglik(
     """
     laplace = laplace_loglik(model, counts, derivatives)
     drawn = simulation_smoother(model.dynamics, laplace.evidence, noise) - laplace.mode
-    deviations = jnp.stack([drawn, -drawn])
-    log_weights = _log_weights(model, counts, laplace.mode, deviations)
+    log_weights = _log_weights(model, counts, laplace.mode, drawn)
     weights = jax.nn.softmax(log_weights, axis=None)
     pairs = len(noise)
     return WeightedPaths(
         laplace.loglik + logsumexp(log_weights, b=1 / (2 * pairs)),
         jnp.std(weights.sum(axis=0), ddof=1) * pairs**0.5,
-        laplace.mode + deviations,
+        laplace.mode + jnp.stack([drawn, -drawn]),
         weights,
     )
+
+
+@jax.jit
+def laplace_filter(model: CountModel, counts: Counts) -> Filtered:
+    """The states given the data so far, and nothing later: each update is a Laplace approximation."""
+    transition, noise_cov = model.dynamics.transition, model.dynamics.noise_cov
+
+    def step(prior: Dynamics, period: tuple[Counts, Evidence | None]) -> tuple[Dynamics, Filtered]:
+        counts, gaussian = jax.tree.map(lambda part: part[None], period)
+        now = model._replace(dynamics=prior, gaussian=gaussian)
+        mode, found = find_mode(now, counts)
+        filtered = kalman_filter(prior, expand(now, counts, _logit(now, jnp.where(found, mode, jnp.nan))))
+        mean, cov = matvec(transition, filtered.mean[0]), sandwich(transition, filtered.cov[0]) + noise_cov
+        return prior._replace(initial_mean=mean, initial_cov=cov), filtered
+
+    _, each = lax.scan(step, model.dynamics, (counts, model.gaussian))
+    return Filtered(each.loglik.sum(), *(moment[:, 0] for moment in each[1:]))
 
 
 def _logit(model: CountModel, path: Array) -> Array:
@@ -171,27 +198,22 @@ def _curvature(counts: Counts, logit: Array) -> Array:
     return counts.trials * jax.nn.sigmoid(logit) * jax.nn.sigmoid(-logit)
 
 
-def _approximate(model: CountModel, counts: Counts, path: Array) -> Evidence:
-    """All the evidence, with the counts' log probability expanded to second order about `path`."""
-    logit = _logit(model, path)
-    signal, slope, curvature = (logit - model.intercept, _slope(counts, logit), _curvature(counts, logit))
-    constant = binomial_loglik(counts, logit) - signal * (slope + curvature * signal / 2)
-    evidence = project(model.loading, constant, slope + curvature * signal, curvature)
-    return evidence if model.gaussian is None else jax.tree.map(jnp.add, evidence, model.gaussian)
-
-
 def _log_weights(model: CountModel, counts: Counts, mode: Array, deviations: Array) -> Array:
-    """What the expansion about the mode misses, for each draw."""
+    """What the expansion about the mode misses, for each deviation and for its negative."""
 
     @jax.checkpoint  # A gradient then keeps one period's draws × cells at a time, not all of them.
-    def missed(period: tuple[Counts, Array, Array]) -> Array:
-        counts, logit, deviation = period
+    def missed(period: tuple[Array, Array, Array]) -> Array:
+        trials, logit, deviation = period
+        # The counts cancel, and what is left needs one exponential for both halves of a pair.
+        pd, survival = jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit)
         step = deviation @ model.loading.T
-        exact = _log_kernel(counts, logit + step) - _log_kernel(counts, logit)
-        expanded = step * (_slope(counts, logit) - _curvature(counts, logit) * step / 2)
-        return jnp.sum(exact - expanded, axis=-1)
+        growth = jnp.exp(step)
+        even = pd * survival * step**2 / 2
+        up = pd * step + even - jnp.log(survival + pd * growth)
+        down = even - pd * step - jnp.log(survival + pd / growth)
+        return jnp.stack([up @ trials, down @ trials])
 
-    return lax.map(missed, (counts, _logit(model, mode), jnp.moveaxis(deviations, -2, 0))).sum(axis=0)
+    return lax.map(missed, (counts.trials, _logit(model, mode), deviations.swapaxes(0, 1))).sum(axis=0)
 
 
 def _step_size(

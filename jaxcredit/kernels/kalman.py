@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from jaxcredit.kernels._small_matrix import invert, matmul, matvec, sandwich, square_root
+from jaxcredit.kernels._small_matrix import invert, matmul, sandwich, square_root
 from jaxcredit.kernels.arrays import Array
 
 __all__ = [
@@ -150,7 +150,7 @@ def simulation_smoother(
 
     def draw(noise: Array) -> Array:
         path = _centred_path(dynamics, noise[0])
-        shift = matvec(evidence.precision, path) + matvec(evidence_roots, noise[1])
+        shift = jnp.matvec(evidence.precision, path) + jnp.matvec(evidence_roots, noise[1])
         return path + _smoothed_mean(dynamics, evidence._replace(shift=evidence.shift - shift), gains)
 
     return jax.vmap(draw)(noise)
@@ -169,17 +169,21 @@ def _gains(dynamics: Dynamics, precision: Array) -> _Gains:
     return gains._replace(cov=(gains.cov + gains.cov.mT) / 2)
 
 
+# From here on, products are true ones and not elementwise: under `vmap` over draws they become one
+# product of matrices, and a gradient then stores no array of draws × states × states.
+
+
 def _means(dynamics: Dynamics, evidence: Evidence, gains: _Gains) -> tuple[Array, Array, Array]:
     """The predicted and filtered means, and the slope of the evidence at the predicted one."""
 
     def step(predicted: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
-        return matvec(period[0], predicted) + period[1], predicted
+        return jnp.matvec(period[0], predicted) + period[1], predicted
 
     carried = matmul(dynamics.transition, gains.kept)
-    learned = matvec(dynamics.transition, matvec(gains.cov, evidence.shift))
+    learned = jnp.matvec(dynamics.transition, jnp.matvec(gains.cov, evidence.shift))
     _, predicted = lax.scan(step, dynamics.initial_mean, (carried, learned))
-    surprise = evidence.shift - matvec(evidence.precision, predicted)
-    return predicted, predicted + matvec(gains.cov, surprise), surprise
+    surprise = evidence.shift - jnp.matvec(evidence.precision, predicted)
+    return predicted, predicted + jnp.matvec(gains.cov, surprise), surprise
 
 
 def _filter(dynamics: Dynamics, evidence: Evidence, gains: _Gains) -> Filtered:
@@ -193,21 +197,21 @@ def _smoothed_mean(dynamics: Dynamics, evidence: Evidence, gains: _Gains) -> Arr
     _, mean, surprise = _means(dynamics, evidence, gains)
 
     def step(later: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
-        return matvec(period[0].T, period[1] + later), later
+        return jnp.matvec(period[0].T, period[1] + later), later
 
     carried = matmul(gains.kept, dynamics.transition)
     nothing = jnp.zeros_like(dynamics.initial_mean)
     _, future = lax.scan(step, nothing, (carried, surprise), reverse=True)
-    return mean + matvec(gains.cov, future)
+    return mean + jnp.matvec(gains.cov, future)
 
 
 def _centred_path(dynamics: Dynamics, noise: Array) -> Array:
     """A path from the prior, less its mean."""
-    first = matvec(square_root(dynamics.initial_cov), noise[:1])
-    shocks = jnp.concatenate([first, matvec(square_root(dynamics.noise_cov), noise[1:])])
+    first = jnp.matvec(square_root(dynamics.initial_cov), noise[:1])
+    shocks = jnp.concatenate([first, jnp.matvec(square_root(dynamics.noise_cov), noise[1:])])
 
     def step(state: Array, shock: Array) -> tuple[Array, Array]:
-        state = matvec(dynamics.transition, state) + shock
+        state = jnp.matvec(dynamics.transition, state) + shock
         return state, state
 
     return lax.scan(step, jnp.zeros_like(dynamics.initial_mean), shocks)[1]

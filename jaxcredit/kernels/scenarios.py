@@ -4,6 +4,8 @@ A scenario's random numbers depend on the key and its own number alone, so any s
 can be drawn, or drawn again, in any order.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,70 +13,113 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
-from jaxtyping import Float, UInt32
+from jaxtyping import Float, Int, UInt32
 
+from jaxcredit.kernels._small_matrix import matvec
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.logit_normal import mean_probability
+from jaxcredit.kernels.steps import Steps, take_step
 from jaxcredit.kernels.threefry import threefry
 
-__all__ = ["Cells", "Cycle", "draw_paths", "factor_paths", "horizon_pd", "next_pd", "weighted_pd"]
+__all__ = [
+    "Cells",
+    "Cycle",
+    "draw_shocks",
+    "factor_paths",
+    "horizon_pd",
+    "next_pd",
+    "of_draws",
+    "term_structure",
+    "weighted_pd",
+]
 
 
 class Cycle(NamedTuple):
-    """Independent AR(1) factors of variance 1, and weighted draws of where they stand today."""
+    """Independent AR(1) factors of variance 1, and weighted draws of where they stand today.
 
-    persistence: Float[Array, " factor"]
+    With a `guide`, the first periods take its steps in place of the free ones. `persistence` and
+    `guide` are shared by the draws, or have a leading axis with one for each.
+    """
+
+    persistence: Float[Array, "*draw factor"]
     today: Float[Array, "draw factor"]
     weights: Float[Array, " draw"]
+    guide: Steps | None = None
 
 
 class Cells(NamedTuple):
     """A cell's PD in one period is logistic(intercept + loading · factors)."""
 
-    intercept: Float[Array, " cell"]
-    loading: Float[Array, "cell factor"]
+    intercept: Float[Array, "*draw cell"]
+    loading: Float[Array, "*draw cell factor"]
+
+
+@partial(jax.jit, static_argnames=("horizon", "factors"))
+def draw_shocks(
+    key: UInt32[Array, " 2"],
+    scenarios: UInt32[Array, " scenario"],
+    weights: Float[Array, " draw"],
+    horizon: int,
+    factors: int,
+) -> tuple[Int[Array, " scenario"], Float[Array, "period scenario factor"]]:
+    """For each numbered scenario, a draw by its weight, and normal shocks that a longer horizon extends."""
+    counters = jnp.arange(1 + horizon * factors, dtype=jnp.uint32)
+    uniforms = _uniform(threefry(key, scenarios, counters[:, None])[0], weights.dtype)
+    cumulative = jnp.cumsum(weights)
+    draw = jnp.searchsorted(cumulative, uniforms[0] * cumulative[-1])
+    return draw, ndtri(uniforms[1:]).reshape(horizon, factors, -1).mT
 
 
 def factor_paths(
-    persistence: Float[Array, " factor"],
-    today: Float[Array, "scenario factor"],
-    shocks: Float[Array, "period scenario factor"],
+    cycle: Cycle, draw: Int[Array, " scenario"], shocks: Float[Array, "period scenario factor"]
 ) -> Float[Array, "period scenario factor"]:
-    """The factors in the periods after `today`, from standard normal shocks."""
+    """The factors in the periods after today, each scenario starting from its `draw`."""
+    own = cycle.persistence.ndim == 2
+    persistence = jnp.asarray(cycle.persistence)[draw] if own else cycle.persistence
 
-    def step(factors: Array, shock: Array) -> tuple[Array, Array]:
-        factors = persistence * factors + jnp.sqrt(1 - persistence**2) * shock
+    def step(factors: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, shock = period
+        prediction = persistence * factors
+        factors = prediction + jnp.sqrt(1 - persistence**2) * shock
+        if cycle.guide is not None:
+            length = cycle.guide.drift.shape[-2]
+            place = jnp.minimum(number, length - 1)
+            at = (draw, place) if cycle.guide.drift.ndim == 3 else place
+            guided = take_step(Steps(*(jnp.asarray(part)[at] for part in cycle.guide)), prediction, shock)
+            factors = jnp.where(number < length, guided, factors)
         return factors, factors
 
-    return lax.scan(step, today, shocks)[1]
+    return lax.scan(step, jnp.asarray(cycle.today)[draw], (jnp.arange(len(shocks)), shocks))[1]
 
 
-def draw_paths(
-    key: UInt32[Array, " 2"], scenarios: UInt32[Array, " scenario"], cycle: Cycle, horizon: int
-) -> Float[Array, "period scenario factor"]:
-    """The factor paths of the numbered scenarios. A longer `horizon` extends the same paths."""
-    factors, dtype = len(cycle.persistence), cycle.persistence.dtype
-    counters = jnp.arange(1 + horizon * factors, dtype=jnp.uint32)
-    uniforms = _uniform(threefry(key, scenarios, counters[:, None])[0], dtype)
-    cumulative = jnp.cumsum(cycle.weights)
-    today = cycle.today[jnp.searchsorted(cumulative, uniforms[0] * cumulative[-1])]
-    shocks = ndtri(uniforms[1:]).reshape(horizon, factors, -1).mT
-    return factor_paths(cycle.persistence, today, shocks)
+def of_draws(cells: Cells, draw: Int[Array, " scenario"]) -> Cells:
+    """Each scenario's own parameters, if the draws have their own."""
+    return cells if cells.intercept.ndim == 1 else Cells(*(jnp.asarray(part)[draw] for part in cells))
 
 
 def horizon_pd(cells: Cells, paths: Float[Array, "period scenario factor"]) -> Float[Array, "scenario cell"]:
     """One minus the product of the periods' survival probabilities, exact for tiny PDs too."""
+    return _compound(cells, paths, lambda _: None)[0]
 
-    def step(pd: Array, factors: Array) -> tuple[Array, None]:
-        logit = cells.intercept + jnp.sum(factors[:, None] * cells.loading, axis=-1)
-        return pd + (1 - pd) * jax.nn.sigmoid(logit), None
 
-    return lax.scan(step, jnp.zeros((paths.shape[1], len(cells.intercept)), paths.dtype), paths)[0]
+def term_structure(
+    cells: Cells, paths: Float[Array, "period scenario factor"]
+) -> Float[Array, "period cell"]:
+    """The probability of default by the end of each period, averaged over the scenarios."""
+    return _compound(cells, paths, lambda pd: pd.mean(axis=0))[1]
+
+
+def _compound(cells: Cells, paths: Array, record: Callable[[Array], Array | None]) -> tuple[Array, Array]:
+    def step(pd: Array, factors: Array) -> tuple[Array, Array | None]:
+        pd = pd + (1 - pd) * jax.nn.sigmoid(cells.intercept + matvec(cells.loading, factors))
+        return pd, record(pd)
+
+    return lax.scan(step, jnp.zeros((paths.shape[1], cells.intercept.shape[-1]), paths.dtype), paths)
 
 
 @jax.jit
 def next_pd(cells: Cells, cycle: Cycle) -> Float[Array, " cell"]:
-    """Each cell's PD in the next period: over the draws of today, and the shocks by quadrature."""
+    """Each cell's PD in the next period, by quadrature, for shared parameters and no guide."""
 
     def one(cell: Cells) -> Array:
         mean = cell.intercept + cycle.today @ (cycle.persistence * cell.loading)

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxcredit.kernels._bisection import bisect
 from jaxcredit.kernels.arrays import Array
 
-__all__ = ["CycleLink", "calibrate_link", "recession_probability", "severity"]
+__all__ = ["CycleLink", "calibrate_link", "link_loglik", "recession_probability", "severity"]
 
 _SCORES = np.linspace(-3.5, 3.5, 29)
 
@@ -59,6 +59,21 @@ def severity(knots: Float[Array, " knot"], rate: Float[Array, "..."]) -> Float[A
 def recession_probability(link: CycleLink, rate: Float[Array, "..."]) -> Float[Array, "..."]:
     """The probability of the recession regime, in scenarios with this default rate."""
     return _probability(link.threshold, link.correlation, severity(link.knots, rate))
+
+
+def link_loglik(
+    probit: Float[Array, " 2"],
+    scores: Float[Array, " period"],
+    evidence: Float[Array, "period bin"],
+    repeats: Float[Array, "period bin"],
+) -> Float[Array, " period"]:
+    """Each period's log-likelihood of dated LGDs, up to a constant, if recession has the probability
+    Φ(probit[0] + probit[1] · score). The correlation is then probit[1] / sqrt(1 + probit[1]²).
+
+    `evidence` is an LGD's recession density over the sum of its two densities.
+    """
+    index = (probit[0] + probit[1] * scores)[:, None]
+    return jnp.sum(repeats * jnp.log(ndtr(index) * evidence + ndtr(-index) * (1 - evidence)), axis=1)
 
 
 def _probability(threshold: Array, correlation: Array, score: Array) -> Array:

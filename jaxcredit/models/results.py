@@ -1,5 +1,6 @@
 """What every result has in common: estimates, a status, warnings, a summary and strict JSON."""
 
+import datetime
 import html
 import math
 from abc import ABC, abstractmethod
@@ -52,8 +53,10 @@ class Result(ABC):
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints: plain types, with None for NaN."""
-        head = {"format": JSON_FORMAT, "status": self.status, "warnings": self.warnings}
-        return plain(head | self._figures())
+        return plain(self._head() | self._figures())
+
+    def _head(self) -> dict[str, Any]:
+        return {"format": JSON_FORMAT, "status": self.status, "warnings": self.warnings}
 
     def __repr__(self) -> str:
         warnings = "".join(f"\nWarning: {warning}" for warning in self.warnings)
@@ -79,6 +82,8 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

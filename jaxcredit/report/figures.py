@@ -1,6 +1,6 @@
 """A figure for each kind of result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from itertools import cycle
 from typing import Any
 
@@ -10,65 +10,68 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
-from jaxcredit.errors import InputError
+from jaxcredit.errors import InputError, check_choice
+from jaxcredit.models.chains import Chains
 from jaxcredit.models.downturn.fit import DownturnFit, histogram_of
 from jaxcredit.models.downturn.law import regime_cdf
-from jaxcredit.models.frailty.fit import FrailtyFit, history_of
+from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.result import LossResult, percent
+from jaxcredit.report import frailty_figures
+from jaxcredit.report.canvas import COLOURS, GREY, NAVY, PALE, RED, STYLE, TEAL, exceedance, panels
+from jaxcredit.report.chain_figures import chains_figure
 from jaxcredit.report.numbers import Money
-from jaxcredit.report.tables import AS_WRITTEN
-from jaxcredit.tables.periods import Timeline
-
-NAVY, RED, TEAL, GREY, PALE = "#1f4e79", "#b5402a", "#2a8c82", "#56616d", "#b9cde0"
-
-STYLE: Any = {
-    "font.size": 9.5,
-    "text.parse_math": False,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.edgecolor": GREY,
-    "axes.titlelocation": "left",
-    "axes.titlesize": 10.5,
-    "axes.titleweight": "bold",
-    "axes.axisbelow": True,
-    "axes.grid": True,
-    "axes.grid.axis": "y",
-    "grid.color": "#e6eaee",
-    "legend.frameon": False,
-}
+from jaxcredit.report.tables import AS_WRITTEN, term_structures
 
 
-def plot(result: FrailtyFit | DownturnFit | LossResult | JobResult) -> Figure:
-    """The main picture of a fit, a loss distribution or a job. It needs no display."""
+def plot(
+    result: FrailtyFit | DownturnFit | LossResult | JobResult | Chains, kind: str | None = None
+) -> Figure:
+    """A picture of a fit, a posterior, a loss distribution or a job. It needs no display.
+
+    `kind` chooses another than the main one. A frailty fit has "cycle", "factors", "variance_shares",
+    "principal_components", "prediction_errors", "smoothed_errors", "term_structure", "rolling_book",
+    and those of its comparisons: "nested", "macro_factors" and "panels". A job has "loss" and
+    "term_structure".
+    """
+    kinds: dict[str, Callable[[Any], Figure]]
+    if isinstance(result, FrailtyFit):
+        kinds = frailty_figures.available(result)
+    elif isinstance(result, DownturnFit):
+        kinds = {"law": _lgd}
+    elif isinstance(result, LossResult):
+        kinds = {"loss": lambda loss: _loss(loss, {})}
+    elif isinstance(result, JobResult):
+        kinds = {
+            "loss": lambda job: _loss(
+                job.loss, {name: variant.loss for name, variant in job.variants.items()}
+            ),
+            "term_structure": _terms,
+        }
+    elif isinstance(result, Chains):
+        kinds = {"chains": chains_figure}
+    else:
+        raise InputError(
+            f"A {type(result).__name__} has no plot. Give a fit, or the result of a simulation or a job."
+        )
+    kind = kind or next(iter(kinds))
+    check_choice("For this result, kind", kind, kinds)
     with mpl.rc_context(STYLE):
-        if isinstance(result, FrailtyFit):
-            return _cycle(result)
-        if isinstance(result, DownturnFit):
-            return _lgd(result)
-        if isinstance(result, LossResult):
-            return _loss(result, {})
-        if isinstance(result, JobResult):
-            return _loss(result.loss, {name: variant.loss for name, variant in result.variants.items()})
-    raise InputError(
-        f"A {type(result).__name__} has no plot. Give a fit, or the result of a simulation or a job."
-    )
+        return kinds[kind](result)
 
 
-def _panels(widths: Sequence[float] = (1, 1)) -> tuple[Figure, Axes, Axes]:
-    """Margins are fixed, because a layout engine would draw everything twice."""
-    figure = Figure(figsize=(10, 3.6))
-    margins = {"left": 0.07, "right": 0.98, "bottom": 0.14, "top": 0.9, "wspace": 0.24}
-    left, right = figure.subplots(1, 2, width_ratios=widths, gridspec_kw=margins)
-    return figure, left, right
+def _terms(job: JobResult) -> Figure:
+    """Each variant keeps the colour that it has in the loss figure."""
+    curves, colours = term_structures(job), dict(zip([AS_WRITTEN, *job.variants], cycle(COLOURS)))
+    return frailty_figures.term_figure(curves, [colours[name] for name in curves])
 
 
 def _loss(loss: LossResult, variants: Mapping[str, LossResult]) -> Figure:
-    figure, body, tail = _panels()
+    figure, (body, tail) = panels()
     _loss_histogram(body, loss)
     curves = [(AS_WRITTEN, loss), *variants.items()]
-    colours = cycle((NAVY, TEAL, RED, "#c98a1b", "#7a5aa6", GREY))
-    lines = [tail.plot(*_exceedance(each), color=next(colours), linewidth=1.6)[0] for _, each in curves]
+    colours = cycle(COLOURS)
+    lines = [tail.plot(*exceedance(each), color=next(colours), linewidth=1.6)[0] for _, each in curves]
     for level in loss.levels:
         tail.axhline(1 - level, color=GREY, linewidth=0.7, linestyle=":")
     tail.set(title="Chance of a larger loss", xlabel="Loss", yscale="log", xlim=(0, None))
@@ -106,45 +109,8 @@ def _loss_histogram(axes: Axes, loss: LossResult) -> None:
     axes.legend(loc="upper center", frameon=True, edgecolor="none", framealpha=0.9)
 
 
-def _exceedance(loss: LossResult) -> tuple[np.ndarray, np.ndarray]:
-    """Out to the tenth worst scenario: past it the curve is noise."""
-    beyond = np.unique(np.geomspace(min(10, loss.scenarios - 1), loss.scenarios, 300).round().astype(int))
-    return np.sort(loss.losses)[-beyond], beyond / loss.scenarios
-
-
-def _cycle(fit: FrailtyFit) -> Figure:
-    figure, rates, factor = _panels()
-    path = fit.path
-    time = np.arange(len(path))
-    rates.bar(time, path["observed_rate"].fillna(0), color=PALE, label="Observed")
-    rates.plot(time, path["fitted_rate"], color=NAVY, linewidth=1.6, marker=".", markersize=4, label="Fitted")
-    rates.set(title=f"Default rate in each {fit.period_length}", ylim=(0, 1.2 * path["observed_rate"].max()))
-    rates.yaxis.set_major_formatter(PercentFormatter(1))
-    rates.legend(loc="upper left", ncols=2)
-
-    band = 1.96 * path["sd"]
-    factor.fill_between(
-        time, path["mean"] - band, path["mean"] + band, color=PALE, linewidth=0, label="95% band"
-    )
-    factor.plot(time, path["mean"], color=NAVY, linewidth=1.6, label="Mean")
-    factor.axhline(0, color=GREY, linewidth=0.7)
-    factor.set(title="Frailty factor", ylabel="Standard deviations", ymargin=0.18)
-    factor.legend(loc="upper left", ncols=2)
-    for axes in (rates, factor):
-        _time_axis(axes, history_of(fit).timeline)
-    return figure
-
-
-def _time_axis(axes: Axes, timeline: Timeline) -> None:
-    """At most seven ticks, on round years where the timeline is long enough."""
-    steps = (1, *(timeline.per_year * years for years in (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000)))
-    step = next(step for step in steps if timeline.size <= 7 * step)
-    places = range(-timeline.first % step, timeline.size, step)
-    axes.set_xticks(places, [timeline.label(place) for place in places])
-
-
 def _lgd(fit: DownturnFit) -> Figure:
-    figure, density, cumulative = _panels((1.35, 1))
+    figure, (density, cumulative) = panels(widths=(1.35, 1))
     law, counts = fit.law, histogram_of(fit)
     edges = np.linspace(0, 1, len(counts) + 1)
     density.stairs(counts / fit.n, edges, fill=True, color=PALE, label="Observed")

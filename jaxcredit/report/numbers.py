@@ -1,12 +1,22 @@
-"""Numbers as a reader wants them."""
+"""Numbers as a reader wants them, and tables of them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 NOTHING = "–"
 
 _UNITS = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k"))
+
+
+class Grid(NamedTuple):
+    """The first `labels` columns are names and the rest numbers. `bars` are drawn after each row."""
+
+    head: list[str]
+    rows: list[list[str]]
+    labels: int = 1
+    bars: Sequence[float] = ()
 
 
 def figure(value: float, digits: int = 4) -> str:

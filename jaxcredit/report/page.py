@@ -15,8 +15,9 @@ from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.result import percent
 from jaxcredit.models.results import Result
-from jaxcredit.report import numbers, tables
-from jaxcredit.report.figures import STYLE, plot
+from jaxcredit.report import frailty_tables, numbers, tables
+from jaxcredit.report.canvas import STYLE
+from jaxcredit.report.figures import plot
 
 _TEMPLATES = Environment(
     loader=PackageLoader("jaxcredit.report"),
@@ -25,7 +26,9 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.globals.update(tables=tables, numbers=numbers, percent=percent, version=jaxcredit.__version__)
+_TEMPLATES.globals.update(
+    tables=tables, frailty=frailty_tables, numbers=numbers, percent=percent, version=jaxcredit.__version__
+)
 
 
 def render(result: Result, inputs: Mapping[str, str]) -> str:
@@ -39,8 +42,8 @@ def render(result: Result, inputs: Mapping[str, str]) -> str:
     )
     serial = count(1)
 
-    def picture(subject: JobResult, description: str) -> Markup:
-        return _inline_svg(plot(subject), f"figure{next(serial)}-", description)
+    def picture(subject: JobResult, description: str, kind: str | None = None) -> Markup:
+        return _inline_svg(plot(subject, kind), f"figure{next(serial)}-", description)
 
     return _TEMPLATES.get_template(f"{page}.html").render(result=result, inputs=inputs, picture=picture)
 

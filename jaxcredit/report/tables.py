@@ -1,15 +1,31 @@
 """Results as sentences and tables of text, for the terminal and for the report alike."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import pandas as pd
 
 from jaxcredit.models.downturn.fit import DownturnFit
-from jaxcredit.models.frailty.fit import FrailtyFit, history_of
+from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.result import LossResult, percent
-from jaxcredit.report.numbers import NOTHING, Money, amount, figure, percentage, plural, ratio, with_error
+from jaxcredit.report.frailty_tables import (
+    COMPARISONS,
+    cells_grid,
+    comparison_grid,
+    factors_grid,
+    frailty_lead,
+    posterior_grid,
+    posterior_lead,
+)
+from jaxcredit.report.numbers import (
+    NOTHING,
+    Grid,
+    Money,
+    amount,
+    figure,
+    percentage,
+    plural,
+    ratio,
+    with_error,
+)
 
 AS_WRITTEN = "As written"
 
@@ -21,23 +37,19 @@ _COMPARATORS = {
 }
 
 
-class Grid(NamedTuple):
-    """The first `labels` columns are names and the rest numbers. `bars` are drawn after each row."""
-
-    head: list[str]
-    rows: list[list[str]]
-    labels: int = 1
-    bars: Sequence[float] = ()
-
-
-def headline(result: JobResult | FrailtyFit | DownturnFit) -> tuple[str, Grid]:
-    """What a command prints."""
+def headline(result: JobResult | FrailtyFit | DownturnFit) -> list[tuple[str, Grid]]:
+    """What a command prints: tables, each after a sentence."""
     if isinstance(result, FrailtyFit):
-        return frailty_lead(result), cells_grid(result)
+        parts = [(frailty_lead(result), cells_grid(result))]
+        parts += [("The factors:", factors_grid(result))] if len(result.factors) > 1 else []
+        parts += [(COMPARISONS[kind], comparison_grid(result, kind)) for kind in result.comparisons]
+        return parts + (
+            [(posterior_lead(result.posterior), posterior_grid(result.posterior))] if result.posterior else []
+        )
     if isinstance(result, DownturnFit):
-        return downturn_lead(result), downturn_grid(result)
+        return [(downturn_lead(result), downturn_grid(result))]
     lead = f"{loss_lead(result.loss)} ± is one Monte Carlo standard error. {defaulted_lead(result.loss)}"
-    return lead.strip(), variants_grid(result) if result.variants else measures_grid(result.loss)
+    return [(lead.strip(), variants_grid(result) if result.variants else measures_grid(result.loss))]
 
 
 def horizon_text(loss: LossResult) -> str:
@@ -90,8 +102,15 @@ def variants_grid(result: JobResult, *, changes: bool = False) -> Grid:
     rows = [[name, *(cell(table, name) for table in tables)] for name in names]
     if changes:
         losses = [result.loss, *(variant.loss for variant in result.variants.values())]
-        links = [loss.link + (f", {loss.correlation:g}" if loss.link == "cycle" else "") for loss in losses]
-        rows += [["LGD link", *links], ["Horizon", *map(horizon_text, losses)]]
+        links = [loss.link + (f", {loss.correlation:.2g}" if loss.link == "cycle" else "") for loss in losses]
+        settings = {
+            "LGD link": links,
+            "Horizon": list(map(horizon_text, losses)),
+            "Macro scenario": ["given" if loss.has_scenario else "none" for loss in losses],
+            "Parameters": [loss.parameters for loss in losses],
+            "Start": [loss.start for loss in losses],
+        }
+        rows += [[name, *cells] for name, cells in settings.items() if len(set(cells)) > 1]
     return Grid(["Measure", AS_WRITTEN, *result.variants], rows)
 
 
@@ -131,31 +150,18 @@ def _contributions_grid(
     return Grid(head, rows, 2, list(table["es"] / (table["es"].max() or 1)))
 
 
-def frailty_lead(fit: FrailtyFit) -> str:
-    last, timeline = fit.path.iloc[-1], history_of(fit).timeline
-    return (
-        f"Fitted to {plural(timeline.size, timeline.unit)}, {timeline.label(0)} to {last['period']}. The "
-        f"cycle last stood at {last['mean']:+.2f} ± {last['sd']:.2f} standard deviations (higher means more "
-        f"defaults), and its persistence is {with_error(fit.persistence, fit.persistence.se, 2)}. The "
-        f"log-likelihood is {fit.loglik:.3f}, against {fit.static_loglik:.3f} without a cycle."
-    )
+def term_grid(result: JobResult) -> Grid:
+    """Each rating's PD over the job's horizon, for the job and each variant whose PDs differ."""
+    curves = term_structures(result)
+    horizon = min(result.loss.horizon, *map(len, curves.values()))
+    table = pd.DataFrame({name: curve.iloc[horizon - 1] for name, curve in curves.items()})
+    return Grid(["Rating", *curves], [[rating, *map(percentage, row)] for rating, *row in table.itertuples()])
 
 
-def cells_grid(fit: FrailtyFit) -> Grid:
-    dimensions = list(history_of(fit).categories)
-    rows = [
-        [
-            *(cell[name] for name in dimensions),
-            percentage(cell["next_pd"]),
-            percentage(cell["long_run_pd"]),
-            with_error(cell["intercept"], cell["intercept_se"], 2),
-            with_error(cell["frailty_loading"], cell["frailty_loading_se"], 2),
-            f"{cell['asset_correlation']:.1%}",
-        ]
-        for cell in fit.cells.to_dict("records")
-    ]
-    head = [f"PD {fit.next_period}", "Long-run PD", "Intercept", "Loading", "Asset corr."]
-    return Grid([*map(str.capitalize, dimensions), *head], rows, len(dimensions))
+def term_structures(result: JobResult) -> dict[str, pd.DataFrame]:
+    own = result.loss.term_structure
+    others = {name: variant.loss.term_structure for name, variant in result.variants.items()}
+    return {AS_WRITTEN: own} | {name: curve for name, curve in others.items() if not curve.equals(own)}
 
 
 def downturn_lead(fit: DownturnFit) -> str:

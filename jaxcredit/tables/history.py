@@ -1,13 +1,14 @@
 """A default history: counts by period and cell."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, listing
-from jaxcredit.tables.periods import Timeline, read_timeline, with_period_column
+from jaxcredit.tables.periods import Timeline, month_after, read_timeline, with_period_column
 from jaxcredit.tables.ratings import natural_order, rating_order
 from jaxcredit.tables.reader import Columns, TableLike, open_table
 from jaxcredit.tables.table import Labels, Table
@@ -29,6 +30,11 @@ class History:
     defaults: NDArray[np.float64]
 
     @property
+    def last_at_risk(self) -> NDArray[np.float64]:
+        """The cells' sizes in the last period with counts."""
+        return self.at_risk[self.at_risk.sum(axis=1) > 0][-1]
+
+    @property
     def cell_labels(self) -> list[dict[str, str]]:
         dimensions = self.categories.items()
         return [
@@ -38,9 +44,13 @@ class History:
 
 
 def read_history(
-    source: TableLike, columns: Columns = None, drop: Sequence[str] = (), period_length: str | None = None
+    source: TableLike,
+    columns: Columns = None,
+    drop: Sequence[str] = (),
+    period_length: str | None = None,
+    as_of: str | None = None,
 ) -> tuple[History, str, list[str]]:
-    """The history, the name that messages give it, and any warnings."""
+    """The history up to `as_of`, the name that messages give it, and any warnings."""
     table = open_table(source, "default history", _COLUMNS, columns, drop)
     table.require("rating", "at_risk", "defaults")
     table = with_period_column(table, _COLUMNS)
@@ -50,6 +60,11 @@ def read_history(
     _refuse_repeats(table, timeline, period, labels)
 
     used = at_risk > 0
+    if as_of is not None:
+        # A period that `as_of` cuts short stays on the timeline, but its counts are not yet known.
+        whole, part = divmod(month_after(as_of, timeline), timeline.months)
+        used &= period < whole - timeline.first
+        timeline = replace(timeline, size=whole + (part > 0) - timeline.first)
     if not used.any():
         raise InputError(f"{table.name}: nobody is at risk in any row. Check the column 'at_risk'.")
     kept = {name: _in_use(name, column, used, warnings) for name, column in labels.items()}
@@ -62,7 +77,8 @@ def read_history(
         )
     grids = np.zeros((2, timeline.size, len(cells)))
     grids[:, period[used], cell.ravel()] = at_risk[used], defaults[used]
-    if absent := [timeline.label(int(at)) for at in np.flatnonzero(grids[0].sum(axis=1) == 0)]:
+    empty = np.flatnonzero(grids[0, : period[used].max()].sum(axis=1) == 0)
+    if absent := [timeline.label(int(at)) for at in empty]:
         warnings.append(f"The history has no counts for {listing(absent)}: treated as unobserved.")
     categories = {name: column.names for name, column in kept.items()}
     return History(timeline, categories, cells.astype(np.int64), *grids), table.name, warnings
@@ -117,4 +133,7 @@ def _in_use(dimension: str, labels: Labels, used: NDArray, warnings: list[str]) 
     names = tuple(labels.names[code] for code in present)
     if idle := [name for name in labels.names if name not in names]:
         warnings.append(f"Nobody is ever at risk in {dimension} {listing(idle)}, so it is left out.")
+    bare = [re.sub(r"[\s*_]|[.,;:]$", "", name.casefold()) for name in names]
+    if alike := [name for name, plain in zip(names, bare, strict=True) if bare.count(plain) > 1]:
+        warnings.append(f"The {dimension} labels {listing(map(repr, alike))} look alike, but are kept apart.")
     return Labels(codes, names)

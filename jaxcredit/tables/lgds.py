@@ -1,15 +1,15 @@
 """Realised losses given default."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError
-from jaxcredit.tables.periods import parse_period, read_periods, with_period_column
+from jaxcredit.tables.periods import USUAL_NAMES, Period, parse_period, read_periods, with_period_column
 from jaxcredit.tables.reader import Columns, TableLike, open_table
-from jaxcredit.tables.table import Table
+from jaxcredit.tables.table import Table, plain_name
 
 _COLUMNS = ("lgd", "loss", "exposure", "interest", "legal_costs", "period")
 
@@ -21,7 +21,14 @@ class Lgds:
     name: str
     values: NDArray[np.float64]
     adverse: NDArray[np.bool_] | None
+    periods: tuple[Period, ...]  # the distinct ones, in order
+    period: NDArray[np.intp]  # each row's place among them
+    undated: str  # why there are no dates
     warnings: tuple[str, ...]
+
+    @property
+    def between(self) -> NDArray[np.bool_]:
+        return (self.values > 0) & (self.values < 1)
 
 
 def read_lgds(
@@ -37,7 +44,9 @@ def read_lgds(
         f"{below:,} below 0 and {above:,} above 1."
     )
     adverse = _in_periods(table, adverse_periods) if adverse_periods else None
-    return Lgds(table.name, np.clip(values, 0, 1), adverse, (clipped,) if below + above else ())
+    return Lgds(
+        table.name, np.clip(values, 0, 1), adverse, *_dates(table), (clipped,) if below + above else ()
+    )
 
 
 def _from_amounts(table: Table) -> NDArray:
@@ -61,6 +70,21 @@ def _refuse_percent(table: Table, values: NDArray, from_amounts: bool) -> None:
     else:
         remedy = "the column 'lgd' looks to be in percent. Divide it by 100, so that 45% is 0.45."
     raise InputError(f"{table.name}: {found}, so {remedy}")
+
+
+def _dates(table: Table) -> tuple[tuple[Period, ...], NDArray[np.intp], str]:
+    """Only the cycle link needs dates, so a fault in them is kept until that asks. It names no path."""
+    table = replace(table, name="the LGD table")
+    try:
+        dated = with_period_column(table, _COLUMNS)
+        codes, periods = read_periods(dated)
+        named = table.has("period") or plain_name(dated.heading("period")) in USUAL_NAMES
+        if periods[0].kind == "integer" and not named:
+            raise table.missing_column("period")
+    except InputError as error:
+        return (), np.zeros(0, np.intp), str(error)
+    distinct = {period: place for place, period in enumerate(sorted(set(periods)))}
+    return tuple(distinct), np.array([distinct[period] for period in periods])[codes], ""
 
 
 def _in_periods(table: Table, wanted: Sequence[str]) -> NDArray[np.bool_]:

@@ -5,7 +5,6 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +16,7 @@ from jaxcredit.tables.table import Labels, Table, as_text, plain_name
 PERIOD_MONTHS = {"year": 12, "half-year": 6, "quarter": 3, "month": 1}
 MAX_PERIODS = 5000
 
-_USUAL_NAMES = ("year", "quarter", "month", "date")
+USUAL_NAMES = ("year", "quarter", "month", "date")
 _FORMS = "Write periods as 7, 2009, 2009Q1, 2009-03 or 2009-03-31, all in one form."
 _YEAR = r"(1[89]\d\d|2[01]\d\d)"
 _PARTS_OF_A_YEAR = (
@@ -28,7 +27,8 @@ _PARTS_OF_A_YEAR = (
 _DATE = re.compile(_YEAR + r"(-?)(\d\d)\2(\d\d)(?:[T ]\d\d:\d\d.*)?")
 
 
-class Period(NamedTuple):
+@dataclass(frozen=True, order=True)
+class Period:
     """`months` months from month `start`, counted from year 0. An integer period is just its `start`."""
 
     kind: str
@@ -62,6 +62,21 @@ class Timeline:
     def unit(self) -> str:
         return next(name for name, months in PERIOD_MONTHS.items() if months == self.months)
 
+    @property
+    def span(self) -> str:
+        return f"{self.label(0)} to {self.label(self.size - 1)}"
+
+    @property
+    def end_month(self) -> int:
+        """The first month after the last period."""
+        return (self.first + self.size) * self.months
+
+    def months_of(self, period: Period) -> tuple[int, int] | None:
+        """A period's first month and its length; None if only one of it and the timeline is dated."""
+        if self.dated == (period.kind == "integer"):
+            return None
+        return (period.start, period.months) if self.dated else (period.start * self.months, self.months)
+
     def label(self, place: int) -> str:
         """The label of a period, which may lie past the end."""
         if not self.dated:
@@ -93,7 +108,7 @@ def with_period_column(table: Table, reserved: Sequence[str]) -> Table:
         return table
     names, taken = table.data.column_names, [plain_name(name) for name in reserved]
     free = [place for place in table.free_places if plain_name(names[place]) not in taken]
-    found = [place for place in free if plain_name(names[place]) in _USUAL_NAMES]
+    found = [place for place in free if plain_name(names[place]) in USUAL_NAMES]
     if not found:
         kinds = {place: _kinds(table.data.column(place)) for place in free}
         found = [place for place in free if kinds[place] and kinds[place].isdisjoint({None, "integer"})]
@@ -128,16 +143,15 @@ def read_timeline(table: Table, period_length: str | None) -> tuple[Timeline, ND
     counted = starts if kind == "integer" else starts // months
     first, size = int(counted.min()), int(np.ptp(counted)) + 1
     timeline = Timeline(first, size, months, dated=kind != "integer")
-    span = f"{timeline.label(0)} to {timeline.label(size - 1)}"
     if size > MAX_PERIODS:
         raise InputError(
-            f"{table.name}: the periods {span} are {size:,} steps apart, over the limit of "
+            f"{table.name}: the periods {timeline.span} are {size:,} steps apart, over the limit of "
             f"{MAX_PERIODS:,}. Look for a mistyped period. {_FORMS}"
         )
     steps = np.diff(np.unique(counted))
     if period_length is None and len(steps) and np.mean(steps == 1) < 0.5:
         raise InputError(
-            f"{table.name}: most periods from {span} are not one {timeline.unit} apart, so their "
+            f"{table.name}: most periods from {timeline.span} are not one {timeline.unit} apart, so their "
             f"length is unclear. Give period_length (--period-length): {listing(PERIOD_MONTHS)}."
         )
     warnings = []
@@ -153,6 +167,21 @@ def read_timeline(table: Table, period_length: str | None) -> tuple[Timeline, ND
             f"to last a {timeline.unit}. Give period_length if that is wrong."
         )
     return timeline, (counted - first)[codes], warnings
+
+
+def month_after(as_of: str, timeline: Timeline) -> int:
+    """The first month that `as_of` leaves out."""
+    period = parse_period(as_of)
+    months = timeline.months_of(period) if period else None
+    if (
+        months is None
+        or not 0 < sum(months) - timeline.first * timeline.months <= MAX_PERIODS * timeline.months
+    ):
+        raise InputError(
+            f"as_of is {as_of!r}, but must be a period like those of the default history ({timeline.span}), "
+            "and no earlier than its first."
+        )
+    return sum(months)
 
 
 def _period_months(table: Table, periods: list[Period], period_length: str | None) -> int:
@@ -172,10 +201,14 @@ def _period_months(table: Table, periods: list[Period], period_length: str | Non
 def _kinds(column: pa.ChunkedArray) -> set[str | None]:
     """The kinds of period in a column; None stands for a cell that is not one."""
     try:
-        labels = as_text(column).unique().to_pylist()
+        # Text or amounts show in the first cells, and there is then no need to read the rest.
+        for cells in (column.slice(0, 100), column):
+            periods = map(parse_period, filter(None, as_text(cells).unique().to_pylist()))
+            if None in (kinds := {period.kind if period else None for period in periods}):
+                break
     except pa.ArrowException:
         return {None}
-    return {period.kind if period else None for period in map(parse_period, filter(None, labels))}
+    return kinds
 
 
 def _refuse(table: Table, labels: Labels, bad: Sequence[bool] | NDArray, problem: str) -> None:

@@ -61,6 +61,30 @@ def open_table(
     return Table(name, data, rows, is_text, renamed, places)
 
 
+def split_options(
+    files: Sequence[os.PathLike], columns: Columns, drop: Sequence[str]
+) -> list[tuple[Any, Any]]:
+    """Share one set of options among several files: each takes those that name a column of its own.
+
+    The first also takes any that name no file's column, and so reports them.
+    """
+    if len(files) == 1:
+        return [(columns, drop)]
+    headings = [set(map(plain_name, read_file(file)[0].column_names)) for file in files]
+
+    def owns(place: int, column: str) -> bool:
+        owners = [at for at, names in enumerate(headings) if plain_name(column) in names]
+        return place in (owners or [0])
+
+    return [
+        (
+            {ours: theirs for ours, theirs in (columns or {}).items() if owns(place, theirs)},
+            [column for column in drop if owns(place, column)],
+        )
+        for place in range(len(files))
+    ]
+
+
 def _filled_rows(data: pa.Table) -> np.ndarray | None:
     """Which rows hold anything, or None if all do."""
     filled = np.zeros(data.num_rows, bool)

@@ -1,6 +1,7 @@
 """A user's table, which hands out checked columns and says where any fault is."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -111,7 +112,8 @@ class Table:
 
     def labels(self, column: str) -> Labels:
         cells = self.cells(column).combine_chunks().dictionary_encode(null_encoding="encode")
-        names = as_text(pa.chunked_array([cells.dictionary])).combine_chunks().dictionary_encode()
+        spelled = [unicodedata.normalize("NFKC", name) for name in as_text(cells.dictionary).to_pylist()]
+        names = pa.array(spelled, pa.string()).dictionary_encode()
         codes = names.indices.to_numpy().astype(np.intp)[cells.indices.to_numpy()]
         return Labels(codes, tuple(names.dictionary.to_pylist()))
 

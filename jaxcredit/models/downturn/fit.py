@@ -8,8 +8,19 @@ from numpy.typing import NDArray
 
 from jaxcredit.models.downturn.law import LgdLaw
 from jaxcredit.models.results import Estimate, Result, Status, estimates_table
+from jaxcredit.tables.periods import Period
 
 HISTOGRAM_BINS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class DatedLgds:
+    """By period, the LGDs between 0 and 1 in bins of their evidence for recession; see `link_loglik`."""
+
+    periods: tuple[Period, ...]
+    undated: str  # why there are none
+    evidence: NDArray  # (period, bin)
+    repeats: NDArray
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,6 +46,7 @@ class DownturnFit(Result):
     interior_loglik: float
     comparators: dict[str, float]
     _histogram: NDArray
+    _dated: DatedLgds
 
     @property
     def p0(self) -> float:
@@ -63,6 +75,10 @@ class DownturnFit(Result):
         }
         figures = {name: getattr(self, name) for name in names}
         return figures | {"regimes": regimes, "comparators": self.comparators}
+
+
+def dated_lgds(fit: DownturnFit) -> DatedLgds:
+    return fit._dated
 
 
 def histogram_of(fit: DownturnFit) -> NDArray:

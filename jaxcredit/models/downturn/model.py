@@ -4,21 +4,25 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
 from jaxcredit.errors import InputError, check_between, check_choice, check_seed, check_whole
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.kernels.barco import barco_lgd
+from jaxcredit.kernels.beta_mixture import BetaSample, log_densities
 from jaxcredit.models.downturn.doubts import doubts
 from jaxcredit.models.downturn.estimation import Peak, Search, bootstrap, search
-from jaxcredit.models.downturn.fit import HISTOGRAM_BINS, DownturnFit
+from jaxcredit.models.downturn.fit import HISTOGRAM_BINS, DatedLgds, DownturnFit
 from jaxcredit.models.downturn.law import LgdLaw, Regime
 from jaxcredit.models.results import Estimate, status_of
 from jaxcredit.tables.lgds import Lgds, read_lgds
 from jaxcredit.tables.reader import Columns, TableLike
 
 _FEWEST_INTERIOR = 10
+_EVIDENCE_BINS = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +94,7 @@ def prepare_downturn(
     model: DownturnModel, table: TableLike, columns: Columns, drop: Sequence[str]
 ) -> DownturnProblem:
     lgds = read_lgds(table, columns, drop, list(map(str, model.adverse_periods)))
-    interior = lgds.values[(lgds.values > 0) & (lgds.values < 1)]
+    interior = lgds.values[lgds.between]
     if len(interior) < _FEWEST_INTERIOR or np.ptp(interior) == 0:
         raise InputError(
             f"{lgds.name}: {len(interior):,} LGDs lie strictly between 0 and 1, with "
@@ -119,7 +123,26 @@ def estimate_downturn(problem: DownturnProblem, seed: int) -> DownturnFit:
         interior_loglik=found.best.loglik,
         comparators=_comparators(model, lgds, mean),
         _histogram=np.histogram(interior, np.arange(HISTOGRAM_BINS + 1) / HISTOGRAM_BINS)[0],
+        _dated=_dated(problem, found.best),
     )
+
+
+def _dated(problem: DownturnProblem, peak: Peak) -> DatedLgds:
+    lgds, x = problem.lgds, problem.interior
+    if not lgds.periods:
+        return DatedLgds((), lgds.undated, *np.zeros((2, 0, _EVIDENCE_BINS)))
+    sample = BetaSample(np.log(x), np.log1p(-x), np.ones_like(x))
+    expansion, recession = jax.device_get(
+        jax.jit(log_densities)(peak.mixture._replace(weight=np.ones(2)), sample)
+    )
+    evidence, shape = expit(recession - expansion), (len(lgds.periods), _EVIDENCE_BINS)
+    place = np.ravel_multi_index(
+        (lgds.period[lgds.between], (evidence * _EVIDENCE_BINS).astype(int)), shape, "clip"
+    )
+    sums, repeats = (
+        np.bincount(place, weights, np.prod(shape)).reshape(shape) for weights in (evidence, None)
+    )
+    return DatedLgds(lgds.periods, "", np.where(repeats > 0, sums / np.maximum(repeats, 1), 0.5), repeats)
 
 
 def _as_tuple(given: Any) -> tuple:

@@ -1,12 +1,14 @@
-"""How a few parameters give every cell its intercept and loading, and where the search starts."""
+"""How a few parameters give every cell its intercept and loading."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit, logit
 
 from jaxcredit.errors import InputError, listing
+from jaxcredit.kernels.arrays import Array
+from jaxcredit.models.frailty.state import Data, Factors, Layout, Parameters
 from jaxcredit.tables.history import History
 from jaxcredit.tables.ratings import is_agency_grade
 
@@ -14,30 +16,61 @@ _FEWEST_PERIODS = 3
 _SHORT_HISTORY_YEARS = 10
 
 
+NOISE_FLOOR = 0.01
+
+
 class Design(NamedTuple):
-    """Each category has an effect, and a cell's value is the sum of its categories' effects.
+    """The map from an optimiser's position to the parameters, and the prior.
 
     The prior is a made-up binomial count on a category's mean intercept, and 0 in 0 for most.
     """
 
-    members: NDArray  # (cell, category), 1 where the cell is in the category
-    intercept_basis: NDArray  # (category, parameter)
-    loading_basis: NDArray  # (category, parameter)
+    layout: Layout
+    intercept_basis: NDArray  # (category, coefficient)
+    loading_basis: NDArray  # (category, factor, coefficient)
     prior_cells: NDArray  # (category, cell): the cells' shares of those at risk
     prior_defaults: NDArray  # (category,)
     prior_at_risk: NDArray
 
 
-def membership(categories: dict[str, tuple[str, ...]], cells: NDArray) -> NDArray:
-    """(cell, category) indicators, with the categories of all dimensions side by side."""
-    blocks = [np.eye(len(labels))[cells[:, axis]] for axis, labels in enumerate(categories.values())]
-    return np.hstack(blocks)
+class Blocks(NamedTuple):
+    """The parts of a position. `persistence` is in atanh, `noise` the root of its excess over the floor."""
+
+    intercept: Array
+    loading: Array
+    persistence: Array
+    series_loading: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, position: Array, design: Design, factors: Factors) -> "Blocks":
+        sizes = [design.intercept_basis.shape[1], design.loading_basis.shape[2], factors.size]
+        series = (len(position) - sum(sizes)) // (factors.macros + 1)
+        edges = np.cumsum([0, *sizes, series * factors.macros, series])
+        blocks = cls._make(position[start:end] for start, end in pairwise(edges))
+        return blocks._replace(series_loading=blocks.series_loading.reshape(series, factors.macros))
 
 
-def build_design(history: History, name: str, loadings: str) -> tuple[Design, list[str]]:
+def parameters_at(position: Array, design: Design, factors: Factors) -> Parameters:
+    blocks = Blocks.of(position, design, factors)
+    return Parameters(
+        design.intercept_basis @ blocks.intercept,
+        design.loading_basis @ blocks.loading,
+        position.__array_namespace__().tanh(blocks.persistence),
+        blocks.series_loading,
+        NOISE_FLOOR + blocks.noise**2,
+    )
+
+
+def loading_kinds(design: Design, factors: Factors) -> NDArray:
+    """The kind of factor to which each loading coefficient belongs."""
+    return factors.kinds[design.loading_basis.any(axis=0).argmax(axis=0)]
+
+
+def build_design(data: Data, name: str, loadings: str) -> tuple[Design, list[str]]:
     """The design and its warnings. Refuses a history from which the model cannot be estimated."""
-    warnings = _check_length(history, name)
-    members = membership(history.categories, history.cells)
+    history, layout = data.history, data.layout()
+    warnings, members = _check_length(history, name), layout.members
     dimension = np.repeat(list(history.categories), [len(labels) for labels in history.categories.values()])
     at_risk, defaults = (counts.sum(axis=0) @ members for counts in (history.at_risk, history.defaults))
     informed = (defaults > 0) & (defaults < at_risk)
@@ -54,7 +87,8 @@ def build_design(history: History, name: str, loadings: str) -> tuple[Design, li
             "categories only ever occur together. Merge those categories, or drop a column."
         )
     common = (dimension == "rating").astype(float)[:, None]
-    loading_basis = common if loadings == "common" else _additive_basis(dimension, informed)
+    each = common if loadings == "common" else _additive_basis(dimension, informed)
+    loading_basis = _loading_basis(each, data.factors, loadings == "additive")
 
     prior_at_risk = _prior_at_risk(history, at_risk, defaults) * ~informed
     prior_cells = (members * history.at_risk.sum(axis=0)[:, None] / at_risk).T
@@ -66,25 +100,19 @@ def build_design(history: History, name: str, loadings: str) -> tuple[Design, li
             f"{prior_at_risk[at]:,.0f} more. Check that PD against the others."
             + (" Its loading is the mean of the others'." if loadings == "additive" else "")
         )
-    design = Design(members, intercept_basis, loading_basis, prior_cells, 0.5 * ~informed, prior_at_risk)
+    design = Design(layout, intercept_basis, loading_basis, prior_cells, 0.5 * ~informed, prior_at_risk)
     return design, warnings
 
 
-def starting_values(history: History, design: Design) -> NDArray:
-    """Intercepts from the pooled rates, and the cycle from each period's excess of defaults."""
-    at_risk, defaults = history.at_risk.sum(axis=0), history.defaults.sum(axis=0)
-    rate = (defaults + 0.5) / (at_risk + 1)
-    weight = np.sqrt(at_risk * rate * (1 - rate))
-    rows = design.members @ design.intercept_basis
-    intercepts = np.linalg.lstsq(rows * weight[:, None], logit(rate) * weight)[0]
+def _loading_basis(each: NDArray, factors: Factors, shared_by_industries: bool) -> NDArray:
+    """Every factor has its own copy of the basis `each`, unless the industries share one.
 
-    expected = history.at_risk @ expit(rows @ intercepts)
-    excess = np.log((history.defaults.sum(axis=1) + 0.5) / (expected + 0.5))
-    excess = np.where(expected > 0, excess - excess[expected > 0].mean(), 0)
-    spread = max(excess[expected > 0].std(), 0.1)
-    persistence = np.clip(excess[1:] @ excess[:-1] / (spread**2 * len(excess)), -0.5, 0.9)
-    loadings = np.linalg.lstsq(design.members @ design.loading_basis, np.full(len(rows), spread))[0]
-    return np.concatenate([intercepts, loadings, [np.arctanh(persistence)]])
+    An additive basis has an effect for each industry already, and a cell meets only its own factor.
+    """
+    copies = np.eye(factors.size)
+    if shared_by_industries and factors.industries:
+        copies = np.column_stack([copies[:, : factors.industry.start], factors.kinds == "industry"])
+    return np.einsum("cp,fk->cfkp", each, copies).reshape(len(each), factors.size, -1)
 
 
 def _check_length(history: History, name: str) -> list[str]:

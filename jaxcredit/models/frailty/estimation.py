@@ -1,6 +1,7 @@
 """Maximum likelihood for the frailty model: Laplace first, then importance sampling."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcredit.inference.optimise import Curvature, Objective, Point, curvature, maximise
+from jaxcredit.inference.optimise import Curvature, Objective, Point, curvature, maximise, restricted
+from jaxcredit.inference.precision import double_precision
 from jaxcredit.inference.shapes import padded_size
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.counts import (
@@ -20,70 +22,101 @@ from jaxcredit.kernels.counts import (
     importance_loglik,
     laplace_loglik,
 )
-from jaxcredit.kernels.kalman import unit_autoregressions
-from jaxcredit.models.frailty.design import Design, starting_values
-from jaxcredit.tables.history import History
+from jaxcredit.models.frailty.design import Blocks, Design, loading_kinds, parameters_at
+from jaxcredit.models.frailty.starts import starting_position
+from jaxcredit.models.frailty.state import Data, Factors, Observations, count_model
+
+KINDS = ("macro", "frailty", "industry")
+PERSISTENCE_BOUND = 0.999
+
+_EXACT_GAIN = 1e-9
+_SAMPLED_GAIN = 1e-5  # far below the Monte Carlo error of the likelihood
+_FAINT = 0.02  # the curvature at which a persistence's standard error spans its whole range
 
 
 class Optimum(NamedTuple):
-    """The position holds the intercepts' parameters, the loadings', and atanh of the persistence."""
+    """`curvature` covers the `measured` coordinates: those estimated, less any persistence that is `held`."""
 
-    point: Point
+    position: NDArray
+    parameters: int
+    measured: NDArray
+    held: NDArray  # (factor,)
     curvature: Curvature
+    is_stationary: bool
     draws: WeightedPaths
     static_loglik: float
 
-
-def split(position: Any, design: Design) -> tuple[Any, Any, Any]:
-    """The three parts of a position, along its first axis."""
-    intercepts = design.intercept_basis.shape[1]
-    return position[:intercepts], position[intercepts:-1], position[-1:]
-
-
-def find_optimum(history: History, design: Design, draws: int, seed: int) -> Optimum:
-    # Empty periods before a stationary process change nothing, and let histories share a program.
-    periods = history.timeline.size
-    padding = [(padded_size(periods, smallest=24) - periods, 0), (0, 0)]
-    counts = Counts(*(jnp.asarray(np.pad(grid, padding)) for grid in (history.defaults, history.at_risk)))
-    noise = np.random.default_rng(seed).standard_normal((-(-draws // 2), 2, len(counts.events), 1))
-    data = (jax.device_put(design), counts)
-    laplace, sampled = _objective(_laplace, *data), _objective(_sampled, *data, jnp.asarray(noise))
-
-    start = starting_values(history, design)
-    rough = maximise(laplace, start, curvature(laplace, start).scale)
-    point = maximise(sampled, rough.position, curvature(laplace, rough.position).scale)
-    (_, weighted), _ = jax.device_get(_sampled(point.position, *data, jnp.asarray(noise)))
-    weighted = weighted._replace(paths=weighted.paths[:, :, -periods:])
-
-    static = _static_position(laplace, start, history, design)
-    (_, static_loglik), _ = _laplace(static, *data)
-    return Optimum(point, curvature(laplace, point.position), weighted, float(static_loglik))
+    @property
+    def covariance(self) -> NDArray:
+        """Of the whole position, with zeros for what is not measured."""
+        whole = np.zeros((len(self.position),) * 2)
+        whole[np.ix_(self.measured, self.measured)] = self.curvature.covariance
+        return whole
 
 
-def _static_position(laplace: Objective, start: NDArray, history: History, design: Design) -> NDArray:
-    """The best intercepts when every loading is zero."""
-    intercepts, *_ = split(np.eye(len(start)), design)
-    rows = design.members @ design.intercept_basis
-    information = rows.T @ (rows * (history.defaults.sum(axis=0) + 0.5)[:, None])
-    axes = intercepts.T @ Curvature(*np.linalg.eigh(information)).scale
-    return maximise(laplace, intercepts.T @ intercepts @ start, axes).position
+def find_optimum(
+    data: Data, design: Design, draws: int, seed: int, driving: Collection[str] = KINDS
+) -> Optimum:
+    """Only the `driving` kinds of factor move defaults. All the nested models share one program."""
+    factors, periods = data.factors, padded_size(data.periods, smallest=24)
+    noise = np.random.default_rng(seed).standard_normal((-(-draws // 2), 2, periods, factors.size))
+    fixed = (factors, *jax.device_put((design, data.observations(periods))))
+    noise = jax.device_put(noise)
+    laplace, sampled = _objective(_laplace, *fixed), _objective(_sampled, *fixed, noise)
+
+    start = starting_position(data, design)
+    free = _free(start, design, factors, driving)
+    position = np.where(free, start, 0)
+    with ThreadPoolExecutor(1) as aside:
+        # A first call compiles the second stage while the first one runs.
+        aside.submit(double_precision(sampled), position)
+        position = _climb(laplace, laplace, position, free, _EXACT_GAIN)
+    position = _climb(sampled, laplace, position, free, _SAMPLED_GAIN)
+    (value, weighted), gradient = jax.device_get(_sampled(position, *fixed, noise))
+
+    hessian = np.zeros((len(start),) * 2)
+    hessian[np.ix_(free, free)] = curvature(restricted(laplace, position, free), position[free]).matrix
+    # A factor that barely loads says nothing of its persistence, and a bound has no curvature.
+    places = Blocks.of(np.arange(len(start)), design, factors).persistence
+    held = free[places] & (
+        (hessian[places, places] < _FAINT) | (abs(np.tanh(position[places])) > PERSISTENCE_BOUND)
+    )
+    measured = np.setdiff1d(np.flatnonzero(free), places[held])
+    bend = Curvature.of(hessian[np.ix_(measured, measured)])
+    is_stationary = bend.is_stationary(Point(position[measured], value, gradient[measured]))
+
+    static = _free(start, design, factors, ())
+    (_, static_loglik), _ = _laplace(
+        _climb(laplace, laplace, np.where(static, position, 0), static, _EXACT_GAIN), *fixed
+    )
+    weighted = weighted._replace(paths=weighted.paths[:, :, -data.periods :])
+    return Optimum(
+        position, int(free.sum()), measured, held, bend, is_stationary, weighted, float(static_loglik)
+    )
 
 
-def _objective(function: Callable, *data: Any) -> Objective:
+def _free(position: NDArray, design: Design, factors: Factors, driving: Collection[str]) -> NDArray:
+    """The coordinates to estimate. The macro series keep their factors even where defaults ignore them."""
+    free = np.ones(len(position), bool)
+    blocks = Blocks.of(free, design, factors)
+    blocks.loading[:] = np.isin(loading_kinds(design, factors), list(driving))
+    blocks.persistence[:] = np.isin(factors.kinds, ["macro", *driving])
+    return free
+
+
+def _climb(
+    objective: Objective, cheap: Objective, position: NDArray, free: NDArray, enough: float
+) -> NDArray:
+    scale = curvature(restricted(cheap, position, free), position[free], rough=True).scale
+    return maximise(objective, position, np.eye(len(position))[:, free] @ scale, enough).position
+
+
+def _objective(function: Callable, *fixed: Any) -> Objective:
     def objective(position: NDArray) -> tuple[float, NDArray]:
-        (value, _), gradient = function(position, *data)
+        (value, _), gradient = function(position, *fixed)
         return float(value), np.asarray(gradient)
 
     return objective
-
-
-def _model(position: Array, design: Design) -> CountModel:
-    intercepts, loadings, persistence = split(position, design)
-    return CountModel(
-        unit_autoregressions(jnp.tanh(persistence)),
-        design.members @ (design.intercept_basis @ intercepts),
-        design.members @ (design.loading_basis @ loadings)[:, None],
-    )
 
 
 def _log_prior(model: CountModel, design: Design) -> Array:
@@ -91,17 +124,19 @@ def _log_prior(model: CountModel, design: Design) -> Array:
     return binomial_loglik(prior, design.prior_cells @ model.intercept).sum()
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="factors")
 @partial(jax.value_and_grad, has_aux=True)
-def _laplace(position: Array, design: Design, counts: Counts) -> tuple[Array, Array]:
-    model = _model(position, design)
-    loglik = laplace_loglik(model, counts, derivatives=1).loglik
+def _laplace(position: Array, factors: Factors, design: Design, seen: Observations) -> tuple[Array, Array]:
+    model = count_model(parameters_at(position, design, factors), design.layout, seen.series)
+    loglik = laplace_loglik(model, seen.counts, derivatives=1).loglik
     return loglik + _log_prior(model, design), loglik
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="factors")
 @partial(jax.value_and_grad, has_aux=True)
-def _sampled(position: Array, design: Design, counts: Counts, noise: Array) -> tuple[Array, WeightedPaths]:
-    model = _model(position, design)
-    weighted = importance_loglik(model, counts, noise, derivatives=1)
+def _sampled(
+    position: Array, factors: Factors, design: Design, seen: Observations, noise: Array
+) -> tuple[Array, WeightedPaths]:
+    model = count_model(parameters_at(position, design, factors), design.layout, seen.series)
+    weighted = importance_loglik(model, seen.counts, noise, derivatives=1)
     return weighted.loglik + _log_prior(model, design), weighted

@@ -1,7 +1,8 @@
 """A fitted frailty model."""
 
 import math
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -9,21 +10,36 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxcredit.errors import InputError, check_choice, check_whole
 from jaxcredit.inference.precision import double_precision
+from jaxcredit.inference.series import principal_components
 from jaxcredit.kernels.logit_normal import asset_correlation, mean_probability
-from jaxcredit.kernels.scenarios import Cells, Cycle, next_pd
-from jaxcredit.models.frailty.design import membership
+from jaxcredit.kernels.scenarios import next_pd
+from jaxcredit.models.chains import Chains
+from jaxcredit.models.distribution import Distribution
+from jaxcredit.models.frailty import diagnostics, forecast
+from jaxcredit.models.frailty.json_keys import frailty_figures
+from jaxcredit.models.frailty.state import Data, Outlook
+from jaxcredit.models.frailty.verdict import Sampling
 from jaxcredit.models.results import Estimate, Result, Status
-from jaxcredit.tables.history import DIMENSIONS, History
+from jaxcredit.tables.macro import NO_SCENARIO, Macro, read_scenario
+from jaxcredit.tables.reader import Columns, TableLike
 
 
-@dataclass(frozen=True)
-class Sampling:
-    """The quality of the importance sample."""
+@dataclass(frozen=True, eq=False)
+class Errors:
+    intercept: NDArray  # (cell,)
+    loading: NDArray  # (cell, factor)
+    persistence: NDArray  # (factor,)
 
-    draws: int
-    effective_draws: float
-    tail_index: float
+
+@dataclass(frozen=True, eq=False)
+class Smoothed:
+    """The factors given all the data, and the number of defaults that they imply."""
+
+    mean: NDArray  # (period, factor), from the first macro period
+    sd: NDArray
+    defaults: NDArray  # (period,), from the first period of the history
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -31,10 +47,13 @@ class FrailtyFit(Result):
     """The fitted credit cycle. PDs are for one period of the history.
 
     Attributes:
-        loglik: The log-likelihood, binomial coefficients included, with its Monte Carlo error.
-        static_loglik: That of the model without a cycle.
+        loglik: Of the counts and any macro series, with its Monte Carlo error.
+        static_loglik: That of the model in which no factor moves defaults.
         parameters: The number of parameters estimated.
         sampling: `draws`, `effective_draws` and `tail_index` of the importance weights.
+        comparisons: The other fits that were asked for, by kind ("nested", "macro_factors" or
+            "panels") and then by name.
+        posterior: The draws of the parameters, if they were sampled.
     """
 
     status: Status
@@ -44,18 +63,13 @@ class FrailtyFit(Result):
     static_loglik: float
     parameters: int
     sampling: Sampling
-    _history: History
-    _intercept_effects: NDArray  # (category,)
-    _loading_effects: NDArray  # (category, factor)
-    _persistence: NDArray  # (factor,)
-    _intercept_se: NDArray  # (cell,)
-    _loading_se: NDArray  # (cell, factor)
-    _persistence_se: NDArray
-    _path_mean: NDArray  # (period, factor)
-    _path_sd: NDArray
-    _fitted_defaults: NDArray  # (period,)
-    _today: NDArray  # (draw, factor): weighted draws of the last period's factors
-    _weights: NDArray
+    comparisons: dict[str, dict[str, "FrailtyFit"]] = field(default_factory=dict)
+    posterior: Chains | None = None
+    _data: Data
+    _outlook: Outlook
+    _errors: Errors
+    _smoothed: Smoothed
+    _uncertain: Outlook | None = None
 
     @property
     def aic(self) -> float:
@@ -63,90 +77,210 @@ class FrailtyFit(Result):
 
     @property
     def bic(self) -> float:
-        """The sample size is the number of counts with anybody at risk."""
-        return self.parameters * math.log(np.count_nonzero(self._history.at_risk)) - 2 * self.loglik
+        """The sample size is the number of counts with anybody at risk, and of macro values."""
+        values = np.isfinite(self._data.macro.values).sum() if self._data.macro else 0
+        return (
+            self.parameters * math.log(np.count_nonzero(self._data.history.at_risk) + values)
+            - 2 * self.loglik
+        )
 
     @property
     def persistence(self) -> Estimate:
         """The frailty factor's autocorrelation from one period to the next."""
-        return Estimate(self._persistence[0], self._persistence_se[0])
+        return self._persistence(0)
 
     @property
     def period_length(self) -> str:
-        return self._history.timeline.unit
+        return self._data.history.timeline.unit
 
     @property
     def next_period(self) -> str:
         """The period that `next_pd` is for."""
-        return self._history.timeline.label(self._history.timeline.size)
+        return self._data.history.timeline.label(self._data.history.timeline.size)
 
     @property
     def path(self) -> pd.DataFrame:
         """For each period, the frailty's `mean` and `sd`, and the observed and fitted default rates."""
-        history = self._history
-        at_risk = history.at_risk.sum(axis=1)
+        at_risk = self._data.history.at_risk.sum(axis=1)
         at_risk = np.where(at_risk > 0, at_risk, np.nan)
-        return pd.DataFrame(
-            {
-                "period": history.timeline.labels,
-                "mean": self._path_mean[:, 0],
-                "sd": self._path_sd[:, 0],
-                "observed_rate": history.defaults.sum(axis=1) / at_risk,
-                "fitted_rate": self._fitted_defaults / at_risk,
-            }
+        observed = self._data.history.defaults.sum(axis=1)
+        return self._path(0).assign(
+            observed_rate=observed / at_risk, fitted_rate=self._smoothed.defaults / at_risk
         )
+
+    @property
+    def factors(self) -> dict[str, dict[str, Any]]:
+        """The `persistence` and `path` of `frailty`, each `macro_<number>` and each `industry_<label>`."""
+        counts, categories = self._data.factors, self._data.history.categories
+        names = ["frailty", *(f"macro_{number + 1}" for number in range(counts.macros))]
+        names += [f"industry_{label}" for label in categories["industry"]] if counts.industries else []
+        return {
+            name: {"persistence": self._persistence(at), "path": self._path(at)}
+            for at, name in enumerate(names)
+        }
 
     @property
     def cells(self) -> pd.DataFrame:
         """For each cell, its estimates, its PDs and its implied asset correlation."""
         return self._cells.copy()
 
+    @property
+    def series(self) -> pd.DataFrame:
+        """For each macro series, its noise variance, and each factor's loading and share of its variance."""
+        macro, parameters = self._macro(), self._outlook.parameters
+        table = {"transform": macro.transforms, "noise_variance": parameters.noise}
+        for name, grid in (
+            ("loading", parameters.series_loading),
+            ("share", diagnostics.series_shares(parameters)),
+        ):
+            table |= {f"{name}_{number + 1}": column for number, column in enumerate(grid.T)}
+        return pd.DataFrame(table, pd.Index(macro.names, name="series"))
+
     def summary(self) -> pd.DataFrame:
         """`cells`, indexed by rating, and by industry and age if the history has them."""
-        return self.cells.set_index(list(self._history.categories))
+        return self.cells.set_index(list(self._data.history.categories))
+
+    def variance_shares(self) -> pd.DataFrame:
+        """Each factor's share of the variance of each cell's logit PD."""
+        return pd.DataFrame(
+            diagnostics.cell_shares(self._data, self._outlook.parameters), self.summary().index
+        )
+
+    def principal_components(self, count: int = 4) -> pd.DataFrame:
+        """Of the macro panel, with gaps at zero. `attrs["shares"]` has each one's share of the variance."""
+        macro = self._macro()
+        scores, shares = principal_components(macro.values, count)
+        names = [f"component_{number + 1}" for number in range(len(shares))]
+        table = pd.DataFrame(scores, pd.Index(macro.timeline.labels, name="period"), names)
+        table.attrs["shares"] = shares.tolist()
+        return table
+
+    def prediction_errors(self) -> pd.DataFrame:
+        """Observed less expected defaults in the mean cell, with the parameters held.
+
+        `error` uses the data before each period alone; `smoothed_error` uses all of them.
+        """
+        return self._prediction_errors.copy()
+
+    def information_criteria(self) -> dict[str, float]:
+        """`loglik`, `parameters`, `aic` and `bic`; with macro series, Bai and Ng's `ic1` to `ic3` too."""
+        criteria = {
+            "loglik": self.loglik.value,
+            "parameters": self.parameters,
+            "aic": self.aic,
+            "bic": self.bic,
+        }
+        if self._data.macro is None:
+            return criteria
+        paths = self._smoothed.mean[:, self._data.factors.macro]
+        return criteria | diagnostics.bai_ng(self._data.macro, self._outlook.parameters, paths)
+
+    def compared(self, kind: str) -> pd.DataFrame:
+        """The information criteria and the status of each fit in `comparisons[kind]`."""
+        if kind not in self.comparisons:
+            raise InputError(
+                f"This fit has no comparison {kind!r}. Ask for it with the model's compare options."
+            )
+        rows = {
+            name: fit.information_criteria() | {"status": fit.status}
+            for name, fit in self.comparisons[kind].items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    @double_precision
+    def term_structure(
+        self,
+        horizon: int | None = None,
+        *,
+        scenario: TableLike = None,
+        columns: Columns = None,
+        drop: Sequence[str] = (),
+    ) -> pd.DataFrame:
+        """Each rating's cumulative PD by period, for five years by default, given any macro `scenario`.
+
+        `attrs["warnings"]` holds any warnings about the scenario.
+        """
+        horizon = 5 * self._data.history.timeline.per_year if horizon is None else horizon
+        check_whole("horizon", horizon, 1, 600)
+        values, warnings = (
+            NO_SCENARIO if scenario is None else read_scenario(scenario, self._data.macro, columns, drop)
+        )
+        cycle, strains = forecast.cycle_from(self._outlook, scenario=values)
+        table = forecast.pd_by_rating(self._data, self._outlook.parameters, cycle, horizon)
+        table.attrs["warnings"] = [*warnings, *strains]
+        return table
+
+    @double_precision
+    def rolling_book(self, start: str = "today") -> Distribution:
+        """A year's loss on a unit lent equally to all obligors and renewed each period, at an LGD of 0.8.
+
+        `start` is "today", given the factors' present state, or "stationary", over the whole cycle.
+        """
+        check_choice("start", start, forecast.STARTS)
+        return Distribution(*forecast.rolling_book(self._data, self._outlook, start))
+
+    def to_arviz(self) -> Any:
+        """The posterior's draws, in ArviZ's form."""
+        if self.posterior is None:
+            raise InputError(
+                "This fit has no posterior draws. Fit with posterior=True, or use sample_posterior."
+            )
+        return self.posterior.to_arviz()
+
+    def _macro(self) -> Macro:
+        if self._data.macro is None:
+            raise InputError("This fit has no macro series. Give fit a macro table.")
+        return self._data.macro
+
+    def _persistence(self, factor: int) -> Estimate:
+        return Estimate(self._outlook.parameters.persistence[factor], self._errors.persistence[factor])
+
+    def _path(self, factor: int) -> pd.DataFrame:
+        source = self._macro() if self._data.factors.kinds[factor] == "macro" else self._data.history
+        mean, sd = (
+            grid[-source.timeline.size :, factor] for grid in (self._smoothed.mean, self._smoothed.sd)
+        )
+        return pd.DataFrame({"period": source.timeline.labels, "mean": mean, "sd": sd})
+
+    @cached_property
+    @double_precision
+    def _prediction_errors(self) -> pd.DataFrame:
+        return diagnostics.prediction_errors(self._data, self._outlook.parameters, self._smoothed.defaults)
 
     @cached_property
     @double_precision
     def _cells(self) -> pd.DataFrame:
-        cells = cells_of(self, self._history.cells)
+        cells, kinds = self._data.layout().cells(self._outlook.parameters), self._data.factors.kinds
+        groups = {"frailty_loading": kinds == "frailty"}
+        groups |= {
+            f"macro_loading_{at}": np.arange(len(kinds)) == at for at in np.flatnonzero(kinds == "macro")
+        }
+        groups |= {"industry_loading": kinds == "industry"} if self._data.factors.industries else {}
+        table = {"intercept": cells.intercept, "intercept_se": self._errors.intercept}
+        for name, group in groups.items():
+            table |= {name: cells.loading @ group, f"{name}_se": self._errors.loading[:, group].sum(axis=1)}
         spread = np.linalg.norm(cells.loading, axis=1)
-        return pd.DataFrame(self._history.cell_labels).assign(
-            intercept=cells.intercept,
-            intercept_se=self._intercept_se,
-            frailty_loading=cells.loading[:, 0],
-            frailty_loading_se=self._loading_se[:, 0],
-            next_pd=np.asarray(next_pd(cells, cycle_of(self))),
+        return pd.DataFrame(self._data.history.cell_labels).assign(
+            **table,
+            next_pd=np.asarray(next_pd(cells, forecast.cycle_from(self._outlook)[0])),
             long_run_pd=np.asarray(mean_probability(cells.intercept, spread)),
             asset_correlation=np.asarray(asset_correlation(cells.intercept, spread)),
         )
 
     def _figures(self) -> dict[str, Any]:
-        return {
-            "loglik": self.loglik.value,
-            "loglik_se": self.loglik.se,
-            "static_loglik": self.static_loglik,
-            "parameters": self.parameters,
-            "aic": self.aic,
-            "bic": self.bic,
-            "loadings": self.loadings,
-            "period_length": self.period_length,
-            "next_period": self.next_period,
-            "frailty": {"persistence": self.persistence, "path": self.path},
-            "cells": [dict.fromkeys(DIMENSIONS) | cell for cell in self._cells.to_dict("records")],
-            "macro_factors": [],
-            "importance_sampling": asdict(self.sampling),
-        }
+        return frailty_figures(self, checks=True)
 
 
-def history_of(fit: FrailtyFit) -> History:
-    return fit._history
+def data_of(fit: FrailtyFit) -> Data:
+    return fit._data
 
 
-def cycle_of(fit: FrailtyFit) -> Cycle:
-    return Cycle(fit._persistence, fit._today, fit._weights)
+def outlook_of(fit: FrailtyFit, parameters: str = "fitted") -> Outlook:
+    outlook = fit._outlook if parameters == "fitted" else fit._uncertain
+    assert outlook is not None, "The posterior is sampled before it is asked for."
+    return outlook
 
 
-def cells_of(fit: FrailtyFit, codes: NDArray) -> Cells:
-    """The parameters of any cells of the history's categories, those that it never saw too."""
-    members = membership(fit._history.categories, codes)
-    return Cells(members @ fit._intercept_effects, members @ fit._loading_effects)
+def smoothed_factors(fit: FrailtyFit) -> NDArray:
+    """(period, factor), from the first macro period."""
+    return fit._smoothed.mean

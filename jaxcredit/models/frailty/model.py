@@ -1,157 +1,202 @@
-"""The frailty model: default counts in, a fitted credit cycle out."""
+"""The frailty model: default counts and macro series in, a fitted credit cycle out."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from jaxcredit.errors import check_choice, check_seed, check_whole
+from jaxcredit.errors import InputError, as_label_map, check_choice, check_flag, check_seed, check_whole
+from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.inference.precision import double_precision
-from jaxcredit.kernels.scenarios import Cells, weighted_pd
-from jaxcredit.kernels.weights import effective_size, tail_index
+from jaxcredit.models.frailty.assembly import fit_design
 from jaxcredit.models.frailty.design import Design, build_design
-from jaxcredit.models.frailty.estimation import Optimum, find_optimum, split
-from jaxcredit.models.frailty.fit import FrailtyFit, Sampling
-from jaxcredit.models.results import Estimate, status_of
+from jaxcredit.models.frailty.estimation import KINDS
+from jaxcredit.models.frailty.fit import FrailtyFit
+from jaxcredit.models.frailty.posterior import sample_posterior
+from jaxcredit.models.frailty.state import Data, Factors
 from jaxcredit.tables.history import History, read_history
+from jaxcredit.tables.macro import Macro, other_panels, read_macro
 from jaxcredit.tables.periods import PERIOD_MONTHS
 from jaxcredit.tables.reader import Columns, TableLike
+from jaxcredit.tables.series import TRANSFORMS
+
+_MOST_FACTORS = 40
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrailtyModel:
-    """Binomial default counts whose logit moves with one latent AR(1) factor.
+class FrailtyModel(ChainSettings):
+    """Binomial default counts whose logit moves with a frailty factor, and with macro and industry factors.
 
     Attributes:
-        loadings: "common" for one loading, or "additive" for an effect of each rating, industry and age.
-        draws: The number of importance-sampling draws, in antithetic pairs.
+        loadings: "common" for one a factor, or "additive" for an effect of each rating, industry and age.
+        macro_factors: How many factors the macro table has. By default one, if there is a table.
+        series: The series to use, each with "level", "difference" or "growth". By default all, as levels.
+        industry_factors: Whether each industry has a factor of its own.
+        as_of: The last period whose data are used. By default the history's last.
         period_length: "year", "half-year", "quarter" or "month". By default the periods tell it, and
             plain integers count years.
+        importance_draws: The number of importance-sampling draws, in antithetic pairs.
+        compare: Whether to fit the nested models too: static, then with macro, frailty and industry factors.
+        compare_factors: Fit every number of macro factors from 1 to this too.
+        compare_panels: Whether to refit with the macro series lagged, and with quarterly changes.
+        posterior: Whether to sample the posterior too, with `draws`, `warmup`, `chains` and `thin`.
     """
 
     loadings: str = "common"
-    draws: int = 2000
+    macro_factors: int | None = None
+    series: Mapping[str, str] = field(default_factory=dict)
+    industry_factors: bool = False
+    as_of: Any = None
     period_length: str | None = None
+    importance_draws: int = 2000
+    compare: bool = False
+    compare_factors: int = 0
+    compare_panels: bool = False
+    posterior: bool = False
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "series", as_label_map("series", self.series))
+        object.__setattr__(self, "as_of", None if self.as_of is None else str(self.as_of))
         check_choice("loadings", self.loadings, ("common", "additive"))
-        check_whole("draws", self.draws, 100, 100_000)
+        if self.macro_factors is not None:
+            check_whole("macro_factors", self.macro_factors, 0, _MOST_FACTORS)
+        for name, transform in self.series.items():
+            check_choice(f"In series, the transformation of {name!r}", transform, TRANSFORMS)
         if self.period_length is not None:
             check_choice("period_length", self.period_length, PERIOD_MONTHS)
+        check_whole("importance_draws", self.importance_draws, 100, 100_000)
+        check_whole("compare_factors", self.compare_factors, 0, _MOST_FACTORS)
+        for name in ("industry_factors", "compare", "compare_panels", "posterior"):
+            check_flag(name, getattr(self, name))
 
     def fit(
-        self, table: TableLike, *, seed: int = 0, columns: Columns = None, drop: Sequence[str] = ()
+        self,
+        table: TableLike,
+        macro: TableLike = None,
+        *,
+        seed: int = 0,
+        columns: Columns = None,
+        drop: Sequence[str] = (),
+        macro_columns: Columns = None,
+        macro_drop: Sequence[str] = (),
+        devices: int | None = None,
+        progress: bool = False,
     ) -> FrailtyFit:
-        """Fit a table of `period`, `rating`, `at_risk` and `defaults`; `industry` and `age` are optional."""
+        """Fit a table of `period`, `rating`, `at_risk` and `defaults`; `industry` and `age` are optional.
+
+        `macro` has a period and a column for each series. `devices` and `progress` serve the posterior.
+        """
         check_seed(seed)
-        return estimate_frailty(prepare_frailty(self, table, columns, drop), seed)
+        fit = estimate_frailty(
+            prepare_frailty(self, table, columns, drop, macro, macro_columns, macro_drop), seed
+        )
+        if not self.posterior:
+            return fit
+        return sample_posterior(fit, **chain_options(self), seed=seed, devices=devices, progress=progress)
 
 
 class FrailtyProblem(NamedTuple):
-    """A history that has passed every check, and is ready to fit."""
+    """Data that have passed every check, and are ready to fit."""
 
     model: FrailtyModel
-    history: History
+    data: Data
     design: Design
     warnings: list[str]
 
 
+def chain_options(settings: ChainSettings) -> dict[str, Any]:
+    return {name: getattr(settings, name) for name in vars(ChainSettings())}
+
+
 def prepare_frailty(
-    model: FrailtyModel, table: TableLike, columns: Columns, drop: Sequence[str]
+    model: FrailtyModel,
+    table: TableLike,
+    columns: Columns,
+    drop: Sequence[str],
+    macro_table: TableLike = None,
+    macro_columns: Columns = None,
+    macro_drop: Sequence[str] = (),
 ) -> FrailtyProblem:
-    history, name, warnings = read_history(table, columns, drop, model.period_length)
-    design, design_warnings = build_design(history, name, model.loadings)
-    return FrailtyProblem(model, history, design, warnings + design_warnings)
+    history, name, warnings = read_history(table, columns, drop, model.period_length, model.as_of)
+    macro = None
+    if macro_table is not None and model.macro_factors != 0:
+        macro = read_macro(macro_table, history, model.series, model.as_of, macro_columns, macro_drop)
+    data = Data(history, macro, Factors(_macro_factors(model, macro), _industries(model, history, name)))
+    design, design_warnings = build_design(data, name, model.loadings)
+    return FrailtyProblem(model, data, design, warnings + design_warnings)
 
 
 @double_precision
 def estimate_frailty(problem: FrailtyProblem, seed: int) -> FrailtyFit:
-    model, history, design, warnings = problem
-    optimum = find_optimum(history, design, model.draws, seed)
-    intercepts, loadings, persistence = split(optimum.point.position, design)
-    intercept_axes, loading_axes, persistence_axis = split(np.eye(len(optimum.point.position)), design)
-    covariance = optimum.curvature.covariance
+    """The maximum-likelihood fit, with the comparisons that its model asks for."""
+    model, data, design, warnings = problem
 
-    # The likelihood cannot tell the factor from its negative: higher is made to mean more defaults.
-    cell_loadings = design.members @ design.loading_basis @ loadings
-    sign = 1 if history.defaults.sum(axis=0) @ cell_loadings >= 0 else -1
-    weights = optimum.draws.weights.ravel()
-    paths = sign * optimum.draws.paths.reshape(len(weights), -1, 1)
-    path_mean = np.tensordot(weights, paths, 1)
+    def fitted(data: Data, driving: Sequence[str] = KINDS) -> FrailtyFit:
+        own = design if data is problem.data else build_design(data, "", model.loadings)[0]
+        return fit_design(data, own, model.loadings, model.importance_draws, seed, driving)
 
-    sampling = Sampling(len(weights), float(effective_size(weights)), float(tail_index(weights)))
-    failure = _failure(optimum, cell_loadings, np.tanh(persistence[0]), model)
-    return FrailtyFit(
-        status=status_of(not failure),
-        warnings=(*failure, *warnings, *([] if failure else _doubts(optimum, sampling))),
-        loadings=model.loadings,
-        loglik=Estimate(optimum.draws.loglik, optimum.draws.loglik_se),
-        static_loglik=optimum.static_loglik,
-        parameters=len(optimum.point.position),
-        sampling=sampling,
-        _history=history,
-        _intercept_effects=design.intercept_basis @ intercepts,
-        _loading_effects=sign * (design.loading_basis @ loadings)[:, None],
-        _persistence=np.tanh(persistence),
-        _intercept_se=_errors(design.members @ design.intercept_basis @ intercept_axes, covariance),
-        _loading_se=_errors(design.members @ design.loading_basis @ loading_axes, covariance)[:, None],
-        _persistence_se=_errors(persistence_axis, covariance) * (1 - np.tanh(persistence) ** 2),
-        _path_mean=path_mean,
-        _path_sd=np.sqrt(np.tensordot(weights, (paths - path_mean) ** 2, 1)),
-        _fitted_defaults=_fitted_defaults(history, design, intercepts, sign * cell_loadings, paths, weights),
-        _today=paths[:, -1],
-        _weights=weights,
-    )
+    fit = fitted(data)
+    comparisons: dict[str, dict[str, FrailtyFit]] = {}
+    for kind, name, other in _comparisons(model, data, fit, fitted):
+        comparisons.setdefault(kind, {})[name] = other
+    failed = [
+        f"In the comparison of {kind.replace('_', ' ')} models, the fit {name!r} did not converge."
+        for kind, others in comparisons.items()
+        for name, other in others.items()
+        if other.status != "converged" and other is not fit
+    ]
+    own = (fit.warnings, warnings) if fit.status != "converged" else (warnings, fit.warnings)
+    return replace(fit, warnings=(*own[0], *own[1], *failed), comparisons=comparisons)
 
 
-def _fitted_defaults(
-    history: History, design: Design, intercepts: NDArray, loadings: NDArray, paths: NDArray, weights: NDArray
-) -> NDArray:
-    cells = Cells(design.members @ design.intercept_basis @ intercepts, loadings[:, None])
-    return np.sum(history.at_risk * np.asarray(weighted_pd(cells, paths, weights)), axis=1)
-
-
-def _errors(gradients: NDArray, covariance: NDArray) -> NDArray:
-    return np.sqrt(np.sum(gradients @ covariance * gradients, axis=1))
-
-
-def _failure(optimum: Optimum, loadings: NDArray, persistence: float, model: FrailtyModel) -> list[str]:
-    """The reason why the fit did not converge, if it did not."""
-    remedy = "Try common loadings." if model.loadings == "additive" else "Try merging sparse categories."
-    if not np.isfinite(optimum.point.value):
-        reason = "the likelihood could not be evaluated. Check the counts."
-    elif np.abs(loadings).max() < 1e-3:
-        reason = (
-            "the history shows no common cycle. The loading is zero, so the persistence has no "
-            "estimate and there are no standard errors. Defaults are then independent, which "
-            "understates the tail."
+def _comparisons(
+    model: FrailtyModel, data: Data, fit: FrailtyFit, fitted: Callable[..., FrailtyFit]
+) -> Iterator[tuple[str, str, FrailtyFit]]:
+    if model.compare:
+        kinds = [kind for kind in KINDS if kind in data.factors.kinds]
+        for count, name in enumerate(["static", *kinds]):
+            yield "nested", name, fit if count == len(kinds) else fitted(data, kinds[:count])
+    for count in range(1, model.compare_factors + 1):
+        factors = replace(data.factors, macros=count)
+        yield (
+            "macro_factors",
+            str(count),
+            fit if factors == data.factors else fitted(replace(data, factors=factors)),
         )
-    elif abs(persistence) > 0.999:
-        reason = f"the persistence ran to its bound of {persistence:.0f}. Try a longer history."
-    elif not optimum.curvature.is_peak:
-        reason = f"the likelihood is flat in some direction, so there are no standard errors. {remedy}"
-    elif not optimum.curvature.is_stationary(optimum.point):
-        reason = f"the optimiser stopped short of the maximum. {remedy}"
-    else:
-        return []
-    return [f"The frailty fit did not converge: {reason}"]
+    if model.compare_panels and data.macro:
+        yield "panels", "as_given", fit
+        for name, panel in other_panels(data.macro).items():
+            yield "panels", name, fitted(replace(data, macro=panel))
 
 
-def _doubts(optimum: Optimum, sampling: Sampling) -> list[str]:
-    doubts = []
-    if (gain := optimum.draws.loglik - optimum.static_loglik) < 2:
-        doubts.append(
-            f"The evidence for a cycle is weak: it raises the log-likelihood by only {gain:.2f}. The "
-            "loading and the persistence, and so the tail, are poorly determined."
+def _macro_factors(model: FrailtyModel, macro: Macro | None) -> int:
+    if macro is None:
+        needy = [
+            "macro_factors",
+            "compare_factors",
+            "compare_panels",
+            *["series"] * (model.macro_factors != 0),
+        ]
+        if asked := [name for name in needy if getattr(model, name)]:
+            raise InputError(
+                f"{asked[0]} needs a macro table with at least one factor. Give one, or leave it out."
+            )
+        return 0
+    count, series = model.macro_factors or 1, len(macro.names)
+    most = max(count, model.compare_factors)
+    if most > min(series, macro.timeline.size - 2):
+        raise InputError(
+            f"{most} macro factors are more than {series} series over {macro.timeline.size} periods can "
+            "support. Ask for no more factors than series, or add series."
         )
-    share = sampling.effective_draws / sampling.draws
-    # Weights that are all but equal do no harm, whatever the shape of their tail.
-    if share < 0.1 or (sampling.tail_index > 0.7 and share < 0.9):
-        doubts.append(
-            f"The importance weights are poor: {sampling.effective_draws:,.0f} effective draws of "
-            f"{sampling.draws:,}, and a tail index of {sampling.tail_index:.2f}. Raise draws, and "
-            "compare the fits from two seeds."
+    return count
+
+
+def _industries(model: FrailtyModel, history: History, name: str) -> int:
+    count = len(history.categories.get("industry", ()))
+    if model.industry_factors and not 2 <= count <= _MOST_FACTORS:
+        raise InputError(
+            f"{name}: industry factors need a column 'industry' with 2 to {_MOST_FACTORS} industries, but "
+            f"it has {count}. Name that column, or leave industry_factors out."
         )
-    return doubts
+    return count if model.industry_factors else 0

@@ -1,6 +1,7 @@
 """Default histories drawn from the frailty model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from jaxcredit.errors import InputError, check_between, check_choice, check_seed
 from jaxcredit.tables.periods import MAX_PERIODS, PERIOD_MONTHS, Timeline
 
 TYPICAL_PDS = {"A": 0.0005, "BBB": 0.002, "BB": 0.009, "B": 0.045, "CCC": 0.2}
+QUARTERLY_PDS = {"BBB": 0.0005, "BB": 0.002, "B": 0.01, "CCC": 0.04}
 
 
 def simulate_defaults(
@@ -30,7 +32,6 @@ def simulate_defaults(
     """
     check_whole("periods", periods, 1, MAX_PERIODS)
     check_between("persistence", persistence, -1, 1, ends=False)
-    check_choice("period_length", period_length, PERIOD_MONTHS)
     check_seed(seed)
     cells = pd.DataFrame({"pd": dict(pds or TYPICAL_PDS), "at_risk": at_risk, "loading": loading})
     if cells.isna().any(axis=None):
@@ -39,12 +40,9 @@ def simulate_defaults(
     random = np.random.default_rng(seed)
     frailty = autoregression(random, periods, persistence)
     pd_now = expit(logit(cells["pd"].to_numpy()) + np.outer(frailty, cells["loading"]))
-    months = PERIOD_MONTHS[period_length]
-    first = (last_year + 1) * 12 // months - periods
-    dated = first * months >= 1800 * 12
     return pd.DataFrame(
         {
-            "period": np.repeat(Timeline(first if dated else 0, periods, months, dated).labels, len(cells)),
+            "period": np.repeat(_labels(periods, period_length, last_year), len(cells)),
             "rating": np.tile(cells.index, periods),
             "at_risk": np.tile(cells["at_risk"], periods),
             "defaults": random.binomial(cells["at_risk"].to_numpy(int), pd_now).ravel(),
@@ -53,8 +51,83 @@ def simulate_defaults(
     )
 
 
+class Panel(NamedTuple):
+    """`factors` holds the truth: `frailty`, `macro_1` and so on, and a column for each industry."""
+
+    history: pd.DataFrame
+    macro: pd.DataFrame
+    factors: pd.DataFrame
+
+
+def simulate_panel(
+    periods: int = 153,
+    *,
+    pds: Mapping[str, float] | None = None,
+    industries: int | Sequence[str] = 7,
+    ages: int = 4,
+    at_risk: int | Mapping[str, int] = 40,
+    series: int = 22,
+    macro_factors: int = 4,
+    frailty_loading: float = 0.5,
+    industry_loading: float = 0.3,
+    period_length: str = "quarter",
+    last_year: int = 2025,
+    seed: int = 0,
+) -> Panel:
+    """Counts and macro series from the full model, by default at the size of its paper.
+
+    `at_risk` is each cell's size. Frailty's persistence is 0.8, the industries' is 0.7, and those of
+    the macro factors fall from 0.85 to 0.3. Macro factor k has a loading of 0.35 / k.
+    """
+    check_whole("periods", periods, 1, MAX_PERIODS)
+    check_whole("macro_factors", macro_factors, 1, series)
+    check_seed(seed)
+    random, rates = np.random.default_rng(seed), pd.Series(dict(pds or QUARTERLY_PDS))
+    names = (
+        [f"industry_{n + 1}" for n in range(industries)] if isinstance(industries, int) else list(industries)
+    )
+    macros = [f"macro_{n + 1}" for n in range(macro_factors)]
+    persistence = [0.8, *np.linspace(0.85, 0.3, macro_factors), *[0.7] * len(names)]
+    paths = np.column_stack([autoregression(random, periods, each) for each in persistence])
+    factors = pd.DataFrame(paths, columns=["frailty", *macros, *names])
+
+    period, rating, industry, age = np.indices((periods, len(rates), len(names), ages)).reshape(4, -1)
+    common = frailty_loading * factors["frailty"] + factors[macros] @ (0.35 / np.arange(1, macro_factors + 1))
+    intercept = logit(rates.to_numpy())[rating] + _effects(len(names))[industry] + _effects(ages)[age]
+    own = industry_loading * factors[names].to_numpy()[period, industry]
+    size = pd.Series(at_risk, index=rates.index).to_numpy(int)[rating]
+    labels = np.array(_labels(periods, period_length, last_year))
+    history = pd.DataFrame({"period": labels[period], "rating": rates.index[rating]})
+    history = history.assign(industry=np.array(names)[industry], age=age + 1, at_risk=size)
+    history["defaults"] = random.binomial(size, expit(intercept + common.to_numpy()[period] + own))
+    alone = [name for name, count in (("industry", len(names)), ("age", ages)) if count == 1]
+
+    # Each series has variance 1, of which the factors explain from a half to 85%.
+    loading = random.standard_normal((series, macro_factors)) * np.linspace(1.3, 0.8, macro_factors)
+    explained = random.uniform(0.5, 0.85, series)
+    loading *= np.sqrt(explained / np.sum(loading**2, axis=1))[:, None] * np.sign(loading[:, :1])
+    values = factors[macros].to_numpy() @ loading.T + random.normal(
+        0, np.sqrt(1 - explained), (periods, series)
+    )
+    macro = pd.DataFrame(values, pd.Index(labels, name="period"), [f"series_{n + 1}" for n in range(series)])
+    return Panel(history.drop(columns=alone), macro.reset_index(), factors.set_index(macro.index))
+
+
 def autoregression(random: np.random.Generator, periods: int, persistence: float) -> np.ndarray:
     """A stationary AR(1) path of variance 1."""
     shocks = random.standard_normal(periods)
     shocks[1:] *= np.sqrt(1 - persistence**2)
     return np.convolve(shocks, persistence ** np.arange(periods))[:periods]
+
+
+def _effects(categories: int) -> np.ndarray:
+    return np.linspace(-0.3, 0.3, categories) * (categories > 1)
+
+
+def _labels(periods: int, period_length: str, last_year: int) -> list[str]:
+    """Dated, unless that would reach back before 1800."""
+    check_choice("period_length", period_length, PERIOD_MONTHS)
+    months = PERIOD_MONTHS[period_length]
+    first = (last_year + 1) * 12 // months - periods
+    dated = first * months >= 1800 * 12
+    return Timeline(first if dated else 0, periods, months, dated).labels

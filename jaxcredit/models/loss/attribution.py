@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.kernels.risk import TailRisk, tail_weights
+from jaxcredit.models.distribution import Distribution
 from jaxcredit.models.loss.engine import Engine
 from jaxcredit.models.loss.portfolio import Portfolio
 
@@ -60,10 +61,10 @@ def expected_loss(portfolio: Portfolio, mean: NDArray, sample: NDArray, scenario
 
 
 def shortfall(
-    portfolio: Portfolio, engine: Engine, losses: NDArray, risk: TailRisk, level: float, expected: NDArray
+    portfolio: Portfolio, engine: Engine, distribution: Distribution, level: float, expected: NDArray
 ) -> Attribution:
     """Replay the tail. A large obligor keeps its own loss; a cell's others share theirs by `expected`."""
-    cells = len(portfolio.cells.intercept)
+    cells, losses, risk = len(portfolio.layout.members), distribution.losses, distribution._risk(level)
     large = _large_obligors(portfolio.obligor_size, _LARGE * float(risk.es - risk.var))
     obligor_group = portfolio.obligor_cell.astype(np.intp)
     obligor_group[large] = cells + np.arange(len(large))

@@ -1,24 +1,20 @@
 """What each scenario holds for the book: its cells' PDs, and the chance of a recession LGD."""
 
-import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.loss import Scenarios
-from jaxcredit.kernels.scenarios import Cells, Cycle, draw_paths, factor_paths, horizon_pd
+from jaxcredit.kernels.scenarios import Cells, Cycle, draw_shocks, factor_paths, horizon_pd, of_draws
 from jaxcredit.kernels.severity import CycleLink, calibrate_link, recession_probability
-from jaxcredit.models.downturn.law import LgdLaw
-from jaxcredit.models.frailty.fit import FrailtyFit, cells_of, cycle_of, history_of
+from jaxcredit.models.frailty.forecast import cycle_from, stratified
+from jaxcredit.models.frailty.state import Data, Outlook
 
-_STATIONARY_BLOCKS = (16, 4096)
+_STATIONARY_BLOCKS = 16
 
 
 class Market(NamedTuple):
@@ -37,43 +33,42 @@ class Economy(NamedTuple):
     recession: NDArray | Market
 
 
-def build_economy(
-    fit: FrailtyFit, cells: Cells, horizon: int, law: LgdLaw | None, link: str, correlation: float | None
-) -> Economy:
-    share = np.array(0.0 if law is None else 1.0 if link == "downturn" else law.recession.weight)
-    recession = _market(fit, horizon, share, np.array(correlation, float)) if link == "cycle" else share
-    return Economy(cycle_of(fit), cells, recession)
+def build_market(data: Data, outlook: Outlook, horizon: int, share: float, correlation: float) -> Market:
+    """With one factor, one period and fitted parameters, the stratified paths are an exact grid."""
+    last, (cycle, _) = data.history.last_at_risk, cycle_from(outlook, "stationary")
+    cells, shares = data.layout().cells(outlook.parameters), last / last.sum()
+    blocks = zip(*stratified(cycle, horizon, _STATIONARY_BLOCKS), strict=True)
+    placed = jax.device_put((cells, shares, cycle))
+    rates = np.concatenate([_market_rate(*placed, *block) for block in blocks])
+    return Market(cells, shares, calibrate_link(rates, np.array(share), np.array(correlation, float)))
 
 
-@partial(jax.jit, static_argnames="horizon")
 def draw_scenarios(key: Array, number: Array, live: int, economy: Economy, horizon: int) -> Scenarios:
-    """The numbered scenarios. Those after the first `live` are padding, in which nobody defaults."""
-    paths = draw_paths(key, number, economy.cycle, horizon)
-    pd = jnp.where(jnp.arange(len(number))[:, None] < live, horizon_pd(economy.cells, paths), 0)
-    if isinstance(market := economy.recession, Market):
-        rate = horizon_pd(market.cells, paths) @ market.shares
-        return Scenarios(number, pd, recession_probability(market.link, rate))
-    return Scenarios(number, pd, jnp.full(len(number), market))
+    """The numbered scenarios. Those after the first `live` are padding, in which nobody defaults.
 
-
-def _market(fit: FrailtyFit, horizon: int, share: NDArray, correlation: NDArray) -> Market:
-    history, persistence = history_of(fit), cycle_of(fit).persistence
-    last = history.at_risk[history.at_risk.sum(axis=1) > 0][-1]
-    cells, shares = cells_of(fit, history.cells), last / last.sum()
-
-    # A Latin hypercube, the same for every seed. With one factor and one period it is an exact grid.
-    random, size = np.random.default_rng(0), math.prod(_STATIONARY_BLOCKS)
-    grid = ndtri((np.arange(size) + 0.5) / size)
-    shocks = random.permuted(np.broadcast_to(grid, (horizon, len(persistence), size)), axis=2)
-    blocks = shocks.reshape(horizon, len(persistence), *_STATIONARY_BLOCKS).transpose(2, 0, 3, 1)
-    rates = _stationary_rates(persistence, cells, shares, blocks)
-    return Market(cells, shares, calibrate_link(rates, share, correlation))
+    It is in three programs, so that variants compile only the part in which they differ.
+    """
+    cycle, market = economy.cycle, economy.recession
+    draw, shocks = draw_shocks(key, number, cycle.weights, horizon, cycle.today.shape[1])
+    recession = (
+        _recession(market, cycle, draw, shocks)
+        if isinstance(market, Market)
+        else np.full(len(number), market)
+    )
+    return Scenarios(number, _live_pd(economy.cells, cycle, draw, shocks, live), recession)
 
 
 @jax.jit
-def _stationary_rates(persistence: Array, cells: Cells, shares: Array, blocks: Array) -> Array:
-    def rates(shocks: Array) -> Array:
-        paths = jnp.concatenate([shocks[:1], factor_paths(persistence, shocks[0], shocks[1:])])
-        return horizon_pd(cells, paths) @ shares
+def _live_pd(cells: Cells, cycle: Cycle, draw: Array, shocks: Array, live: int) -> Array:
+    pd = horizon_pd(of_draws(cells, draw), factor_paths(cycle, draw, shocks))
+    return jnp.where(jnp.arange(len(draw))[:, None] < live, pd, 0)
 
-    return lax.map(rates, blocks).ravel()
+
+@jax.jit
+def _market_rate(cells: Cells, shares: Array, cycle: Cycle, draw: Array, shocks: Array) -> Array:
+    return horizon_pd(of_draws(cells, draw), factor_paths(cycle, draw, shocks)) @ shares
+
+
+@jax.jit
+def _recession(market: Market, cycle: Cycle, draw: Array, shocks: Array) -> Array:
+    return recession_probability(market.link, _market_rate(market.cells, market.shares, cycle, draw, shocks))

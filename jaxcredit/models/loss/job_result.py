@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.frailty.fit import FrailtyFit
+from jaxcredit.models.frailty.json_keys import frailty_figures
 from jaxcredit.models.loss.result import LossResult
 from jaxcredit.models.results import Result, Status
 
@@ -36,9 +37,16 @@ class JobResult(Result):
 
     def _figures(self, beside: "JobResult | None" = None) -> dict[str, Any]:
         shared = beside._fits().values() if beside else ()
-        fits = {name: fit.to_dict() for name, fit in self._fits().items() if fit not in shared}
+        fits = {name: _brief(fit) for name, fit in self._fits().items() if fit not in shared}
         variants = {
             name: {"status": variant.status, "warnings": variant.warnings} | variant._figures(self)
             for name, variant in self.variants.items()
         }
         return self.loss._figures() | ({} if beside else {"variants": variants}) | fits
+
+
+def _brief(fit: Result) -> dict[str, Any]:
+    """A job does not wait for the frailty model's checks."""
+    return fit._head() | (
+        frailty_figures(fit, checks=False) if isinstance(fit, FrailtyFit) else fit._figures()
+    )

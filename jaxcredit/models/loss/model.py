@@ -1,10 +1,9 @@
 """The loss distribution of a book: fitted models and loans in, risk measures and their causes out."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
@@ -12,21 +11,27 @@ from jaxcredit.errors import InputError, check_between
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.inference.progress import progress_bar
-from jaxcredit.models.downturn.fit import DownturnFit
+from jaxcredit.models.distribution import Distribution
+from jaxcredit.models.downturn.fit import DownturnFit, dated_lgds
 from jaxcredit.models.downturn.law import LgdLaw
-from jaxcredit.models.frailty.fit import FrailtyFit, history_of
-from jaxcredit.models.loss import attribution
+from jaxcredit.models.frailty.fit import FrailtyFit, data_of, outlook_of
+from jaxcredit.models.frailty.forecast import cycle_from, pd_by_rating
+from jaxcredit.models.frailty.posterior import sample_posterior
+from jaxcredit.models.loss import attribution, tables
 from jaxcredit.models.loss.attribution import Attribution
-from jaxcredit.models.loss.conditions import build_economy
+from jaxcredit.models.loss.conditions import Economy, Market, build_market
+from jaxcredit.models.loss.correlation import estimate_correlation, overlap
 from jaxcredit.models.loss.engine import Engine, build_engine
 from jaxcredit.models.loss.portfolio import Portfolio, build_portfolio
-from jaxcredit.models.loss.result import DefaultedBook, Distribution, LossResult
+from jaxcredit.models.loss.result import LossResult
 from jaxcredit.models.loss.settings import LEVELS, SCENARIOS, Simulation, check_link
-from jaxcredit.models.results import status_of
+from jaxcredit.models.results import Estimate, status_of
 from jaxcredit.tables.book import Book, read_book
+from jaxcredit.tables.macro import NO_SCENARIO, Scenario, read_scenario
 from jaxcredit.tables.reader import Columns, TableLike
 
 _FEWEST_TAIL_SCENARIOS = 100
+_TERM_YEARS = 5
 
 
 class LgdModel(NamedTuple):
@@ -58,6 +63,9 @@ def simulate_loss(
     levels: Sequence[float] = LEVELS,
     link: str = "independent",
     correlation: float | None = None,
+    scenario: TableLike = None,
+    parameters: str = "fitted",
+    start: str = "today",
     seed: int = 0,
     ratings: Mapping[str, str] | None = None,
     default_ratings: Sequence[str] | None = None,
@@ -77,7 +85,12 @@ def simulate_loss(
         horizon: In periods of the default history; by default, one year of them.
         levels: The levels to report. Contributions to ES are at the highest.
         link: How LGD moves with defaults: "independent", "downturn" or "cycle".
-        correlation: For the link "cycle", that of the LGD regime with the cycle.
+        correlation: For the link "cycle", that of the LGD regime with the cycle. By default it is
+            estimated from the dates of the fitted LGDs.
+        scenario: A table of future values of some macro series, in the macro table's units.
+        parameters: "fitted", or "uncertain" for each scenario to draw its own from the posterior. A fit
+            without a posterior is sampled first, with the default settings.
+        start: "today" for the factors' present state, or "stationary" for the whole cycle.
         seed: The same seed gives the same losses, on any number of devices.
         ratings: A map from the book's ratings to the history's. "" is an empty cell.
         default_ratings: The ratings that mean default; by default D and SD, unless they are in use.
@@ -94,14 +107,32 @@ def simulate_loss(
     check_link(link, correlation, has_law)
     if correlation is not None and link != "cycle":
         raise InputError(f"correlation has no effect with link {link!r}. Use link='cycle', or leave it out.")
-    simulation = Simulation(scenarios=scenarios, horizon=horizon, levels=levels, seed=seed)
-    categories = history_of(pd_fit).categories
-    loans = read_book(
-        book, categories, columns=columns, drop=drop, ratings=ratings, default_ratings=default_ratings
+    simulation = Simulation(
+        scenarios=scenarios, horizon=horizon, levels=levels, seed=seed, parameters=parameters, start=start
     )
-    mesh = device_mesh(devices)
+    data, mesh = data_of(pd_fit), device_mesh(devices)
+    if link == "cycle" and correlation is None:
+        dated = dated_lgds(lgd) if isinstance(lgd, DownturnFit) else None
+        dates = (dated.periods, dated.undated) if dated else ((), "an LgdLaw has no dates.")
+        overlap(*dates, data.history, simulation.periods(data.history.timeline))
+    loans = read_book(
+        book,
+        data.history.categories,
+        columns=columns,
+        drop=drop,
+        ratings=ratings,
+        default_ratings=default_ratings,
+    )
+    future = NO_SCENARIO
+    if scenario is not None:
+        simulation.check_scenario()
+        future = read_scenario(scenario, data.macro)
+    if parameters == "uncertain" and pd_fit.posterior is None:
+        pd_fit = sample_posterior(pd_fit, devices=devices, progress=progress)
     with progress_bar("Simulating", scenarios, progress) as advance:
-        return estimate_loss(loans, pd_fit, LgdModel(lgd, link, correlation), simulation, mesh, advance)
+        return estimate_loss(
+            loans, pd_fit, LgdModel(lgd, link, correlation), future, simulation, mesh, advance
+        )
 
 
 @double_precision
@@ -109,48 +140,81 @@ def estimate_loss(
     book: Book,
     fit: FrailtyFit,
     lgd: LgdModel,
+    scenario: Scenario,
     simulation: Simulation,
     mesh: Mesh,
     advance: Callable[[int], None],
 ) -> LossResult:
-    horizon = int(simulation.horizon or history_of(fit).timeline.per_year)
+    data, outlook = data_of(fit), outlook_of(fit, simulation.parameters)
+    horizon = simulation.periods(data.history.timeline)
     portfolio = build_portfolio(book, fit, horizon, lgd.mean, lgd.law is not None)
-    economy = build_economy(fit, portfolio.cells, horizon, lgd.law, lgd.link, lgd.correlation)
+    cycle, strains = cycle_from(outlook, simulation.start, scenario.values)
+    recession, correlation, doubts = _link(fit, lgd, simulation, horizon)
+    economy = Economy(cycle, portfolio.layout.cells(outlook.parameters), recession)
     engine = build_engine(mesh, portfolio, economy, lgd.law, horizon, simulation.seed)
 
     distribution, expected = _simulate(engine, portfolio, int(simulation.scenarios), advance)
     level, by_loan = simulation.levels[-1], expected.by_loan()
-    risk = distribution.risk(level)
-    shortfall = attribution.shortfall(portfolio, engine, distribution.losses, risk, level, by_loan[0])
+    shortfall = attribution.shortfall(portfolio, engine, distribution, level, by_loan[0])
 
     failed = [part for part in (fit, lgd.source) if getattr(part, "status", None) == "not_converged"]
     reasons = [
         f"These losses rest on a fit that did not converge ({type(part).__name__})." for part in failed
     ]
+    sampled = fit.posterior.warnings if fit.posterior and simulation.parameters == "uncertain" else ()
+    term = max(horizon, _TERM_YEARS * data.history.timeline.per_year)
     return LossResult(
+        distribution.losses,
+        distribution.conditional_means,
         status=status_of(not failed),
-        warnings=(*reasons, *book.warnings, *_thin_tails(simulation)),
+        warnings=(
+            *reasons,
+            *sampled,
+            *scenario.warnings,
+            *strains,
+            *doubts,
+            *book.warnings,
+            *_thin_tails(simulation),
+        ),
         levels=tuple(simulation.levels),
         horizon=horizon,
         period_length=fit.period_length,
         seed=int(simulation.seed),
         link=lgd.link,
-        correlation=lgd.correlation if lgd.link == "cycle" else None,
+        correlation=correlation,
+        parameters=simulation.parameters,
+        start=simulation.start,
+        has_scenario=scenario.values is not None,
         loans=len(portfolio.rows),
         obligors=len(portfolio.obligor_cell),
         exposure=float(book.exposure[portfolio.rows].sum()),
-        defaulted_book=_defaulted_book(book, getattr(lgd.source, "mean_lgd", lgd.mean)),
-        contributions=_contributions(book, portfolio.rows, by_loan, shortfall.by_loan()),
-        by_rating=_by_label("rating", book, portfolio.rows, expected, shortfall),
-        by_industry=_by_label("industry", book, portfolio.rows, expected, shortfall),
-        _distribution=distribution,
+        defaulted_book=tables.defaulted_book(book, getattr(lgd.source, "mean_lgd", lgd.mean)),
+        contributions=tables.contributions(book, portfolio.rows, by_loan, shortfall.by_loan()),
+        by_rating=tables.by_label("rating", book, portfolio.rows, expected, shortfall),
+        by_industry=tables.by_label("industry", book, portfolio.rows, expected, shortfall),
+        term_structure=pd_by_rating(data, outlook.parameters, cycle, term),
     )
+
+
+def _link(
+    fit: FrailtyFit, lgd: LgdModel, simulation: Simulation, horizon: int
+) -> tuple[NDArray | Market, Estimate | None, list[str]]:
+    """What sets the probability of a recession LGD, the link's correlation, and any warnings."""
+    share = 0.0 if lgd.law is None else 1.0 if lgd.link == "downturn" else lgd.law.recession.weight
+    if lgd.link != "cycle":
+        return np.array(share), None, []
+    if lgd.correlation is None and isinstance(lgd.source, DownturnFit):
+        correlation, doubts = estimate_correlation(fit, dated_lgds(lgd.source), share, horizon)
+    else:
+        correlation, doubts = Estimate(lgd.correlation), []
+    outlook = outlook_of(fit, simulation.parameters)
+    return build_market(data_of(fit), outlook, horizon, share, correlation.value), correlation, doubts
 
 
 def _simulate(
     engine: Engine, portfolio: Portfolio, scenarios: int, advance: Callable[[int], None]
 ) -> tuple[Distribution, Attribution]:
-    cell, cells = portfolio.obligor_cell[portfolio.obligor], len(portfolio.cells.intercept)
+    cell, cells = portfolio.obligor_cell[portfolio.obligor], len(portfolio.layout.members)
     at_stake, fixed = (np.bincount(cell, amounts, cells) for amounts in (portfolio.at_stake, portfolio.fixed))
     losses: list[NDArray] = []
     means, totals = [], np.zeros((2, cells))
@@ -176,37 +240,3 @@ def _thin_tails(simulation: Simulation) -> Iterator[str]:
                 f"{simulation.scenarios * (1 - level):.3g} lie beyond it, so its VaR, its ES and their "
                 f"errors are unreliable. Use at least {needed:,}."
             )
-
-
-def _defaulted_book(book: Book, mean_lgd: float) -> DefaultedBook:
-    def given(column: NDArray | None, otherwise: Any) -> NDArray:
-        if column is None:
-            return otherwise
-        return np.where(np.isnan(column[book.in_default]), otherwise, column[book.in_default])
-
-    exposure = book.exposure[book.in_default]
-    loss = given(book.provision, exposure * given(book.lgd, mean_lgd))
-    return DefaultedBook(len(exposure), float(exposure.sum()), float(loss.sum()))
-
-
-def _contributions(book: Book, rows: NDArray, expected: tuple, shortfall: tuple) -> pd.DataFrame:
-    columns = np.zeros((4, len(book.exposure)))
-    columns[:, rows] = expected[0], shortfall[0], expected[1], shortfall[1]
-    figures = dict(zip(("expected_loss", "es", "expected_loss_se", "es_se"), columns, strict=True))
-    rating = book.categories["rating"]
-    ratings = pd.Categorical.from_codes(np.where(book.in_default, -1, rating.codes), rating.names)
-    described = {"exposure": book.exposure, "rating": ratings, "in_default": book.in_default}
-    return pd.DataFrame({"id": book.ids.to_pandas()} | figures | described)
-
-
-def _by_label(
-    name: str, book: Book, rows: NDArray, expected: Attribution, shortfall: Attribution
-) -> pd.DataFrame | None:
-    if name not in book.categories:
-        return None
-    codes, labels = book.categories[name].codes[rows], book.categories[name].names
-    table = pd.DataFrame({"loans": np.bincount(codes, minlength=len(labels))}, pd.Index(labels, name=name))
-    table["exposure"] = np.bincount(codes, book.exposure[rows], len(labels))
-    table["expected_loss"], table["expected_loss_se"] = expected.by_label(codes, len(labels))
-    table["es"], table["es_se"] = shortfall.by_label(codes, len(labels))
-    return table[table["loans"] > 0]

@@ -1,0 +1,109 @@
+"""A sampler's draws: their summary, their convergence, and their export to ArviZ."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxcredit.models.results import Result, Status, status_of
+
+MAX_RHAT = 1.05
+
+_FEWEST_EFFECTIVE = 100
+_MOST_DIVERGENT = 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Chains(Result):
+    """Draws from a posterior.
+
+    Attributes:
+        draws: Each quantity's draws, as (chain, draw, ...).
+        labels: For a quantity that is a vector, the names of its entries.
+        diverging: Whether each draw's trajectory diverged, as (chain, draw).
+    """
+
+    draws: dict[str, NDArray]
+    labels: dict[str, tuple[str, ...]]
+    diverging: NDArray
+
+    @property
+    def status(self) -> Status:  # type: ignore[override]
+        return status_of(self.diagnostics["max_rhat"] <= MAX_RHAT)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+        figures, table, found = self.diagnostics, self._summary, []
+        if self.status != "converged":
+            found.append(
+                f"The sampler did not converge: R-hat is {figures['max_rhat']:.3f} for "
+                f"{table['rhat'].fillna(np.inf).idxmax()}, above {MAX_RHAT}. Raise warmup and draws."
+            )
+        elif figures["min_ess"] < _FEWEST_EFFECTIVE:
+            found.append(
+                f"Only {figures['min_ess']:.0f} effective draws of {table['ess'].idxmin()}: raise draws."
+            )
+        if self.diverging.mean() > _MOST_DIVERGENT:
+            found.append(
+                f"{self.diverging.mean():.1%} of the sampler's steps diverged: it may miss some regions."
+            )
+        return tuple(found)
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        """The worst split R-hat and effective size, and the numbers of draws and divergences in all."""
+        return {
+            "max_rhat": self._summary["rhat"].max(skipna=False),
+            "min_ess": self._summary["ess"].min(skipna=False),
+            "draws": self.diverging.size,
+            "divergences": int(self.diverging.sum()),
+        }
+
+    @property
+    def scalars(self) -> dict[str, NDArray]:
+        """Every single number's draws, as (chain, draw), named like `intercept[BB]`."""
+        found: dict[str, NDArray] = {}
+        for name, draws in self.draws.items():
+            columns = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0)
+            labels = self.labels.get(name, range(len(columns)))
+            names = [name] if draws.ndim == 2 else [f"{name}[{label}]" for label in labels]
+            found.update(zip(names, columns, strict=True))
+        return found
+
+    def summary(self) -> pd.DataFrame:
+        """Each number's mean, deviation, central 95% interval, split R-hat and effective size."""
+        return self._summary.copy()
+
+    def to_arviz(self) -> Any:
+        """The draws in ArviZ's form. Needs the extra `arviz`."""
+        import arviz
+
+        groups: dict[str, Any] = {"posterior": self.draws, "sample_stats": {"diverging": self.diverging}}
+        axes: dict[str, Any] = {
+            "dims": {name: [f"{name}_of"] for name in self.labels},
+            "coords": {f"{name}_of": list(labels) for name, labels in self.labels.items()},
+        }
+        old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups, **axes) if old else arviz.from_dict(groups, **axes)
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+        draws = np.stack(list(self.scalars.values()), axis=2)
+        lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+        moments = {
+            "mean": draws.mean(axis=(0, 1)),
+            "sd": draws.std(axis=(0, 1), ddof=1),
+            "lower": lower,
+            "upper": upper,
+        }
+        with np.errstate(invalid="ignore", divide="ignore"):
+            mixing = {"rhat": split_gelman_rubin(draws), "ess": effective_sample_size(draws)}
+        return pd.DataFrame(moments | mixing, index=list(self.scalars))
+
+    def _figures(self) -> dict[str, Any]:
+        return {"diagnostics": self.diagnostics, "posterior": self._summary.to_dict("index")}

@@ -1,0 +1,84 @@
+"""From an optimum to a fit: factors signed and ordered, with their errors and their paths."""
+
+from collections.abc import Collection
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.kernels.scenarios import weighted_pd
+from jaxcredit.kernels.weights import effective_size, tail_index
+from jaxcredit.models.frailty.design import Blocks, Design, parameters_at
+from jaxcredit.models.frailty.estimation import KINDS, Optimum, find_optimum
+from jaxcredit.models.frailty.fit import Errors, FrailtyFit, Smoothed
+from jaxcredit.models.frailty.state import Data, Outlook, Parameters
+from jaxcredit.models.frailty.verdict import Sampling, doubts, failure
+from jaxcredit.models.results import Estimate, status_of
+
+
+def fit_design(
+    data: Data, design: Design, loadings: str, draws: int, seed: int, driving: Collection[str] = KINDS
+) -> FrailtyFit:
+    optimum = find_optimum(data, design, draws, seed, driving)
+    found = parameters_at(optimum.position, design, data.factors)
+    signs, order = _arrangement(data, design, found)
+    parameters = Parameters(
+        found.intercept,
+        (found.loading * signs)[:, order],
+        found.persistence[order],
+        (found.series_loading * signs[data.factors.macro])[:, order[data.factors.macro] - 1],
+        found.noise,
+    )
+    weights = optimum.draws.weights.ravel()
+    paths = (signs * optimum.draws.paths.reshape(len(weights), data.periods, -1))[..., order]
+    sampling = Sampling(len(weights), float(effective_size(weights)), float(tail_index(weights)))
+    reasons = failure(optimum, data, found, loadings)
+    return FrailtyFit(
+        status=status_of(not reasons),
+        warnings=tuple(reasons or doubts(optimum, data, found, sampling, driving)),
+        loadings=loadings,
+        loglik=Estimate(optimum.draws.loglik, optimum.draws.loglik_se),
+        static_loglik=optimum.static_loglik,
+        parameters=optimum.parameters,
+        sampling=sampling,
+        _data=data,
+        _outlook=Outlook(parameters, paths[:, -1].copy(), weights),
+        _errors=_errors(optimum, data, design, found, order),
+        _smoothed=_smoothed(data, design, parameters, paths, weights),
+    )
+
+
+def _arrangement(data: Data, design: Design, parameters: Parameters) -> tuple[NDArray, NDArray]:
+    """The likelihood cannot tell a factor from its negative, nor the macro factors apart.
+
+    Higher is made to mean more defaults, and the macro factors go by the variance that they explain.
+    """
+    pull = data.history.defaults.sum(axis=0) @ design.layout.cells(parameters).loading
+    order = np.arange(data.factors.size)
+    order[data.factors.macro] = 1 + np.argsort(-np.sum(parameters.series_loading**2, axis=0))
+    return np.where(pull < 0, -1, 1), order
+
+
+def _errors(optimum: Optimum, data: Data, design: Design, parameters: Parameters, order: NDArray) -> Errors:
+    places = Blocks.of(np.arange(len(optimum.position)), design, data.factors)
+    covariance, (members, exposed) = optimum.covariance, design.layout
+
+    def errors(basis: NDArray, block: NDArray) -> NDArray:
+        gradients = np.tensordot(members, basis, 1)
+        return np.sqrt(np.sum(gradients @ covariance[np.ix_(block, block)] * gradients, axis=-1))
+
+    persistence = np.sqrt(np.diag(covariance)[places.persistence]) * (1 - parameters.persistence**2)
+    return Errors(
+        errors(design.intercept_basis, places.intercept),
+        (errors(design.loading_basis, places.loading) * exposed)[:, order],
+        np.where(np.isin(places.persistence, optimum.measured), persistence, np.nan)[order],
+    )
+
+
+def _smoothed(
+    data: Data, design: Design, parameters: Parameters, paths: NDArray, weights: NDArray
+) -> Smoothed:
+    mean, at_risk = np.tensordot(weights, paths, 1), data.history.at_risk
+    pd = np.asarray(weighted_pd(design.layout.cells(parameters), paths[:, -len(at_risk) :], weights))
+    return Smoothed(
+        mean, np.sqrt(np.tensordot(weights, (paths - mean) ** 2, 1)), np.sum(at_risk * pd, axis=1)
+    )

@@ -1,0 +1,114 @@
+"""Looking ahead: the cycle's law with or without a scenario, PD term structures, and the rolling book."""
+
+import math
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import lax
+from numpy.typing import NDArray
+from scipy.special import ndtri, softmax
+
+from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.kalman import collapse, unit_autoregressions
+from jaxcredit.kernels.scenarios import Cells, Cycle, factor_paths, horizon_pd, of_draws, term_structure
+from jaxcredit.kernels.steps import Steps, conditional_steps
+from jaxcredit.models.frailty.state import Data, Outlook, Parameters, series_design
+
+STARTS = ("today", "stationary")
+ROLLING_LGD, ROLLING_SCENARIOS = 0.8, 20_000
+
+_BLOCK = 4096
+_FEWEST_EFFECTIVE = 50
+
+
+def cycle_from(
+    outlook: Outlook, start: str = "today", scenario: NDArray | None = None
+) -> tuple[Cycle, list[str]]:
+    """The law of the factors to come, and any warnings. `scenario` is as `read_scenario` gives it."""
+    persistence = outlook.parameters.persistence
+    cycle = Cycle(persistence, outlook.today, outlook.weights)
+    if start == "stationary":
+        identity = np.eye(persistence.shape[-1])[None]
+        return cycle._replace(guide=Steps(0 * identity, 0 * identity[:, 0], identity)), []
+    if scenario is None:
+        return cycle, []
+    if persistence.ndim == 2:
+        # A scenario is a supposition, so it must not teach the model which parameters are right.
+        return cycle._replace(guide=_guides(outlook.parameters, scenario)), []
+
+    guide, shift, precision = jax.device_get(_guide(outlook.parameters, scenario))
+    prediction = persistence * outlook.today
+    likelihood = np.sum(prediction * (shift - prediction @ precision / 2), axis=1)
+    weights = softmax(likelihood + np.log(np.maximum(outlook.weights, 1e-300)))
+    effective, before = (1 / np.sum(each**2) for each in (weights, outlook.weights))
+    strained = (
+        f"The scenario is so far from today's factors that only {effective:.0f} of their draws carry weight. "
+        "Raise importance_draws, or check the scenario."
+    )
+    return cycle._replace(weights=weights, guide=guide), [strained] * int(
+        effective < min(_FEWEST_EFFECTIVE, before / 2)
+    )
+
+
+def stratified(cycle: Cycle, horizon: int, blocks: int) -> tuple[NDArray, NDArray]:
+    """Blocks of draws and shocks from a Latin hypercube, the same for every seed."""
+    random, factors = np.random.default_rng(0), cycle.today.shape[1]
+    levels = (np.arange(blocks * _BLOCK) + 0.5) / (blocks * _BLOCK)
+    draw = random.permutation(np.searchsorted(np.cumsum(cycle.weights), levels))
+    shocks = random.permuted(np.broadcast_to(ndtri(levels), (horizon, factors, len(levels))), axis=2)
+    return draw.reshape(blocks, _BLOCK), shocks.reshape(horizon, factors, blocks, _BLOCK).transpose(
+        2, 0, 3, 1
+    )
+
+
+def pd_by_rating(data: Data, parameters: Parameters, cycle: Cycle, horizon: int) -> pd.DataFrame:
+    """Cumulative PDs by period, with each rating's cells weighted as they last stood."""
+    history, layout = data.history, data.layout()
+    blocks = zip(*stratified(cycle, horizon, 4), strict=True)
+    curves = np.mean([_term_structure(layout.cells(parameters), cycle, *block) for block in blocks], axis=0)
+    ratings, timeline = history.categories["rating"], history.timeline
+    last, ever = (
+        layout.members[:, : len(ratings)] * size[:, None]
+        for size in (history.last_at_risk, history.at_risk.sum(axis=0))
+    )
+    mix = np.where(last.any(axis=0), last, ever)
+    periods = pd.Index([timeline.label(timeline.size + step) for step in range(horizon)], name="period")
+    return pd.DataFrame(curves @ mix / mix.sum(axis=0), periods, list(ratings))
+
+
+def rolling_book(data: Data, outlook: Outlook, start: str) -> tuple[NDArray, NDArray]:
+    """A year's losses, and their conditional means, on a unit lent equally to all obligors last at risk.
+
+    The loans are renewed each period, so defaulters are replaced.
+    """
+    random, (cycle, _) = np.random.default_rng(0), cycle_from(outlook, start)
+    at_risk, cells = data.history.last_at_risk, data.layout().cells(outlook.parameters)
+    draw = random.choice(len(cycle.weights), ROLLING_SCENARIOS, p=cycle.weights)
+    shocks = random.standard_normal((data.history.timeline.per_year, ROLLING_SCENARIOS, data.factors.size))
+    defaults, expected = np.zeros((2, ROLLING_SCENARIOS))
+    for factors in np.asarray(_paths(cycle, draw, shocks)):
+        pd = np.asarray(_horizon_pd(cells, factors[None]))
+        defaults += random.binomial(at_risk.astype(np.int64), pd).sum(axis=1)
+        expected += pd @ at_risk
+    return ROLLING_LGD * defaults / math.fsum(at_risk), ROLLING_LGD * expected / math.fsum(at_risk)
+
+
+_paths, _horizon_pd = jax.jit(factor_paths), jax.jit(horizon_pd)
+
+
+@jax.jit
+def _term_structure(cells: Cells, cycle: Cycle, draw: Array, shocks: Array) -> Array:
+    return term_structure(of_draws(cells, draw), factor_paths(cycle, draw, shocks))
+
+
+@jax.jit
+def _guide(parameters: Parameters, scenario: Array) -> tuple[Steps, Array, Array]:
+    dynamics = unit_autoregressions(parameters.persistence)
+    evidence = collapse(scenario, series_design(parameters), parameters.noise)
+    return conditional_steps(dynamics._replace(initial_cov=dynamics.noise_cov), evidence)
+
+
+@jax.jit
+def _guides(draws: Parameters, scenario: Array) -> Steps:
+    return lax.map(lambda parameters: _guide(parameters, scenario)[0], draws)

@@ -1,0 +1,117 @@
+"""What a fit knows: its data, its parameters, and draws of where the factors stand."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.counts import CountModel, Counts
+from jaxcredit.kernels.kalman import collapse, unit_autoregressions
+from jaxcredit.kernels.scenarios import Cells
+from jaxcredit.tables.history import History
+from jaxcredit.tables.macro import Macro
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The factors stand in this order: frailty, the macro factors, then one for each industry."""
+
+    macros: int
+    industries: int
+
+    @property
+    def size(self) -> int:
+        return 1 + self.macros + self.industries
+
+    @property
+    def macro(self) -> slice:
+        return slice(1, 1 + self.macros)
+
+    @property
+    def industry(self) -> slice:
+        return slice(1 + self.macros, self.size)
+
+    @property
+    def kinds(self) -> NDArray:
+        return np.repeat(["frailty", "macro", "industry"], [1, self.macros, self.industries])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """A cell's intercept and loadings are the sums of its categories'. Draws add a leading axis."""
+
+    intercept: Array  # (category,)
+    loading: Array  # (category, factor)
+    persistence: Array  # (factor,)
+    series_loading: Array  # (series, macro factor)
+    noise: Array  # (series,): variances
+
+
+class Layout(NamedTuple):
+    """Where some cells stand."""
+
+    members: NDArray  # (cell, category): 1 where the cell is in the category
+    exposed: NDArray  # (cell, factor): 0 for the factors of other industries
+
+    def cells(self, parameters: Parameters) -> Cells:
+        return Cells(parameters.intercept @ self.members.T, self.members @ parameters.loading * self.exposed)
+
+
+class Observations(NamedTuple):
+    """The counts and the macro series on one timeline, which may start before either."""
+
+    counts: Counts
+    series: NDArray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    history: History
+    macro: Macro | None
+    factors: Factors
+
+    @property
+    def periods(self) -> int:
+        return (self.macro or self.history).timeline.size
+
+    def layout(self, codes: NDArray | None = None) -> Layout:
+        """Of the history's cells, or of any others made from its categories."""
+        codes = self.history.cells if codes is None else codes
+        sizes = map(len, self.history.categories.values())
+        blocks = [np.eye(size)[codes[:, axis]] for axis, size in enumerate(sizes)]
+        own = [blocks[1]] if self.factors.industries else []
+        return Layout(np.hstack(blocks), np.hstack([np.ones((len(codes), 1 + self.factors.macros)), *own]))
+
+    def observations(self, periods: int | None = None) -> Observations:
+        """Empty periods in front make up the number: before a stationary process they change nothing."""
+
+        def padded(grid: NDArray, blank: float) -> NDArray:
+            return np.pad(grid, [((periods or self.periods) - len(grid), 0), (0, 0)], constant_values=blank)
+
+        counts = Counts(padded(self.history.defaults, 0), padded(self.history.at_risk, 0))
+        return Observations(counts, None if self.macro is None else padded(self.macro.values, np.nan))
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """Weighted draws of the last period's factors, with one set of parameters or a set for each."""
+
+    parameters: Parameters
+    today: NDArray  # (draw, factor)
+    weights: NDArray
+
+
+def series_design(parameters: Parameters) -> Array:
+    """(series, factor): the series load on the macro factors alone."""
+    macros, size = parameters.series_loading.shape[1], len(parameters.persistence)
+    return jnp.pad(parameters.series_loading, [(0, 0), (1, size - macros - 1)])
+
+
+def count_model(parameters: Parameters, layout: Layout, series: Array | None) -> CountModel:
+    gaussian = None if series is None else collapse(series, series_design(parameters), parameters.noise)
+    return CountModel(unit_autoregressions(parameters.persistence), *layout.cells(parameters), gaussian)

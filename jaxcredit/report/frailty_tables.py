@@ -1,0 +1,135 @@
+"""A frailty fit as sentences and tables of text."""
+
+from jaxcredit.models.chains import Chains
+from jaxcredit.models.frailty.estimation import KINDS
+from jaxcredit.models.frailty.fit import FrailtyFit, data_of
+from jaxcredit.models.frailty.forecast import STARTS
+from jaxcredit.models.frailty.json_keys import ROLLING_LEVEL
+from jaxcredit.report.numbers import Grid, figure, percentage, plural, with_error
+
+COMPARISONS = {
+    "nested": "The nested models, each adding one kind of factor. A lower AIC or BIC is better.",
+    "macro_factors": "The number of macro factors. Lower is better; IC1 to IC3 are Bai and Ng's.",
+    "panels": "Other timings of the macro series. If frailty were only a lag, its path would change.",
+}
+
+
+def title(name: str) -> str:
+    """A key as words. An industry's label stays as the user wrote it."""
+    return name.partition("_")[2] if name.startswith("industry_") else name.replace("_", " ").capitalize()
+
+
+def nested_title(name: str) -> str:
+    return f"+ {name}" if name in KINDS else title(name)
+
+
+def frailty_lead(fit: FrailtyFit) -> str:
+    last, data = fit.path.iloc[-1], data_of(fit)
+    timeline = data.history.timeline
+    series = f", and to {len(data.macro.names)} macro series" if data.macro else ""
+    return (
+        f"Fitted to {plural(timeline.size, timeline.unit)}, {timeline.span}{series}. The frailty factor "
+        f"last stood at {last['mean']:+.2f} ± {last['sd']:.2f} standard deviations (higher means more "
+        f"defaults), and its persistence is {with_error(fit.persistence, fit.persistence.se, 2)}. The "
+        f"log-likelihood is {fit.loglik:.3f}, against {fit.static_loglik:.3f} without a cycle in defaults."
+    )
+
+
+def cells_grid(fit: FrailtyFit) -> Grid:
+    dimensions = list(data_of(fit).history.categories)
+    rows = [
+        [
+            *(cell[name] for name in dimensions),
+            percentage(cell["next_pd"]),
+            percentage(cell["long_run_pd"]),
+            with_error(cell["intercept"], cell["intercept_se"], 2),
+            with_error(cell["frailty_loading"], cell["frailty_loading_se"], 2),
+            f"{cell['asset_correlation']:.1%}",
+        ]
+        for cell in fit.cells.to_dict("records")
+    ]
+    head = [f"PD {fit.next_period}", "Long-run PD", "Intercept", "Frailty loading", "Asset corr."]
+    return Grid([*map(str.capitalize, dimensions), *head], rows, len(dimensions))
+
+
+def factors_grid(fit: FrailtyFit) -> Grid:
+    """A loading is shown with its error if it is common to the cells, and otherwise as their range."""
+    cells, rows = fit.cells, []
+    for name, factor in fit.factors.items():
+        kind, _, label = name.partition("_")
+        own = cells[cells["industry"] == label] if kind == "industry" else cells
+        column = f"macro_loading_{label}" if kind == "macro" else f"{kind}_loading"
+        loading, last = own[column], factor["path"].iloc[-1]
+        common = with_error(loading.iloc[0], own[f"{column}_se"].iloc[0], 2)
+        rows.append(
+            [
+                title(name),
+                common if fit.loadings == "common" else f"{loading.min():.2f} to {loading.max():.2f}",
+                with_error(factor["persistence"], factor["persistence"].se, 2),
+                with_error(last["mean"], last["sd"], 2),
+            ]
+        )
+    return Grid(["Factor", "Loading", "Persistence", "Last value"], rows)
+
+
+def comparison_grid(fit: FrailtyFit, kind: str) -> Grid:
+    table = fit.compared(kind)
+    names = [
+        name + " (not converged)" * (status != "converged")
+        for name, status in zip(map(nested_title, table.index), table["status"], strict=True)
+    ]
+    if kind == "panels":
+        columns = {
+            "Frailty's correlation with the given": [
+                f"{each.path['mean'].corr(fit.path['mean']):.3f}" for each in fit.comparisons[kind].values()
+            ],
+            "Its persistence": [
+                with_error(each.persistence, each.persistence.se, 2)
+                for each in fit.comparisons[kind].values()
+            ],
+        }
+    else:
+        forms = {
+            "loglik": ("Log-likelihood", ".1f"),
+            "parameters": ("Parameters", "d"),
+            "aic": ("AIC", ".1f"),
+            "bic": ("BIC", ".1f"),
+        }
+        forms |= {name: (name.upper(), ".3f") for name in ("ic1", "ic2", "ic3") if kind == "macro_factors"}
+        columns = {head: [format(value, form) for value in table[key]] for key, (head, form) in forms.items()}
+    first = {"nested": "Model", "macro_factors": "Factors", "panels": "Panel"}[kind]
+    return Grid([first, *columns], [list(row) for row in zip(names, *columns.values(), strict=True)])
+
+
+def rolling_grid(fit: FrailtyFit) -> Grid:
+    rows = []
+    for name, model in fit.comparisons.get("nested", {"this model": fit}).items():
+        for start, words in zip(STARTS, ("given today", "whole cycle"), strict=True):
+            loss = model.rolling_book(start)
+            measures = (loss.expected, loss.var(ROLLING_LEVEL), loss.es(ROLLING_LEVEL))
+            rows.append(
+                [
+                    nested_title(name),
+                    words,
+                    *(f"{percentage(each)} ± {percentage(round(each.se, 12), 1)}" for each in measures),
+                ]
+            )
+    return Grid(
+        ["Model", "Factors", "Expected loss", f"VaR {ROLLING_LEVEL:.0%}", f"ES {ROLLING_LEVEL:.0%}"], rows, 2
+    )
+
+
+def posterior_lead(chains: Chains) -> str:
+    figures = chains.diagnostics
+    return (
+        f"The posterior, from {figures['draws']:,} draws: the largest R-hat is {figures['max_rhat']:.3f}, "
+        f"and the smallest effective size is {figure(figures['min_ess'], 1)}."
+    )
+
+
+def posterior_grid(chains: Chains) -> Grid:
+    rows = [
+        [name, with_error(mean, sd), f"{lower:.3f} to {upper:.3f}", f"{rhat:.3f}", figure(ess, 1)]
+        for name, mean, sd, lower, upper, rhat, ess in chains.summary().itertuples()
+    ]
+    return Grid(["Quantity", "Mean ± sd", "95% interval", "R-hat", "Eff. draws"], rows)

@@ -1,0 +1,113 @@
+"""Time series of any frequency, laid on one grid of months."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError, did_you_mean, listing
+from jaxcredit.tables.periods import MAX_PERIODS, Timeline, read_periods, with_period_column
+from jaxcredit.tables.reader import Columns, TableLike, open_table
+from jaxcredit.tables.table import Table, plain_name
+
+TRANSFORMS = ("level", "difference", "growth")
+
+
+@dataclass(frozen=True, eq=False)
+class Monthly:
+    """Series by month from `first_month`, with NaN in gaps. A quarter's value stands in all its months."""
+
+    first_month: int
+    values: NDArray[np.float64]  # (month, series)
+
+    def window(self, start: int, size: int) -> NDArray:
+        rows = np.arange(start, start + size) - self.first_month
+        inside = (rows >= 0) & (rows < len(self.values))
+        return np.where(inside[:, None], self.values[np.where(inside, rows, 0)], np.nan)
+
+    def by_period(
+        self, timeline: Timeline, transforms: Sequence[str], change: int = 12, lag: int = 0
+    ) -> NDArray:
+        """The mean of each period, `lag` months earlier; then its change over `change` months, if asked.
+
+        A change compares the months that both periods have, so that a ragged edge does not bias it.
+        """
+        start, shape = timeline.first * timeline.months - lag, (timeline.size, timeline.months, -1)
+        now, before = (self.window(start - back, shape[0] * shape[1]).reshape(shape) for back in (0, change))
+        paired = ~np.isnan(now + before)
+        counted = paired | ~paired.any(axis=1, keepdims=True)
+        new, old = (_mean(np.where(counted, values, np.nan)) for values in (now, before))
+        kinds = np.array(transforms)
+        growth = np.log(np.divide(new, old, out=np.ones_like(new), where=kinds == "growth"))
+        return np.select([kinds == "level", kinds == "difference"], [_mean(now), new - old], growth)
+
+
+@dataclass(frozen=True)
+class SeriesTable:
+    """A table of a period and then a column for each series."""
+
+    table: Table
+    start: NDArray[np.int64]  # each row's first month
+    months: int  # the length of a row's period
+
+    @property
+    def names(self) -> list[str]:
+        own = [self.table.data.column_names[place] for place in self.table.free_places]
+        names = {plain_name(name): name for name in (*own, *self.table.renamed)}
+        return [name for plain, name in names.items() if plain != "period"]
+
+    def require(self, name: str) -> None:
+        if plain_name(name) not in map(plain_name, self.names):
+            raise InputError(
+                f"{self.table.name} has no series {name!r}.{did_you_mean(name, self.names)} Its series are: "
+                f"{listing(self.names, 30)}."
+            )
+
+    def monthly(self, names: Sequence[str], transforms: Sequence[str], used: NDArray[np.bool_]) -> Monthly:
+        """The `used` rows of these series. Several dates in one month are averaged."""
+        first = int(self.start[used].min())
+        place = (self.start[used] - first)[:, None] + np.arange(self.months)
+        columns = []
+        for name, transform in zip(names, transforms, strict=True):
+            values = self.table.numbers(name, blank=True)
+            if transform == "growth":
+                remedy = "Growth needs positive values: use 'difference' for this series."
+                self.table.refuse((values <= 0) & used, name, "is not positive", remedy)
+            seen = ~np.isnan(values[used])
+            months, repeated = place[seen].ravel(), values[used][seen].repeat(self.months)
+            sums, counts = (np.bincount(months, weights, place.max() + 1) for weights in (repeated, None))
+            columns.append(sums / np.where(counts > 0, counts, np.nan))
+        return Monthly(first, np.column_stack(columns))
+
+
+def read_series(
+    source: TableLike, what: str, timeline: Timeline, columns: Columns, drop: Sequence[str]
+) -> SeriesTable:
+    """Series whose periods are no longer than those of `timeline`."""
+    table = with_period_column(open_table(source, what, None, columns, drop), ())
+    codes, periods = read_periods(table)
+    spans = [months for period in periods if (months := timeline.months_of(period))]
+    if not spans or spans[0][1] > timeline.months:
+        raise InputError(
+            f"{table.name}: its periods are {periods[0].kind}s, which cannot be brought to the default "
+            f"history's ({timeline.span}). Give periods of the same kind as those, or shorter ones."
+        )
+    start = np.array([first for first, _ in spans])[codes]
+    if np.ptp(start) > MAX_PERIODS * timeline.months:
+        raise InputError(f"{table.name} spans over {MAX_PERIODS:,} periods. Look for a mistyped one.")
+    repeated = np.ones(len(table), bool)
+    repeated[np.unique(codes if periods[0].kind == "date" else start, return_index=True)[1]] = False
+    table.refuse(
+        repeated, "period", "is repeated", "Give one row for each period, and a column for each series."
+    )
+    found = SeriesTable(table, start, spans[0][1])
+    if not found.names:
+        raise InputError(f"{table.name} has no series. Give a column for each, beside the period.")
+    return found
+
+
+def _mean(values: NDArray) -> NDArray:
+    """Over the months of each period; NaN if it has none."""
+    counts = np.sum(~np.isnan(values), axis=1)
+    return np.nansum(values, axis=1) / np.where(counts > 0, counts, np.nan)
