@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from numpy.typing import NDArray
 
 from jaxcredit.errors import check_whole
+from jaxcredit.inference.compiling import quick_jit
 from jaxcredit.inference.devices import collect, spread
 from jaxcredit.kernels.arrays import Array
 
@@ -49,7 +50,9 @@ def run_chains(
     A step's key depends on its chain and its number alone, so neither the devices nor the chunks
     change the draws.
     """
-    chunk = jax.jit(lambda rows, plan: spread(mesh, lambda hand, plan: _chunk(step, hand, *plan), rows, plan))
+    chunk = quick_jit(
+        lambda rows, plan: spread(mesh, lambda hand, plan: _chunk(step, hand, *plan), rows, plan)
+    )
     # Spare devices repeat a chain, because padding with zeros would not be a valid state.
     chains = np.minimum(np.arange(-(-settings.chains // mesh.size) * mesh.size), settings.chains - 1)
     keys = np.asarray(jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, chains)))

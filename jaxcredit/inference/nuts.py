@@ -18,6 +18,7 @@ from numpyro.infer.initialization import init_to_value
 from numpyro.infer.util import constrain_fn, initialize_model
 
 from jaxcredit.inference.chains import ChainSettings, Step, run_chains
+from jaxcredit.inference.compiling import quick_jit
 from jaxcredit.inference.optimise import curvature, restricted
 from jaxcredit.kernels.arrays import Array
 
@@ -54,7 +55,7 @@ def sample_nuts(
     centre, unflatten = ravel_pytree(found.param_info.z)
     marks = {name: jnp.full(value.shape, name not in local) for name, value in found.param_info.z.items()}
     shared = np.flatnonzero(ravel_pytree(marks)[0])
-    density = jax.jit(jax.value_and_grad(lambda flat: -found.potential_fn(unflatten(flat))))
+    density = quick_jit(jax.value_and_grad(lambda flat: -found.potential_fn(unflatten(flat))))
     objective = restricted(lambda flat: jax.device_get(density(flat)), np.asarray(centre), shared)
     scale = curvature(objective, np.asarray(centre)[shared], rough=True).scale
 

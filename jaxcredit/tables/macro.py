@@ -67,8 +67,8 @@ def read_macro(
             periods.label(month // periods.months - periods.first) for month in np.sort(found.start)[[0, -1]]
         )
         raise InputError(
-            f"{table}: its periods ({' to '.join(ends)}) do not overlap the default history's ({periods.span}) "
-            f"in at least {_FEWEST_PERIODS}. Give macro data for the same periods."
+            f"{table}: its periods ({' to '.join(ends)}) do not overlap the default history's "
+            f"({periods.span}) in at least {_FEWEST_PERIODS}. Give macro data for the same periods."
         )
     raw = found.monthly(names, transforms, used)
     earlier = max(periods.first - raw.first_month // periods.months, 0)

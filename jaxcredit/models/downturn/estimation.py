@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcredit.inference.compiling import quick_jit
 from jaxcredit.inference.em import EmResult, run_em
 from jaxcredit.inference.shapes import pad_rows, padded_size
 from jaxcredit.kernels.arrays import Array
@@ -82,14 +83,14 @@ def climb(start: BetaMixture, sample: BetaSample, bounded: bool) -> EmResult:
     return run_em(lambda mixture: em_step(mixture, sample, bounded), start, tolerance, _MAX_STEPS)
 
 
-@jax.jit
+@quick_jit
 def _climb_batch(starts: BetaMixture, counts: Array, sample: BetaSample, bounded: bool) -> EmResult:
     return jax.vmap(lambda start, count: climb(start, sample._replace(repeats=count), bounded))(
         starts, counts
     )
 
 
-@jax.jit
+@quick_jit
 def _first_mixtures(sample: BetaSample, memberships: Array, bounded: bool) -> BetaMixture:
     return jax.vmap(lambda membership: m_step(sample, membership, bounded))(memberships)
 

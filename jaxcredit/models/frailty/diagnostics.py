@@ -2,12 +2,12 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxcredit.inference.compiling import quick_jit
 from jaxcredit.inference.series import autocorrelations
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.counts import laplace_filter
@@ -71,7 +71,7 @@ def bai_ng(macro: Macro, parameters: Parameters, macro_factors: NDArray) -> dict
     return {name: misfit + macro_factors.shape[1] * price for name, price in prices.items()}
 
 
-@jax.jit
+@quick_jit
 def _predicted_defaults(parameters: Parameters, layout: Layout, seen: Observations) -> Array:
     model = count_model(parameters, layout, seen.series)
     filtered = laplace_filter(model, seen.counts)

@@ -1,7 +1,6 @@
 """Maximum likelihood for the frailty model: Laplace first, then importance sampling."""
 
 from collections.abc import Callable, Collection
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcredit.inference.compiling import quick_jit
 from jaxcredit.inference.optimise import Curvature, Objective, Point, curvature, maximise, restricted
-from jaxcredit.inference.precision import double_precision
 from jaxcredit.inference.shapes import padded_size
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.counts import (
@@ -67,10 +66,7 @@ def find_optimum(
     start = starting_position(data, design)
     free = _free(start, design, factors, driving)
     position = np.where(free, start, 0)
-    with ThreadPoolExecutor(1) as aside:
-        # A first call compiles the second stage while the first one runs.
-        aside.submit(double_precision(sampled), position)
-        position = _climb(laplace, laplace, position, free, _EXACT_GAIN)
+    position = _climb(laplace, laplace, position, free, _EXACT_GAIN)
     position = _climb(sampled, laplace, position, free, _SAMPLED_GAIN)
     (value, weighted), gradient = jax.device_get(_sampled(position, *fixed, noise))
 
@@ -124,7 +120,7 @@ def _log_prior(model: CountModel, design: Design) -> Array:
     return binomial_loglik(prior, design.prior_cells @ model.intercept).sum()
 
 
-@partial(jax.jit, static_argnames="factors")
+@partial(quick_jit, static_argnames="factors")
 @partial(jax.value_and_grad, has_aux=True)
 def _laplace(position: Array, factors: Factors, design: Design, seen: Observations) -> tuple[Array, Array]:
     model = count_model(parameters_at(position, design, factors), design.layout, seen.series)
@@ -132,7 +128,7 @@ def _laplace(position: Array, factors: Factors, design: Design, seen: Observatio
     return loglik + _log_prior(model, design), loglik
 
 
-@partial(jax.jit, static_argnames="factors")
+@partial(quick_jit, static_argnames="factors")
 @partial(jax.value_and_grad, has_aux=True)
 def _sampled(
     position: Array, factors: Factors, design: Design, seen: Observations, noise: Array
