@@ -9,8 +9,8 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-WORKLOADS = ("loss_kernel", "loss_memory", "kalman", "beta_em", "demo")
-STUDIES = ("standard_errors",)
+WORKLOADS = ("loss_kernel", "loss_memory", "kalman", "beta_em", "large_panel", "demo")
+STUDIES = ("standard_errors", "panel_recovery", "panel_scaling")
 
 
 def main() -> None:

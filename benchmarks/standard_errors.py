@@ -43,7 +43,7 @@ if __name__ == "__main__":
     compare(
         "Frailty over seeds", [{"loglik": jc.FrailtyModel().fit(history, seed=seed).loglik} for seed in seeds]
     )
-    fits = (jc.FrailtyModel(draws=200).fit(jc.simulate_defaults(80, seed=seed)) for seed in seeds)
+    fits = (jc.FrailtyModel(importance_draws=200).fit(jc.simulate_defaults(80, seed=seed)) for seed in seeds)
     compare("Frailty over histories of 80 periods", [frailty_estimates(fit) for fit in fits])
     lgds = (jc.DownturnModel(bootstrap=48).fit(jc.simulate_lgds(seed=seed)) for seed in seeds)
     compare("Downturn over samples of 5,000", [{"downturn LGD": fit.downturn_lgd} for fit in lgds])

@@ -78,6 +78,21 @@ def lgd_fit():
     return jc.DownturnModel().fit(jc.simulate_lgds(2000))
 
 
+@pytest.fixture(scope="session")
+def panel():
+    return jc.simulate_panel(48, industries=["oil", "tech"], ages=1, at_risk=2000, series=4, macro_factors=1)
+
+
+@pytest.fixture(scope="session")
+def full_fit(panel):
+    """Every kind of factor, comparison and draw."""
+    comparisons = {"compare": True, "compare_factors": 1, "compare_panels": True}
+    model = jc.FrailtyModel(
+        industry_factors=True, **comparisons, posterior=True, draws=300, warmup=300, chains=3
+    )
+    return model.fit(panel.history, panel.macro)
+
+
 @pytest.fixture
 def bank(tmp_path):
     """A folder with a small bank's files, and a function that writes a job for them."""

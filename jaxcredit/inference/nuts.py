@@ -83,7 +83,7 @@ def sample_nuts(
 def _step(log_density: Callable, sites: Callable, warmup: int) -> Step:
     """Stan's windowed warm-up, a step at a time so that the runner can show its progress."""
     kernel = blackjax.nuts.build_kernel()
-    schedule = np.vstack([np.reshape(build_schedule(warmup), (-1, 2)), [0, 0]]).astype(bool)
+    schedule = jnp.pad(jnp.reshape(build_schedule(warmup), (-1, 2)), [(0, 1), (0, 0)]).astype(bool)
 
     def step(key: Array, state: _State, number: Array) -> tuple[_State, dict[str, Array]]:
         warming = number < warmup
@@ -93,7 +93,7 @@ def _step(log_density: Callable, sites: Callable, warmup: int) -> Step:
         chain, info = kernel(
             key, state.chain, log_density, size, state.mass.inverse_mass_matrix, _MAX_DOUBLINGS
         )
-        in_window, ends_window = jnp.asarray(schedule)[jnp.minimum(number, warmup)]
+        in_window, ends_window = schedule[jnp.minimum(number, warmup)]
         adapted = lax.cond(warming, lambda: _adapt_size(state.size, info.acceptance_rate), lambda: state.size)
         mass = lax.cond(in_window, lambda: _adapt_mass(state.mass, chain.position), lambda: state.mass)
         adapted, mass = lax.cond(

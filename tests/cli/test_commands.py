@@ -59,6 +59,23 @@ def test_frailty(command, bank, tmp_path, pd_fit):
     ].keys()
 
 
+def test_frailty_with_macro_series_and_unmixed_chains_exits_3(command, tmp_path):
+    panel = jc.simulate_panel(24, industries=1, ages=1, at_risk=2000, series=3, macro_factors=1)
+    panel.history.rename(columns={"at_risk": "n"}).to_csv(tmp_path / "history.csv", index=False)
+    panel.macro.rename(columns={"period": "when"}).assign(note="x").to_csv(
+        tmp_path / "macro.csv", index=False
+    )
+    options = "--column at_risk=n --column period=when --drop note --as-of 2025Q2"
+    options += " --compare --posterior --draws 5 --warmup 0"
+    done = command(
+        "frailty", "history.csv", "--macro", "macro.csv", *options.split(), "--out", "out", cwd=tmp_path
+    )
+    assert done.returncode == 3 and "R-hat is" in done.stderr and "+ frailty" in done.stdout
+    found = strict((tmp_path / "out/results.json").read_text())
+    assert (found["next_period"], found["diagnostics"]["draws"], len(found["series"])) == ("2025Q3", 20, 3)
+    assert found["macro_factors"][0]["path"][-1]["period"] == "2025Q2"
+
+
 def test_downturn(command, bank, tmp_path):
     done = command(
         "downturn",

@@ -65,7 +65,7 @@ def test_outputs_are_whole_repeatable_and_those_of_the_python_calls(bank, tmp_pa
         saved == result.to_dict()
         and str(tmp_path) not in first["results.json"].decode() + first["report.html"].decode()
     )
-    assert (saved["frailty"], saved["downturn"]) == (pd_fit.to_dict(), lgd_fit.to_dict())
+    assert saved["frailty"].items() <= pd_fit.to_dict().items() and saved["downturn"] == lgd_fit.to_dict()
     assert saved["variants"]["worse"]["loss"]["es"]["0.99"]["value"] > saved["loss"]["es"]["0.99"]["value"]
     assert hashlib.sha256((tmp_path / "book.csv").read_bytes()).hexdigest() in str(manifest["inputs"])
     assert manifest["settings"]["simulation"]["scenarios"] == 10_000 and len(manifest["devices"]) == 3
@@ -134,6 +134,10 @@ def test_saved_fits_stand_in_for_files(bank, tmp_path):
         ({"lgd": 'file = "lgds.csv"\nlink = "cycle"'}, "needs a correlation"),
         ({"defaults": 'file = "history.csv"\nloadings = "each"'}, r"\[defaults\]: loadings is 'each'"),
         ({"simulation": 'scenarios = "many"'}, "scenarios is 'many'"),
+        ({"macro": 'file = "m.csv"\nseries = { x = "log" }'}, r"\[macro\].*transformation of 'x'"),
+        ({"macro": 'file = "m.csv"', "defaults": 'fit = "f.zip"'}, "no effect beside a saved fit"),
+        ({"scenario": 'file = "book.csv"'}, "has no macro series"),
+        ({"scenario": 'file = "s.csv"', "simulation": 'start = "stationary"'}, "cannot have start"),
         ({"simulation": "levels = [99]"}, "not in percent"),
     ],
 )

@@ -47,11 +47,26 @@ def test_fits_come_back_whole_and_give_the_same_losses(pd_fit, lgd_fit, tmp_path
     assert [path.name for path in tmp_path.iterdir()] == ["fit.zip"]
 
 
-@pytest.mark.parametrize("name", ["frailty-1", "downturn-1"])
+@pytest.mark.parametrize("name", ["frailty-1", "frailty-full-1", "downturn-1"])
 def test_a_file_of_each_format_opens(name):
     fit = jc.load(SAVED / f"{name}.zip")
     assert_holds(fit.to_dict(), json.loads((SAVED / f"{name}.json").read_text()))
     assert jc.plot(fit).axes[0].lines
+
+
+def test_a_full_fit_comes_back_with_its_comparisons_and_draws(full_fit, tmp_path):
+    jc.save(full_fit, tmp_path / "fit.zip")
+    loaded = jc.load(tmp_path / "fit.zip")
+    assert loaded.to_dict() == full_fit.to_dict()
+    book, scenario = (
+        {"rating": ["B"], "industry": "oil", "exposure": 1},
+        {"period": ["2026Q1"], "series_1": 2},
+    )
+    before, after = (
+        jc.simulate_loss(book, fit, 1.0, parameters="uncertain", scenario=scenario)
+        for fit in (full_fit, loaded)
+    )
+    assert_array_equal(after.conditional_means, before.conditional_means)
 
 
 def test_stored_fits_still_simulate():

@@ -21,6 +21,7 @@ from jaxcredit.kernels import (
     risk,
     scenarios,
     severity,
+    steps,
     threefry,
     weights,
 )
@@ -46,6 +47,7 @@ def calls():
     sample = beta_mixture.BetaSample(np.log(ramp), np.log1p(-ramp), full(50, value=1))
     mixture = beta_mixture.BetaMixture(full(2, value=0.5), np.float32([2, 5]), np.float32([9, 9]))
     cells, cycle = scenarios.Cells(full(3), full(3, 2)), scenarios.Cycle(full(2), full(4, 2), full(4))
+    guide = steps.Steps(full(2, 2, 2), full(2, 2), full(2, 2, 2))
     link = severity.CycleLink(np.linspace(-6, 0, 29, dtype="f"), full(), full())
     book = loss.Obligors(lanes.cut_lanes(np.array([20, 30]), full(2)), ramp, ramp)
     table = loss.LgdTable(full(), full(), full(loss.LGD_SLICES), full(loss.LGD_SLICES))
@@ -71,8 +73,16 @@ def calls():
         (loss.scenario_losses, *simulated),
         (partial(risk.tail_risk, level=0.9), ramp, ramp),
         (partial(risk.tail_weights, level=0.9), ramp, ramp[44]),
-        (partial(scenarios.draw_paths, horizon=2), key, numbers, cycle),
-        (scenarios.factor_paths, full(2), full(4, 2), full(3, 4, 2)),
+        (partial(scenarios.draw_shocks, horizon=2, factors=2), key, numbers, full(4)),
+        (scenarios.factor_paths, cycle._replace(guide=guide), numbers, full(3, 4, 2)),
+        (scenarios.of_draws, scenarios.Cells(full(4, 3), full(4, 3, 2)), numbers),
+        (scenarios.term_structure, cells, full(3, 4, 2)),
+        (steps.conditional_steps, dynamics, evidence),
+        (steps.take_step, guide, full(2), full(2)),
+        (severity.link_loglik, full(2), full(4), full(4, 3), full(4, 3)),
+        (counts.expand, model, data, full(5, 3)),
+        (counts.laplace_filter, model, data),
+        (beta_mixture.log_densities, mixture, sample),
         (scenarios.horizon_pd, cells, full(3, 4, 2)),
         (scenarios.next_pd, cells, cycle),
         (scenarios.weighted_pd, cells, full(4, 3, 2), full(4)),

@@ -7,10 +7,17 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.special import expit
 
-from jaxcredit.kernels.counts import CountModel, Counts, find_mode, importance_loglik, laplace_loglik
+from jaxcredit.kernels.counts import (
+    CountModel,
+    Counts,
+    find_mode,
+    importance_loglik,
+    laplace_filter,
+    laplace_loglik,
+)
 from jaxcredit.kernels.kalman import collapse, unit_autoregressions
 from jaxcredit.kernels.weights import effective_size, tail_index
-from tests.oracles import assert_within_error, grid_filter, joint_posterior
+from tests.oracles import GRID, assert_within_error, grid_filter, joint_posterior
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -97,7 +104,7 @@ def test_weighted_paths_have_the_exact_last_law_and_an_honest_error():
     )
     means = jnp.sum(runs.weights * runs.paths[..., -1, 0], axis=(1, 2))
     assert_within_error(runs.loglik.mean(), exact, runs.loglik.std() / 200**0.5)
-    assert_within_error(means.mean(), filtered @ np.linspace(-8, 8, len(filtered)), means.std() / 200**0.5)
+    assert_within_error(means.mean(), filtered @ GRID, means.std() / 200**0.5)
     assert_allclose(np.sqrt(np.mean(runs.loglik_se**2)), runs.loglik.std(), rtol=0.2)
 
 
@@ -130,6 +137,18 @@ def test_the_mode_is_found_where_plain_newton_overshoots(intercept, events):
     exact = optimize.brentq(lambda x: 2 * (events - 1e6 * expit(intercept + 2 * x)) - x, -50, 50)
     assert found
     assert_allclose(mode, [[exact]], rtol=1e-7)
+
+
+def test_the_laplace_filter_is_near_the_exact_one(sp_counts):
+    model = CountModel(unit_autoregressions(np.array([0.6])), INTERCEPTS, np.full((5, 1), 0.5))
+    filtered = laplace_filter(model, sp_counts)
+    for periods in (5, 11, 20):
+        _, law = grid_filter(*(grid[:periods] for grid in sp_counts), INTERCEPTS, 0.5, 0.6)
+        mean = law @ GRID
+        sd = np.sqrt(law @ (GRID - mean) ** 2)
+        assert_within_error(filtered.mean[periods - 1, 0], mean, sd, errors=0.15)
+        assert_allclose(filtered.cov[periods - 1, 0, 0] ** 0.5, sd, rtol=0.03)
+    assert_allclose(filtered.predicted_mean[1:], 0.6 * filtered.mean[:-1])
 
 
 def test_failure_comes_back_as_nan():

@@ -17,6 +17,7 @@ from jaxcredit.kernels.kalman import (
     simulation_smoother,
     unit_autoregressions,
 )
+from jaxcredit.kernels.steps import Steps, conditional_steps, take_step
 from tests.oracles import joint_posterior
 
 
@@ -83,6 +84,24 @@ def test_simulation_smoother_has_the_exact_joint_law(rank, series):
     draws = simulation_smoother(dynamics, collapse(*data), noise).reshape(43, -1)
     assert_allclose(draws[0], mean, atol=1e-10)
     assert_allclose((draws[1:] - mean).T @ (draws[1:] - mean), cov, atol=1e-9)
+
+
+@pytest.mark.parametrize("rank", [None, 1])
+def test_conditional_steps_have_the_exact_joint_law(rank):
+    dynamics, *data = problem(1, rank=rank)
+    loglik, mean, cov = joint_posterior(dynamics, *data)
+    steps, shift, precision = conditional_steps(dynamics, collapse(*data))
+    prediction, states = dynamics.initial_mean, []
+    for *step, shock in zip(
+        *steps, np.vstack([np.zeros(21), np.eye(21)]).reshape(22, 7, 3).swapaxes(0, 1), strict=True
+    ):
+        states.append(take_step(Steps(*step), prediction, shock))
+        prediction = states[-1] @ dynamics.transition.T
+    draws, start = np.hstack(states), dynamics.initial_mean
+    assert_allclose(draws[0], mean, atol=1e-10)
+    assert_allclose((draws[1:] - mean).T @ (draws[1:] - mean), cov, atol=1e-9)
+    at_zero = joint_posterior(dynamics._replace(initial_mean=0 * start), *data)[0]
+    assert_allclose(start @ (shift - precision @ start / 2), loglik - at_zero)
 
 
 def test_designs_and_variances_may_change_with_the_period():

@@ -6,7 +6,16 @@ from scipy.special import expit, ndtr, ndtri
 
 from jaxcredit.kernels.barco import barco_lgd
 from jaxcredit.kernels.logit_normal import asset_correlation, mean_probability
-from jaxcredit.kernels.scenarios import Cells, Cycle, draw_paths, horizon_pd, next_pd
+from jaxcredit.kernels.scenarios import (
+    Cells,
+    Cycle,
+    draw_shocks,
+    factor_paths,
+    horizon_pd,
+    next_pd,
+    of_draws,
+    term_structure,
+)
 from jaxcredit.kernels.severity import calibrate_link, recession_probability, severity
 from tests.oracles import assert_within_error
 
@@ -18,26 +27,47 @@ CELLS = Cells(np.array([-16.0, -2]), np.array([[0.5, 0.1], [0.3, 0.6]]))
 NUMBERS = np.arange(200_000, dtype=np.uint32)
 
 
+def draw_paths(numbers, horizon):
+    return factor_paths(CYCLE, *draw_shocks(KEY, numbers, CYCLE.weights, horizon, 2))
+
+
 def normal_mean(function):
     return integrate.quad(lambda x: function(x) * stats.norm.pdf(x), -12, 12, epsabs=0, epsrel=1e-11)[0]
 
 
 def test_paths_start_from_the_weighted_draws_and_revert():
-    paths = np.asarray(draw_paths(KEY, NUMBERS, CYCLE, 3))
+    paths = np.asarray(draw_paths(NUMBERS, 3))
     decay = CYCLE.persistence ** np.arange(1, 4)[:, None]
     variance = decay**2 * np.diag(np.cov(CYCLE.today.T, aweights=CYCLE.weights, bias=True)) + 1 - decay**2
     assert_within_error(
         paths.mean(axis=1), decay * (CYCLE.weights @ CYCLE.today), np.sqrt(variance / len(NUMBERS))
     )
     assert_within_error(paths.var(axis=1), variance, variance * np.sqrt(2 / len(NUMBERS)))
-    assert_array_equal(draw_paths(KEY, NUMBERS[50:60], CYCLE, 2), paths[:2, 50:60])
+    assert_array_equal(draw_paths(NUMBERS[50:60], 2), paths[:2, 50:60])
 
 
 def test_horizon_pd_compounds_survival_and_next_pd_is_its_mean():
-    paths = np.asarray(draw_paths(KEY, NUMBERS, CYCLE, 3))
+    paths = np.asarray(draw_paths(NUMBERS, 3))
     pd = expit(CELLS.intercept + paths @ CELLS.loading.T)
     assert_allclose(horizon_pd(CELLS, paths), -np.expm1(np.log1p(-pd).sum(axis=0)), rtol=1e-12)
+    assert_allclose(term_structure(CELLS, paths), 1 - np.cumprod(1 - pd, axis=0).mean(axis=1), rtol=1e-7)
     assert_within_error(pd[0].mean(axis=0), next_pd(CELLS, CYCLE), stats.sem(pd[0]))
+
+
+def test_each_draw_may_have_its_own_parameters():
+    random = np.random.default_rng(0)
+    own, cells = (
+        CYCLE._replace(persistence=random.random((3, 2))),
+        Cells(random.normal(size=(3, 2)), random.normal(size=(3, 2, 2))),
+    )
+    draw, shocks = draw_shocks(KEY, NUMBERS[:50], CYCLE.weights, 3, 2)
+    found = horizon_pd(of_draws(cells, draw), factor_paths(own, draw, shocks))
+    for one in range(2):
+        paths = factor_paths(own._replace(persistence=own.persistence[one]), draw, shocks)
+        assert_allclose(
+            found[draw == one],
+            horizon_pd(Cells(cells.intercept[one], cells.loading[one]), paths)[draw == one],
+        )
 
 
 @pytest.mark.parametrize(("mean", "sd"), [(-8.0, 0.5), (-3.0, 0.5), (-4.0, 2.0), (1.0, 0.1)])

@@ -163,7 +163,17 @@ def test_a_history_that_cannot_be_fitted(change, message):
         jc.FrailtyModel().fit(change(jc.simulate_defaults(20)))
 
 
-@pytest.mark.parametrize("options", [{"loadings": "additiv"}, {"draws": 5}, {"period_length": "week"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"loadings": "additiv"},
+        {"importance_draws": 5},
+        {"chains": 0},
+        {"compare": "yes"},
+        {"series": {"x": "log"}},
+        {"period_length": "week"},
+    ],
+)
 def test_bad_options(options):
     with pytest.raises(jc.InputError, match=next(iter(options))):
         jc.FrailtyModel(**options)

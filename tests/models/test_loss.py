@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from scipy.special import expit, ndtr
 
 import jaxcredit as jc
-from jaxcredit.models.frailty.fit import cycle_of
+from jaxcredit.models.frailty.fit import outlook_of
 from tests.oracles import assert_follows, assert_within_error, convolution, var_and_es
 
 LAW = jc.LgdLaw(p0=0.1, p1=0.1, expansion=(0.6, 2, 7), recession=(0.4, 6, 2.5))
@@ -18,7 +18,7 @@ GRID = np.linspace(-6, 6, 61)
 
 def factor_law(fit, horizon):
     """Every path of the factor on a grid, and its probability."""
-    (persistence,), today, weights = cycle_of(fit)
+    persistence, today, weights = fit.persistence, outlook_of(fit).today, outlook_of(fit).weights
     spread = np.sqrt(1 - persistence**2)
     paths = np.array(list(itertools.product(GRID, repeat=horizon)))
     first = weights @ stats.norm.pdf(GRID, persistence * today, spread)

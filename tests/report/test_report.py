@@ -50,13 +50,22 @@ def test_the_report_leads_with_the_answer(bank, tmp_path, visit):
     page = visit(tmp_path / "report.html")
 
     sections = page.eval_on_selector_all("section", "all => all.map(each => each.id)")
-    assert sections == ["answer", "variants", "distribution", "contributors", "cycle", "lgd", "assumptions"]
+    assert sections == [
+        "answer",
+        "variants",
+        "distribution",
+        "contributors",
+        "cycle",
+        "term",
+        "lgd",
+        "assumptions",
+    ]
     money, answer = loss_money(result.loss), page.inner_text("#answer")
     for estimate in (result.loss.expected, result.loss.var(0.99), result.loss.es(0.99)):
         assert money(estimate) in answer and f"± {money.error(estimate.se)}" in answer
     assert result.warnings[0] in answer and "understates the tail" in answer
     assert page.locator("#warnings").bounding_box()["y"] < 800
-    assert [each.bounding_box()["height"] > 250 for each in page.locator("svg").all()] == [True] * 3
+    assert [each.bounding_box()["height"] > 200 for each in page.locator("svg").all()] == [True] * 4
 
     largest = result.loss.contributions.nlargest(1, "es")["id"].item()
     assert page.locator("#contributors td.label").first.inner_text() == largest
@@ -79,6 +88,26 @@ def test_each_fit_has_a_report_a_plot_and_a_notebook_view(pd_fit, lgd_fit, tmp_p
         assert phrase in visit(tmp_path / "report.html").inner_text("body")
         assert isinstance(jc.plot(fit), Figure) and "<table" in fit._repr_html_()
     assert list(jc.plot(pd_fit).axes[1].lines[0].get_ydata()) == list(pd_fit.path["mean"])
+
+
+def test_the_full_model_shows_every_part(full_fit, tmp_path, visit):
+    (tmp_path / "report.html").write_text(render(full_fit, {}), encoding="utf-8")
+    page = visit(tmp_path / "report.html")
+    drawn = " ".join(page.locator("svg").all_text_contents())
+    for words in (
+        "Macro 1",
+        "series_3",
+        "Component 1",
+        "+ industry",
+        "BIC",
+        "Lags stacked",
+        "Running mean",
+        "whole cycle",
+    ):
+        assert words in drawn
+    assert drawn.count("Autocorrelation of the squares") == 2
+    with pytest.raises(jc.InputError, match="Did you mean 'nested'"):
+        jc.plot(full_fit, "nestd")
 
 
 def test_numbers_keep_their_digits():

@@ -49,6 +49,25 @@ def test_integers_called_quarters_are_not_silently_years():
     assert "give period_length" in read_history(table(period=None, quarter=[1, 2, 3]))[2][0]
 
 
+def test_labels_that_differ_in_form_are_joined_or_warned_of():
+    history, _, warnings = read_history(table(rating=["B", "\uff22", "B."]))
+    assert history.categories["rating"] == ("B", "B.") and "look alike" in warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("as_of", "defaults"), [("2002", [1, 2]), ("2003-06", [1, 2, 0]), ("2005", [1, 2, 3, 0, 0])]
+)
+def test_as_of_cuts_or_extends_the_history(as_of, defaults):
+    history, _, warnings = read_history(table(), as_of=as_of)
+    assert (list(history.defaults[:, 0]), history.timeline.size, warnings) == (defaults, len(defaults), [])
+
+
+@pytest.mark.parametrize("as_of", ["2000", "7", "soon"])
+def test_a_bad_as_of(as_of):
+    with pytest.raises(InputError, match=f"as_of is '{as_of}'"):
+        read_history(table(), as_of=as_of)
+
+
 def test_row_order_and_spelling_do_not_matter_and_gaps_are_kept():
     rows = [
         (2004, "Baa", 9, 2),

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,7 +20,7 @@ def fit_design(
     data: Data, design: Design, loadings: str, draws: int, seed: int, driving: Collection[str] = KINDS
 ) -> FrailtyFit:
     optimum = find_optimum(data, design, draws, seed, driving)
-    found = parameters_at(optimum.position, design, data.factors)
+    found = jax.device_get(parameters_at(optimum.position, design, data.factors))
     signs, order = _arrangement(data, design, found)
     parameters = Parameters(
         found.intercept,

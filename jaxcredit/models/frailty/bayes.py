@@ -44,14 +44,13 @@ def default_priors(data: Data, design: Design, loadings: str) -> dict[str, Any]:
 
 def parameters_of(sites: Mapping[str, Array], data: Data, design: Design) -> Parameters:
     """From the sites' values, which may have leading axes."""
-    joined = sites["intercept"].__array_namespace__().concat
     lead, kinds = sites["intercept"].shape[:-1], dict.fromkeys(data.factors.kinds)
-    loading = joined([sites[f"{kind}_loading"] for kind in kinds], axis=-1)
+    loading = jnp.concatenate([sites[f"{kind}_loading"] for kind in kinds], axis=-1)
     basis = design.loading_basis
     return Parameters(
         sites["intercept"] @ design.intercept_basis.T,
         (loading @ basis.reshape(-1, basis.shape[2]).T).reshape(*lead, *basis.shape[:2]),
-        joined([sites[f"{kind}_persistence"] for kind in kinds], axis=-1),
+        jnp.concatenate([sites[f"{kind}_persistence"] for kind in kinds], axis=-1),
         sites.get("series_loading", np.zeros((*lead, 0, 0))),
         NOISE_FLOOR + sites.get("series_noise", np.zeros((*lead, 0))),
     )

@@ -3,6 +3,7 @@
 from itertools import pairwise
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
@@ -56,7 +57,7 @@ def parameters_at(position: Array, design: Design, factors: Factors) -> Paramete
     return Parameters(
         design.intercept_basis @ blocks.intercept,
         design.loading_basis @ blocks.loading,
-        position.__array_namespace__().tanh(blocks.persistence),
+        jnp.tanh(blocks.persistence),
         blocks.series_loading,
         NOISE_FLOOR + blocks.noise**2,
     )

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import NDArray
@@ -71,7 +72,7 @@ def estimate_posterior(
         model or numpyro_model(fit), bayes.start_values(fit), [bayes.SHOCKS], settings, seed, mesh, advance
     )
     diverging, today = sites.pop("diverging"), sites.pop("today")
-    parameters = bayes.parameters_of(sites, data, design)
+    parameters = jax.device_get(bayes.parameters_of(sites, data, design))
     watched, labels = _identified(data, parameters, today, fit.loadings)
     users_own = {
         name: sites[name] for name in sites if name not in bayes.default_priors(data, design, fit.loadings)

@@ -77,7 +77,8 @@ def simulate_panel(
     """Counts and macro series from the full model, by default at the size of its paper.
 
     `at_risk` is each cell's size. Frailty's persistence is 0.8, the industries' is 0.7, and those of
-    the macro factors fall from 0.85 to 0.3. Macro factor k has a loading of 0.35 / k.
+    the macro factors fall from 0.85 to 0.3. Macro factor k has a loading of 0.35 / k. A sole
+    industry has no factor, since that would be a second frailty.
     """
     check_whole("periods", periods, 1, MAX_PERIODS)
     check_whole("macro_factors", macro_factors, 1, series)
@@ -94,7 +95,7 @@ def simulate_panel(
     period, rating, industry, age = np.indices((periods, len(rates), len(names), ages)).reshape(4, -1)
     common = frailty_loading * factors["frailty"] + factors[macros] @ (0.35 / np.arange(1, macro_factors + 1))
     intercept = logit(rates.to_numpy())[rating] + _effects(len(names))[industry] + _effects(ages)[age]
-    own = industry_loading * factors[names].to_numpy()[period, industry]
+    own = industry_loading * (len(names) > 1) * factors[names].to_numpy()[period, industry]
     size = pd.Series(at_risk, index=rates.index).to_numpy(int)[rating]
     labels = np.array(_labels(periods, period_length, last_year))
     history = pd.DataFrame({"period": labels[period], "rating": rates.index[rating]})

@@ -1,0 +1,57 @@
+"""Whether the full model recovers simulated truth: on large panels, and in the coverage of small ones."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+import jaxcredit as jc
+from benchmarks.measure import report
+from jaxcredit.models.frailty.simulator import QUARTERLY_PDS
+
+LARGE, SMALL = 4, 300
+
+
+def large_panels() -> None:
+    for seed in range(LARGE):
+        panel = jc.simulate_panel(seed=seed)
+        model = jc.FrailtyModel(macro_factors=4, industry_factors=True, compare_factors=5 * (seed == 0))
+        fit = model.fit(panel.history, panel.macro)
+        correlation = np.corrcoef(fit.path["mean"], panel.factors["frailty"])[0, 1]
+        detail = f"{fit.status}; the true path's deviation is {panel.factors['frailty'].std():.2f}"
+        report(
+            f"Large panel {seed}: frailty's correlation with the truth",
+            f"{correlation:.3f}",
+            "0.9",
+            correlation > 0.9,
+            detail,
+        )
+        if fit.comparisons:
+            bic = fit.compared("macro_factors")["bic"]
+            report(
+                f"Large panel {seed}: macro factors by BIC",
+                bic.idxmin(),
+                "4",
+                bic.idxmin() == "4",
+                str(bic.round().to_dict()),
+            )
+
+
+def covered(seed: int) -> dict[str, bool]:
+    panel = jc.simulate_panel(96, industries=1, ages=1, at_risk=500, series=5, macro_factors=1, seed=seed)
+    fit = jc.FrailtyModel(importance_draws=200).fit(panel.history, panel.macro)
+    cell, macro = fit.summary().loc["B"], fit.factors["macro_1"]["persistence"]
+    truths = {"intercept": logit(QUARTERLY_PDS["B"]), "frailty_loading": 0.5, "macro_loading_1": 0.35}
+    scores = {name: (cell[name] - truth) / cell[f"{name}_se"] for name, truth in truths.items()}
+    scores["frailty_persistence"] = (fit.persistence - 0.8) / fit.persistence.se
+    scores["macro_persistence"] = (macro - 0.85) / macro.se
+    return {name: fit.status == "converged" and abs(score) < 1.96 for name, score in scores.items()}
+
+
+if __name__ == "__main__":
+    coverage = pd.DataFrame(map(covered, range(SMALL))).mean()
+    for name, share in {**coverage, "all five": coverage.mean()}.items():
+        detail = f"{SMALL} panels of 96 quarters; a failed fit counts as a miss"
+        report(
+            f"Coverage of 95% intervals: {name}", f"{share:.1%}", "90 to 98%", 0.9 <= share <= 0.98, detail
+        )
+    large_panels()
