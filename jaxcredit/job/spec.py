@@ -143,12 +143,17 @@ class Job(Section):
     simulation: SimulationSection = SimulationSection()
     variants: dict[str, dict[str, Any]] = {}
 
-    @model_validator(mode="after")
-    def _check_together(self) -> Self:
-        if self.macro and self.defaults.fit:
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_idle_macro(cls, given: Any) -> Any:
+        if "macro" in given and isinstance(given.get("defaults"), dict) and "fit" in given["defaults"]:
             raise InputError(
                 "[macro] has no effect beside a saved fit, which holds its own series. Remove it."
             )
+        return given
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
         if self.macro and self.macro.as_of is not None and self.defaults.options.as_of is not None:
             raise InputError("as_of is in both [defaults] and [macro]. Keep one.")
         if self.scenario:

@@ -65,6 +65,11 @@ def read_history(
         whole, part = divmod(month_after(as_of, timeline), timeline.months)
         used &= period < whole - timeline.first
         timeline = replace(timeline, size=whole + (part > 0) - timeline.first)
+        if part:
+            warnings.append(
+                f"as_of falls within {timeline.label(timeline.size - 1)}. Its counts are not used, and the "
+                f"forecast starts with {timeline.label(timeline.size)}."
+            )
     if not used.any():
         raise InputError(f"{table.name}: nobody is at risk in any row. Check the column 'at_risk'.")
     kept = {name: _in_use(name, column, used, warnings) for name, column in labels.items()}

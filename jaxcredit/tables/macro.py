@@ -61,19 +61,19 @@ def read_macro(
     names, transforms, table = tuple(chosen), tuple(chosen.values()), found.table.name
 
     used = found.start + found.months <= (periods.end_month if as_of is None else month_after(as_of, periods))
-    counted = periods.first + np.flatnonzero(history.at_risk.sum(axis=1))
-    if len(np.intersect1d(found.start[used] // periods.months, counted)) < _FEWEST_PERIODS:
-        ends = (
-            periods.label(month // periods.months - periods.first) for month in np.sort(found.start)[[0, -1]]
-        )
-        raise InputError(
-            f"{table}: its periods ({' to '.join(ends)}) do not overlap the default history's "
-            f"({periods.span}) in at least {_FEWEST_PERIODS}. Give macro data for the same periods."
-        )
-    raw = found.monthly(names, transforms, used)
+    apart = InputError(
+        f"{table}: its values do not overlap the default history ({periods.span}) in at least "
+        f"{_FEWEST_PERIODS} periods. Its rows run from {_label(periods, found.start.min())} to "
+        f"{_label(periods, found.start.max())}: give values for the history's periods."
+    )
+    if not used.any():
+        raise apart
+    raw = found.monthly(names, transforms, used, "Use 'difference' for this series.")
     earlier = max(periods.first - raw.first_month // periods.months, 0)
     timeline = replace(periods, first=periods.first - earlier, size=periods.size + earlier)
     values = raw.by_period(timeline, transforms)
+    if np.sum(~np.isnan(values[earlier:]).all(axis=1) & history.at_risk.any(axis=1)) < _FEWEST_PERIODS:
+        raise apart
     for name, transform, column, level in zip(names, transforms, values.T, raw.values.T, strict=True):
         _check_varies(
             f"{table}: the {transform} of the series {name!r}", column, 1 if transform == "growth" else level
@@ -111,7 +111,7 @@ def read_scenario(
 ) -> Scenario:
     if macro is None:
         raise InputError(
-            "A scenario gives future macro values, but the default model has no macro series. Add them."
+            "A scenario gives future macro values, but the default model has no macro factors. Give it a macro table."
         )
     past = macro.timeline
     found = read_series(source, "scenario", past, columns, drop)
@@ -139,26 +139,39 @@ def read_scenario(
         )
 
     names, transforms = [macro.names[at] for at in places], [macro.transforms[at] for at in places]
-    future = found.monthly(names, transforms, used).window(past.end_month, size * past.months)
-    joined = Monthly(
-        past.end_month - 12, np.vstack([macro.raw.window(past.end_month - 12, 12)[:, places], future])
+    units = "Give levels in the macro table's units, not changes."
+    future = found.monthly(names, transforms, used, units).window(past.end_month, size * past.months)
+    before, ahead = (
+        macro.raw.window(past.end_month - 12, 12)[:, places],
+        replace(past, first=past.first + past.size, size=size),
     )
-    given = joined.by_period(replace(past, first=past.first + past.size, size=size), transforms)
-    scores = (given - macro.centre[places]) / macro.scale[places]
-    for name, column in zip(names, scores.T, strict=True):
-        if np.isnan(column).all():
-            raise InputError(
-                f"{table}: the series {name!r} has no future value, or none a year after a known one to "
-                "measure its change from. Fill the gap, or drop the series."
-            )
-        if (furthest := np.nanmax(np.abs(column))) > _EXTREME:
-            warnings.append(
-                f"The scenario's {name} lies {furthest:.0f} standard deviations from its mean. Check that it "
-                "is in the macro table's units, before any transformation."
-            )
+    joined = Monthly(past.end_month - 12, np.vstack([before, future]))
+    scores = (joined.by_period(ahead, transforms) - macro.centre[places]) / macro.scale[places]
+    levels = joined.by_period(ahead, ["level"] * len(names))
+    for name, score, level, seen in zip(names, scores.T, levels.T, macro.raw.values.T[places], strict=True):
+        _check_measured(f"{table}: the series {name!r}", score, level, ahead)
+        shrunk = 0 < np.nanmin(seen) > 4 * np.nanmin(level) > 0
+        if shrunk or np.nanmax(np.abs(score)) > _EXTREME:
+            warnings.append(f"The scenario's {name} lies far outside its history. {units}")
     values = np.full((size, len(macro.names)), np.nan)
     values[:, places] = scores
     return Scenario(values, warnings)
+
+
+def _check_measured(subject: str, score: NDArray, level: NDArray, ahead: Timeline) -> None:
+    """A value whose change cannot be measured would drop out, and take the stress with it."""
+    if np.isnan(level).all():
+        raise InputError(f"{subject} has no value from {ahead.label(0)}, the first period forecast. Drop it.")
+    if len(lost := np.flatnonzero(np.isnan(score) & ~np.isnan(level))):
+        raise InputError(
+            f"{subject} has a value for {ahead.label(lost[0])}, but none for "
+            f"{ahead.label(lost[0] - ahead.per_year)} to measure its change from. Fill that gap; the first "
+            f"period forecast is {ahead.label(0)}."
+        )
+
+
+def _label(timeline: Timeline, month: int) -> str:
+    return timeline.label(int(month) // timeline.months - timeline.first)
 
 
 def _check_varies(subject: str, values: NDArray, size: NDArray | float) -> None:

@@ -64,16 +64,17 @@ class SeriesTable:
                 f"{listing(self.names, 30)}."
             )
 
-    def monthly(self, names: Sequence[str], transforms: Sequence[str], used: NDArray[np.bool_]) -> Monthly:
-        """The `used` rows of these series. Several dates in one month are averaged."""
+    def monthly(
+        self, names: Sequence[str], transforms: Sequence[str], used: NDArray[np.bool_], remedy: str
+    ) -> Monthly:
+        """The `used` rows of these series. Dates in one month are averaged. `remedy` is for a bad growth."""
         first = int(self.start[used].min())
         place = (self.start[used] - first)[:, None] + np.arange(self.months)
         columns = []
         for name, transform in zip(names, transforms, strict=True):
             values = self.table.numbers(name, blank=True)
             if transform == "growth":
-                remedy = "Growth needs positive values: use 'difference' for this series."
-                self.table.refuse((values <= 0) & used, name, "is not positive", remedy)
+                self.table.refuse((values <= 0) & used, name, "is not positive, so has no growth", remedy)
             seen = ~np.isnan(values[used])
             months, repeated = place[seen].ravel(), values[used][seen].repeat(self.months)
             sums, counts = (np.bincount(months, weights, place.max() + 1) for weights in (repeated, None))

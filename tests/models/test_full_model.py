@@ -56,9 +56,9 @@ def test_the_truth_is_recovered_and_bic_counts_the_factors(two_macro):
     assert np.corrcoef(fit.path["mean"], panel.factors["frailty"])[0, 1] > 0.9
     cell = fit.summary().loc["B"]
     assert_within_error(cell[["frailty_loading"]], 0.5, cell["frailty_loading_se"])
-    for name, truth, persistence, loading in (
-        ("macro_1", "macro_1", 0.85, 0.35),
-        ("macro_2", "macro_2", 0.3, 0.175),
+    names = sorted(["macro_1", "macro_2"], key=lambda name: -fit.factors[name]["persistence"])
+    for name, truth, persistence, loading in zip(
+        names, ("macro_1", "macro_2"), (0.85, 0.3), (0.35, 0.175), strict=True
     ):
         factor, column = fit.factors[name], name.replace("_", "_loading_")
         assert np.corrcoef(factor["path"]["mean"], panel.factors[truth])[0, 1] > 0.8
@@ -108,6 +108,13 @@ def test_an_industry_factor_moves_its_own_cells(loadings):
     assert fit.status == "converged"
     assert np.corrcoef(found, panel.factors["oil"] - panel.factors["tech"])[0, 1] > 0.85
     assert_within_error(fit.cells["industry_loading"], 0.3, fit.cells["industry_loading_se"])
+
+
+def test_a_macro_factor_that_follows_the_defaults_is_warned_of():
+    options = {"industries": 3, "ages": 1, "at_risk": 20_000, "series": 4, "macro_factors": 1}
+    panel = jc.simulate_panel(48, **options, industry_loading=0.6)
+    fit = jc.FrailtyModel(loadings="additive", as_of="2026Q2").fit(panel.history, panel.macro)
+    assert "no data after 2025Q4" in fit.warnings[0] and "following the defaults" in fit.warnings[1]
 
 
 def test_an_idle_industry_factor_and_a_copied_series_are_warned_of(panel):

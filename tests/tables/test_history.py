@@ -59,7 +59,8 @@ def test_labels_that_differ_in_form_are_joined_or_warned_of():
 )
 def test_as_of_cuts_or_extends_the_history(as_of, defaults):
     history, _, warnings = read_history(table(), as_of=as_of)
-    assert (list(history.defaults[:, 0]), history.timeline.size, warnings) == (defaults, len(defaults), [])
+    assert (list(history.defaults[:, 0]), history.timeline.size) == (defaults, len(defaults))
+    assert ["starts with 2004" in warning for warning in warnings] == [True] * ("-" in as_of)
 
 
 @pytest.mark.parametrize("as_of", ["2000", "7", "soon"])

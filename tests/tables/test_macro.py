@@ -83,7 +83,7 @@ def test_a_yearly_scenario_follows_monthly_data_and_wrong_units_are_warned_of():
     macro = read(monthly())
     values, warnings = read_scenario({"year": [2005, 2006], "Jobless": [2, 250]}, macro)
     assert_allclose(unscaled(macro, values)[:, 0], [2 - monthly()["jobless"]["2004"].mean(), 248])
-    assert "standard deviations" in warnings[0]
+    assert "far outside" in warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -92,8 +92,10 @@ def test_a_yearly_scenario_follows_monthly_data_and_wrong_units_are_warned_of():
         (
             monthly()[:"1999-12"],
             {},
-            r"\(1995 to 1999\) do not overlap the default history's \(2000 to 2004\)",
+            r"do not overlap the default history \(2000 to 2004\).*1995 to 1999",
         ),
+        (monthly()[:"1999-12"].reindex(monthly().index), {}, "do not overlap"),
+        (monthly()["2006":], {}, "do not overlap"),
         (monthly().assign(spread=1e9), {}, "level of the series 'spread' is constant"),
         (
             monthly().assign(jobless=np.arange(len(MONTHS)))[:"2004-12"],
@@ -124,8 +126,10 @@ def test_a_bad_macro_table(table, options, message):
         ({"period": [2005], "outpt": 1}, "'outpt' is not in the macro table. Did you mean 'output'"),
         ({"period": [2004], "output": 1}, "for periods after 2004"),
         ({"period": [2005], "other": 1}, "must give some of jobless"),
-        ({"period": [2007], "output": 1}, "none a year after a known one"),
-        ({"period": [2005], "output": -2}, "not positive"),
+        ({"period": [2007], "output": 1}, "a value for 2007, but none for 2006"),
+        ({"period": [2005, 2007], "jobless": 1}, "a value for 2007, but none for 2006"),
+        ({"period": [2005], "jobless": np.nan}, "no value from 2005"),
+        ({"period": [2005], "output": -2}, "not positive.*not changes"),
     ],
 )
 def test_a_bad_scenario(scenario, message):

@@ -21,7 +21,7 @@ def fit_design(
 ) -> FrailtyFit:
     optimum = find_optimum(data, design, draws, seed, driving)
     found = jax.device_get(parameters_at(optimum.position, design, data.factors))
-    signs, order = _arrangement(data, design, found)
+    signs, order = _arrangement(data, design, found, loadings)
     parameters = Parameters(
         found.intercept,
         (found.loading * signs)[:, order],
@@ -48,12 +48,16 @@ def fit_design(
     )
 
 
-def _arrangement(data: Data, design: Design, parameters: Parameters) -> tuple[NDArray, NDArray]:
+def _arrangement(
+    data: Data, design: Design, parameters: Parameters, loadings: str
+) -> tuple[NDArray, NDArray]:
     """The likelihood cannot tell a factor from its negative, nor the macro factors apart.
 
     Higher is made to mean more defaults, and the macro factors go by the variance that they explain.
     """
     pull = data.history.defaults.sum(axis=0) @ design.layout.cells(parameters).loading
+    if loadings == "additive":  # The industries share their coefficients, and so one sign.
+        pull[data.factors.industry] = pull[data.factors.industry].sum()
     order = np.arange(data.factors.size)
     order[data.factors.macro] = 1 + np.argsort(-np.sum(parameters.series_loading**2, axis=0))
     return np.where(pull < 0, -1, 1), order

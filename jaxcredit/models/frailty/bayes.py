@@ -93,9 +93,6 @@ def start_values(fit: FrailtyFit) -> dict[str, NDArray]:
     members, exposed = design.layout
     on_cells = np.einsum("jc,cfp->jfp", members, design.loading_basis)[exposed > 0]
     cell_loading = design.layout.cells(parameters).loading
-    if fit.loadings == "additive":
-        # The industries share coefficients, which hold each factor with the sign that they gave it.
-        cell_loading = np.where(data.factors.kinds == "industry", np.abs(cell_loading), cell_loading)
     loading, kinds = (
         np.linalg.lstsq(on_cells, cell_loading[exposed > 0])[0],
         loading_kinds(design, data.factors),

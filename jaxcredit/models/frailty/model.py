@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxcredit.errors import InputError, as_label_map, check_choice, check_flag, check_seed, check_whole
 from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.inference.precision import double_precision
@@ -122,6 +124,14 @@ def prepare_frailty(
     if macro_table is not None and model.macro_factors != 0:
         macro = read_macro(macro_table, history, model.series, model.as_of, macro_columns, macro_drop)
     data = Data(history, macro, Factors(_macro_factors(model, macro), _industries(model, history, name)))
+    known = history.at_risk.any(axis=1)
+    if macro:
+        known |= ~np.isnan(macro.values[-len(known) :]).all(axis=1)
+    if not known[-1]:
+        last = history.timeline.label(int(np.flatnonzero(known)[-1]))
+        warnings.append(
+            f"There are no data after {last}, so the forecast starts from a vaguer view of the cycle."
+        )
     design, design_warnings = build_design(data, name, model.loadings)
     return FrailtyProblem(model, data, design, warnings + design_warnings)
 

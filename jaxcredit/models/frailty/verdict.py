@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcredit.errors import listing
+from jaxcredit.inference.series import principal_components
 from jaxcredit.models.frailty.design import NOISE_FLOOR
+from jaxcredit.models.frailty.diagnostics import series_shares
 from jaxcredit.models.frailty.estimation import PERSISTENCE_BOUND, Optimum
 from jaxcredit.models.frailty.state import Data, Parameters
 
@@ -64,6 +66,14 @@ def doubts(
             f"The noise variance of {listing(floored)} is at its floor of {NOISE_FLOOR}, so a macro factor "
             "just copies that series. Add other series, or use fewer factors."
         )
+    if data.macro:
+        explained = np.mean(np.sum(series_shares(parameters), axis=1))
+        possible = principal_components(data.macro.values, data.factors.macros)[1].sum()
+        if explained < possible / 2 and possible > 0.6:
+            yield (
+                f"The macro factors explain {explained:.0%} of their series, where principal components "
+                f"explain {possible:.0%}. They may be following the defaults instead: try industry factors."
+            )
     if driving and (gain := optimum.draws.loglik - optimum.static_loglik) < 2:
         yield (
             f"The evidence for a cycle is weak: it raises the log-likelihood by only {gain:.2f}. The "
