@@ -17,11 +17,8 @@ from jaxcredit.models.frailty.state import Layout, Observations, Parameters, cou
 
 PAIRS = 250
 MODEL = jc.FrailtyModel(macro_factors=4, industry_factors=True)
-METHODS = {
-    "univariate": {"filter_univariate": True},
-    "collapsed": {"filter_collapsed": True},
-    "conventional": {},
-}
+# Its collapsed filter refuses this model: frailty's loadings are a sum of the industries'.
+METHODS = {"univariate": {"filter_univariate": True}, "conventional": {}}
 
 
 @jax.jit

@@ -28,7 +28,7 @@ def frailty_lead(fit: FrailtyFit) -> str:
     timeline, counted = data.history.timeline, int(data.history.at_risk.any(axis=1).sum())
     series = f", and to {len(data.macro.names)} macro series" if data.macro else ""
     return (
-        f"Fitted to {plural(counted, timeline.unit)} of counts in {timeline.span}{series}. The frailty factor "
+        f"Fitted to {plural(counted, timeline.unit)} of counts in {timeline.span}{series}. Frailty "
         f"last stood at {last['mean']:+.2f} ± {last['sd']:.2f} standard deviations (higher means more "
         f"defaults), and its persistence is {with_error(fit.persistence, fit.persistence.se, 2)}. The "
         f"log-likelihood is {fit.loglik:.3f}, against {fit.static_loglik:.3f} without a cycle in defaults."

@@ -111,7 +111,7 @@ def read_scenario(
 ) -> Scenario:
     if macro is None:
         raise InputError(
-            "A scenario gives future macro values, but the default model has no macro factors. Give it a macro table."
+            "There is a scenario, but the default model has no macro factors. Give it a macro table."
         )
     past = macro.timeline
     found = read_series(source, "scenario", past, columns, drop)

@@ -136,7 +136,7 @@ def test_saved_fits_stand_in_for_files(bank, tmp_path):
         ({"simulation": 'scenarios = "many"'}, "scenarios is 'many'"),
         ({"macro": 'file = "m.csv"\nseries = { x = "log" }'}, r"\[macro\].*transformation of 'x'"),
         ({"macro": 'file = "m.csv"', "defaults": 'fit = "f.zip"'}, "no effect beside a saved fit"),
-        ({"scenario": 'file = "book.csv"'}, "has no macro series"),
+        ({"scenario": 'file = "book.csv"'}, "has no macro factors"),
         ({"scenario": 'file = "s.csv"', "simulation": 'start = "stationary"'}, "cannot have start"),
         ({"simulation": "levels = [99]"}, "not in percent"),
     ],

@@ -124,7 +124,7 @@ def prepare_frailty(
     if macro_table is not None and model.macro_factors != 0:
         macro = read_macro(macro_table, history, model.series, model.as_of, macro_columns, macro_drop)
     data = Data(history, macro, Factors(_macro_factors(model, macro), _industries(model, history, name)))
-    known = history.at_risk.any(axis=1)
+    known = history.at_risk.sum(axis=1) > 0
     if macro:
         known |= ~np.isnan(macro.values[-len(known) :]).all(axis=1)
     if not known[-1]:
