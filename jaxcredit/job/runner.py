@@ -1,24 +1,18 @@
 """The steps of the main job: check, fit, simulate, write."""
 
 import os
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, cast
 
 import pandas as pd
 
-from jaxcredit.inference.chains import ChainSettings
+from jaxcredit.job.fitting import Fitter
 from jaxcredit.job.inputs import InputReader, Inputs
 from jaxcredit.job.outputs import Writer, check_folder, write_outputs
 from jaxcredit.job.record import Record
 from jaxcredit.job.saved import fit_writer
 from jaxcredit.job.spec import read_job, within
 from jaxcredit.models.downturn.fit import DownturnFit
-from jaxcredit.models.downturn.model import DownturnProblem, estimate_downturn
-from jaxcredit.models.frailty.fit import FrailtyFit
-from jaxcredit.models.frailty.model import FrailtyProblem, chain_options, estimate_frailty
-from jaxcredit.models.frailty.posterior import estimate_posterior
 from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.model import LgdModel, estimate_loss
 from jaxcredit.models.results import status_of
@@ -56,9 +50,9 @@ def run(
         reused = [reader.files[part.fit] for part in (written.defaults, written.lgd) if part.fit]
         check_folder(Path(out), _FILES, [file for file in record.inputs if file not in reused])
 
-    fits: dict[tuple, Any] = {}
-    base = _evaluate(inputs, "Simulating", record, fits)
-    results = {name: _evaluate(each, f"Variant {name}", record, fits) for name, each in varied.items()}
+    fitter = Fitter(record)
+    base = _evaluate(inputs, "Simulating", record, fitter)
+    results = {name: _evaluate(each, f"Variant {name}", record, fitter) for name, each in varied.items()}
     links = [each.lgd for each in (written, *variants.values())]
     idle = {lgd.correlation for lgd in links} - {
         None,
@@ -82,39 +76,12 @@ def run(
     return result
 
 
-def _evaluate(inputs: Inputs, label: str, record: Record, fits: dict[tuple, Any]) -> JobResult:
-    def once(key: tuple, step: str, total: int | None, work: Callable[[Callable[[int], None]], Any]) -> Any:
-        if key not in fits:
-            with record.step(step, total) as advance:
-                fits[key] = work(advance)
-        return fits[key]
-
-    job, defaults, lgds, book, scenario = inputs
-    simulation, seed, frailty, lgd = (
-        job.simulation.options,
-        job.defaults.seed,
-        cast(FrailtyFit, defaults),
-        cast(Any, lgds),
-    )
-    if isinstance(defaults, FrailtyProblem):
-        frailty = once(
-            (id(defaults), seed), "Fitting the credit cycle", None, lambda _: estimate_frailty(defaults, seed)
-        )
-    if isinstance(lgds, DownturnProblem):
-        lgd = once(
-            (id(lgds), job.lgd.seed),
-            "Fitting the LGD law",
-            None,
-            lambda _: estimate_downturn(lgds, job.lgd.seed),
-        )
-    if (simulation.parameters == "uncertain" or job.frailty_model.posterior) and frailty.posterior is None:
-        chains = ChainSettings(**chain_options(job.frailty_model))
-        sample = partial(estimate_posterior, frailty, None, chains, seed, record.mesh)
-        frailty = once((id(frailty), chains, seed), "Sampling the posterior", chains.steps, sample)
-
+def _evaluate(inputs: Inputs, label: str, record: Record, fitter: Fitter) -> JobResult:
+    job, simulation = inputs.job, inputs.job.simulation.options
+    frailty, lgd = fitter.frailty(inputs), fitter.lgd(inputs)
     with record.step(label, simulation.scenarios) as advance:
         model = LgdModel(lgd, job.lgd.link, job.lgd.correlation)
-        loss = estimate_loss(book, frailty, model, scenario, simulation, record.mesh, advance)
+        loss = estimate_loss(inputs.book, frailty, model, inputs.scenario, simulation, record.mesh, advance)
     downturn = lgd if isinstance(lgd, DownturnFit) else None
     warnings = tuple(
         dict.fromkeys((*frailty.warnings, *(downturn.warnings if downturn else ()), *loss.warnings))

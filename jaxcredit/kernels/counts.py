@@ -93,7 +93,7 @@ def binomial_loglik(counts: Counts, logit: Float[Array, "period cell"]) -> Float
 
 def expand(model: CountModel, counts: Counts, logit: Float[Array, "period cell"]) -> Evidence:
     """All the evidence, with the counts' log probability expanded to second order about `logit`."""
-    signal, slope, curvature = (logit - model.intercept, _slope(counts, logit), _curvature(counts, logit))
+    signal, slope, curvature = logit - model.intercept, _slope(counts, logit), _curvature(counts, logit)
     constant = binomial_loglik(counts, logit) - signal * (slope + curvature * signal / 2)
     evidence = project(model.loading, constant, slope + curvature * signal, curvature)
     return evidence if model.gaussian is None else jax.tree.map(jnp.add, evidence, model.gaussian)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcredit as jc
-from jaxcredit.job import runner
+from jaxcredit.job import fitting
 from jaxcredit.job.demo import write_demo
 from tests.oracles import assert_within_error
 
@@ -143,7 +143,7 @@ def test_saved_fits_stand_in_for_files(bank, tmp_path):
 )
 def test_a_bad_job_is_refused_before_any_fit(bank, tmp_path, monkeypatch, sections, message):
     for name in ("estimate_frailty", "estimate_downturn"):
-        monkeypatch.setattr(runner, name, lambda *_: pytest.fail("A fit began."))
+        monkeypatch.setattr(fitting, name, lambda *_: pytest.fail("A fit began."))
     with pytest.raises(jc.InputError, match=message):
         jc.run(bank(**sections), out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
