@@ -10,7 +10,7 @@ from jaxcredit.kernels.arrays import Array
 
 __all__ = ["Lanes", "cut_lanes"]
 
-LANES_PER_TILE = 8
+LANES_PER_TILE = 4
 
 MAX_LANE_LENGTH = 2**14
 """Short enough that a float32 gap tells neighbouring obligors apart, even at a PD of 1e-7. It also

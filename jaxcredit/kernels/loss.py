@@ -26,8 +26,7 @@ __all__ = ["LGD_SLICES", "LgdTable", "Obligors", "Scenarios", "group_losses", "s
 
 LGD_SLICES = 2048
 
-_SCENARIOS_PER_TILE = 64
-_STEPS_PER_TURN = 2
+_SCENARIOS_PER_TILE = 128
 
 
 class Obligors(NamedTuple):
@@ -136,9 +135,8 @@ def _walker(
     record: Callable[[Array, _Step], Array],
 ) -> Callable[[Lanes, Array], Array]:
     """A function that takes some lanes to their ends, and folds each default into a tally."""
-    gap_scale = 1 / jnp.abs(jnp.log1p(-tile.pd.T)).astype(jnp.float32)
+    gap_scale = 1 / jnp.abs(jnp.log1p(-tile.pd.T.astype(jnp.float32)))
     pick, values = _lgd_lookup(lgd, tile.recession)
-    ahead = jnp.arange(_STEPS_PER_TURN, dtype=jnp.uint32)[:, None, None]
 
     def walk(lanes: Lanes, tally: Array) -> Array:
         start, end = lanes.start[:, None], lanes.end[:, None]
@@ -146,17 +144,16 @@ def _walker(
 
         def draw(counter: Array) -> Array:
             """Gap and LGD entry in one word, so that XLA generates their bits only once."""
-            gap_bits, lgd_bits = threefry(key, tile.number, counter + ahead)
+            gap_bits, lgd_bits = threefry(key, tile.number, counter)
             gap = jnp.minimum(_exponential(gap_bits) * scale, MAX_LANE_LENGTH)
             return gap.astype(jnp.int32) << 16 | pick(lgd_bits)
 
         def turn(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-            counter, obligor, words, tally = state
-            for word in words:
-                obligor = jnp.minimum(obligor + 1 + (word >> 16), end)
-                tally = record(tally, _step(obligors, obligor, end, _take(values, word & 0xFFFF)))
-            # The next turn's words go in the carry, which keeps them out of the loops that gather.
-            return counter + _STEPS_PER_TURN, obligor, draw(counter + _STEPS_PER_TURN), tally
+            counter, obligor, word, tally = state
+            obligor = jnp.minimum(obligor + 1 + (word >> 16), end)
+            tally = record(tally, _step(obligors, obligor, end, _take(values, word & 0xFFFF)))
+            # The next word goes in the carry, which keeps its arithmetic out of the loops that gather.
+            return counter + 1, obligor, draw(counter + 1), tally
 
         # A lane of n obligors uses at most n steps, so counters from its start are its own.
         counter = start.astype(jnp.uint32)

@@ -56,7 +56,7 @@ def build_portfolio(book: Book, fit: FrailtyFit, horizon: int, mean_lgd: float, 
         np.bincount(cell, minlength=len(pd)), -np.expm1(horizon * np.log1p(-np.minimum(pd, 0.999)))
     )
     packed = Obligors(
-        Lanes._make(pad_rows(column, padded_size(len(column), 2)) for column in lanes),
+        Lanes._make(pad_rows(column, padded_size(len(column), 8)) for column in lanes),
         _for_kernel(stake / unit),
         _for_kernel(sure / unit) if sure.any() else None,
     )
