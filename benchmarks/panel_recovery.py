@@ -36,22 +36,29 @@ def large_panels() -> None:
             )
 
 
-def covered(seed: int) -> dict[str, bool]:
-    panel = jc.simulate_panel(96, industries=1, ages=1, at_risk=500, series=5, macro_factors=1, seed=seed)
+def covered(seed: int, persistence: float) -> dict[str, bool]:
+    size = {"industries": 1, "ages": 1, "at_risk": 500, "series": 5, "macro_factors": 1}
+    panel = jc.simulate_panel(96, **size, frailty_persistence=persistence, seed=seed)
     fit = jc.FrailtyModel(importance_draws=200).fit(panel.history, panel.macro)
     cell, macro = fit.summary().loc["B"], fit.factors["macro_1"]["persistence"]
     truths = {"intercept": logit(QUARTERLY_PDS["B"]), "frailty_loading": 0.5, "macro_loading_1": 0.35}
     scores = {name: (cell[name] - truth) / cell[f"{name}_se"] for name, truth in truths.items()}
-    scores["frailty_persistence"] = (fit.persistence - 0.8) / fit.persistence.se
+    scores["frailty_persistence"] = (fit.persistence - persistence) / fit.persistence.se
     scores["macro_persistence"] = (macro - 0.85) / macro.se
     return {name: fit.status == "converged" and abs(score) < 1.96 for name, score in scores.items()}
 
 
-if __name__ == "__main__":
-    coverage = pd.DataFrame(map(covered, range(SMALL))).mean()
+def small_panels(persistence: float) -> None:
+    coverage = pd.DataFrame([covered(seed, persistence) for seed in range(SMALL)]).mean()
     for name, share in {**coverage, "all five": coverage.mean()}.items():
-        detail = f"{SMALL} panels of 96 quarters; a failed fit counts as a miss"
-        report(
-            f"Coverage of 95% intervals: {name}", f"{share:.1%}", "90 to 98%", 0.9 <= share <= 0.98, detail
+        title, detail = (
+            f"Coverage at persistence {persistence}: {name}",
+            f"{SMALL} panels; a failed fit is a miss",
         )
+        report(title, f"{share:.1%}", "90 to 98%", 0.9 <= share <= 0.98, detail)
+
+
+if __name__ == "__main__":
+    small_panels(0.3)
+    small_panels(0.8)
     large_panels()

@@ -67,6 +67,16 @@ def test_the_truth_is_recovered_and_bic_counts_the_factors(two_macro):
     assert fit.series["loading_1"].pow(2).sum() > fit.series["loading_2"].pow(2).sum()
 
 
+def test_an_intercepts_error_allows_for_the_centring_of_the_series():
+    """Nearly all the error is the mean of the factors' paths, whose variance is known."""
+    panel = jc.simulate_panel(96, industries=1, ages=1, at_risk=3000, series=8, macro_factors=1)
+    fit = jc.FrailtyModel().fit(panel.history, panel.macro)
+    cell, lags = fit.summary().loc["CCC"], np.abs(np.subtract.outer(range(96), range(96)))
+    factors = {"frailty_loading": fit.persistence, "macro_loading_1": fit.factors["macro_1"]["persistence"]}
+    variance = sum(cell[name] ** 2 * np.mean(persistence**lags) for name, persistence in factors.items())
+    assert_allclose(cell["intercept_se"], variance**0.5, rtol=0.05)
+
+
 def test_shares_components_and_criteria_follow_their_definitions(two_macro):
     panel, fit = two_macro
     values = panel.macro.set_index("period").pipe(lambda table: (table - table.mean()) / table.std())

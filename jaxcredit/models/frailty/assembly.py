@@ -73,10 +73,21 @@ def _errors(optimum: Optimum, data: Data, design: Design, parameters: Parameters
 
     persistence = np.sqrt(np.diag(covariance)[places.persistence]) * (1 - parameters.persistence**2)
     return Errors(
-        errors(design.intercept_basis, places.intercept),
+        np.hypot(errors(design.intercept_basis, places.intercept), _centring_error(data, design, parameters)),
         (errors(design.loading_basis, places.loading) * exposed)[:, order],
         np.where(np.isin(places.persistence, optimum.measured), persistence, np.nan)[order],
     )
+
+
+def _centring_error(data: Data, design: Design, parameters: Parameters) -> NDArray:
+    """Centring the series takes the macro factors' sample means for zero, which shifts the intercepts.
+
+    The likelihood cannot see that error, so it is added: that of the mean of an AR(1) path.
+    """
+    macro, lags = data.factors.macro, np.arange(1, data.periods)
+    memory = parameters.persistence[macro, None] ** lags @ (1 - lags / data.periods)
+    loading = design.layout.cells(parameters).loading[:, macro]
+    return np.sqrt(loading**2 @ (1 + 2 * memory) / data.periods)
 
 
 def _smoothed(

@@ -69,6 +69,7 @@ def simulate_panel(
     series: int = 22,
     macro_factors: int = 4,
     frailty_loading: float = 0.5,
+    frailty_persistence: float = 0.8,
     industry_loading: float = 0.3,
     period_length: str = "quarter",
     last_year: int = 2025,
@@ -76,11 +77,12 @@ def simulate_panel(
 ) -> Panel:
     """Counts and macro series from the full model, by default at the size of its paper.
 
-    `at_risk` is each cell's size. Frailty's persistence is 0.8, the industries' is 0.7, and those of
+    `at_risk` is each cell's size. The industry factors' persistence is 0.7, and those of
     the macro factors fall from 0.85 to 0.3. Macro factor k has a loading of 0.35 / k. A sole
     industry has no factor, since that would be a second frailty.
     """
     check_whole("periods", periods, 1, MAX_PERIODS)
+    check_between("frailty_persistence", frailty_persistence, -1, 1, ends=False)
     check_whole("macro_factors", macro_factors, 1, series)
     check_seed(seed)
     random, rates = np.random.default_rng(seed), pd.Series(dict(pds or QUARTERLY_PDS))
@@ -88,7 +90,7 @@ def simulate_panel(
         [f"industry_{n + 1}" for n in range(industries)] if isinstance(industries, int) else list(industries)
     )
     macros = [f"macro_{n + 1}" for n in range(macro_factors)]
-    persistence = [0.8, *np.linspace(0.85, 0.3, macro_factors), *[0.7] * len(names)]
+    persistence = [frailty_persistence, *np.linspace(0.85, 0.3, macro_factors), *[0.7] * len(names)]
     paths = np.column_stack([autoregression(random, periods, each) for each in persistence])
     factors = pd.DataFrame(paths, columns=["frailty", *macros, *names])
 
