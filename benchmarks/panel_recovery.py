@@ -1,14 +1,33 @@
 """Whether the full model recovers simulated truth: on large panels, and in the coverage of small ones."""
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import logit
 
 import jaxcredit as jc
 from benchmarks.measure import report
-from jaxcredit.models.frailty.simulator import QUARTERLY_PDS
+from jaxcredit.kernels.counts import CountModel, Counts, find_mode
+from jaxcredit.kernels.kalman import collapse, unit_autoregressions
+from jaxcredit.models.frailty.simulator import QUARTERLY_PDS, Panel
 
 LARGE, SMALL = 4, 300
+
+
+def ceiling(panel: Panel) -> float:
+    """The correlation reached by one who knows every parameter, and the macro factors themselves."""
+    history, macro = panel.history, panel.factors.filter(like="macro").to_numpy()
+    counts = Counts(
+        *(history[name].to_numpy(float).reshape(len(macro), -1) for name in ("defaults", "at_risk"))
+    )
+    rating, industry, age = np.indices((4, 7, 4)).reshape(3, -1)
+    intercept = logit(list(QUARTERLY_PDS.values()))[rating] + 0.1 * industry + 0.2 * age - 0.6
+    loading = np.hstack([np.tile([0.5, *0.35 / np.arange(1, 5)], (112, 1)), 0.3 * np.eye(7)[industry]])
+    with jax.enable_x64(True):
+        dynamics = unit_autoregressions(np.array([0.8, *np.linspace(0.85, 0.3, 4), *[0.7] * 7]))
+        known = collapse(macro, np.eye(12)[1:5], np.full(4, 1e-6))
+        mode, _ = find_mode(CountModel(dynamics, intercept, loading, known), counts)
+        return np.corrcoef(mode[:, 0], panel.factors["frailty"])[0, 1]
 
 
 def large_panels() -> None:
@@ -17,7 +36,7 @@ def large_panels() -> None:
         model = jc.FrailtyModel(macro_factors=4, industry_factors=True, compare_factors=5 * (seed == 0))
         fit = model.fit(panel.history, panel.macro)
         correlation = np.corrcoef(fit.path["mean"], panel.factors["frailty"])[0, 1]
-        detail = f"{fit.status}; the true path's deviation is {panel.factors['frailty'].std():.2f}"
+        detail = f"{fit.status}; {ceiling(panel):.3f} with all else known"
         report(
             f"Large panel {seed}: frailty's correlation with the truth",
             f"{correlation:.3f}",
