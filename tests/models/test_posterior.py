@@ -170,8 +170,9 @@ def test_the_full_posterior_converges_and_exports(full_fit):
     assert_allclose(table.loc["industry_loading[oil]", "ess"], arviz.ess(draws, method="identity"), rtol=0.2)
 
 
-def test_uncertain_parameters_fatten_the_tail_of_a_job(bank):
-    result = jc.run(bank('[variants.vague]\nsimulation.parameters = "uncertain"\nlgd.link = "independent"'))
+def test_uncertain_parameters_fatten_the_tail_of_a_job(bank, tmp_path):
+    result = jc.run(bank('[variants.vague]\nsimulation.parameters = "uncertain"'), out=tmp_path)
+    assert "Running mean" in (tmp_path / "report.html").read_text(encoding="utf-8")
     vague = result.variants["vague"]
     assert (vague.status, vague.loss.parameters, result.frailty.posterior) == ("converged", "uncertain", None)
     spreads = [each.loss.conditional_means.std() for each in (result, vague)]
