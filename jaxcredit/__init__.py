@@ -7,6 +7,9 @@ if TYPE_CHECKING:
     from jaxcredit.errors import InputError
     from jaxcredit.job.runner import run
     from jaxcredit.job.saved import load, save
+    from jaxcredit.models.cure.fit import CureFit
+    from jaxcredit.models.cure.model import CureModel
+    from jaxcredit.models.cure.simulator import simulate_workouts
     from jaxcredit.models.downturn.fit import DownturnFit
     from jaxcredit.models.downturn.law import LgdLaw
     from jaxcredit.models.downturn.model import DownturnModel
@@ -19,19 +22,22 @@ if TYPE_CHECKING:
     from jaxcredit.models.loss.model import simulate_loss
     from jaxcredit.models.loss.result import LossResult
     from jaxcredit.models.loss.simulator import simulate_book
-    from jaxcredit.models.results import Estimate
+    from jaxcredit.models.results import Estimate, IntervalEstimate
     from jaxcredit.report.figures import plot
     from jaxcredit.tables.reader import read_table
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CureFit",
+    "CureModel",
     "DownturnFit",
     "DownturnModel",
     "Estimate",
     "FrailtyFit",
     "FrailtyModel",
     "InputError",
+    "IntervalEstimate",
     "JobResult",
     "LgdLaw",
     "LossResult",
@@ -47,31 +53,36 @@ __all__ = [
     "simulate_lgds",
     "simulate_loss",
     "simulate_panel",
+    "simulate_workouts",
 ]
 
 # Names load on first use, so that `jaxcredit --help` does not wait for JAX.
 _HOMES = {
+    "CureFit": "models.cure.fit",
+    "CureModel": "models.cure.model",
     "DownturnFit": "models.downturn.fit",
     "DownturnModel": "models.downturn.model",
     "Estimate": "models.results",
     "FrailtyFit": "models.frailty.fit",
     "FrailtyModel": "models.frailty.model",
     "InputError": "errors",
+    "IntervalEstimate": "models.results",
     "JobResult": "models.loss.job_result",
     "LgdLaw": "models.downturn.law",
     "LossResult": "models.loss.result",
     "load": "job.saved",
-    "sample_posterior": "models.frailty.posterior",
     "numpyro_model": "models.frailty.posterior",
-    "simulate_panel": "models.frailty.simulator",
     "plot": "report.figures",
     "read_table": "tables.reader",
     "run": "job.runner",
+    "sample_posterior": "models.frailty.posterior",
     "save": "job.saved",
     "simulate_book": "models.loss.simulator",
     "simulate_defaults": "models.frailty.simulator",
     "simulate_lgds": "models.downturn.simulator",
     "simulate_loss": "models.loss.model",
+    "simulate_panel": "models.frailty.simulator",
+    "simulate_workouts": "models.cure.simulator",
 }
 
 

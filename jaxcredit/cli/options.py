@@ -31,11 +31,12 @@ Chains = Annotated[int, Option(metavar="N", help="The number of chains.")]
 Thin = Annotated[int, Option(metavar="N", help="Keep one step in N.")]
 
 
-def name_map(flag: str, form: str, pairs: list[str] | None) -> dict[str, str]:
+def name_map(flag: str, form: str, pairs: list[str] | None, *, blank: bool = False) -> dict[str, str]:
+    """`blank` allows an empty name, which stands for an empty cell."""
     found: dict[str, str] = {}
     for pair in pairs or ():
         name, _, value = (part.strip() for part in pair.partition("="))
-        if not (name and value):
+        if not ((name or blank) and value):
             raise InputError(f"{flag} {pair!r} is not of the form {form}.")
         if found.setdefault(name, value) != value:
             raise InputError(f"{flag} names {name!r} twice. Keep one.")

@@ -1,4 +1,4 @@
-"""A simulated bank: its history, its realised LGDs, its book, and a job that joins them."""
+"""A simulated bank: its history, its realised LGDs and workouts, its book, and a job that joins them."""
 
 from pathlib import Path
 
@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit.job.outputs import Writer, check_folder, text_writer, write_files
+from jaxcredit.models.cure.simulator import simulate_workouts
 from jaxcredit.models.downturn.simulator import simulate_lgds
 from jaxcredit.models.frailty.simulator import TYPICAL_PDS, simulate_panel
 from jaxcredit.models.loss.simulator import simulate_book
@@ -34,6 +35,11 @@ series = { unemployment_rate = "difference", output = "growth", credit_spread = 
 [lgd]
 file = "lgds.csv"           # lgd; or give one number: value = 0.45
 link = "independent"
+
+[workouts]                  # optional: how past defaults ended, for the loans already in default
+file = "workouts.csv"       # outcome; months, or default_date and end_date
+as_of = 2025-12-31
+horizon = 60
 
 [book]
 file = "book.csv"           # exposure and rating; the other columns are optional
@@ -76,6 +82,7 @@ def write_demo(folder: Path) -> list[str]:
         "history.csv": panel.history,
         "macro.csv": macro,
         "lgds.csv": simulate_lgds(5000).round(6),
+        "workouts.csv": _workouts(),
         "book.csv": _book(),
     }
     texts = {name: table.to_csv(index=False, lineterminator="\n") for name, table in tables.items()}
@@ -104,6 +111,14 @@ def _in_usual_units(macro: pd.DataFrame) -> pd.DataFrame:
             "credit_spread": (2.2 + 0.5 * spread).round(2),
         }
     )
+
+
+def _workouts() -> pd.DataFrame:
+    """Cures come early, and liquidations late."""
+    months = np.arange(60)
+    liquidation = 0.035 * (1 - np.exp(-months / 12))
+    hazards = {"cure": 0.04 * np.exp(-months / 15), "no_loss": 0.15 * liquidation, "loss": 0.85 * liquidation}
+    return simulate_workouts(4000, **hazards, follow_up=96, as_of="2025-12-31")
 
 
 def _book() -> pd.DataFrame:

@@ -8,6 +8,8 @@ from typing import Any
 from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.job.inputs import Inputs
 from jaxcredit.job.record import Record
+from jaxcredit.models.cure.fit import CureFit
+from jaxcredit.models.cure.model import CureProblem, estimate_cure
 from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.downturn.model import DownturnProblem, estimate_downturn
 from jaxcredit.models.frailty.fit import FrailtyFit
@@ -42,6 +44,12 @@ class Fitter:
         if not isinstance(given, DownturnProblem):
             return given
         return self._once((id(given), seed), "Fitting the LGD law", lambda _: estimate_downturn(given, seed))
+
+    def cure(self, inputs: Inputs) -> CureFit | None:
+        given, seed = inputs.workouts, inputs.job.workouts.seed if inputs.job.workouts else 0
+        if not isinstance(given, CureProblem):
+            return given
+        return self._once((id(given), seed), "Fitting the workouts", lambda _: estimate_cure(given, seed))
 
     def _once(self, key: tuple, label: str, work: Callable[[Any], Any], steps: int | None = None) -> Any:
         if key not in self._made:

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple, TypeVar
 from jaxcredit.errors import InputError
 from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.job.saved import load
-from jaxcredit.job.spec import Job
+from jaxcredit.job.spec import Job, ModelSection
+from jaxcredit.models.cure.fit import CureFit
+from jaxcredit.models.cure.model import CureProblem, prepare_cure
 from jaxcredit.models.downturn.fit import DownturnFit, dated_lgds
 from jaxcredit.models.downturn.model import DownturnProblem, prepare_downturn
 from jaxcredit.models.frailty.fit import FrailtyFit, data_of
@@ -24,6 +26,7 @@ class Inputs(NamedTuple):
     job: Job
     defaults: FrailtyProblem | FrailtyFit
     lgd: DownturnProblem | DownturnFit | float
+    workouts: CureProblem | CureFit | None
     book: Book
     scenario: Scenario
 
@@ -47,13 +50,17 @@ class InputReader:
                 data.history,
                 job.simulation.options.periods(data.history.timeline),
             )
+        workouts = self._model(job.workouts, prepare_cure, CureFit)
+        by = workouts.model.by if isinstance(workouts, CureProblem) else workouts and workouts.by
         path, options = self._path(job.book.file), job.book.model_dump(exclude={"file"})
         categories = data.history.categories
-        book = self._once((path, options, categories), lambda: read_book(path, categories, **options))
+        book = self._once(
+            (path, options, categories, by), lambda: read_book(path, categories, by=by, **options)
+        )
         scenario = NO_SCENARIO
         if future := job.scenario:
             scenario = read_scenario(self._path(future.file), data.macro, future.columns, future.drop)
-        return Inputs(job, defaults, lgd, book, scenario)
+        return Inputs(job, defaults, lgd, workouts, book, scenario)
 
     def _defaults(self, job: Job) -> FrailtyProblem | FrailtyFit:
         section, macro = job.defaults, job.macro
@@ -66,13 +73,17 @@ class InputReader:
         return self._once(arguments, lambda: prepare_frailty(*arguments))
 
     def _lgd(self, job: Job) -> DownturnProblem | DownturnFit | float:
-        section = job.lgd
+        value = job.lgd.value
+        return self._model(job.lgd, prepare_downturn, DownturnFit) if value is None else float(value)
+
+    def _model(self, section: ModelSection | None, prepare: Callable[..., Any], saved: type) -> Any:
+        """The section's table, checked and ready to fit; or its saved fit."""
+        if section is None:
+            return None
         if section.file is None:
-            return (
-                self._saved(str(section.fit), DownturnFit) if section.value is None else float(section.value)
-            )
+            return self._saved(str(section.fit), saved)
         arguments = (section.options, self._path(section.file), section.columns, section.drop)
-        return self._once(arguments, lambda: prepare_downturn(*arguments))
+        return self._once(arguments, lambda: prepare(*arguments))
 
     def _saved(self, written: str, kind: type[Read]) -> Read:
         path = self._path(written)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -11,13 +12,13 @@ from jaxcredit.job.inputs import InputReader, Inputs
 from jaxcredit.job.outputs import Writer, check_folder, write_outputs
 from jaxcredit.job.record import Record
 from jaxcredit.job.saved import fit_writer
-from jaxcredit.job.spec import read_job, within
+from jaxcredit.job.spec import ModelSection, read_job, within
 from jaxcredit.models.downturn.fit import DownturnFit
-from jaxcredit.models.loss.job_result import JobResult
-from jaxcredit.models.loss.model import LgdModel, estimate_loss
+from jaxcredit.models.loss.job_result import FITS, JobResult
+from jaxcredit.models.loss.model import LgdModel, Models, estimate_loss
 from jaxcredit.models.results import status_of
 
-_FILES = ("contributions.parquet", "losses.parquet", "frailty.zip", "downturn.zip")
+_FILES = ("contributions.parquet", "losses.parquet", *(f"{name}.zip" for name in FITS))
 
 
 def run(
@@ -47,7 +48,9 @@ def run(
                 varied[name] = reader.read(variant)
     if out is not None:
         record.note_inputs([path, *reader.files.values()])
-        reused = [reader.files[part.fit] for part in (written.defaults, written.lgd) if part.fit]
+        reused = [
+            reader.files[part.fit] for _, part in written if isinstance(part, ModelSection) and part.fit
+        ]
         check_folder(Path(out), _FILES, [file for file in record.inputs if file not in reused])
 
     fitter = Fitter(record)
@@ -62,12 +65,10 @@ def run(
         f"The LGD correlation {value} is not used: it needs the link 'cycle'."
         for value in sorted(idle, key=str)
     ]
-    result = JobResult(
+    result = replace(
+        base,
         status=status_of(all(each.status == "converged" for each in (base, *results.values()))),
         warnings=(*base.warnings, *notes, *_variant_warnings(base, results)),
-        loss=base.loss,
-        frailty=base.frailty,
-        downturn=base.downturn,
         variants=results,
     )
     if out is not None:
@@ -78,15 +79,16 @@ def run(
 
 def _evaluate(inputs: Inputs, label: str, record: Record, fitter: Fitter) -> JobResult:
     job, simulation = inputs.job, inputs.job.simulation.options
-    frailty, lgd = fitter.frailty(inputs), fitter.lgd(inputs)
+    frailty, lgd, cure = fitter.frailty(inputs), fitter.lgd(inputs), fitter.cure(inputs)
     with record.step(label, simulation.scenarios) as advance:
-        model = LgdModel(lgd, job.lgd.link, job.lgd.correlation)
-        loss = estimate_loss(inputs.book, frailty, model, inputs.scenario, simulation, record.mesh, advance)
+        models = Models(frailty, LgdModel(lgd, job.lgd.link, job.lgd.correlation), cure)
+        loss = estimate_loss(inputs.book, models, inputs.scenario, simulation, record.mesh, advance)
     downturn = lgd if isinstance(lgd, DownturnFit) else None
-    warnings = tuple(
-        dict.fromkeys((*frailty.warnings, *(downturn.warnings if downturn else ()), *loss.warnings))
+    result = JobResult(
+        status=loss.status, warnings=(), loss=loss, frailty=frailty, downturn=downturn, cure=cure
     )
-    return JobResult(status=loss.status, warnings=warnings, loss=loss, frailty=frailty, downturn=downturn)
+    warnings = (text for part in (*result._fits().values(), loss) for text in part.warnings)
+    return replace(result, warnings=tuple(dict.fromkeys(warnings)))
 
 
 def _variant_warnings(base: JobResult, variants: dict[str, JobResult]) -> Iterator[str]:

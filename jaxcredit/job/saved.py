@@ -15,21 +15,23 @@ from collections.abc import Callable
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+from urllib.parse import quote
 
 import numpy as np
 
 import jaxcredit
 from jaxcredit.errors import InputError
 from jaxcredit.job.outputs import Writer, to_json, write_files
+from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.results import Estimate
 
 FORMAT = 1
 
-Fit = FrailtyFit | DownturnFit
+Fit = FrailtyFit | DownturnFit | CureFit
 
-_KINDS = {"frailty": FrailtyFit, "downturn": DownturnFit}
+_KINDS = {"frailty": FrailtyFit, "downturn": DownturnFit, "cure": CureFit}
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -94,7 +96,8 @@ def _encode(value: Any, name: str, members: dict[str, bytes]) -> Any:
     elif isinstance(value, Estimate):
         value = {"value": value.value, "se": value.se}
     if isinstance(value, dict):
-        return {key: _encode(item, f"{name}.{key}", members) for key, item in value.items()}
+        # A key may be a user's label, which must not become a path or meet another's name.
+        return {key: _encode(item, f"{name}.{_safe(key)}", members) for key, item in value.items()}
     if isinstance(value, tuple):
         return [_encode(item, f"{name}.{place}", members) for place, item in enumerate(value)]
     if isinstance(value, np.ndarray):
@@ -104,6 +107,10 @@ def _encode(value: Any, name: str, members: dict[str, bytes]) -> Any:
     # JSON has no NaN or infinity, so they go as the text that `float` reads.
     value = value.item() if isinstance(value, np.generic) else value
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _safe(key: str) -> str:
+    return quote(key, safe="").replace(".", "%2E")
 
 
 def _decode(content: Any, kind: Any, read: Callable[[str], np.ndarray]) -> Any:

@@ -9,6 +9,7 @@ from jaxcredit.errors import check_seed
 from jaxcredit.job.outputs import check_folder, write_outputs
 from jaxcredit.job.record import Record
 from jaxcredit.job.saved import Fit, fit_writer
+from jaxcredit.models.cure.model import CureModel
 from jaxcredit.models.downturn.model import DownturnModel
 from jaxcredit.models.frailty.model import FrailtyModel, estimate_frailty, prepare_frailty
 from jaxcredit.models.frailty.posterior import estimate_posterior
@@ -16,7 +17,7 @@ from jaxcredit.tables.reader import Columns, split_options
 
 
 def fit_files(
-    model: FrailtyModel | DownturnModel,
+    model: FrailtyModel | DownturnModel | CureModel,
     files: Sequence[Path],
     record: Record,
     *,

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from jaxcredit.errors import InputError, check_between, check_seed, did_you_mean, listing
 from jaxcredit.inference.chains import ChainSettings
+from jaxcredit.models.cure.model import CureModel
 from jaxcredit.models.downturn.model import DownturnModel
 from jaxcredit.models.frailty.model import FrailtyModel
 from jaxcredit.models.loss.settings import Simulation, check_link
@@ -117,6 +118,10 @@ class LgdSection(ModelSection):
         return self
 
 
+class WorkoutsSection(ModelSection):
+    options_of = CureModel
+
+
 class BookSection(TableSection):
     ratings: dict[str, str] = {}
     default_ratings: list[str] | None = None
@@ -132,6 +137,13 @@ class SimulationSection(Section):
         return self
 
 
+_MODEL_SECTIONS: dict[str, type[ModelSection]] = {
+    "defaults": DefaultsSection,
+    "lgd": LgdSection,
+    "workouts": WorkoutsSection,
+}
+
+
 class Job(Section):
     """One run: the job as written, or one of its variants."""
 
@@ -139,6 +151,7 @@ class Job(Section):
     macro: MacroSection | None = None
     scenario: TableSection | None = None
     lgd: LgdSection
+    workouts: WorkoutsSection | None = None
     book: BookSection
     simulation: SimulationSection = SimulationSection()
     variants: dict[str, dict[str, Any]] = {}
@@ -239,12 +252,12 @@ def _explain(fault: Any, place: str) -> str:
 def _vary(written: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """A variant that names another kind of source replaces the job's, and what went with it."""
     kept = dict(written)
-    for name, section in (("defaults", DefaultsSection), ("lgd", LgdSection)):
+    for name, section in _MODEL_SECTIONS.items():
         change = changes.get(name)
         if isinstance(change, dict) and (source := change.keys() & _SOURCES):
             stale = set(_SOURCES) | (set() if "file" in source else section.fitting_keys())
             stale |= {"link", "correlation"} if "value" in source else set()
-            kept[name] = {key: value for key, value in written[name].items() if key not in stale}
+            kept[name] = {key: value for key, value in written.get(name, {}).items() if key not in stale}
     if isinstance(changes.get("defaults"), dict) and "fit" in changes["defaults"]:
         kept.pop("macro", None)
     return _merge(kept, changes)

@@ -37,6 +37,26 @@ class Estimate(float):
         return str(self.value)
 
 
+class IntervalEstimate(Estimate):
+    """An `Estimate` with a 95% interval, from `lower` to `upper`."""
+
+    __slots__ = ("lower", "upper")
+    lower: float
+    upper: float
+
+    def __new__(cls, value: Any, se: Any = math.nan, lower: Any = math.nan, upper: Any = math.nan) -> Self:
+        estimate = super().__new__(cls, value, se)
+        estimate.lower, estimate.upper = float(lower), float(upper)
+        return estimate
+
+    def times(self, factor: float) -> "IntervalEstimate":
+        ends = sorted([self.lower * factor, self.upper * factor])
+        return IntervalEstimate(self * factor, self.se * abs(factor), *ends)
+
+    def __repr__(self) -> str:
+        return f"Interval{super().__repr__()[:-1]}, lower={self.lower:.6g}, upper={self.upper:.6g})"
+
+
 class Result(ABC):
     """`status` is "converged" or "not_converged"; `warnings` are sentences, the reason among them."""
 
@@ -75,7 +95,8 @@ def status_of(converged: bool) -> Status:
 def plain(value: Any) -> Any:
     """`value` in the types of strict JSON."""
     if isinstance(value, Estimate):
-        return {"value": plain(value.value), "se": plain(value.se)}
+        ends = ("lower", "upper") if isinstance(value, IntervalEstimate) else ()
+        return {name: plain(getattr(value, name)) for name in ("value", "se", *ends)}
     if isinstance(value, pd.DataFrame):
         return plain(value.to_dict("records"))
     if isinstance(value, Mapping):

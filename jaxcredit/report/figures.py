@@ -12,33 +12,35 @@ from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
 from jaxcredit.errors import InputError, check_choice
 from jaxcredit.models.chains import Chains
+from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.downturn.fit import DownturnFit, histogram_of
 from jaxcredit.models.downturn.law import regime_cdf
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.result import LossResult, percent
-from jaxcredit.report import frailty_figures
+from jaxcredit.models.results import Result
+from jaxcredit.report import cure_figures, frailty_figures
 from jaxcredit.report.canvas import COLOURS, GREY, NAVY, PALE, RED, STYLE, TEAL, exceedance, panels
 from jaxcredit.report.chain_figures import chains_figure
 from jaxcredit.report.numbers import Money
 from jaxcredit.report.tables import AS_WRITTEN, term_structures
 
 
-def plot(
-    result: FrailtyFit | DownturnFit | LossResult | JobResult | Chains, kind: str | None = None
-) -> Figure:
+def plot(result: Result, kind: str | None = None) -> Figure:
     """A picture of a fit, a posterior, a loss distribution or a job. It needs no display.
 
     `kind` chooses another than the main one. A frailty fit has "cycle", "factors", "variance_shares",
     "principal_components", "prediction_errors", "smoothed_errors", "term_structure", "rolling_book",
     and those of its comparisons: "nested", "macro_factors" and "panels". A job has "loss" and
-    "term_structure".
+    "term_structure". A cure fit has "curves", "dependence" and "groups".
     """
     kinds: dict[str, Callable[[Any], Figure]]
     if isinstance(result, FrailtyFit):
         kinds = frailty_figures.available(result)
     elif isinstance(result, DownturnFit):
         kinds = {"law": _lgd}
+    elif isinstance(result, CureFit):
+        kinds = cure_figures.available(result)
     elif isinstance(result, LossResult):
         kinds = {"loss": lambda loss: _loss(loss, {})}
     elif isinstance(result, JobResult):

@@ -40,6 +40,11 @@ def with_error(value: float, se: float, decimals: int = 3) -> str:
     return f"{value:.{decimals}f}" + (f" ± {se:.{decimals}f}" if math.isfinite(se) else "")
 
 
+def count(number: float) -> str:
+    """A count that weights may have made fractional."""
+    return f"{number:,.0f}" if number % 1 == 0 else figure(number)
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

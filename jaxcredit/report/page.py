@@ -11,11 +11,9 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 import jaxcredit
-from jaxcredit.models.frailty.fit import FrailtyFit
-from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.result import percent
 from jaxcredit.models.results import Result
-from jaxcredit.report import frailty_tables, numbers, tables
+from jaxcredit.report import cure_tables, frailty_tables, numbers, tables
 from jaxcredit.report.canvas import STYLE
 from jaxcredit.report.figures import plot
 
@@ -27,22 +25,21 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.globals.update(
-    tables=tables, frailty=frailty_tables, numbers=numbers, percent=percent, version=jaxcredit.__version__
+    tables=tables,
+    frailty=frailty_tables,
+    workouts=cure_tables,
+    numbers=numbers,
+    percent=percent,
+    version=jaxcredit.__version__,
 )
 
 
 def render(result: Result, inputs: Mapping[str, str]) -> str:
     """The report of a job or a fit. `inputs` gives each input's name and hash."""
-    page = (
-        "job"
-        if isinstance(result, JobResult)
-        else "frailty"
-        if isinstance(result, FrailtyFit)
-        else "downturn"
-    )
+    page = type(result).__name__.removesuffix("Result").removesuffix("Fit").lower()
     serial = count(1)
 
-    def picture(subject: JobResult, description: str, kind: str | None = None) -> Markup:
+    def picture(subject: Result, description: str, kind: str | None = None) -> Markup:
         return _inline_svg(plot(subject, kind), f"figure{next(serial)}-", description)
 
     return _TEMPLATES.get_template(f"{page}.html").render(result=result, inputs=inputs, picture=picture)

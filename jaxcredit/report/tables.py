@@ -2,10 +2,12 @@
 
 import pandas as pd
 
+from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.result import LossResult, percent
+from jaxcredit.report import cure_tables
 from jaxcredit.report.frailty_tables import (
     COMPARISONS,
     cells_grid,
@@ -37,7 +39,7 @@ _COMPARATORS = {
 }
 
 
-def headline(result: JobResult | FrailtyFit | DownturnFit) -> list[tuple[str, Grid]]:
+def headline(result: JobResult | FrailtyFit | DownturnFit | CureFit) -> list[tuple[str, Grid]]:
     """What a command prints: tables, each after a sentence."""
     if isinstance(result, FrailtyFit):
         parts = [(frailty_lead(result), cells_grid(result))]
@@ -48,7 +50,10 @@ def headline(result: JobResult | FrailtyFit | DownturnFit) -> list[tuple[str, Gr
         )
     if isinstance(result, DownturnFit):
         return [(downturn_lead(result), downturn_grid(result))]
-    lead = f"{loss_lead(result.loss)} ± is one Monte Carlo standard error. {defaulted_lead(result.loss)}"
+    if isinstance(result, CureFit):
+        return cure_tables.headline(result)
+    defaulted = cure_tables.defaulted_lead(result.loss.defaulted_book)
+    lead = f"{loss_lead(result.loss)} ± is one Monte Carlo standard error. {defaulted}"
     return [(lead.strip(), variants_grid(result) if result.variants else measures_grid(result.loss))]
 
 
@@ -64,16 +69,6 @@ def loss_lead(loss: LossResult) -> str:
     return (
         f"Loss over {horizon_text(loss)} on {plural(loss.loans, 'performing loan')} with an exposure of "
         f"{amount(loss.exposure)}, from {loss.scenarios:,} scenarios."
-    )
-
-
-def defaulted_lead(loss: LossResult) -> str:
-    book = loss.defaulted_book
-    if not book.loans:
-        return ""
-    return (
-        f"Already in default, and not in these figures: {plural(book.loans, 'loan')} with an exposure of "
-        f"{amount(book.exposure)} and an expected loss of {amount(book.expected_loss)}."
     )
 
 
@@ -109,6 +104,7 @@ def variants_grid(result: JobResult, *, changes: bool = False) -> Grid:
             "Macro scenario": ["given" if loss.has_scenario else "none" for loss in losses],
             "Parameters": [loss.parameters for loss in losses],
             "Start": [loss.start for loss in losses],
+            "Expected loss in default": [amount(loss.defaulted_book.expected_loss) for loss in losses],
         }
         rows += [[name, *cells] for name, cells in settings.items() if len(set(cells)) > 1]
     return Grid(["Measure", AS_WRITTEN, *result.variants], rows)

@@ -28,6 +28,8 @@ class Book:
     obligor: NDArray[np.integer] | None
     lgd: NDArray[np.float64] | None
     provision: NDArray[np.float64] | None
+    months_in_default: NDArray[np.float64] | None
+    workout_group: Labels | None
     warnings: tuple[str, ...]
 
 
@@ -39,9 +41,13 @@ def read_book(
     drop: Sequence[str] = (),
     ratings: Mapping[str, str] | None = None,
     default_ratings: Sequence[str] | None = None,
+    by: str | None = None,
 ) -> Book:
-    """`categories` are the history's. The category codes of a loan in default mean nothing."""
-    table = open_table(source, "loan book", _COLUMNS, columns, drop)
+    """`categories` are the history's, and `by` is the column that splits the workouts.
+
+    The category codes of a loan in default mean nothing.
+    """
+    table = open_table(source, "loan book", (*_COLUMNS, *([by] if by else ())), columns, drop)
     table.require("exposure", "rating")
     exposure = table.amounts("exposure")
     table.refuse(exposure > 1e100, "exposure", "is too large", "Correct the amount.")
@@ -76,7 +82,8 @@ def read_book(
         warnings.append(f"{excessive:,} loans in default have a provision above their exposure. It is used.")
     if not exposure[~in_default].any():
         warnings.append("The book has no performing exposure, so its loss is zero.")
-    return Book(_ids(table, warnings), exposure, in_default, placed, obligor, lgd, provision, tuple(warnings))
+    ids, group = _ids(table, warnings), table.labels(by) if by and table.has(by) else None
+    return Book(ids, exposure, in_default, placed, obligor, lgd, provision, months, group, tuple(warnings))
 
 
 def _optional(table: Table, column: str) -> NDArray[np.float64] | None:
@@ -85,7 +92,9 @@ def _optional(table: Table, column: str) -> NDArray[np.float64] | None:
 
 def _ids(table: Table, warnings: list[str]) -> pa.ChunkedArray:
     if not table.has("id"):
-        return pa.chunked_array([table.rows])
+        return pa.chunked_array(
+            [np.arange(1, len(table) + 1) if isinstance(table.rows, range) else table.rows]
+        )
     ids = table.cells("id")
     if pa.types.is_string_view(ids.type) or pa.types.is_null(ids.type):
         ids = ids.cast(pa.string())

@@ -61,6 +61,10 @@ def from_frame(frame: Any) -> pa.Table:
 def _from_series(series: pd.Series) -> pa.Array:
     if not isinstance(series.dtype, pd.PeriodDtype):
         try:
+            if isinstance(series.dtype, pd.CategoricalDtype) and not series.hasnans:
+                # Arrow's own conversion checks every code again.
+                names = _from_series(series.cat.categories.to_series())
+                return pa.DictionaryArray.from_arrays(series.array.codes, names, safe=False)
             return pa.array(series, from_pandas=True)
         except (pa.ArrowException, OverflowError):
             pass  # Mixed types: as text, each cell is checked on its own.

@@ -24,7 +24,7 @@ _PARTS_OF_A_YEAR = (
     ("quarter", 3, re.compile(_YEAR + r"[- ]?Q([1-4])", re.IGNORECASE)),
     ("month", 1, re.compile(_YEAR + r"[-M]?(0[1-9]|1[0-2])")),
 )
-_DATE = re.compile(_YEAR + r"(-?)(\d\d)\2(\d\d)(?:[T ]\d\d:\d\d.*)?")
+DATE = re.compile(_YEAR + r"(-?)(\d\d)\2(\d\d)(?:[T ]\d\d:\d\d.*)?")
 
 
 @dataclass(frozen=True, order=True)
@@ -93,7 +93,7 @@ def parse_period(label: str) -> Period | None:
     for kind, months, pattern in _PARTS_OF_A_YEAR:
         if match := pattern.fullmatch(label):
             return Period(kind, 12 * int(match[1]) + months * (int(match[2]) - 1), months)
-    if match := _DATE.fullmatch(label):
+    if match := DATE.fullmatch(label):
         try:
             day = datetime.date(int(match[1]), int(match[3]), int(match[4]))
         except ValueError:
@@ -123,7 +123,7 @@ def with_period_column(table: Table, reserved: Sequence[str]) -> Table:
     return replace(table, renamed={**table.renamed, "period": found[0]})
 
 
-def read_periods(table: Table) -> tuple[NDArray[np.intp], list[Period]]:
+def read_periods(table: Table) -> tuple[NDArray[np.integer], list[Period]]:
     """The distinct periods of the `period` column, and each row's place among them."""
     codes, names = labels = table.labels("period")
     parsed = [parse_period(name) for name in names]

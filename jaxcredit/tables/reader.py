@@ -48,9 +48,9 @@ def open_table(
         name, (data, is_text) = str(source), read_file(source)
     else:
         name, data, is_text = f"The {what}", from_frame(source), False
-    rows = np.arange(1, data.num_rows + 1)
+    rows: np.ndarray | range = range(1, data.num_rows + 1)
     if is_text and (filled := _filled_rows(data)) is not None:
-        data, rows = data.filter(filled), rows[filled]
+        data, rows = data.filter(filled), np.flatnonzero(filled) + 1
     if not data.num_rows:
         raise InputError(f"{name} is empty: it has no rows. Give at least one row of data.")
     renamed = {

@@ -33,10 +33,15 @@ def is_missing(text: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.is_in(pc.utf8_lower(text), _MISSING)
 
 
+def look_up(values: NDArray, places: NDArray[np.integer]) -> NDArray:
+    """`values[places]`. NumPy would first widen small places to 64 bits."""
+    return pa.array(values).take(places).to_numpy(zero_copy_only=False)
+
+
 class Labels(NamedTuple):
     """A column of categories: `names[codes]` are its cells, and '' is an empty one."""
 
-    codes: NDArray[np.intp]
+    codes: NDArray[np.integer]
     names: tuple[str, ...]
 
 
@@ -46,7 +51,7 @@ class Table:
 
     name: str
     data: pa.Table
-    rows: NDArray[np.integer]
+    rows: NDArray[np.integer] | range
     is_text: bool
     renamed: dict[str, int]  # a column of ours, and the place of the user's that stands for it
     dropped: frozenset[int]
@@ -99,6 +104,8 @@ class Table:
         if not (pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)):
             cells = self._parse_numbers(column, as_text(cells))
         values = cells.cast(pa.float64(), safe=False).to_numpy()
+        if np.isfinite(values).all():
+            return values
         self.refuse(np.isinf(values), column, "is not finite", "Give a finite number.")
         if not blank:
             self.refuse(np.isnan(values), column, "is missing", "Give a number, or remove the row.")
@@ -110,12 +117,30 @@ class Table:
         self.refuse(values < 0, column, "is negative", "Give 0 or more, or remove the row.")
         return values
 
+    def stored_numbers(self, column: str) -> NDArray | None:
+        """The column unchecked and uncopied, if it is stored as numbers with no empty cell."""
+        cells = self.cells(column)
+        numeric = pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)
+        return cells.to_numpy() if numeric and not cells.null_count else None
+
     def labels(self, column: str) -> Labels:
-        cells = self.cells(column).combine_chunks().dictionary_encode(null_encoding="encode")
-        spelled = [unicodedata.normalize("NFKC", name) for name in as_text(cells.dictionary).to_pylist()]
-        names = pa.array(spelled, pa.string()).dictionary_encode()
-        codes = names.indices.to_numpy().astype(np.intp)[cells.indices.to_numpy()]
-        return Labels(codes, tuple(names.dictionary.to_pylist()))
+        """The names are distinct, and in order of first appearance."""
+        codes, spelled = self.stored_labels(column)
+        used = pa.array(codes).unique().to_numpy()
+        names = pa.array(spelled, pa.string()).take(used).dictionary_encode()
+        place = np.zeros(len(spelled), np.intp)
+        place[used] = names.indices.to_numpy()
+        return Labels(look_up(place, codes), tuple(names.dictionary.to_pylist()))
+
+    def stored_labels(self, column: str) -> Labels:
+        """With the codes of a categorical column uncopied. A name may be repeated, or not in use."""
+        cells = self.data.column(self._place(column))
+        if pa.types.is_dictionary(cells.type) and cells.num_chunks == 1 and not cells.null_count:
+            stored = cells.chunk(0)
+        else:
+            stored = self.cells(column).combine_chunks().dictionary_encode(null_encoding="encode")
+        names = (unicodedata.normalize("NFKC", name) for name in as_text(stored.dictionary).to_pylist())
+        return Labels(stored.indices.to_numpy(), tuple(names))
 
     def refuse(self, bad: NDArray[np.bool_], column: str, problem: str, remedy: str) -> None:
         """Raise if any row is `bad`, naming the first of them and its value."""

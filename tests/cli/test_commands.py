@@ -21,7 +21,9 @@ def test_help_and_version_do_not_import_jax(arguments):
     assert "jaxcredit" in done.stdout and "typer" in imported and not imported & {"jax", "pandas"}
 
 
-@pytest.mark.parametrize(("name", "model"), [("frailty", jc.FrailtyModel), ("downturn", jc.DownturnModel)])
+@pytest.mark.parametrize(
+    ("name", "model"), [("frailty", jc.FrailtyModel), ("downturn", jc.DownturnModel), ("cure", jc.CureModel)]
+)
 def test_every_option_is_a_flag_with_the_same_default(name, model):
     flags = {flag.name: flag.default for flag in get_command(app).commands[name].params}
     assert {key: flags[key] or None for key in vars(model())} == {
@@ -90,6 +92,21 @@ def test_downturn(command, bank, tmp_path):
     )
     model = jc.DownturnModel(shapes="free", default_rates=[0.01, 0.03], pd=0.02)
     assert strict(done.stdout) == model.fit(tmp_path / "lgds.csv").to_dict()
+
+
+def test_cure(command, tmp_path):
+    workouts = jc.simulate_workouts(300, as_of="2025-12-31").assign(kind=["a/b", ""] * 150)
+    theirs = workouts["outcome"].cat.rename_categories({"cured": "healed", "open": ""})
+    workouts.assign(outcome=theirs).to_csv(tmp_path / "workouts.csv", index=False)
+    options = "--outcome healed=cured --outcome =open --by kind --dependence 0,0.5 --horizon 24 --out out"
+    done = command("cure", "workouts.csv", *options.split(), cwd=tmp_path)
+    assert done.returncode == 2 and "--as-of" in done.stderr and "row " in done.stderr
+    done = command("cure", "workouts.csv", *options.split(), "--as-of", "2025-12", cwd=tmp_path)
+    assert done.returncode == 0 and "Release rate" in done.stdout and "a/b" in done.stdout
+    fit = jc.CureModel(by="kind", dependence=[0, 0.5], horizon=24, as_of=2025).fit(workouts)
+    found = strict((tmp_path / "out/results.json").read_text())
+    assert found == fit.to_dict() == jc.load(tmp_path / "out/cure.zip").to_dict()
+    assert found["curve"][0]["cure_rate"].keys() == {"value", "se", "lower", "upper"}
 
 
 def test_a_failed_fit_exits_3_and_still_writes(command, bank, tmp_path):

@@ -175,3 +175,19 @@ def test_the_demo_keeps_an_edited_file(tmp_path):
     assert write_demo(tmp_path) == []
     (tmp_path / "job.toml").write_text("# mine")
     assert write_demo(tmp_path) == ["job.toml"] and (tmp_path / "job.toml").read_text() == "# mine"
+
+
+def test_workouts_release_part_of_the_defaulted_book_and_change_no_other_loss(bank, tmp_path):
+    jc.simulate_workouts(500).to_csv(tmp_path / "workouts.csv", index=False)
+    jc.simulate_book(300).assign(months_in_default=[0, 0, 12] * 100).to_csv(
+        tmp_path / "book.csv", index=False
+    )
+    fit = jc.CureModel(horizon=48).fit(tmp_path / "workouts.csv")
+    jc.save(fit, tmp_path / "saved.zip")
+    variants = "[variants.fitted]\nworkouts = { file = 'workouts.csv', horizon = 48 }\n"
+    variants += "[variants.saved]\nworkouts.fit = 'saved.zip'"
+    found = jc.run(bank(variants, lgd="value = 0.5")).to_dict()
+    for variant in found["variants"].values():
+        assert variant["loss"] == found["loss"] and variant["cure"] == fit.to_dict()
+        expected = found["defaulted_book"]["expected_loss"] * (1 - fit.release_rate(12))
+        assert variant["defaulted_book"]["expected_loss"] == pytest.approx(expected)

@@ -15,6 +15,7 @@ from jaxcredit.kernels import (
     beta_mixture,
     counts,
     kalman,
+    kendall,
     lanes,
     logit_normal,
     loss,
@@ -22,6 +23,7 @@ from jaxcredit.kernels import (
     scenarios,
     severity,
     steps,
+    survival,
     threefry,
     weights,
 )
@@ -52,7 +54,18 @@ def calls():
     book = loss.Obligors(lanes.cut_lanes(np.array([20, 30]), full(2)), ramp, ramp)
     table = loss.LgdTable(full(), full(), full(loss.LGD_SLICES), full(loss.LGD_SLICES))
     simulated = (key, loss.Scenarios(numbers, full(4, 2), full(4)), book, table)
+    months = survival.MonthlyCounts(full(5, value=9), full(5), full(5))
     return [
+        (kendall.censored_kendall, key, *full(3, 4, 5)),
+        (kendall.kendall_test, full(4, 5)),
+        (survival.conditional_rates, months, full()),
+        (survival.hold_competing, months),
+        (survival.kaplan_meier, months),
+        (survival.log_log_interval, ramp, ramp),
+        (survival.peterson_bounds, months),
+        (survival.plain_interval, ramp, ramp),
+        (survival.rate_intervals, months, survival.Curve(full(6), full(6, 6))),
+        (survival.slud_rubinstein, months, full(5)),
         (barco.barco_lgd, *full(5)),
         (beta_mixture.beta_sample, ramp),
         (beta_mixture.em_step, mixture, sample),

@@ -184,9 +184,9 @@ def test_the_default_horizon_is_a_year_of_periods():
 def test_loans_in_default_are_priced_apart(pd_fit, lgd_fit):
     book = {"rating": ["D", "SD", "B"], "exposure": [100, 10, 1], "months_in_default": [0, 0, 5]}
     loss = jc.simulate_loss(book | {"provision": [30, None, None], "lgd": [0.9, 0.2, None]}, pd_fit, lgd_fit)
-    assert vars(loss.defaulted_book) == pytest.approx(
-        {"loans": 3, "exposure": 111, "expected_loss": 32 + lgd_fit.mean_lgd}
-    )
+    totals = loss.defaulted_book
+    assert_allclose([totals.loans, totals.exposure, totals.expected_loss], [3, 111, 32 + lgd_fit.mean_lgd])
+    assert_allclose(loss.contributions["defaulted_loss"], [30, 2, lgd_fit.mean_lgd])
     assert not loss.summary().any(axis=None) and "no performing exposure" in loss.warnings[0]
 
 

@@ -110,6 +110,20 @@ def test_the_full_model_shows_every_part(full_fit, tmp_path, visit):
         jc.plot(full_fit, "nestd")
 
 
+def test_workouts_show_in_the_jobs_report_and_in_their_own(bank, tmp_path, visit):
+    jc.simulate_workouts(400).assign(kind=[HOSTILE, ""] * 200).to_csv(tmp_path / "workouts.csv", index=False)
+    jc.simulate_book(300).assign(months_in_default=[0, 0, 9] * 100).to_csv(tmp_path / "book.csv", index=False)
+    result = jc.run(bank(workouts="file = 'workouts.csv'\nby = 'kind'"), out=tmp_path)
+    page, release = visit(tmp_path / "report.html"), result.loss.defaulted_book.expected_release
+    money = Money.fitting(release.upper)
+    assert f"{money(release)} ({money(release.lower)} to {money(release.upper)})" in page.inner_text(
+        "#defaulted"
+    )
+    assert page.locator("#defaulted svg").count() == 2 and page.locator("img").count() == 0
+    (tmp_path / "report.html").write_text(render(result.cure, {}), encoding="utf-8")
+    assert "Peterson bounds" in visit(tmp_path / "report.html").text_content("#dependence svg")
+
+
 def test_numbers_keep_their_digits():
     assert [figure(x) for x in (1234567.8, 0.00046123, 0, float("nan"))] == [
         "1,234,568",

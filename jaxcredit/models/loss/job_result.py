@@ -5,11 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.frailty.json_keys import frailty_figures
 from jaxcredit.models.loss.result import LossResult
 from jaxcredit.models.results import Result, Status
+
+FITS = ("frailty", "downturn", "cure")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -18,6 +21,7 @@ class JobResult(Result):
 
     Attributes:
         downturn: None if the job gives one LGD.
+        cure: None if the job has no workouts.
     """
 
     status: Status
@@ -25,6 +29,7 @@ class JobResult(Result):
     loss: LossResult
     frailty: FrailtyFit
     downturn: DownturnFit | None
+    cure: CureFit | None = None
     variants: dict[str, "JobResult"] = field(default_factory=dict)
 
     def summary(self) -> pd.DataFrame:
@@ -33,7 +38,7 @@ class JobResult(Result):
         return pd.concat([self.loss.summary(), *varied], axis=1)
 
     def _fits(self) -> dict[str, Any]:
-        return {"frailty": self.frailty} | ({"downturn": self.downturn} if self.downturn else {})
+        return {name: fit for name in FITS if (fit := getattr(self, name))}
 
     def _figures(self, beside: "JobResult | None" = None) -> dict[str, Any]:
         shared = beside._fits().values() if beside else ()

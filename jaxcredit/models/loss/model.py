@@ -11,6 +11,7 @@ from jaxcredit.errors import InputError, check_between
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.inference.progress import progress_bar
+from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.distribution import Distribution
 from jaxcredit.models.downturn.fit import DownturnFit, dated_lgds
 from jaxcredit.models.downturn.law import LgdLaw
@@ -21,6 +22,7 @@ from jaxcredit.models.loss import attribution, tables
 from jaxcredit.models.loss.attribution import Attribution
 from jaxcredit.models.loss.conditions import Economy, Market, build_market
 from jaxcredit.models.loss.correlation import estimate_correlation, overlap
+from jaxcredit.models.loss.defaulted import MeanLgd, value_defaulted
 from jaxcredit.models.loss.engine import Engine, build_engine
 from jaxcredit.models.loss.portfolio import Portfolio, build_portfolio
 from jaxcredit.models.loss.result import LossResult
@@ -52,6 +54,19 @@ class LgdModel(NamedTuple):
         source = self.source.law if isinstance(self.source, DownturnFit) else self.source
         return source.mean if isinstance(source, LgdLaw) else float(source)
 
+    @property
+    def realised(self) -> MeanLgd:
+        """The sample's mean where there is one."""
+        return MeanLgd(getattr(self.source, "mean_lgd", self.mean), self.law.p0 if self.law else 0.0)
+
+
+class Models(NamedTuple):
+    """All that is known of how a book behaves."""
+
+    frailty: FrailtyFit
+    lgd: LgdModel
+    cure: CureFit | None = None
+
 
 def simulate_loss(
     book: TableLike,
@@ -64,6 +79,7 @@ def simulate_loss(
     link: str = "independent",
     correlation: float | None = None,
     scenario: TableLike = None,
+    cure: CureFit | None = None,
     parameters: str = "fitted",
     start: str = "today",
     seed: int = 0,
@@ -88,6 +104,7 @@ def simulate_loss(
         correlation: For the link "cycle", that of the LGD regime with the cycle. By default it is
             estimated from the dates of the fitted LGDs.
         scenario: A table of future values of some macro series, in the macro table's units.
+        cure: Fitted workouts, which release part of the loss of the loans already in default.
         parameters: "fitted", or "uncertain" for each scenario to draw its own from the posterior. A fit
             without a posterior is sampled first, with the default settings.
         start: "today" for the factors' present state, or "stationary" for the whole cycle.
@@ -101,6 +118,8 @@ def simulate_loss(
     """
     if not isinstance(pd_fit, FrailtyFit):
         raise InputError(f"pd_fit is a {type(pd_fit).__name__}. Give the result of FrailtyModel().fit.")
+    if not isinstance(cure, CureFit | None):
+        raise InputError(f"cure is a {type(cure).__name__}. Give the result of CureModel().fit.")
     has_law = isinstance(lgd, DownturnFit | LgdLaw)
     if not has_law:
         check_between("lgd, unless it is a DownturnFit or an LgdLaw,", lgd, 0, 1, ends=True)
@@ -122,6 +141,7 @@ def simulate_loss(
         drop=drop,
         ratings=ratings,
         default_ratings=default_ratings,
+        by=cure.by if cure else None,
     )
     future = NO_SCENARIO
     if scenario is not None:
@@ -130,21 +150,20 @@ def simulate_loss(
     if parameters == "uncertain" and pd_fit.posterior is None:
         pd_fit = sample_posterior(pd_fit, devices=devices, progress=progress)
     with progress_bar("Simulating", scenarios, progress) as advance:
-        return estimate_loss(
-            loans, pd_fit, LgdModel(lgd, link, correlation), future, simulation, mesh, advance
-        )
+        models = Models(pd_fit, LgdModel(lgd, link, correlation), cure)
+        return estimate_loss(loans, models, future, simulation, mesh, advance)
 
 
 @double_precision
 def estimate_loss(
     book: Book,
-    fit: FrailtyFit,
-    lgd: LgdModel,
+    models: Models,
     scenario: Scenario,
     simulation: Simulation,
     mesh: Mesh,
     advance: Callable[[int], None],
 ) -> LossResult:
+    fit, lgd = models.frailty, models.lgd
     data, outlook = data_of(fit), outlook_of(fit, simulation.parameters)
     horizon = simulation.periods(data.history.timeline)
     portfolio = build_portfolio(book, fit, horizon, lgd.mean, lgd.law is not None)
@@ -156,6 +175,8 @@ def estimate_loss(
     distribution, expected = _simulate(engine, portfolio, int(simulation.scenarios), advance)
     level, by_loan = simulation.levels[-1], expected.by_loan()
     shortfall = attribution.shortfall(portfolio, engine, distribution, level, by_loan[0])
+
+    defaulted, each_defaulted, unreleased = value_defaulted(book, lgd.realised, models.cure)
 
     failed = [part for part in (fit, lgd.source) if getattr(part, "status", None) == "not_converged"]
     reasons = [
@@ -174,6 +195,7 @@ def estimate_loss(
             *strains,
             *doubts,
             *book.warnings,
+            *unreleased,
             *_thin_tails(simulation),
         ),
         levels=tuple(simulation.levels),
@@ -188,8 +210,10 @@ def estimate_loss(
         loans=len(portfolio.rows),
         obligors=len(portfolio.obligor_cell),
         exposure=float(book.exposure[portfolio.rows].sum()),
-        defaulted_book=tables.defaulted_book(book, getattr(lgd.source, "mean_lgd", lgd.mean)),
-        contributions=tables.contributions(book, portfolio.rows, by_loan, shortfall.by_loan()),
+        defaulted_book=defaulted,
+        contributions=tables.contributions(
+            book, portfolio.rows, by_loan, shortfall.by_loan(), each_defaulted
+        ),
         by_rating=tables.by_label("rating", book, portfolio.rows, expected, shortfall),
         by_industry=tables.by_label("industry", book, portfolio.rows, expected, shortfall),
         term_structure=pd_by_rating(data, outlook.parameters, cycle, term),

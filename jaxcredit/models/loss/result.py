@@ -9,16 +9,8 @@ import pandas as pd
 
 from jaxcredit.models.distribution import Distribution
 from jaxcredit.models.frailty.json_keys import term_structure_figures
+from jaxcredit.models.loss.defaulted import DefaultedBook
 from jaxcredit.models.results import Estimate, Result, Status, estimates_table
-
-
-@dataclass(frozen=True)
-class DefaultedBook:
-    """The loans already in default, which the simulation leaves out."""
-
-    loans: int
-    exposure: float
-    expected_loss: float
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,9 +22,11 @@ class LossResult(Result, Distribution):
         correlation: That of the link "cycle". It has a standard error if it was estimated.
         term_structure: Each rating's cumulative PD by period, under the same conditions as the losses.
         loans, obligors, exposure: The size of the performing book.
-        defaulted_book: The `loans`, `exposure` and `expected_loss` of those already in default.
+        defaulted_book: The `loans`, `exposure` and `expected_loss` of those already in default,
+            and with workouts their `expected_release`.
         contributions: A row for each row of the book: `id`, `expected_loss`, `es` at the highest
-            level, their errors, `exposure`, the matched `rating`, and `in_default`.
+            level, their errors, `exposure`, the matched `rating`, `in_default`, and
+            `defaulted_loss`, the expected loss of a loan in default.
         by_rating, by_industry: The contributions summed. The second is None if the book has none.
     """
 
@@ -89,7 +83,9 @@ class LossResult(Result, Distribution):
             "by_industry": _sums(self.by_industry),
             "term_structure": term_structure_figures(self.term_structure),
         }
-        return {"loss": loss, "defaulted_book": vars(self.defaulted_book)}
+        bands = self.defaulted_book.by_months
+        defaulted = vars(self.defaulted_book) | {"by_months": None if bands is None else bands.reset_index()}
+        return {"loss": loss, "defaulted_book": defaulted}
 
 
 def level_key(level: float) -> str:

@@ -1,0 +1,77 @@
+"""`jaxcredit cure`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import jaxcredit
+from jaxcredit.cli.options import (
+    Column,
+    Devices,
+    Drop,
+    Json,
+    Out,
+    Quiet,
+    Seed,
+    name_map,
+    number_list,
+)
+from jaxcredit.cli.running import fit_model
+from jaxcredit.cli.startup import start_jax
+
+
+def cure(
+    file: Annotated[
+        Path,
+        Argument(metavar="WORKOUTS", help="A table of outcome, and months or default_date and end_date."),
+    ],
+    horizon: Annotated[
+        int | None,
+        Option(metavar="MONTHS", help="The month by which a loan must end. By default the last observed."),
+    ] = None,
+    dependence: Annotated[
+        str | None,
+        Option(
+            metavar="P",
+            help="0, the default, is Aalen-Johansen and 1 Kaplan-Meier. With commas, one for each month.",
+        ),
+    ] = None,
+    by: Annotated[
+        str | None, Option(metavar="COLUMN", help="Give each of its labels its own curves.")
+    ] = None,
+    as_of: Annotated[
+        str | None, Option(metavar="DATE", help="The day on which the data end. Later events are hidden.")
+    ] = None,
+    outcomes: Annotated[
+        list[str] | None,
+        Option(
+            "--outcome",
+            metavar="YOURS=OURS",
+            help="Read a label as cured, liquidated_no_loss, liquidated_loss or open. Repeatable.",
+        ),
+    ] = None,
+    estimator: Annotated[
+        str, Option(metavar="open|paper", help="For loans still open; or the paper's, to compare.")
+    ] = "open",
+    interval: Annotated[str, Option(metavar="log-log|plain", help="The kind of 95% interval.")] = "log-log",
+    column: Column = None,
+    drop: Drop = None,
+    out: Out = None,
+    seed: Seed = 0,
+    json: Json = False,
+    devices: Devices = None,
+    quiet: Quiet = False,
+) -> None:
+    """Give the chances that a loan in default cures, or ends without loss."""
+    start_jax(devices)
+    model = jaxcredit.CureModel(
+        horizon=horizon,
+        dependence=number_list("--dependence", dependence) or 0.0,
+        by=by,
+        as_of=as_of,
+        outcomes=name_map("--outcome", "YOURS=OURS, such as emerged=cured", outcomes, blank=True),
+        estimator=estimator,
+        interval=interval,
+    )
+    fit_model("cure", model, [file], column, drop, out, seed, devices, quiet, json)

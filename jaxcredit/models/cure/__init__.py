@@ -1,0 +1,1 @@
+"""Cure and provision release of loans in default."""

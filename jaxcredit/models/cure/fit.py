@@ -1,0 +1,182 @@
+"""Fitted cure and release curves."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError
+from jaxcredit.inference.shapes import pad_rows
+from jaxcredit.models.cure import curves
+from jaxcredit.models.cure.curves import EVENTS, Independence, Method, Rates
+from jaxcredit.models.cure.tally import Tally
+from jaxcredit.models.results import IntervalEstimate, Result, Status
+from jaxcredit.tables.workouts import OPEN, OUTCOMES
+
+DEPENDENCES = (0.0, 0.1, 0.25, 0.5, 1.0, 2.0, 5.0)
+
+_PARTS = ("", "_se", "_lower", "_upper")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CureFit(Result):
+    """For a loan that is still open after some months, its chances by the horizon. Intervals are 95%.
+
+    Attributes:
+        as_of: The day on which the workouts were taken to end, if one was given.
+        by, groups: The column that splits the loans, and a CureFit for each of its labels. This fit
+            itself pools them.
+        independence_test: Kendall's `tau`, `tau_b` and `p_value`; None without default dates.
+    """
+
+    status: Status
+    warnings: tuple[str, ...]
+    as_of: str | None
+    by: str | None
+    groups: dict[str, "CureFit"]
+    independence_test: Independence | None
+    _method: Method
+    _tally: Tally
+
+    @property
+    def horizon(self) -> int:
+        """In months since default."""
+        return self._method.horizon
+
+    @property
+    def outcomes(self) -> dict[str, float]:
+        """The number of loans with each outcome, weighted."""
+        return dict(zip(OUTCOMES, self._tally.exits.sum(axis=1).tolist(), strict=True))
+
+    def cure_rate(self, months: float = 0) -> IntervalEstimate:
+        """The chance of a cure by the horizon, for a loan still open after `months`."""
+        return self._rate("cure_rate", months)
+
+    def release_rate(self, months: float = 0) -> IntervalEstimate:
+        """The chance of an end without loss by the horizon, for a loan still open after `months`."""
+        return self._rate("release_rate", months)
+
+    @property
+    def curve(self) -> pd.DataFrame:
+        """By month: those still open and watched, and each rate with its error, interval and bounds."""
+        columns = {"at_risk": pad_rows(self._tally.at_risk[: self.horizon + 1], self.horizon + 1)}
+        for name, found in self._rates.items():
+            parts = (found.value, found.se, *found.interval, *found.peterson)
+            keys = (name + part for part in (*_PARTS, "_peterson_lower", "_peterson_upper"))
+            columns |= dict(zip(keys, parts, strict=True))
+        return self._by_month(columns)
+
+    @property
+    def kaplan_meier(self) -> pd.DataFrame:
+        """The chance of no cure by each month, if liquidation were no more than the end of watching."""
+        curve, se, (lower, upper) = curves.kaplan_meier(self._tally, self._method)
+        return self._by_month({"survival": curve.value, "se": se, "lower": lower, "upper": upper})
+
+    @property
+    def kaplan_meier_covariance(self) -> NDArray:
+        """Greenwood's, between the months from 0 to the horizon."""
+        return curves.kaplan_meier(self._tally, self._method)[0].covariance
+
+    @property
+    def release_by_dependence(self) -> pd.DataFrame:
+        """The release rate by month, with a column for each of several values of the dependence."""
+        rates = curves.by_dependence(self._tally, self.horizon, "release_rate", np.array(DEPENDENCES))
+        columns = dict(zip(DEPENDENCES, rates.T, strict=True))
+        return self._by_month(columns).rename_axis(columns="dependence")
+
+    @property
+    def open_book(self) -> dict[str, Any] | None:
+        """The open `loans` among the workouts, and their mean `cure_rate` and `release_rate`.
+
+        If they all have one, also their `provision` and its `expected_release`. None if no loan is open.
+        """
+        loans, provision = np.pad(self._tally.exits[OPEN], (1, 0)), self._tally.open_provision
+        if not loans.any():
+            return None
+        book = {"loans": float(loans.sum())} | {name: mean_rate(self, name, loans) for name in EVENTS}
+        if provision is None or not provision.any():
+            return book | {"provision": None, "expected_release": None}
+        release = mean_rate(self, "release_rate", np.pad(provision, (1, 0)))
+        return book | {
+            "provision": float(provision.sum()),
+            "expected_release": release.times(provision.sum()),
+        }
+
+    @property
+    def realised_release(self) -> dict[str, float] | None:
+        """1 − loss / provision, on all `closed` loans and on the `liquidated_loss` ones, if given."""
+        return dict(self._tally.realised_release) or None
+
+    @property
+    def lgd(self) -> IntervalEstimate | None:
+        """(1 − the cure rate) × the mean LGD of liquidations. Its error is the cure rate's alone."""
+        mean = self._tally.liquidation_lgd
+        if np.isnan(mean):
+            return None
+        cure = self.cure_rate()
+        return IntervalEstimate(1 - cure, cure.se, 1 - cure.upper, 1 - cure.lower).times(mean)
+
+    def summary(self) -> pd.DataFrame:
+        """The rates with their errors and intervals, at a few months."""
+        step = next((step for step in (1, 3, 6, 12, 24, 60) if self.horizon <= 10 * step), 120)
+        return self.curve.iloc[:-1:step][["at_risk", *(name + part for name in EVENTS for part in _PARTS)]]
+
+    @cached_property
+    def _rates(self) -> dict[str, Rates]:
+        return {name: curves.rates(self._tally, self._method, name) for name in EVENTS}
+
+    def _rate(self, name: str, months: float) -> IntervalEstimate:
+        if not (np.ndim(months) == 0 and isinstance(months, int | float | np.number) and months >= 0):
+            raise InputError(
+                f"months is {months!r}, but must be one number, 0 or more. `curve` has them all."
+            )
+        found, month = self._rates[name], int(np.ceil(min(months, self.horizon)))
+        return IntervalEstimate(*(part[month] for part in (found.value, found.se, *found.interval)))
+
+    def _by_month(self, columns: dict) -> pd.DataFrame:
+        return pd.DataFrame(columns, pd.RangeIndex(self.horizon + 1, name="months"))
+
+    def _figures(self) -> dict[str, Any]:
+        curve = [
+            {"months": month, "at_risk": at_risk}
+            | {name: self._rate(name, month) for name in EVENTS}
+            | {
+                "peterson": {
+                    name: {"lower": found.peterson.lower[month], "upper": found.peterson.upper[month]}
+                    for name, found in self._rates.items()
+                }
+            }
+            for month, at_risk in self.curve["at_risk"].items()
+        ]
+        return asdict(self._method) | {
+            "as_of": self.as_of,
+            "outcomes": self.outcomes,
+            "curve": curve,
+            "independence_test": self.independence_test and asdict(self.independence_test),
+            "open_book": self.open_book,
+            "realised_release": self.realised_release,
+            "lgd": self.lgd,
+            "kaplan_meier": self.kaplan_meier.reset_index(),
+            "release_by_dependence": [
+                {"dependence": p, "release_rate": column.to_numpy()}
+                for p, column in self.release_by_dependence.items()
+            ],
+            "by": self.by,
+            "groups": {label: group._head() | group._figures() for label, group in self.groups.items()},
+        }
+
+
+def method_of(fit: CureFit) -> Method:
+    return fit._method
+
+
+def release_rates(fit: CureFit) -> NDArray:
+    return fit._rates["release_rate"].value
+
+
+def mean_rate(fit: CureFit, name: str, amounts: NDArray) -> IntervalEstimate:
+    """A rate averaged over `amounts` by month in default, from month 0."""
+    return curves.average(fit._rates[name], amounts, fit._method.interval)

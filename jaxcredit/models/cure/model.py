@@ -1,0 +1,136 @@
+"""The cure model: workouts in, the chances of an open loan out."""
+
+import datetime
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from jaxcredit.errors import InputError, as_label_map, check_between, check_choice, check_seed, check_whole
+from jaxcredit.models.cure.curves import Method, independence
+from jaxcredit.models.cure.doubts import PAPER, doubts
+from jaxcredit.models.cure.fit import CureFit
+from jaxcredit.models.cure.tally import Tally, by_follow_up, tally
+from jaxcredit.tables.dates import check_day
+from jaxcredit.tables.ratings import natural_order
+from jaxcredit.tables.reader import Columns, TableLike
+from jaxcredit.tables.workouts import MAX_MONTHS, Workouts, check_outcome, read_workouts
+
+
+@dataclass(frozen=True, kw_only=True)
+class CureModel:
+    """Cure and liquidation as competing risks, month by month since default.
+
+    Attributes:
+        horizon: The month by which a loan must end to count; by default, the last one observed.
+        dependence: Slud and Rubinstein's p: a liquidated loan's chance of the event had it stayed, as a
+            multiple of an open loan's. One number, or one for each month, of which the last holds on.
+        by: A column whose labels each get their own curves.
+        as_of: The day on which the data end. Whatever happened later is hidden.
+        outcomes: A map from your labels to "cured", "liquidated_no_loss", "liquidated_loss" and "open".
+        estimator: "open" is for loans that are still open. "paper" is van Schijndel's, for comparison.
+        interval: "log-log" or "plain".
+    """
+
+    horizon: int | None = None
+    dependence: float | Sequence[float] = 0.0
+    by: str | None = None
+    as_of: str | int | datetime.date | None = None
+    outcomes: Mapping[str, str] = field(default_factory=dict)
+    estimator: str = "open"
+    interval: str = "log-log"
+
+    def __post_init__(self) -> None:
+        if self.horizon is not None:
+            check_whole("horizon", self.horizon, 1, MAX_MONTHS)
+        if isinstance(self.dependence, Iterable) and not isinstance(self.dependence, str):
+            object.__setattr__(self, "dependence", tuple(self.dependence))
+        for value in self._dependences or (self.dependence,):
+            check_between("dependence", value, 0, 1e9, ends=True)
+        if not isinstance(self.by, str | None):
+            raise InputError(f"by is {self.by!r}, but must be the name of one column.")
+        if self.as_of is not None:
+            object.__setattr__(self, "as_of", check_day("as_of", self.as_of))
+        mapped = as_label_map("outcomes", self.outcomes)
+        object.__setattr__(
+            self, "outcomes", {label: check_outcome(label, to) for label, to in mapped.items()}
+        )
+        check_choice("estimator", self.estimator, ("open", "paper"))
+        check_choice("interval", self.interval, ("log-log", "plain"))
+        if self.estimator == "paper" and any(self._dependences):
+            raise InputError("The estimator 'paper' takes a dependence of 0. Leave out one of the two.")
+
+    def fit(
+        self, table: TableLike, *, seed: int = 0, columns: Columns = None, drop: Sequence[str] = ()
+    ) -> CureFit:
+        """Fit a table with `outcome`, and `months` or `default_date` and `end_date`.
+
+        `seed` is that of Kendall's test. Nothing else is random.
+        """
+        check_seed(seed)
+        return estimate_cure(prepare_cure(self, table, columns, drop), seed)
+
+    @property
+    def _dependences(self) -> tuple:
+        return self.dependence if isinstance(self.dependence, tuple) else (self.dependence,)
+
+
+class Sample(NamedTuple):
+    tally: Tally
+    by_follow_up: coo_array | None
+
+
+class CureProblem(NamedTuple):
+    """Workouts that have passed every check, and are counted."""
+
+    model: CureModel
+    pooled: Sample
+    groups: dict[str, Sample]
+    warnings: list[str]
+
+
+def prepare_cure(model: CureModel, table: TableLike, columns: Columns, drop: Sequence[str]) -> CureProblem:
+    as_of = None if model.as_of is None else str(model.as_of)
+    workouts, labels, warnings = read_workouts(
+        table, columns, drop, outcomes=model.outcomes, as_of=as_of, by=model.by
+    )
+    groups = {}
+    if workouts.group is not None:
+        order = np.argsort(workouts.group.astype(np.int16), kind="stable")
+        members = np.split(order, np.cumsum(np.bincount(workouts.group, minlength=len(labels)))[:-1])
+        rows = dict(zip(labels, members, strict=True))
+        groups = {
+            label: _sample(workouts.take(rows[label])) for label in natural_order(labels) if len(rows[label])
+        }
+    return CureProblem(model, _sample(workouts), groups, warnings)
+
+
+def estimate_cure(problem: CureProblem, seed: int) -> CureFit:
+    model = problem.model
+    horizon = int(model.horizon or len(problem.pooled.tally.at_risk))
+    method = Method(horizon, tuple(map(float, model._dependences)), model.estimator, model.interval)
+
+    def fit(sample: Sample) -> CureFit:
+        test = None if sample.by_follow_up is None else independence(sample.by_follow_up, seed)
+        return CureFit(
+            status="converged",
+            warnings=tuple(doubts(sample.tally, method, test)),
+            as_of=None if model.as_of is None else str(model.as_of),
+            by=None,
+            groups={},
+            independence_test=test,
+            _method=method,
+            _tally=sample.tally,
+        )
+
+    pooled, groups = fit(problem.pooled), {label: fit(sample) for label, sample in problem.groups.items()}
+    warnings = [*problem.warnings, *[PAPER] * (model.estimator == "paper"), *pooled.warnings]
+    for label, group in groups.items():
+        warnings += [f"Group {label!r}: {text}" for text in group.warnings if text not in pooled.warnings]
+    return replace(pooled, warnings=tuple(warnings), by=model.by, groups=groups)
+
+
+def _sample(workouts: Workouts) -> Sample:
+    return Sample(tally(workouts), by_follow_up(workouts))

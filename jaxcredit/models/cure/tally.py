@@ -1,0 +1,116 @@
+"""Workouts as counts. Nothing after this step depends on the number of rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+
+from jaxcredit.tables.workouts import CHUNK, LOSS, NO_LOSS, OPEN, OUTCOMES, Workouts
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Weighted counts by month, from month 1 to the last one observed."""
+
+    at_risk: NDArray  # (month,)
+    exits: NDArray  # (outcome, month)
+    open_provision: NDArray | None  # (month,); None unless every open loan has one
+    realised_release: dict[str, float]
+    liquidation_lgd: float
+
+
+def tally(workouts: Workouts) -> Tally:
+    size, weight = int(workouts.months.max()), workouts.weight
+    rows = _count(workouts.outcome, workouts.months, None, size)
+    exits = rows if weight is None else _count(workouts.outcome, workouts.months, weight, size)
+    at_risk = _from_here_on(exits.sum(axis=0))
+    if workouts.entry is not None:
+        waiting, rows_waiting = (
+            _from_here_on(np.bincount(workouts.entry, each, size + 1)[1:]) for each in (weight, None)
+        )
+        # Fractional weights leave a residue where the risk set is empty. The count of rows is exact.
+        stay = _from_here_on(rows.sum(axis=0)) - rows_waiting > rows.sum(axis=0)
+        at_risk = np.where(stay, np.maximum(at_risk - waiting, exits.sum(axis=0)), exits.sum(axis=0))
+    return Tally(
+        at_risk, exits, _open_provision(workouts, size), _realised(workouts), _liquidation_lgd(workouts)
+    )
+
+
+def by_follow_up(workouts: Workouts) -> coo_array | None:
+    """The loans watched from their default, as (follow-up, outcome × month). None if there can be no test.
+
+    A late entrant is left out: it is in the data because it lasted, and it entered late because it is old.
+    """
+    if workouts.follow_up is None or (workouts.weight is not None and np.any(workouts.weight % 1)):
+        return None
+    if workouts.entry is not None:
+        workouts = workouts.take(workouts.entry == 0)
+    if workouts.follow_up is None or not len(workouts.follow_up):
+        return None
+    size, kinds = int(workouts.months.max()), len(OUTCOMES)
+    row = workouts.follow_up * np.int16(kinds) + workouts.outcome
+    table = _count(row, workouts.months, workouts.weight, size, kinds * (int(workouts.follow_up.max()) + 1))
+    table = table.reshape(-1, kinds * size)
+    return coo_array(table[table.any(axis=1)])
+
+
+def _count(row: NDArray, months: NDArray, weight: NDArray | None, size: int, rows: int = 4) -> NDArray:
+    counts, step = np.zeros(rows * size), max(CHUNK, rows * size)
+    for first in range(0, len(row), step):
+        part = slice(first, first + step)
+        place = row[part].astype(np.min_scalar_type(-rows * size - 1)) * size + months[part] - 1
+        counts += np.bincount(place, None if weight is None else weight[part], rows * size)
+    return counts.reshape(rows, size)
+
+
+def _from_here_on(counts: NDArray) -> NDArray:
+    return np.cumsum(counts[::-1])[::-1]
+
+
+def _weighted(workouts: Workouts, values: NDArray, rows: NDArray) -> NDArray:
+    return values[rows] * (1 if workouts.weight is None else workouts.weight[rows])
+
+
+def _open_provision(workouts: Workouts, size: int) -> NDArray | None:
+    if workouts.provision is None:
+        return None
+    is_open = workouts.outcome == OPEN
+    amounts = _weighted(workouts, workouts.provision, is_open)
+    return None if np.isnan(amounts).any() else np.bincount(workouts.months[is_open] - 1, amounts, size)
+
+
+def _realised(workouts: Workouts) -> dict[str, float]:
+    """One less the loss over the provision, on the closed loans that have both."""
+    if workouts.loss is None or workouts.provision is None:
+        return {}
+    known = (workouts.provision > 0) & ~np.isnan(workouts.loss)
+    parts = {
+        "closed": known & (workouts.outcome != OPEN),
+        "liquidated_loss": known & (workouts.outcome == LOSS),
+    }
+    return {
+        name: float(
+            1
+            - _weighted(workouts, workouts.loss, rows).sum()
+            / _weighted(workouts, workouts.provision, rows).sum()
+        )
+        for name, rows in parts.items()
+        if rows.any()
+    }
+
+
+def _liquidation_lgd(workouts: Workouts) -> float:
+    """Zeros included. The two kinds are averaged apart, since only a loss can be unknown."""
+    if workouts.lgd is None:
+        return np.nan
+    ones, total, sizes = np.ones(len(workouts.lgd)), 0.0, 0.0
+    for kind in (NO_LOSS, LOSS):
+        rows = workouts.outcome == kind
+        known, size = rows & ~np.isnan(workouts.lgd), _weighted(workouts, ones, rows).sum()
+        if rows.any() and not known.any():
+            return np.nan
+        if rows.any():
+            total += size * np.average(workouts.lgd[known], weights=_weighted(workouts, ones, known))
+            sizes += size
+    return float(total / sizes) if sizes else np.nan

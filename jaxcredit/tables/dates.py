@@ -1,0 +1,74 @@
+"""Calendar days: read from a column or an option, and the months between them."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError
+from jaxcredit.tables.periods import DATE, parse_period
+from jaxcredit.tables.table import Table, is_missing
+
+Days = NDArray[np.datetime64]
+
+_FIRST, _LAST = np.datetime64("1800-01-01"), np.datetime64("2199-12-31")
+_NO_DAY = np.datetime64("NaT", "D")
+_FORMS = "Write dates as 2009-03-31, with a year from 1800 to 2199."
+
+
+def parse_day(label: str) -> np.datetime64:
+    """A date, or the last day of a month, a quarter or a year; NaT if it is none of these."""
+    period = parse_period(label)
+    if period is None or period.kind == "integer":
+        return _NO_DAY
+    if match := DATE.fullmatch(label.strip().removesuffix(".0")):
+        return np.datetime64(f"{match[1]}-{match[3]}-{match[4]}")
+    return last_day(np.array([period.start + period.months - 1]))[0]
+
+
+def check_day(name: str, value: object) -> str:
+    """An option's date, as text."""
+    day = parse_day(str(value))
+    if np.isnat(day):
+        raise InputError(f"{name} is {value!r}, but must be a date. {_FORMS}")
+    return str(day)
+
+
+def read_days(table: Table, column: str, *, blank: bool = False) -> Days:
+    """An empty cell is NaT if `blank` allows one, and an error if not. The time of day is ignored."""
+    cells = table.cells(column)
+    if pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type):
+        days = cells.cast(pa.date32(), safe=False).to_numpy()
+        unread = (days < _FIRST) | (days > _LAST)
+    else:
+        codes, names = table.labels(column)
+        labels = pc.replace_substring_regex(pa.array(names, pa.string()), r"[T ]\d\d:\d\d.*", "")
+        distinct = labels.dictionary_encode()
+        parsed = np.array([parse_day(label) for label in distinct.dictionary.to_pylist()], "datetime64[D]")
+        parsed = parsed[distinct.indices.to_numpy()]
+        days = parsed[codes]
+        unread = (np.isnat(parsed) & ~is_missing(labels).to_numpy(zero_copy_only=False))[codes]
+    table.refuse(unread, column, "is not a date", _FORMS)
+    if not blank:
+        table.refuse(np.isnat(days), column, "is missing", "Give a date, or remove the row.")
+    return days
+
+
+def month_and_day(days: Days) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+    """The month, counted from year 0, and the day of the month. A table of the span saves converting each."""
+    first = days.min()
+    span = np.arange(first, days.max() + 1)
+    months, place = span.astype("datetime64[M]"), (days - first).view(np.int64)
+    return (months.astype(np.int32) + 12 * 1970)[place], ((span - months).astype(np.int32) + 1)[place]
+
+
+def last_day(months: NDArray[np.integer]) -> Days:
+    """The last day of months counted from year 0."""
+    return (months + 1 - 12 * 1970).astype("datetime64[M]").astype("datetime64[D]") - 1
+
+
+def months_between(start: Days, end: Days) -> NDArray[np.int32]:
+    """Calendar months, rounded up. If every start is a month's last day, so is each of its anniversaries."""
+    (first, from_day), (last, to_day) = month_and_day(start), month_and_day(end)
+    month_ends = from_day.min() >= 28 and np.all(month_and_day(start + 1)[1] == 1)
+    return last - first + (0 if month_ends else to_day > from_day)

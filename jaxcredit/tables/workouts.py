@@ -1,0 +1,250 @@
+"""Workouts: for each defaulted loan, how it ended and after how many months, as known on one day."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError, did_you_mean, listing
+from jaxcredit.tables.dates import Days, months_between, read_days
+from jaxcredit.tables.reader import Columns, TableLike, open_table
+from jaxcredit.tables.table import Labels, Table, look_up, plain_name
+
+OUTCOMES = ("cured", "liquidated_no_loss", "liquidated_loss", "open")
+CURED, NO_LOSS, LOSS, OPEN = range(4)
+MAX_MONTHS = 1200
+CHUNK = 2**16  # rows that stay in the processor's cache
+
+_MAX_GROUPS = 200
+_DURATIONS = ("months", "default_date", "end_date", "entry_months")
+_COLUMNS = ("outcome", *_DURATIONS, "weight", "loss", "provision", "exposure", "lgd")
+_STALE_DAYS = 366
+
+
+@dataclass(frozen=True, eq=False)
+class Workouts:
+    """A loan is at risk from month `entry + 1` to month `months`. An amount is NaN if its cell is empty."""
+
+    outcome: NDArray[np.int8]
+    months: NDArray[np.integer]
+    entry: NDArray[np.integer] | None
+    follow_up: NDArray[np.integer] | None  # the months from default to the end of the data
+    weight: NDArray[np.float64] | None
+    loss: NDArray[np.float64] | None
+    provision: NDArray[np.float64] | None
+    lgd: NDArray[np.float64] | None
+    group: NDArray[np.integer] | None
+
+    def take(self, rows: NDArray) -> Self:
+        columns = {part.name: getattr(self, part.name) for part in fields(self)}
+        return replace(self, **{name: part[rows] for name, part in columns.items() if part is not None})
+
+
+def check_outcome(label: str, outcome: str) -> str:
+    for known in OUTCOMES:
+        if plain_name(known) == plain_name(outcome):
+            return known
+    raise InputError(
+        f"outcomes maps {label!r} to {outcome!r}. Your label comes first, and then one of: "
+        f"{listing(OUTCOMES)}.{did_you_mean(outcome, OUTCOMES)}"
+    )
+
+
+def read_workouts(
+    source: TableLike,
+    columns: Columns,
+    drop: Sequence[str],
+    *,
+    outcomes: Mapping[str, str],
+    as_of: str | None,
+    by: str | None,
+) -> tuple[Workouts, tuple[str, ...], list[str]]:
+    """The workouts, the labels of their groups, and any warnings."""
+    table = open_table(source, "table of workouts", (*_COLUMNS, *([by] if by else ())), columns, drop)
+    outcome, warnings = _outcomes(table, outcomes), list[str]()
+    months = _months(table) if table.has("months") else None
+    follow_up, later, entry = None, None, None
+    if months is None or as_of is not None or table.has("default_date"):
+        outcome, months, follow_up, later = _apply_dates(table, outcome, months, as_of, warnings)
+    elif table.has("entry_months"):
+        late = table.amounts("entry_months", blank=True) > np.ceil(table.amounts("months"))
+        table.refuse(late, "entry_months", "is after the loan's last month", "Correct it, or remove the row.")
+    if table.has("entry_months"):
+        entry = np.ceil(np.minimum(np.nan_to_num(table.amounts("entry_months", blank=True)), MAX_MONTHS))
+    group = _groups(table, by)
+    weight, (loss, provision, lgd) = _weights(table, warnings), _amounts(table, outcome, warnings)
+    workouts = Workouts(
+        outcome,
+        months,
+        None if entry is None else entry.astype(np.int16),
+        follow_up,
+        weight,
+        loss,
+        provision,
+        lgd,
+        group.codes if group else None,
+    )
+    return _in_view(table, workouts, later, warnings), group.names if group else (), warnings
+
+
+def _outcomes(table: Table, mapped: Mapping[str, str]) -> NDArray[np.int8]:
+    codes, names = table.stored_labels("outcome")
+    theirs = {label.strip().casefold(): outcome for label, outcome in mapped.items()}
+    ours = {plain_name(outcome): place for place, outcome in enumerate(OUTCOMES)}
+    places = np.array(
+        [ours.get(plain_name(theirs.get(name.casefold(), name)), -1) for name in names], np.int8
+    )
+    outcome = look_up(places, codes)
+    if outcome.min() < 0:
+        found, unknown = (
+            sorted({names[code] for code in np.unique(each)}) for each in (codes, codes[outcome < 0])
+        )
+        table.refuse(
+            outcome < 0,
+            "outcome",
+            "is not an outcome" if names[codes[outcome.argmin()]] else "is missing",
+            f"The labels found are: {listing(map(repr, found), 20)}. Map each of "
+            f"{listing(map(repr, unknown))} to one of {listing(OUTCOMES)}: --outcome YOURS=cured, or "
+            'outcomes = { YOURS = "cured" } in a job.',
+        )
+    return outcome
+
+
+def _months(table: Table) -> NDArray[np.int16]:
+    stored = table.stored_numbers("months")
+    given, months = table.amounts("months") if stored is None else stored, np.empty(len(table), np.int16)
+    for first in range(0, len(table), CHUNK):
+        part = given[first : first + CHUNK]
+        if not ((least := part.min()) >= 0 and part.max() <= MAX_MONTHS):
+            problem = f"is over the limit of {MAX_MONTHS:,} months"
+            table.refuse(table.amounts("months") > MAX_MONTHS, "months", problem, "Give months, not days.")
+        # Sums of fractions can pass a whole month by a rounding error.
+        part = np.ceil(part - 1e-9) if part.dtype.kind == "f" else part
+        months[first : first + CHUNK] = np.maximum(part, 1) if least < 1 else part
+    return months
+
+
+def _apply_dates(
+    table: Table, outcome: NDArray, months: NDArray | None, as_of: str | None, warnings: list[str]
+) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """Outcomes and months as they stood on the last day; follow-ups; and which defaults came after it."""
+    if not table.has("default_date"):
+        purpose = ", nor 'default_date' and 'end_date'" if months is None else ", which as_of needs"
+        raise table.missing_column("months" if months is None else "default_date", purpose)
+    start, is_open = read_days(table, "default_date"), outcome == OPEN
+    dated = months is None or table.has("end_date")
+    end = read_days(table, "end_date", blank=True) if dated else np.full_like(start, "NaT")
+    table.refuse(end < start, "end_date", "is before the loan's default", "Correct one of the two dates.")
+    unended = np.isnat(end)
+    if months is None:
+        remedy = "Give the date, or mark the loan as open."
+        table.refuse(unended & ~is_open, "end_date", "is missing, though the loan is not open", remedy)
+        remedy = "Give the day on which the data end: --as-of 2024-12-31, or as_of = 2024-12-31 in a job."
+        table.refuse(unended & (as_of is None), "end_date", "is missing: the loan is open", remedy)
+    latest = np.where(unended, start, end).max()
+    last = latest if as_of is None else np.datetime64(as_of)
+    if (last - latest).astype(int) > _STALE_DAYS and months is None and unended.any():
+        warnings.append(
+            f"as_of is {last}, but the last date in the workouts is {latest}. Open loans are taken to have "
+            "stayed open all that time, which lowers the rates if the data really end earlier."
+        )
+
+    follow_up = _at_least_a_month(start, np.maximum(last, start))
+    whole = (
+        _at_least_a_month(start, np.where(unended, np.maximum(last, start), end))
+        if months is None
+        else months
+    )
+    if table.has("entry_months"):
+        late = (table.amounts("entry_months", blank=True) > whole) & ~(unended & (months is None))
+        table.refuse(late, "entry_months", "is after the loan's last month", "Correct it, or remove the row.")
+    if as_of is not None:
+        hidden = np.where(unended, whole > follow_up, end > last)
+        outcome = np.where(hidden, np.int8(OPEN), outcome)
+        whole = np.where(hidden, np.minimum(whole, follow_up), whole)
+    problem = f"is over {MAX_MONTHS:,} months before the loan's end"
+    table.refuse(whole > MAX_MONTHS, "default_date", problem, "Correct the date.")
+    return outcome, whole.astype(np.int16), np.minimum(follow_up, MAX_MONTHS).astype(np.int16), start > last
+
+
+def _at_least_a_month(start: Days, end: Days) -> NDArray:
+    return np.maximum(months_between(start, end), 1)
+
+
+def _weights(table: Table, warnings: list[str]) -> NDArray | None:
+    if not table.has("weight"):
+        return None
+    weight = table.amounts("weight")
+    table.refuse(weight > 1e15, "weight", "is too large", "A weight is a number of like loans.")
+    if np.any(weight % 1):
+        warnings.append(
+            "Some weights are not whole. The rates are right, but their errors and intervals take a weight "
+            "to be a number of loans, and so do not hold for exposures or sampling weights."
+        )
+    return weight
+
+
+def _amounts(table: Table, outcome: NDArray, warnings: list[str]) -> tuple[NDArray | None, ...]:
+    """Loss, provision and LGD. A loan that ended without loss need not say that its loss is 0."""
+
+    def lost(values: NDArray) -> NDArray:
+        return np.where(np.isnan(values) & (outcome <= NO_LOSS), 0, values)
+
+    loss, lgd = (
+        lost(table.numbers(name, blank=True)) if table.has(name) else None for name in ("loss", "lgd")
+    )
+    if lgd is not None:
+        table.refuse(lgd > 5, "lgd", "is far above 1", "Write it as a fraction, not in percent: 45% is 0.45.")
+    elif loss is not None and table.has("exposure"):
+        exposure = table.amounts("exposure", blank=True)
+        lgd = np.where(loss == 0, 0, loss / np.where(exposure > 0, exposure, np.nan))
+    known = lgd if loss is None else loss
+    if known is not None and (
+        odd := np.sum(np.where(known > 0, outcome <= NO_LOSS, (known <= 0) & (outcome == LOSS)))
+    ):
+        warnings.append(
+            f"The loss of {odd:,} workouts contradicts their outcome. The rates follow the outcome."
+        )
+    return loss, table.amounts("provision", blank=True) if table.has("provision") else None, lgd
+
+
+def _groups(table: Table, by: str | None) -> Labels | None:
+    if by is None:
+        return None
+    if not table.has(by):
+        names = table.data.column_names
+        raise InputError(
+            f"{table.name} has no column {by!r} to group by.{did_you_mean(by, names)} Its columns are: "
+            f"{listing(map(repr, names), 30)}."
+        )
+    group = table.labels(by)
+    if len(group.names) > _MAX_GROUPS:
+        raise InputError(
+            f"{table.name}: the column {by!r} has {len(group.names):,} labels, over the limit of "
+            f"{_MAX_GROUPS} groups. Group by a column of categories."
+        )
+    return group
+
+
+def _in_view(table: Table, workouts: Workouts, later: NDArray | None, warnings: list[str]) -> Workouts:
+    """Without the rows that were never at risk."""
+    reasons = {
+        "that defaulted after as_of": later,
+        "that entered in their last month or later": None
+        if workouts.entry is None
+        else workouts.entry >= workouts.months,
+        "with a weight of 0": None if workouts.weight is None else workouts.weight == 0,
+    }
+    kept, found = np.ones(len(table), bool), []
+    for reason, rows in reasons.items():
+        if rows is not None and (count := np.sum(rows & kept)):
+            found.append(f"{count:,} {reason}")
+            kept &= ~rows
+    if not found:
+        return workouts
+    if not kept.any():
+        raise InputError(f"{table.name}: no workout is left without the {listing(found)}. Check those.")
+    warnings.append(f"Workouts were left out: {listing(found)}.")
+    return workouts.take(kept)
