@@ -9,8 +9,18 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-WORKLOADS = ("loss_kernel", "loss_memory", "kalman", "beta_em", "large_panel", "cure", "demo")
-STUDIES = ("standard_errors", "panel_recovery", "panel_scaling", "cure_coverage")
+WORKLOADS = (
+    "loss_kernel",
+    "loss_memory",
+    "kalman",
+    "beta_em",
+    "large_panel",
+    "cure",
+    "migration",
+    "histories",
+    "demo",
+)
+STUDIES = ("standard_errors", "panel_recovery", "panel_scaling", "cure_coverage", "migration_coverage")
 
 
 def main() -> None:

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from jaxcredit.models.loss.model import simulate_loss
     from jaxcredit.models.loss.result import LossResult
     from jaxcredit.models.loss.simulator import simulate_book
+    from jaxcredit.models.migration.fit import MigrationFit
+    from jaxcredit.models.migration.model import MigrationModel
+    from jaxcredit.models.migration.simulator import simulate_histories, simulate_shares
     from jaxcredit.models.results import Estimate, IntervalEstimate
     from jaxcredit.report.figures import plot
     from jaxcredit.tables.reader import read_table
@@ -41,6 +44,8 @@ __all__ = [
     "JobResult",
     "LgdLaw",
     "LossResult",
+    "MigrationFit",
+    "MigrationModel",
     "load",
     "numpyro_model",
     "plot",
@@ -50,9 +55,11 @@ __all__ = [
     "save",
     "simulate_book",
     "simulate_defaults",
+    "simulate_histories",
     "simulate_lgds",
     "simulate_loss",
     "simulate_panel",
+    "simulate_shares",
     "simulate_workouts",
 ]
 
@@ -70,6 +77,8 @@ _HOMES = {
     "JobResult": "models.loss.job_result",
     "LgdLaw": "models.downturn.law",
     "LossResult": "models.loss.result",
+    "MigrationFit": "models.migration.fit",
+    "MigrationModel": "models.migration.model",
     "load": "job.saved",
     "numpyro_model": "models.frailty.posterior",
     "plot": "report.figures",
@@ -79,9 +88,11 @@ _HOMES = {
     "save": "job.saved",
     "simulate_book": "models.loss.simulator",
     "simulate_defaults": "models.frailty.simulator",
+    "simulate_histories": "models.migration.simulator",
     "simulate_lgds": "models.downturn.simulator",
     "simulate_loss": "models.loss.model",
     "simulate_panel": "models.frailty.simulator",
+    "simulate_shares": "models.migration.simulator",
     "simulate_workouts": "models.cure.simulator",
 }
 

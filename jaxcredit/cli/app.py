@@ -12,6 +12,7 @@ import jaxcredit
 from jaxcredit.cli.cure import cure
 from jaxcredit.cli.downturn import downturn
 from jaxcredit.cli.frailty import frailty
+from jaxcredit.cli.migration import migration
 from jaxcredit.cli.options import (
     Devices,
     JobSeed,
@@ -91,5 +92,5 @@ def run(
     finish(jaxcredit.run(job, out=out, seed=seed, devices=devices, progress=not quiet), json, out, quiet)
 
 
-for _command in (frailty, downturn, cure):
+for _command in (frailty, downturn, cure, migration):
     app.command()(_command)

@@ -29,15 +29,28 @@ Draws = Annotated[int, Option(metavar="N", help="The draws that each chain keeps
 Warmup = Annotated[int, Option(metavar="N", help="Each chain's steps of warm-up.")]
 Chains = Annotated[int, Option(metavar="N", help="The number of chains.")]
 Thin = Annotated[int, Option(metavar="N", help="Keep one step in N.")]
+PeriodLength = Annotated[
+    str | None,
+    Option(metavar="LENGTH", help="year, half-year, quarter or month, where the periods do not tell."),
+]
 
 
-def name_map(flag: str, form: str, pairs: list[str] | None, *, blank: bool = False) -> dict[str, str]:
+def name_pairs(
+    flag: str, form: str, pairs: list[str] | None, *, blank: bool = False
+) -> list[tuple[str, str]]:
     """`blank` allows an empty name, which stands for an empty cell."""
-    found: dict[str, str] = {}
+    found = []
     for pair in pairs or ():
         name, _, value = (part.strip() for part in pair.partition("="))
         if not ((name or blank) and value):
             raise InputError(f"{flag} {pair!r} is not of the form {form}.")
+        found.append((name, value))
+    return found
+
+
+def name_map(flag: str, form: str, pairs: list[str] | None, *, blank: bool = False) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for name, value in name_pairs(flag, form, pairs, blank=blank):
         if found.setdefault(name, value) != value:
             raise InputError(f"{flag} names {name!r} twice. Keep one.")
     return found

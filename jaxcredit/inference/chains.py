@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,17 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from numpy.typing import NDArray
 
 from jaxcredit.errors import check_whole
-from jaxcredit.inference.compiling import quick_jit
-from jaxcredit.inference.devices import collect, spread
+from jaxcredit.inference.compiling import one_kernel, quick_jit
+from jaxcredit.inference.devices import collect, on_each, spread
 from jaxcredit.kernels.arrays import Array
 
 Step = Callable[[Array, Any, Array], tuple[Any, dict[str, Array]]]
 """From a key, a chain's state and the step's number, to the next state and what to record of it."""
 
-_CHUNK = 25  # draws between reports of progress
+_CHUNK, _LIGHT_CHUNK = 25, 500  # draws between reports of progress
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,9 +51,16 @@ def run_chains(
 
     A step's key depends on its chain and its number alone, so neither the devices nor the chunks
     change the draws.
+
+    A step that is a `Partial` of a function and its data is taken to be light: it is compiled once for all
+    data of that shape, and as `one_kernel`.
     """
-    chunk = quick_jit(
-        lambda rows, plan: spread(mesh, lambda hand, plan: _chunk(step, hand, *plan), rows, plan)
+    light = isinstance(step, Partial)
+    size = _LIGHT_CHUNK if light else _CHUNK
+    chunk = (
+        partial(_light_chunks, mesh, on_each(mesh, step))
+        if light
+        else quick_jit(partial(_chunks, mesh, Partial(step), size, False))
     )
     # Spare devices repeat a chain, because padding with zeros would not be a valid state.
     chains = np.minimum(np.arange(-(-settings.chains // mesh.size) * mesh.size), settings.chains - 1)
@@ -61,7 +70,7 @@ def run_chains(
     while done < settings.steps:
         warming = done < settings.warmup
         thin = 1 if warming else settings.thin
-        draws = min(_CHUNK, ((settings.warmup if warming else settings.steps) - done) // thin)
+        draws = min(size, ((settings.warmup if warming else settings.steps) - done) // thin)
         states, records = collect(chunk((keys, states), (done, draws, thin)), len(chains))
         if not warming:
             kept.append({name: record[: settings.chains, :draws] for name, record in records.items()})
@@ -70,18 +79,29 @@ def run_chains(
     return {name: np.concatenate([records[name] for records in kept], axis=1) for name in kept[0]}
 
 
-def _chunk(step: Step, hand: tuple[Array, Any], first: Array, draws: Array, thin: Array) -> tuple[Any, dict]:
+def _chunks(mesh: Mesh, step: Partial, size: int, light: bool, rows: tuple[Array, Any], plan: tuple) -> Any:
     """A device's chains run one after another: in step, each would wait for the longest trajectory."""
+    chain = one_kernel(partial(_chain, size)) if light else partial(_chain, size)
+    return spread(
+        mesh, lambda hand, shared: lax.map(lambda own: chain(*own, *shared), hand), rows, (step, *plan)
+    )
 
-    def chain(own: tuple[Array, Any]) -> tuple[Any, dict]:
-        key = jax.random.wrap_key_data(own[0])
 
-        def move(taken: Array, carry: tuple[Any, dict]) -> tuple[Any, dict]:
-            state, record = step(jax.random.fold_in(key, first + taken), carry[0], first + taken)
-            return state, {name: rows.at[taken // thin].set(record[name]) for name, rows in carry[1].items()}
+@partial(quick_jit, static_argnums=0)
+def _light_chunks(mesh: Mesh, step: Partial, rows: tuple[Array, Any], plan: tuple) -> Any:
+    return _chunks(mesh, step, _LIGHT_CHUNK, True, rows, plan)
 
-        shapes = jax.eval_shape(step, key, own[1], first)[1]
-        blank = {name: jnp.zeros((_CHUNK, *shape.shape), shape.dtype) for name, shape in shapes.items()}
-        return lax.fori_loop(0, draws * thin, move, (own[1], blank))
 
-    return lax.map(chain, hand)
+def _chain(
+    size: int, key_data: Array, state: Any, step: Step, first: Array, draws: Array, thin: Array
+) -> tuple[Any, dict]:
+    key = jax.random.wrap_key_data(key_data)
+
+    def move(taken: Array, carry: tuple[Any, dict]) -> tuple[Any, dict]:
+        state, record = step(jax.random.fold_in(key, first + taken), carry[0], first + taken)
+        store = partial(lax.dynamic_update_index_in_dim, index=taken // thin, axis=0)
+        return state, jax.tree.map(store, carry[1], record)
+
+    shapes = jax.eval_shape(step, key, state, first)[1]
+    blank = {name: jnp.zeros((size, *shape.shape), shape.dtype) for name, shape in shapes.items()}
+    return lax.fori_loop(0, draws * thin, move, (state, blank))

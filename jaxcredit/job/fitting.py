@@ -15,6 +15,9 @@ from jaxcredit.models.downturn.model import DownturnProblem, estimate_downturn
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.frailty.model import FrailtyProblem, chain_options, estimate_frailty
 from jaxcredit.models.frailty.posterior import estimate_posterior
+from jaxcredit.models.migration.fit import MigrationFit
+from jaxcredit.models.migration.model import estimate_migration, sampler_steps
+from jaxcredit.models.migration.problem import MigrationProblem
 
 
 @dataclass
@@ -50,6 +53,13 @@ class Fitter:
         if not isinstance(given, CureProblem):
             return given
         return self._once((id(given), seed), "Fitting the workouts", lambda _: estimate_cure(given, seed))
+
+    def migration(self, inputs: Inputs) -> MigrationFit | None:
+        given, seed = inputs.migration, inputs.job.migration.seed if inputs.job.migration else 0
+        if not isinstance(given, MigrationProblem):
+            return given
+        work = partial(estimate_migration, given, seed, self.record.mesh)
+        return self._once((id(given), seed), "Fitting the migration", work, sampler_steps(given))
 
     def _once(self, key: tuple, label: str, work: Callable[[Any], Any], steps: int | None = None) -> Any:
         if key not in self._made:

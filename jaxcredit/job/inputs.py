@@ -16,8 +16,13 @@ from jaxcredit.models.downturn.model import DownturnProblem, prepare_downturn
 from jaxcredit.models.frailty.fit import FrailtyFit, data_of
 from jaxcredit.models.frailty.model import FrailtyProblem, prepare_frailty
 from jaxcredit.models.loss.correlation import overlap
+from jaxcredit.models.loss.migration import match_classes, rating_scales
+from jaxcredit.models.migration.fit import MigrationFit
+from jaxcredit.models.migration.problem import MigrationProblem, prepare_migration
 from jaxcredit.tables.book import Book, read_book
+from jaxcredit.tables.history import History
 from jaxcredit.tables.macro import NO_SCENARIO, Scenario, read_scenario
+from jaxcredit.tables.ratings import RatingScale
 
 Read = TypeVar("Read")
 
@@ -29,6 +34,9 @@ class Inputs(NamedTuple):
     workouts: CureProblem | CureFit | None
     book: Book
     scenario: Scenario
+    history: History
+    migration: MigrationProblem | MigrationFit | None
+    scales: list[RatingScale]  # for the classes of the migration
 
 
 @dataclass
@@ -60,7 +68,23 @@ class InputReader:
         scenario = NO_SCENARIO
         if future := job.scenario:
             scenario = read_scenario(self._path(future.file), data.macro, future.columns, future.drop)
-        return Inputs(job, defaults, lgd, workouts, book, scenario)
+        return Inputs(
+            job, defaults, lgd, workouts, book, scenario, data.history, *self._migration(job, data.history)
+        )
+
+    def _migration(self, job: Job, history: History) -> tuple[Any, list[RatingScale]]:
+        if job.migration is None:
+            return None, []
+        given = self._model(job.migration, prepare_migration, MigrationFit)
+        # A table's ratings are mapped as it is read, and a saved fit's only here.
+        if isinstance(given, MigrationFit):
+            own, classes, absorbing = job.migration.options.ratings, given.classes, given.absorbing
+        else:
+            own, classes = {}, given.data.classes
+            absorbing = None if given.absorbing is None else classes[given.absorbing]
+        scales = rating_scales(history, own, job.book.ratings, job.book.default_ratings)
+        match_classes(classes, absorbing, scales)
+        return given, scales
 
     def _defaults(self, job: Job) -> FrailtyProblem | FrailtyFit:
         section, macro = job.defaults, job.macro

@@ -14,8 +14,9 @@ from jaxcredit.job.record import Record
 from jaxcredit.job.saved import fit_writer
 from jaxcredit.job.spec import ModelSection, read_job, within
 from jaxcredit.models.downturn.fit import DownturnFit
+from jaxcredit.models.loss.estimation import LgdModel, Models, estimate_loss
 from jaxcredit.models.loss.job_result import FITS, JobResult
-from jaxcredit.models.loss.model import LgdModel, Models, estimate_loss
+from jaxcredit.models.loss.migration import for_history
 from jaxcredit.models.results import status_of
 
 _FILES = ("contributions.parquet", "losses.parquet", *(f"{name}.zip" for name in FITS))
@@ -79,13 +80,22 @@ def run(
 
 def _evaluate(inputs: Inputs, label: str, record: Record, fitter: Fitter) -> JobResult:
     job, simulation = inputs.job, inputs.job.simulation.options
+    # The matrix comes first, since it may still be refused.
+    migration = fitter.migration(inputs)
+    moving = for_history(migration, inputs.history, inputs.scales) if migration else None
     frailty, lgd, cure = fitter.frailty(inputs), fitter.lgd(inputs), fitter.cure(inputs)
     with record.step(label, simulation.scenarios) as advance:
-        models = Models(frailty, LgdModel(lgd, job.lgd.link, job.lgd.correlation), cure)
+        models = Models(frailty, LgdModel(lgd, job.lgd.link, job.lgd.correlation), cure, moving)
         loss = estimate_loss(inputs.book, models, inputs.scenario, simulation, record.mesh, advance)
     downturn = lgd if isinstance(lgd, DownturnFit) else None
     result = JobResult(
-        status=loss.status, warnings=(), loss=loss, frailty=frailty, downturn=downturn, cure=cure
+        status=loss.status,
+        warnings=(),
+        loss=loss,
+        frailty=frailty,
+        downturn=downturn,
+        cure=cure,
+        migration=migration,
     )
     warnings = (text for part in (*result._fits().values(), loss) for text in part.warnings)
     return replace(result, warnings=tuple(dict.fromkeys(warnings)))

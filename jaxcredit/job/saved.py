@@ -25,13 +25,14 @@ from jaxcredit.job.outputs import Writer, to_json, write_files
 from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.frailty.fit import FrailtyFit
+from jaxcredit.models.migration.fit import MigrationFit
 from jaxcredit.models.results import Estimate
 
 FORMAT = 1
 
-Fit = FrailtyFit | DownturnFit | CureFit
+Fit = FrailtyFit | DownturnFit | CureFit | MigrationFit
 
-_KINDS = {"frailty": FrailtyFit, "downturn": DownturnFit, "cure": CureFit}
+_KINDS = {"frailty": FrailtyFit, "downturn": DownturnFit, "cure": CureFit, "migration": MigrationFit}
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,

@@ -13,11 +13,13 @@ from jaxcredit.models.cure.model import CureModel
 from jaxcredit.models.downturn.model import DownturnModel
 from jaxcredit.models.frailty.model import FrailtyModel, estimate_frailty, prepare_frailty
 from jaxcredit.models.frailty.posterior import estimate_posterior
+from jaxcredit.models.migration.model import MigrationModel, estimate_migration, sampler_steps
+from jaxcredit.models.migration.problem import prepare_migration
 from jaxcredit.tables.reader import Columns, split_options
 
 
 def fit_files(
-    model: FrailtyModel | DownturnModel | CureModel,
+    model: FrailtyModel | DownturnModel | CureModel | MigrationModel,
     files: Sequence[Path],
     record: Record,
     *,
@@ -33,6 +35,10 @@ def fit_files(
         check_folder(out, [saved], files)
     if isinstance(model, FrailtyModel):
         fit: Fit = _fit_frailty(model, files, record, seed, columns, drop)
+    elif isinstance(model, MigrationModel):
+        problem = prepare_migration(model, files[0], columns, drop)
+        with record.step("Fitting", sampler_steps(problem)) as advance:
+            fit = estimate_migration(problem, seed, record.mesh, advance)
     else:
         with record.step("Fitting"):
             fit = model.fit(files[0], seed=seed, columns=columns, drop=drop)

@@ -15,6 +15,7 @@ from jaxcredit.models.cure.model import CureModel
 from jaxcredit.models.downturn.model import DownturnModel
 from jaxcredit.models.frailty.model import FrailtyModel
 from jaxcredit.models.loss.settings import Simulation, check_link
+from jaxcredit.models.migration.model import MigrationModel
 
 _SOURCES = ("file", "fit", "value")
 
@@ -122,6 +123,14 @@ class WorkoutsSection(ModelSection):
     options_of = CureModel
 
 
+class MigrationSection(ModelSection):
+    options_of = MigrationModel
+
+    @classmethod
+    def fitting_keys(cls) -> set[str]:
+        return super().fitting_keys() - {"ratings"}
+
+
 class BookSection(TableSection):
     ratings: dict[str, str] = {}
     default_ratings: list[str] | None = None
@@ -141,6 +150,7 @@ _MODEL_SECTIONS: dict[str, type[ModelSection]] = {
     "defaults": DefaultsSection,
     "lgd": LgdSection,
     "workouts": WorkoutsSection,
+    "migration": MigrationSection,
 }
 
 
@@ -150,6 +160,7 @@ class Job(Section):
     defaults: DefaultsSection
     macro: MacroSection | None = None
     scenario: TableSection | None = None
+    migration: MigrationSection | None = None
     lgd: LgdSection
     workouts: WorkoutsSection | None = None
     book: BookSection

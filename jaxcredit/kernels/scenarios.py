@@ -27,6 +27,8 @@ __all__ = [
     "draw_shocks",
     "factor_paths",
     "horizon_pd",
+    "migrating_pd",
+    "migrating_term_structure",
     "next_pd",
     "of_draws",
     "term_structure",
@@ -109,9 +111,44 @@ def term_structure(
     return _compound(cells, paths, lambda pd: pd.mean(axis=0))[1]
 
 
+def migrating_pd(
+    cells: Cells, paths: Float[Array, "period scenario factor"], matrix: Float[Array, "rating rating"]
+) -> Float[Array, "scenario cell"]:
+    """`horizon_pd` by starting cell, if survivors change rating by `matrix` between the periods.
+
+    The cells come in runs that each hold every rating, in the matrix's order.
+    """
+
+    def back(later: Array, factors: Array) -> tuple[Array, None]:
+        pd = _period_pd(cells, factors).reshape(later.shape)
+        return pd + (1 - pd) * (later @ matrix.T), None
+
+    runs = (paths.shape[1], cells.intercept.shape[-1] // len(matrix), len(matrix))
+    pd = lax.scan(back, jnp.zeros(runs, paths.dtype), paths, reverse=True)[0]
+    return jnp.minimum(pd, 1).reshape(len(pd), -1)
+
+
+def migrating_term_structure(
+    cells: Cells, paths: Float[Array, "period scenario factor"], matrix: Float[Array, "rating rating"]
+) -> Float[Array, "period cell"]:
+    """`term_structure`, with the migration and the cells of `migrating_pd`."""
+    size, scenarios = len(matrix), paths.shape[1]
+
+    def forth(alive: Array, factors: Array) -> tuple[Array, Array]:
+        defaults = alive * _period_pd(cells, factors).reshape(scenarios, -1, 1, size)
+        return (alive - defaults) @ matrix, defaults.sum(axis=-1).mean(axis=0).ravel()
+
+    shape = (scenarios, cells.intercept.shape[-1] // size, size, size)
+    return lax.scan(forth, jnp.broadcast_to(jnp.eye(size, dtype=paths.dtype), shape), paths)[1].cumsum(axis=0)
+
+
+def _period_pd(cells: Cells, factors: Array) -> Array:
+    return jax.nn.sigmoid(cells.intercept + matvec(cells.loading, factors))
+
+
 def _compound(cells: Cells, paths: Array, record: Callable[[Array], Array | None]) -> tuple[Array, Array]:
     def step(pd: Array, factors: Array) -> tuple[Array, Array | None]:
-        pd = pd + (1 - pd) * jax.nn.sigmoid(cells.intercept + matvec(cells.loading, factors))
+        pd = pd + (1 - pd) * _period_pd(cells, factors)
         return pd, record(pd)
 
     return lax.scan(step, jnp.zeros((paths.shape[1], cells.intercept.shape[-1]), paths.dtype), paths)

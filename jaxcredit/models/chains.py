@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ class Chains(Result):
 
     Attributes:
         draws: Each quantity's draws, as (chain, draw, ...).
-        labels: For a quantity that is a vector, the names of its entries.
+        labels: For a quantity that is a vector or a square matrix, the names along each axis.
         diverging: Whether each draw's trajectory diverged, as (chain, draw).
     """
 
@@ -64,13 +65,17 @@ class Chains(Result):
 
     @property
     def scalars(self) -> dict[str, NDArray]:
-        """Every single number's draws, as (chain, draw), named like `intercept[BB]`."""
+        """Every single number's draws, as (chain, draw), named like `intercept[BB]`.
+
+        The entries of a matrix that are fixed at 0 or 1 are left out.
+        """
         found: dict[str, NDArray] = {}
         for name, draws in self.draws.items():
             columns = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0)
-            labels = self.labels.get(name, range(len(columns)))
-            names = [name] if draws.ndim == 2 else [f"{name}[{label}]" for label in labels]
-            found.update(zip(names, columns, strict=True))
+            places = product(*(map(str, self.labels.get(name, range(size))) for size in draws.shape[2:]))
+            for place, column in zip(places, columns, strict=True):
+                if len(place) < 2 or not (np.all(column == 0) or np.all(column == 1)):
+                    found[f"{name}[{', '.join(place)}]" if place else name] = column
         return found
 
     def summary(self) -> pd.DataFrame:
@@ -82,10 +87,12 @@ class Chains(Result):
         import arviz
 
         groups: dict[str, Any] = {"posterior": self.draws, "sample_stats": {"diverging": self.diverging}}
-        axes: dict[str, Any] = {
-            "dims": {name: [f"{name}_of"] for name in self.labels},
-            "coords": {f"{name}_of": list(labels) for name, labels in self.labels.items()},
+        dims = {
+            name: [f"{name}_{end}" for end in (("of",) if self.draws[name].ndim == 3 else ("from", "to"))]
+            for name in self.labels
         }
+        coords = {axis: list(self.labels[name]) for name in dims for axis in dims[name]}
+        axes: dict[str, Any] = {"dims": dims, "coords": coords}
         old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups, **axes) if old else arviz.from_dict(groups, **axes)
 

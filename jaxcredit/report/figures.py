@@ -18,8 +18,9 @@ from jaxcredit.models.downturn.law import regime_cdf
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.result import LossResult, percent
+from jaxcredit.models.migration.fit import MigrationFit
 from jaxcredit.models.results import Result
-from jaxcredit.report import cure_figures, frailty_figures
+from jaxcredit.report import cure_figures, frailty_figures, migration_figures
 from jaxcredit.report.canvas import COLOURS, GREY, NAVY, PALE, RED, STYLE, TEAL, exceedance, panels
 from jaxcredit.report.chain_figures import chains_figure
 from jaxcredit.report.numbers import Money
@@ -32,7 +33,8 @@ def plot(result: Result, kind: str | None = None) -> Figure:
     `kind` chooses another than the main one. A frailty fit has "cycle", "factors", "variance_shares",
     "principal_components", "prediction_errors", "smoothed_errors", "term_structure", "rolling_book",
     and those of its comparisons: "nested", "macro_factors" and "panels". A job has "loss" and
-    "term_structure". A cure fit has "curves", "dependence" and "groups".
+    "term_structure". A cure fit has "curves", "dependence" and "groups". A migration fit has
+    "matrix", "shares" and "chains".
     """
     kinds: dict[str, Callable[[Any], Figure]]
     if isinstance(result, FrailtyFit):
@@ -41,6 +43,8 @@ def plot(result: Result, kind: str | None = None) -> Figure:
         kinds = {"law": _lgd}
     elif isinstance(result, CureFit):
         kinds = cure_figures.available(result)
+    elif isinstance(result, MigrationFit):
+        kinds = migration_figures.available(result)
     elif isinstance(result, LossResult):
         kinds = {"loss": lambda loss: _loss(loss, {})}
     elif isinstance(result, JobResult):

@@ -7,7 +7,8 @@ from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.result import LossResult, percent
-from jaxcredit.report import cure_tables
+from jaxcredit.models.migration.fit import MigrationFit
+from jaxcredit.report import cure_tables, migration_tables
 from jaxcredit.report.frailty_tables import (
     COMPARISONS,
     cells_grid,
@@ -39,7 +40,7 @@ _COMPARATORS = {
 }
 
 
-def headline(result: JobResult | FrailtyFit | DownturnFit | CureFit) -> list[tuple[str, Grid]]:
+def headline(result: JobResult | FrailtyFit | DownturnFit | CureFit | MigrationFit) -> list[tuple[str, Grid]]:
     """What a command prints: tables, each after a sentence."""
     if isinstance(result, FrailtyFit):
         parts = [(frailty_lead(result), cells_grid(result))]
@@ -52,6 +53,8 @@ def headline(result: JobResult | FrailtyFit | DownturnFit | CureFit) -> list[tup
         return [(downturn_lead(result), downturn_grid(result))]
     if isinstance(result, CureFit):
         return cure_tables.headline(result)
+    if isinstance(result, MigrationFit):
+        return migration_tables.headline(result)
     defaulted = cure_tables.defaulted_lead(result.loss.defaulted_book)
     lead = f"{loss_lead(result.loss)} ± is one Monte Carlo standard error. {defaulted}"
     return [(lead.strip(), variants_grid(result) if result.variants else measures_grid(result.loss))]
@@ -103,6 +106,7 @@ def variants_grid(result: JobResult, *, changes: bool = False) -> Grid:
             "Horizon": list(map(horizon_text, losses)),
             "Macro scenario": ["given" if loss.has_scenario else "none" for loss in losses],
             "Parameters": [loss.parameters for loss in losses],
+            "Migration": ["none" if loss.migration_matrix is None else "given" for loss in losses],
             "Start": [loss.start for loss in losses],
             "Expected loss in default": [amount(loss.defaulted_book.expected_loss) for loss in losses],
         }

@@ -123,19 +123,26 @@ def with_period_column(table: Table, reserved: Sequence[str]) -> Table:
     return replace(table, renamed={**table.renamed, "period": found[0]})
 
 
-def read_periods(table: Table) -> tuple[NDArray[np.integer], list[Period]]:
-    """The distinct periods of the `period` column, and each row's place among them."""
-    codes, names = labels = table.labels("period")
+def read_periods(table: Table, column: str = "period") -> tuple[NDArray[np.integer], list[Period]]:
+    """The distinct periods of a column, and each row's place among them."""
+    codes, names = labels = table.labels(column)
     parsed = [parse_period(name) for name in names]
-    _refuse(table, labels, [period is None for period in parsed], "is not a period")
+    _refuse(table, column, labels, [period is None for period in parsed], "is not a period")
     periods = [period for period in parsed if period is not None]
+    if any(period.kind == "integer" and period.start in (1799, 2200) for period in periods):
+        # A long count passes through the numbers that are otherwise years.
+        periods = [
+            Period("integer", each.start // 12, 1) if each.kind == "year" else each for each in periods
+        ]
     kinds = np.array([period.kind for period in periods])
     usual = max(sorted(set(kinds)), key=lambda kind: (kinds == kind)[codes].sum())
-    _refuse(table, labels, kinds != usual, f"is not of the same form as the other periods ({usual}s)")
+    _refuse(table, column, labels, kinds != usual, f"is not of the same form as the other periods ({usual}s)")
     return codes, periods
 
 
-def read_timeline(table: Table, period_length: str | None) -> tuple[Timeline, NDArray[np.intp], list[str]]:
+def read_timeline(
+    table: Table, period_length: str | None, most: int = MAX_PERIODS
+) -> tuple[Timeline, NDArray[np.intp], list[str]]:
     """The timeline that spans the table's periods, each row's place on it, and any warnings."""
     codes, periods = read_periods(table)
     kind, starts = periods[0].kind, np.array([period.start for period in periods])
@@ -143,10 +150,10 @@ def read_timeline(table: Table, period_length: str | None) -> tuple[Timeline, ND
     counted = starts if kind == "integer" else starts // months
     first, size = int(counted.min()), int(np.ptp(counted)) + 1
     timeline = Timeline(first, size, months, dated=kind != "integer")
-    if size > MAX_PERIODS:
+    if size > most:
         raise InputError(
             f"{table.name}: the periods {timeline.span} are {size:,} steps apart, over the limit of "
-            f"{MAX_PERIODS:,}. Look for a mistyped period. {_FORMS}"
+            f"{most:,}. Look for a mistyped period. {_FORMS}"
         )
     steps = np.diff(np.unique(counted))
     if period_length is None and len(steps) and np.mean(steps == 1) < 0.5:
@@ -211,5 +218,5 @@ def _kinds(column: pa.ChunkedArray) -> set[str | None]:
     return kinds
 
 
-def _refuse(table: Table, labels: Labels, bad: Sequence[bool] | NDArray, problem: str) -> None:
-    table.refuse(np.asarray(bad)[labels.codes], "period", problem, _FORMS)
+def _refuse(table: Table, column: str, labels: Labels, bad: Sequence[bool] | NDArray, problem: str) -> None:
+    table.refuse(np.asarray(bad)[labels.codes], column, problem, _FORMS)

@@ -53,9 +53,7 @@ class SeriesTable:
 
     @property
     def names(self) -> list[str]:
-        own = [self.table.data.column_names[place] for place in self.table.free_places]
-        names = {plain_name(name): name for name in (*own, *self.table.renamed)}
-        return [name for plain, name in names.items() if plain != "period"]
+        return series_names(self.table)
 
     def require(self, name: str) -> None:
         if plain_name(name) not in map(plain_name, self.names):
@@ -80,6 +78,19 @@ class SeriesTable:
             sums, counts = (np.bincount(months, weights, place.max() + 1) for weights in (repeated, None))
             columns.append(sums / np.where(counts > 0, counts, np.nan))
         return Monthly(first, np.column_stack(columns))
+
+
+def series_names(table: Table) -> list[str]:
+    """Every column but the period, in the table's order."""
+    own = {place: table.data.column_names[place] for place in table.free_places}
+    placed = sorted((own | {place: name for name, place in table.renamed.items()}).items())
+    return [name for place, name in placed if plain_name(name) != "period" and place not in _shadowed(table)]
+
+
+def _shadowed(table: Table) -> set[int]:
+    """The columns whose own names have been given to others."""
+    taken = set(map(plain_name, table.renamed))
+    return {place for place in table.free_places if plain_name(table.data.column_names[place]) in taken}
 
 
 def read_series(

@@ -33,6 +33,10 @@ def is_missing(text: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.is_in(pc.utf8_lower(text), _MISSING)
 
 
+def is_missing_label(label: str) -> bool:
+    return label.lower() in _MISSING.to_pylist()
+
+
 def look_up(values: NDArray, places: NDArray[np.integer]) -> NDArray:
     """`values[places]`. NumPy would first widen small places to 64 bits."""
     return pa.array(values).take(places).to_numpy(zero_copy_only=False)

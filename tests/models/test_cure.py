@@ -126,7 +126,7 @@ def test_kendall_finds_that_recent_defaults_cure_more_slowly():
     model = jc.CureModel(as_of=DAY)
     mixed = model.fit(pd.concat([old, recent]))
     assert mixed.independence_test.tau < 0 and mixed.independence_test.p_value < 1e-4
-    assert any("take longer to cure" in warning for warning in mixed.warnings)
+    assert any("cure later or less" in warning for warning in mixed.warnings)
     assert jc.CureModel().fit(tied(0)).to_dict()["independence_test"] is None
 
 

@@ -34,7 +34,7 @@ def doubts(tally: Tally, method: Method, test: Independence | None) -> Iterator[
     yield from _thin_months(tally, method.horizon)
     if test and test.p_value < _SIGNIFICANT:
         yield (
-            f"Recent defaults take {'longer' if test.tau < 0 else 'less long'} to cure than old ones "
+            f"Recent defaults cure {'later or less' if test.tau < 0 else 'sooner or more'} than old ones "
             f"(Kendall's tau {test.tau:.3f}, p = {test.p_value:.2g}). The rates assume that they are alike: "
             "consider fitting recent vintages apart."
         )

@@ -11,7 +11,15 @@ from scipy.special import ndtri, softmax
 
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.kalman import collapse, unit_autoregressions
-from jaxcredit.kernels.scenarios import Cells, Cycle, factor_paths, horizon_pd, of_draws, term_structure
+from jaxcredit.kernels.scenarios import (
+    Cells,
+    Cycle,
+    factor_paths,
+    horizon_pd,
+    migrating_term_structure,
+    of_draws,
+    term_structure,
+)
 from jaxcredit.kernels.steps import Steps, conditional_steps
 from jaxcredit.models.frailty.state import Data, Outlook, Parameters, series_design
 
@@ -62,11 +70,15 @@ def stratified(cycle: Cycle, horizon: int, blocks: int) -> tuple[NDArray, NDArra
     )
 
 
-def pd_by_rating(data: Data, parameters: Parameters, cycle: Cycle, horizon: int) -> pd.DataFrame:
+def pd_by_rating(
+    data: Data, parameters: Parameters, cycle: Cycle, horizon: int, migration: NDArray | None = None
+) -> pd.DataFrame:
     """Cumulative PDs by period, with each rating's cells weighted as they last stood."""
     history, layout = data.history, data.layout()
     blocks = zip(*stratified(cycle, horizon, 4), strict=True)
-    curves = np.mean([_term_structure(layout.cells(parameters), cycle, *block) for block in blocks], axis=0)
+    runs, place = (layout, slice(None)) if migration is None else data.with_every_rating(history.cells)
+    cells = runs.cells(parameters)
+    curves = np.mean([_term_structure(cells, cycle, *block, migration) for block in blocks], axis=0)[:, place]
     ratings, timeline = history.categories["rating"], history.timeline
     last, ever = (
         layout.members[:, : len(ratings)] * size[:, None]
@@ -98,8 +110,11 @@ _paths, _horizon_pd = jax.jit(factor_paths), jax.jit(horizon_pd)
 
 
 @jax.jit
-def _term_structure(cells: Cells, cycle: Cycle, draw: Array, shocks: Array) -> Array:
-    return term_structure(of_draws(cells, draw), factor_paths(cycle, draw, shocks))
+def _term_structure(cells: Cells, cycle: Cycle, draw: Array, shocks: Array, migration: Array | None) -> Array:
+    own, paths = of_draws(cells, draw), factor_paths(cycle, draw, shocks)
+    return (
+        term_structure(own, paths) if migration is None else migrating_term_structure(own, paths, migration)
+    )
 
 
 @jax.jit

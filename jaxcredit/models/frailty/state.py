@@ -87,6 +87,14 @@ class Data:
         own = [blocks[1]] if self.factors.industries else []
         return Layout(np.hstack(blocks), np.hstack([np.ones((len(codes), 1 + self.factors.macros)), *own]))
 
+    def with_every_rating(self, codes: NDArray) -> tuple[Layout, NDArray]:
+        """A run of all the ratings for each industry and age among these cells, and each cell's place."""
+        ratings = len(self.history.categories["rating"])
+        kinds, kind = np.unique(codes * (np.arange(codes.shape[1]) > 0), axis=0, return_inverse=True)
+        runs = np.repeat(kinds, ratings, axis=0)
+        runs[:, 0] = np.tile(np.arange(ratings), len(kinds))
+        return self.layout(runs), kind.ravel() * ratings + codes[:, 0]
+
     def observations(self, periods: int | None = None) -> Observations:
         """Empty periods in front make up the number: before a stationary process they change nothing."""
 

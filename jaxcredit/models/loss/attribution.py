@@ -64,7 +64,7 @@ def shortfall(
     portfolio: Portfolio, engine: Engine, distribution: Distribution, level: float, expected: NDArray
 ) -> Attribution:
     """Replay the tail. A large obligor keeps its own loss; a cell's others share theirs by `expected`."""
-    cells, losses, risk = len(portfolio.layout.members), distribution.losses, distribution._risk(level)
+    cells, losses, risk = len(portfolio.cells), distribution.losses, distribution._risk(level)
     large = _large_obligors(portfolio.obligor_size, _LARGE * float(risk.es - risk.var))
     obligor_group = portfolio.obligor_cell.astype(np.intp)
     obligor_group[large] = cells + np.arange(len(large))

@@ -9,7 +9,15 @@ from numpy.typing import NDArray
 
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.loss import Scenarios
-from jaxcredit.kernels.scenarios import Cells, Cycle, draw_shocks, factor_paths, horizon_pd, of_draws
+from jaxcredit.kernels.scenarios import (
+    Cells,
+    Cycle,
+    draw_shocks,
+    factor_paths,
+    horizon_pd,
+    migrating_pd,
+    of_draws,
+)
 from jaxcredit.kernels.severity import CycleLink, calibrate_link, recession_probability
 from jaxcredit.models.frailty.forecast import cycle_from, stratified
 from jaxcredit.models.frailty.state import Data, Outlook
@@ -25,12 +33,20 @@ class Market(NamedTuple):
     link: CycleLink
 
 
+class Migrating(NamedTuple):
+    """The economy's cells then hold every rating, and `place` finds the book's among them."""
+
+    matrix: NDArray
+    place: NDArray
+
+
 class Economy(NamedTuple):
     """`recession` is one probability for all scenarios, or the market that sets it in each."""
 
     cycle: Cycle
     cells: Cells
     recession: NDArray | Market
+    migrating: Migrating | None = None
 
 
 def build_market(data: Data, outlook: Outlook, horizon: int, share: float, correlation: float) -> Market:
@@ -55,12 +71,19 @@ def draw_scenarios(key: Array, number: Array, live: int, economy: Economy, horiz
         if isinstance(market, Market)
         else np.full(len(number), market)
     )
-    return Scenarios(number, _live_pd(economy.cells, cycle, draw, shocks, live), recession)
+    return Scenarios(number, _live_pd(economy.cells, cycle, draw, shocks, live, economy.migrating), recession)
 
 
 @jax.jit
-def _live_pd(cells: Cells, cycle: Cycle, draw: Array, shocks: Array, live: int) -> Array:
-    pd = horizon_pd(of_draws(cells, draw), factor_paths(cycle, draw, shocks))
+def _live_pd(
+    cells: Cells, cycle: Cycle, draw: Array, shocks: Array, live: int, migrating: Migrating | None
+) -> Array:
+    own, paths = of_draws(cells, draw), factor_paths(cycle, draw, shocks)
+    pd = (
+        horizon_pd(own, paths)
+        if migrating is None
+        else migrating_pd(own, paths, migrating.matrix)[:, migrating.place]
+    )
     return jnp.where(jnp.arange(len(draw))[:, None] < live, pd, 0)
 
 

@@ -10,9 +10,10 @@ from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.frailty.json_keys import frailty_figures
 from jaxcredit.models.loss.result import LossResult
+from jaxcredit.models.migration.fit import MigrationFit
 from jaxcredit.models.results import Result, Status
 
-FITS = ("frailty", "downturn", "cure")
+FITS = ("frailty", "downturn", "cure", "migration")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -21,7 +22,7 @@ class JobResult(Result):
 
     Attributes:
         downturn: None if the job gives one LGD.
-        cure: None if the job has no workouts.
+        cure, migration: None if the job has no such section.
     """
 
     status: Status
@@ -30,6 +31,7 @@ class JobResult(Result):
     frailty: FrailtyFit
     downturn: DownturnFit | None
     cure: CureFit | None = None
+    migration: MigrationFit | None = None
     variants: dict[str, "JobResult"] = field(default_factory=dict)
 
     def summary(self) -> pd.DataFrame:

@@ -11,7 +11,6 @@ from jaxcredit.kernels.loss import Obligors
 from jaxcredit.kernels.scenarios import next_pd
 from jaxcredit.models.frailty.fit import FrailtyFit, data_of, outlook_of
 from jaxcredit.models.frailty.forecast import cycle_from
-from jaxcredit.models.frailty.state import Layout
 from jaxcredit.tables.book import Book
 
 
@@ -25,7 +24,7 @@ class Portfolio:
     obligor: NDArray  # (loan,): places in the kernel's order
     obligor_cell: NDArray  # (obligor,)
     obligor_size: NDArray  # (obligor,): the most that it can lose
-    layout: Layout  # of the cells
+    cells: NDArray  # (cell, dimension): their categories
     packed: Obligors  # amounts in multiples of `unit`
     unit: float
 
@@ -34,7 +33,7 @@ def build_portfolio(book: Book, fit: FrailtyFit, horizon: int, mean_lgd: float, 
     rows = np.flatnonzero(~book.in_default)
     exposure = book.exposure[rows]
     at_stake, fixed = _loss_terms(exposure, None if book.lgd is None else book.lgd[rows], mean_lgd, has_law)
-    layout, pd, loan_cell = _cells(book, rows, fit)
+    cells, pd, loan_cell = _cells(book, rows, fit)
 
     # Cells are in order of PD, so an obligor's riskiest is its last.
     owner = np.arange(len(rows)) if book.obligor is None else _renumber(book.obligor[rows])[1]
@@ -60,7 +59,7 @@ def build_portfolio(book: Book, fit: FrailtyFit, horizon: int, mean_lgd: float, 
         _for_kernel(stake / unit),
         _for_kernel(sure / unit) if sure.any() else None,
     )
-    return Portfolio(rows, at_stake, fixed, place[owner], cell, stake + sure, layout, packed, unit)
+    return Portfolio(rows, at_stake, fixed, place[owner], cell, stake + sure, cells, packed, unit)
 
 
 def _loss_terms(
@@ -79,16 +78,17 @@ def _loss_terms(
     return exposure * scale, np.where(own > mean, exposure * (1 - scale), 0)
 
 
-def _cells(book: Book, rows: NDArray, fit: FrailtyFit) -> tuple[Layout, NDArray, NDArray]:
+def _cells(book: Book, rows: NDArray, fit: FrailtyFit) -> tuple[NDArray, NDArray, NDArray]:
     """The book's cells in order of next period's PD, those PDs, and each loan's cell."""
     categories = data_of(fit).history.categories
     shape = [len(labels) for labels in categories.values()]
     flat = np.ravel_multi_index(tuple(book.categories[name].codes[rows] for name in categories), shape)
     present, loan_cell = _renumber(flat)
-    layout = data_of(fit).layout(np.column_stack(np.unravel_index(present if len(rows) else [0], shape)))
+    codes = np.column_stack(np.unravel_index(present if len(rows) else [0], shape))
+    layout = data_of(fit).layout(codes)
     pd = np.asarray(next_pd(layout.cells(outlook_of(fit).parameters), cycle_from(outlook_of(fit))[0]))
     order = np.argsort(pd, kind="stable")
-    return Layout._make(part[order] for part in layout), pd[order], np.argsort(order)[loan_cell]
+    return codes[order], pd[order], np.argsort(order)[loan_cell]
 
 
 def _renumber(codes: NDArray) -> tuple[NDArray, NDArray]:

@@ -21,6 +21,7 @@ class LossResult(Result, Distribution):
         losses, conditional_means: Each scenario's loss, and its mean given the scenario's factors.
         correlation: That of the link "cycle". It has a standard error if it was estimated.
         term_structure: Each rating's cumulative PD by period, under the same conditions as the losses.
+        migration_matrix: How survivors change rating in a period, if they do.
         loans, obligors, exposure: The size of the performing book.
         defaulted_book: The `loans`, `exposure` and `expected_loss` of those already in default,
             and with workouts their `expected_release`.
@@ -49,6 +50,7 @@ class LossResult(Result, Distribution):
     by_rating: pd.DataFrame
     by_industry: pd.DataFrame | None
     term_structure: pd.DataFrame
+    migration_matrix: pd.DataFrame | None
 
     def summary(self) -> pd.DataFrame:
         """The expected loss, and VaR, ES and capital at each level."""
@@ -74,6 +76,7 @@ class LossResult(Result, Distribution):
             "has_scenario",
             "link",
         )
+        moves = self.migration_matrix
         loss: dict[str, Any] = {"expected": self.expected} | self._measures
         loss |= {name: getattr(self, name) for name in (*settings, "loans", "obligors", "exposure")}
         loss |= {
@@ -82,6 +85,9 @@ class LossResult(Result, Distribution):
             "by_rating": _sums(self.by_rating),
             "by_industry": _sums(self.by_industry),
             "term_structure": term_structure_figures(self.term_structure),
+            "migration": None
+            if moves is None
+            else {"ratings": list(moves.index), "matrix": moves.to_numpy()},
         }
         bands = self.defaulted_book.by_months
         defaulted = vars(self.defaulted_book) | {"by_months": None if bands is None else bands.reset_index()}

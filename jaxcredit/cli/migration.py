@@ -1,0 +1,111 @@
+"""`jaxcredit migration`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import jaxcredit
+from jaxcredit.cli.options import (
+    Chains,
+    Column,
+    Devices,
+    Draws,
+    Drop,
+    Json,
+    Out,
+    PeriodLength,
+    Quiet,
+    Seed,
+    Thin,
+    Warmup,
+    comma_list,
+    name_map,
+    name_pairs,
+)
+from jaxcredit.cli.running import fit_model
+from jaxcredit.cli.startup import start_jax
+
+
+def migration(
+    file: Annotated[
+        Path,
+        Argument(
+            metavar="FILE",
+            help="Shares (period, then a column for each class), rating histories (id, date, rating) or "
+            "counts (from_rating, to_rating, count).",
+        ),
+    ],
+    method: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="For shares bayes, icls or ols; for histories cohort or duration. By default the first.",
+        ),
+    ] = None,
+    noise: Annotated[
+        str | None,
+        Option(
+            metavar="multinomial|equal",
+            help="That of the shares. By default multinomial for bayes, else equal.",
+        ),
+    ] = None,
+    prior: Annotated[str, Option(metavar="uniform|paper", help="That of bayes.")] = "uniform",
+    absorbing: Annotated[str | None, Option(metavar="CLASS", help="A class that is never left.")] = None,
+    zeros: Annotated[
+        list[str] | None, Option("--zero", metavar="FROM=TO", help="A move that never happens. Repeatable.")
+    ] = None,
+    classes: Annotated[
+        str | None, Option(metavar="A,B", help="The classes, in order. For shares, the columns to use.")
+    ] = None,
+    ratings: Annotated[
+        list[str] | None,
+        Option("--rating", metavar="YOURS=CLASS", help="Merge a label into a class. Repeatable."),
+    ] = None,
+    fold: Annotated[bool, Option("--fold", help="Fold notches onto letter grades, and SD onto D.")] = False,
+    withdrawn: Annotated[str, Option(metavar="A,B", help="The ratings that mean none.")] = "NR,WR",
+    records: Annotated[
+        str,
+        Option(
+            metavar="auto|actions|snapshots", help="Whether an id's last rating holds on, or the id has left."
+        ),
+    ] = "auto",
+    as_of: Annotated[
+        str | None, Option(metavar="DATE", help="The day on which histories end. By default their last date.")
+    ] = None,
+    period_length: PeriodLength = None,
+    horizon: Annotated[int, Option(metavar="H", help="The periods to forecast.")] = 8,
+    draws: Draws = 1000,
+    warmup: Warmup = 500,
+    chains: Chains = 4,
+    thin: Thin = 1,
+    column: Column = None,
+    drop: Drop = None,
+    out: Out = None,
+    seed: Seed = 0,
+    json: Json = False,
+    devices: Devices = None,
+    quiet: Quiet = False,
+) -> None:
+    """Estimate a migration matrix from shares, histories or counts."""
+    start_jax(devices)
+    model = jaxcredit.MigrationModel(
+        method=method,
+        noise=noise,
+        prior=prior,
+        absorbing=absorbing,
+        zeros=name_pairs("--zero", "FROM=TO, such as A=CCC", zeros),
+        classes=comma_list(classes),
+        ratings=name_map("--rating", "YOURS=CLASS, such as AAA=A", ratings, blank=True),
+        fold=fold,
+        withdrawn=comma_list(withdrawn),
+        records=records,
+        as_of=as_of,
+        period_length=period_length,
+        horizon=horizon,
+        draws=draws,
+        warmup=warmup,
+        chains=chains,
+        thin=thin,
+    )
+    fit_model("migration", model, [file], column, drop, out, seed, devices, quiet, json)

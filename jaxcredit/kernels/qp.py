@@ -1,0 +1,152 @@
+"""The one solver of convex quadratic programmes, with bounds and absolute-value penalties on linear forms.
+
+ADMM comes near the solution with a single factorisation, which `vmap` shares among problems that differ
+only in `linear` or `penalty`. Newton steps on the augmented Lagrangian then polish it. They converge from
+any start, so an ill-conditioned or singular problem costs more steps and no accuracy.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Bool, Float, Int
+
+from jaxcredit.kernels._bisection import bisect
+from jaxcredit.kernels.arrays import Array
+
+__all__ = ["QpSolution", "QuadraticProgram", "solve_qp"]
+
+
+class QuadraticProgram(NamedTuple):
+    """Minimise ½ x'·quadratic·x + linear·x + penalty·|rows·x|, subject to lower ≤ rows·x ≤ upper.
+
+    `quadratic` is positive semi-definite. Bounds may be infinite, or equal.
+    """
+
+    quadratic: Float[Array, "n n"]
+    linear: Float[Array, " n"]
+    rows: Float[Array, "row n"]
+    lower: Float[Array, " row"]
+    upper: Float[Array, " row"]
+    penalty: Float[Array, " row"] | None = None
+
+
+class QpSolution(NamedTuple):
+    """`converged` says that the optimality conditions hold. It is false if there is no minimum."""
+
+    x: Float[Array, " n"]
+    multipliers: Float[Array, " row"]
+    converged: Bool[Array, ""]
+    newton_steps: Int[Array, ""]
+
+
+class _Polish(NamedTuple):
+    x: Array
+    multipliers: Array
+    stiffness: Array
+    converged: Array
+    steps: Array
+
+
+def solve_qp(problem: QuadraticProgram, admm_steps: int = 100, newton_steps: int = 500) -> QpSolution:
+    """The minimum, whatever the units of the variables, the rows and the objective."""
+    diagonal = jnp.diagonal(problem.quadratic)
+    unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, _or_one(diagonal.max())))
+    length = _or_one(jnp.linalg.norm(problem.rows * unit, axis=1))
+    scaled = QuadraticProgram(
+        unit[:, None] * problem.quadratic * unit,
+        unit * problem.linear,
+        problem.rows * unit / length[:, None],
+        problem.lower / length,
+        problem.upper / length,
+        jnp.zeros_like(length) if problem.penalty is None else problem.penalty * length,
+    )
+    found = _polish(scaled, *_admm(scaled, admm_steps), newton_steps)
+    converged = found.converged & jnp.all(problem.lower <= problem.upper)
+    return QpSolution(unit * found.x, found.multipliers / length, converged, found.steps)
+
+
+def _admm(problem: QuadraticProgram, steps: int) -> tuple[Array, Array]:
+    rows, identity = problem.rows, jnp.eye(len(problem.linear), dtype=problem.linear.dtype)
+    stiffness, damping = jnp.where(problem.lower == problem.upper, 30, 0.3).astype(rows.dtype), 1e-4
+    system = problem.quadratic + damping * identity + rows.T * stiffness @ rows
+    inverse = cho_solve(cho_factor(system), identity)
+
+    def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, forms, multipliers = state
+        x = (damping * x - problem.linear + (stiffness * forms - multipliers) @ rows) @ inverse
+        pushed = 1.6 * (x @ rows.T) - 0.6 * forms + multipliers / stiffness
+        forms = _nearest(problem, pushed, stiffness)[0]
+        return x, forms, stiffness * (pushed - forms)
+
+    nothing = jnp.zeros_like(problem.lower)
+    x, _, multipliers = lax.fori_loop(0, steps, step, (jnp.zeros_like(problem.linear), nothing, nothing))
+    return x, multipliers
+
+
+def _polish(problem: QuadraticProgram, x: Array, multipliers: Array, most: int) -> _Polish:
+    rows, eps = problem.rows, jnp.finfo(x.dtype).eps
+    tolerance, stiffest = eps**0.7, eps**-0.45
+
+    def forces(x: Array, state: _Polish) -> tuple[Array, Array, Array]:
+        """The augmented Lagrangian's gradient, the multipliers that x implies, and the rows that hold it."""
+        pushed = rows @ x + state.multipliers / state.stiffness
+        forms, held = _nearest(problem, pushed, state.stiffness)
+        implied = state.stiffness * (pushed - forms)
+        return problem.quadratic @ x + problem.linear + implied @ rows, implied, held
+
+    def step(state: _Polish) -> _Polish:
+        gradient, _, held = forces(state.x, state)
+        system = problem.quadratic + rows.T * (state.stiffness * held) @ rows
+        system += 16 * len(system) * eps * jnp.diag(1 + jnp.diagonal(system))
+        move = -cho_solve(cho_factor(system), gradient)
+        x = state.x + move * _step_length(problem, state, move)
+
+        gradient, implied, _ = forces(x, state)
+        change, reach = _largest(implied - state.multipliers), _largest(x)
+        noise = 16 * eps * state.stiffness * reach
+        level = (
+            _largest(gradient) <= tolerance * (_largest(problem.linear) + reach + _largest(implied)) + noise
+        )
+        feasible = change / state.stiffness <= tolerance * (reach + eps**0.3 * _largest(problem.linear))
+        settled = level | (_largest(gradient) <= 0.01 * change)
+        return _Polish(
+            x,
+            jnp.where(settled, implied, state.multipliers),
+            jnp.where(settled, jnp.minimum(10 * state.stiffness, stiffest), state.stiffness),
+            level & feasible,
+            state.steps + 1,
+        )
+
+    start = _Polish(x, multipliers, jnp.full((), 100, x.dtype), jnp.array(False), jnp.array(0))
+    return lax.while_loop(lambda state: ~state.converged & (state.steps < most), step, start)
+
+
+def _step_length(problem: QuadraticProgram, state: _Polish, move: Array) -> Array:
+    """The exact minimum along `move`, where the slope is piecewise linear."""
+    pushed, turn = problem.rows @ state.x + state.multipliers / state.stiffness, problem.rows @ move
+    slope, curvature = move @ (problem.quadratic @ state.x + problem.linear), move @ problem.quadratic @ move
+
+    def derivative(length: Array) -> Array:
+        there = pushed + length * turn
+        pressure = state.stiffness * (there - _nearest(problem, there, state.stiffness)[0])
+        return slope + length * curvature + pressure @ turn
+
+    return bisect(derivative, jnp.zeros_like(slope), jnp.full_like(slope, 2))
+
+
+def _nearest(problem: QuadraticProgram, pushed: Array, stiffness: Array) -> tuple[Array, Array]:
+    """The proximal map of the penalties and bounds, and where it is flat."""
+    threshold = problem.penalty / stiffness
+    shrunk = pushed - jnp.clip(pushed, -threshold, threshold)
+    held = (jnp.abs(pushed) < threshold) | (shrunk <= problem.lower) | (shrunk >= problem.upper)
+    return jnp.clip(shrunk, problem.lower, problem.upper), held
+
+
+def _largest(values: Array) -> Array:
+    return jnp.max(jnp.abs(values), initial=0)
+
+
+def _or_one(values: Array) -> Array:
+    return jnp.where(values > 0, values, 1)

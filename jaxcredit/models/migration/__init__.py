@@ -1,0 +1,1 @@
+"""Migration matrices, from shares, rating histories or counts."""

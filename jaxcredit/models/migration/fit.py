@@ -1,0 +1,174 @@
+"""A fitted migration matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError, check_whole
+from jaxcredit.models.chains import Chains
+from jaxcredit.models.migration.doubts import condition_number
+from jaxcredit.models.results import Result, Status
+from jaxcredit.tables.periods import Timeline
+from jaxcredit.tables.shares import Shares
+
+_PARTS = ("value", "lower", "upper")
+
+
+@dataclass(frozen=True, eq=False)
+class Arrays:
+    """An axis of 3 holds a value and the ends of its interval, which are NaN if there is none."""
+
+    matrix: NDArray  # (3, class left, class)
+    sizes: NDArray  # (class,): how much of the data is in each
+    forecast: NDArray | None  # (3, period, class)
+    absorption: NDArray | None  # (3, class)
+    shares: NDArray | None  # (period, class)
+    counts: NDArray | None
+    generator: NDArray | None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MigrationFit(Result):
+    """The chances of moving between classes in one period. Rows are the class left. Intervals are 95%.
+
+    Attributes:
+        kind: What the table held: "shares", "histories" or "counts".
+        noise: That of the shares; None for the other kinds.
+        flags: The classes whose rows are in doubt: "never_visited", "never_left" or "near_prior".
+        posterior: The draws of the method "bayes".
+    """
+
+    status: Status
+    warnings: tuple[str, ...]
+    kind: str
+    method: str
+    noise: str | None
+    classes: tuple[str, ...]
+    absorbing: str | None
+    flags: dict[str, str]
+    horizon: int
+    posterior: Chains | None
+    _timeline: Timeline
+    _arrays: Arrays
+
+    @property
+    def period_length(self) -> str:
+        return self._timeline.unit
+
+    @property
+    def matrix(self) -> pd.DataFrame:
+        return self._square(self._arrays.matrix[0])
+
+    @property
+    def lower(self) -> pd.DataFrame | None:
+        """None if the method has no intervals."""
+        return self._square(self._arrays.matrix[1])
+
+    @property
+    def upper(self) -> pd.DataFrame | None:
+        """None if the method has no intervals."""
+        return self._square(self._arrays.matrix[2])
+
+    @property
+    def counts(self) -> pd.DataFrame | None:
+        """The moves seen; for "duration", the changes of rating. None for shares."""
+        return self._square(self._arrays.counts)
+
+    @property
+    def generator(self) -> pd.DataFrame | None:
+        """The rates per period, for the method "duration"."""
+        return self._square(self._arrays.generator)
+
+    def matrix_over(self, periods: int) -> pd.DataFrame:
+        """The chances of moving in this many periods."""
+        check_whole("periods", periods, 0, 1_000_000)
+        return self._square(np.linalg.matrix_power(self._arrays.matrix[0], periods))
+
+    @property
+    def forecast(self) -> pd.DataFrame | None:
+        """Each class's share in the periods to come: `value`, `lower` and `upper`, by class and period."""
+        if self._arrays.forecast is None:
+            return None
+        periods = [self._timeline.label(self._last + step + 1) for step in range(self.horizon)]
+        index = pd.MultiIndex.from_product([self.classes, periods], names=["class", "period"])
+        return pd.DataFrame(self._arrays.forecast.T.reshape(-1, 3), index, _PARTS)
+
+    @property
+    def time_to_absorption(self) -> pd.DataFrame | None:
+        """The mean periods to the absorbing class, or else to a default class that is never left."""
+        times = self._arrays.absorption
+        return None if times is None else pd.DataFrame(times.T, pd.Index(self.classes, name="class"), _PARTS)
+
+    @property
+    def observed(self) -> pd.DataFrame | None:
+        """The shares, by period."""
+        shares = self._arrays.shares
+        index = pd.Index(self._timeline.labels, name="period")
+        return None if shares is None else pd.DataFrame(shares, index, list(self.classes), copy=True)
+
+    @property
+    def fitted(self) -> pd.DataFrame | None:
+        """Each period's shares, as expected from those of the one before."""
+        observed = self.observed
+        return None if observed is None else observed.shift() @ self.matrix.rename_axis(columns=None)
+
+    @property
+    def sum_of_squares(self) -> float | None:
+        """Of observed less fitted shares, unweighted and over all classes."""
+        return None if self.observed is None else float(np.nansum((self.observed - self.fitted) ** 2))
+
+    def summary(self) -> pd.DataFrame:
+        """The matrix."""
+        return self.matrix
+
+    def to_arviz(self) -> Any:
+        """The draws of `matrix` and `noise_sd`, in ArviZ's form."""
+        if self.posterior is None:
+            raise InputError(f"The method {self.method!r} has no draws. They come from 'bayes', on shares.")
+        return self.posterior.to_arviz()
+
+    @property
+    def _last(self) -> int:
+        """The period from which the forecast starts."""
+        shares = self._arrays.shares
+        return self._timeline.size - 1 if shares is None else int(np.flatnonzero(~np.isnan(shares[:, 0]))[-1])
+
+    def _square(self, values: NDArray | None) -> Any:
+        if values is None or np.isnan(values).all():
+            return None
+        return pd.DataFrame(
+            values, pd.Index(self.classes, name="from"), pd.Index(self.classes, name="to"), copy=True
+        )
+
+    def _figures(self) -> dict[str, Any]:
+        names = ("kind", "method", "noise", "period_length", "classes", "absorbing", "flags", "horizon")
+        arrays, forecast, times = self._arrays, self.forecast, self.time_to_absorption
+        figures = {name: getattr(self, name) for name in names} | {"matrix": arrays.matrix[0]}
+        if self.lower is not None:
+            figures |= {"lower": arrays.matrix[1], "upper": arrays.matrix[2]}
+        figures |= {
+            "horizon_matrix": self.matrix_over(self.horizon).to_numpy(),
+            "forecast": None
+            if forecast is None
+            else {name: forecast.loc[name].reset_index() for name in self.classes},
+            "time_to_absorption": None if times is None else times.to_dict("index"),
+        }
+        if arrays.shares is None:
+            figures |= {"counts": arrays.counts, "exposure": arrays.sizes, "generator": arrays.generator}
+        else:
+            condition = condition_number(Shares(self.classes, self._timeline, arrays.shares))
+            paths = pd.concat({"observed": self.observed, "fitted": self.fitted}, axis=1).swaplevel(axis=1)
+            figures |= {"sum_of_squares": self.sum_of_squares, "condition_number": condition}
+            figures["shares"] = {name: paths[name].reset_index() for name in self.classes}
+        return figures | (self.posterior._figures() if self.posterior else {})
+
+
+def arrays_of(fit: MigrationFit) -> Arrays:
+    return fit._arrays
+
+
+def timeline_of(fit: MigrationFit) -> Timeline:
+    return fit._timeline

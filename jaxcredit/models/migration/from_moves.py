@@ -1,0 +1,76 @@
+"""Matrices from the moves of single obligors: the cohort and the duration methods."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import expm
+from scipy.special import betaincinv, gammaincinv
+
+from jaxcredit.models.migration.estimate import ENDS, Found, staying, valid
+from jaxcredit.models.migration.problem import NEVER_LEFT, MigrationProblem
+from jaxcredit.tables.moves import Moves
+
+_DRAWS = 2000
+
+
+def cohort(problem: MigrationProblem, moves: Moves, random: np.random.Generator) -> Found:
+    """The shares of each class's obligors, with Jeffreys' intervals."""
+    counts, totals = moves.counts, moves.counts.sum(axis=1, keepdims=True)
+    matrix = valid(np.where(totals > 0, counts, staying(problem.allowed)))
+    flags = _never_left(problem, moves)
+    if np.any(counts % 1):
+        warning = (
+            "The counts are not whole, so they are taken for amounts or shares. These give no intervals."
+        )
+        return Found(matrix=matrix, flags=flags, warnings=(warning,))
+    percent = problem.kind == "counts" and np.isin(totals, (0, 100)).all()
+    warnings = ("Each row's counts sum to 100. If they are percentages, the intervals do not hold.",) * int(
+        percent
+    )
+    lower, upper = (betaincinv(counts + 0.5, totals - counts + 0.5, end) for end in ENDS)
+    interval = np.stack([np.where(counts > 0, lower, 0), np.where(counts < totals, upper, 1)])
+    weights = random.standard_gamma(counts, (_DRAWS, *counts.shape))
+    draws = valid(np.where(totals > 0, weights, matrix))
+    return Found(
+        matrix=matrix,
+        interval=interval,
+        draws=draws,
+        noise_sd=_noise_sd(moves),
+        flags=flags,
+        warnings=warnings,
+    )
+
+
+def duration(problem: MigrationProblem, moves: Moves, random: np.random.Generator) -> Found:
+    """The exponential of the generator. Its rates are drawn from their gamma laws for the intervals."""
+    exposure = np.where(moves.exposure > 0, moves.exposure, np.inf)[:, None]
+    generator = _generator(moves.counts / exposure)
+    rates = random.standard_gamma(moves.counts, (_DRAWS, *moves.counts.shape)) / exposure
+    matrix, draws = valid(expm(generator)), valid(expm(_generator(rates)))
+    lower, upper = np.quantile(draws, ENDS, axis=0)
+    # A move never seen is drawn as impossible. Jeffreys' bound for a count of 0 says how likely it may be.
+    unseen, diagonal = -np.expm1(-gammaincinv(0.5, ENDS[1]) / exposure), np.eye(len(matrix), dtype=bool)
+    upper = np.where(problem.estimated & ~diagonal, np.maximum(upper, unseen), upper)
+    lower = np.where(problem.estimated & diagonal, np.minimum(lower, 1 - unseen), lower)
+    return Found(
+        matrix=matrix,
+        interval=np.stack([np.minimum(lower, matrix), np.maximum(upper, matrix)]),
+        draws=draws,
+        noise_sd=_noise_sd(moves),
+        generator=generator,
+        flags=_never_left(problem, moves),
+    )
+
+
+def _generator(rates: NDArray) -> NDArray:
+    return rates - np.eye(rates.shape[-1]) * rates.sum(axis=-1, keepdims=True)
+
+
+def _never_left(problem: MigrationProblem, moves: Moves) -> dict[int, str]:
+    left = (moves.counts * ~np.eye(len(moves.counts), dtype=bool)).any(axis=1)
+    met = problem.seen | moves.counts.any(axis=0)
+    return {int(row): NEVER_LEFT for row in np.flatnonzero(met & ~left & (problem.allowed.sum(axis=1) > 1))}
+
+
+def _noise_sd(moves: Moves) -> NDArray:
+    """That of the shares of those last seen, if they move independently."""
+    return np.full(_DRAWS, max(moves.latest.sum(), 1) ** -0.5)

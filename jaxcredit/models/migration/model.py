@@ -1,0 +1,126 @@
+"""The migration model: shares, rating histories or counts in, a matrix out."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxcredit.errors import check_seed
+from jaxcredit.inference.devices import device_mesh
+from jaxcredit.inference.precision import double_precision
+from jaxcredit.inference.progress import progress_bar
+from jaxcredit.models.migration import from_moves, from_shares, outlook
+from jaxcredit.models.migration.doubts import flagged, share_doubts
+from jaxcredit.models.migration.estimate import Found
+from jaxcredit.models.migration.fit import Arrays, MigrationFit
+from jaxcredit.models.migration.problem import NEVER_VISITED, MigrationProblem, prepare_migration
+from jaxcredit.models.migration.settings import MigrationSettings
+from jaxcredit.models.results import status_of
+from jaxcredit.tables.classes import default_classes
+from jaxcredit.tables.reader import Columns, TableLike
+from jaxcredit.tables.shares import Shares
+
+
+@dataclass(frozen=True, kw_only=True)
+class MigrationModel(MigrationSettings):
+    """A Markov chain over classes, with one matrix for all periods.
+
+    Attributes:
+        method: For shares "bayes" (the default), "icls" or "ols". For histories "cohort" (the default) or
+            "duration". For counts "cohort".
+        noise: For shares, "multinomial" (the default of "bayes") or "equal" (that of the other two).
+        prior: For "bayes", "uniform" over valid matrices, or the "paper"'s.
+        absorbing: A class that is never left.
+        zeros: Pairs of classes, from and to, between which there is no move.
+        classes: The classes, in order. For shares, the columns to use.
+        ratings: A map from your labels to classes, which merges them.
+        fold: Whether to fold notches onto their letter grades, and SD onto D.
+        withdrawn: The ratings that mean none, and so censor.
+        records: For histories: "actions", whose ratings hold until the next; "snapshots", whose ids leave
+            when they are no longer listed; or "auto", to tell from the dates.
+        as_of: For histories, the day on which the data end; by default, their last date.
+        period_length: "year", "half-year", "quarter" or "month". By default that of the shares, or a year.
+        horizon: How many periods to forecast.
+        draws, warmup, chains, thin: The sampler's settings.
+    """
+
+    def fit(
+        self,
+        table: TableLike,
+        *,
+        seed: int = 0,
+        columns: Columns = None,
+        drop: Sequence[str] = (),
+        devices: int | None = None,
+        progress: bool = False,
+    ) -> MigrationFit:
+        """Fit shares (`period`, then a column for each class), histories (`id`, `date`, `rating`) or counts
+        (`from_rating`, `to_rating`, `count`)."""
+        check_seed(seed)
+        problem = prepare_migration(self, table, columns, drop)
+        with progress_bar("Fitting", sampler_steps(problem), progress) as advance:
+            return estimate_migration(problem, seed, device_mesh(devices), advance)
+
+
+def sampler_steps(problem: MigrationProblem) -> int | None:
+    return problem.model.steps if problem.model.method == "bayes" else None
+
+
+@double_precision
+def estimate_migration(
+    problem: MigrationProblem, seed: int, mesh: Mesh, advance: Callable[[int], None]
+) -> MigrationFit:
+    model, data, random = problem.model, problem.data, np.random.default_rng(seed)
+    if not isinstance(data, Shares):
+        found = (from_moves.duration if model.method == "duration" else from_moves.cohort)(
+            problem, data, random
+        )
+    elif model.method == "bayes":
+        found = from_shares.bayes(problem, data, seed, mesh, advance)
+    else:
+        found = from_shares.least_squares(problem, data)
+    unseen = np.flatnonzero(~problem.seen & (problem.allowed.sum(axis=1) > 1))
+    by_row = dict.fromkeys(unseen.tolist(), NEVER_VISITED) | found.flags
+    flags = {data.classes[row]: by_row[row] for row in sorted(by_row)}
+    doubts = share_doubts(data, found.matrix) if isinstance(data, Shares) else ()
+    return MigrationFit(
+        status=status_of(found.converged),
+        warnings=(*problem.warnings, *found.warnings, *flagged(flags), *doubts),
+        kind=problem.kind,
+        method=str(model.method),
+        noise=model.noise,
+        classes=data.classes,
+        absorbing=None if problem.absorbing is None else data.classes[problem.absorbing],
+        flags=flags,
+        horizon=int(model.horizon),
+        posterior=found.posterior,
+        _timeline=data.timeline,
+        _arrays=_arrays(problem, found, seed),
+    )
+
+
+def _arrays(problem: MigrationProblem, found: Found, seed: int) -> Arrays:
+    model, data, matrix = problem.model, problem.data, found.matrix
+    interval = np.full((2, *matrix.shape), np.nan)
+    if found.interval is not None:
+        # In continuous time, a move that is not allowed is still made by way of another class.
+        free = (
+            problem.estimated.any(axis=1, keepdims=True) if model.method == "duration" else problem.estimated
+        )
+        interval = np.where(free, found.interval, matrix)
+        unknown = problem.allowed & (~problem.seen & (problem.allowed.sum(axis=1) > 1))[:, None]
+        interval[:, unknown] = [[0], [1]]
+    if isinstance(data, Shares):
+        observed = data.values[~np.isnan(data.values[:, 0])]
+        sizes, latest, shares, counts = observed.sum(axis=0), observed[-1], data.values, None
+    else:
+        sizes, latest, shares, counts = data.exposure, data.latest, None, data.counts
+    ends = default_classes(data.classes) & (matrix.diagonal() == 1)
+    if problem.absorbing is not None:
+        ends = np.arange(len(matrix)) == problem.absorbing
+    forecast = None
+    if latest.any():
+        forecast = outlook.forecast(found, latest / latest.sum(), model.horizon, model.noise != "equal", seed)
+    times = outlook.absorption(found, ends) if ends.any() and matrix.min() >= -1e-9 else None
+    return Arrays(np.stack([matrix, *interval]), sizes, forecast, times, shares, counts, found.generator)

@@ -1,0 +1,54 @@
+"""What a matrix says of the future: the shares to come, and the time to absorption."""
+
+from functools import partial
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.inference.compiling import quick_jit
+from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.markov import absorption_times, share_path
+from jaxcredit.models.migration.estimate import ENDS, Found
+
+_PATHS = 2000
+
+
+def forecast(found: Found, latest: NDArray, horizon: int, multinomial: bool, seed: int) -> NDArray:
+    """The shares and the ends of their bands, as (3, period, class). Bands are NaN without draws."""
+    shares = np.array([latest @ np.linalg.matrix_power(found.matrix, step + 1) for step in range(horizon)])
+    if found.draws is None or found.noise_sd is None:
+        return np.stack([shares, *np.full((2, *shares.shape), np.nan)])
+    chosen = _spread_over(found.draws)
+    paths = _paths(seed, latest, found.draws[chosen], found.noise_sd[chosen], horizon, multinomial)
+    lower, upper = np.quantile(paths, ENDS, axis=0)
+    return np.stack([shares, np.minimum(lower, shares), np.maximum(upper, shares)])
+
+
+def absorption(found: Found, absorbing: NDArray) -> NDArray:
+    """The mean times and the ends of their intervals, as (3, class)."""
+    if found.draws is None:
+        return np.stack([_times(found.matrix[None], absorbing)[0], *np.full((2, len(absorbing)), np.nan)])
+    times = np.asarray(
+        _times(np.concatenate([[found.matrix], found.draws[_spread_over(found.draws)]]), absorbing)
+    )
+    return np.stack([times[0], *np.quantile(times[1:], ENDS, axis=0, method="nearest")])
+
+
+def _spread_over(draws: NDArray) -> NDArray:
+    return np.arange(_PATHS) * len(draws) // _PATHS
+
+
+_times = quick_jit(jax.vmap(absorption_times, (0, None)))
+
+
+@partial(quick_jit, static_argnums=(4, 5))
+def _paths(
+    seed: Array, latest: Array, matrices: Array, noise_sd: Array, horizon: int, multinomial: bool
+) -> Array:
+    def path(each: tuple[Array, Array, Array]) -> Array:
+        key, matrix, sd = each
+        return share_path(latest, matrix, sd * jax.random.normal(key, (horizon, *matrix.shape)), multinomial)
+
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), 2**31), len(matrices))
+    return jax.lax.map(path, (keys, matrices, noise_sd), batch_size=50)

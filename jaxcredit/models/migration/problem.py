@@ -1,0 +1,184 @@
+"""A table of shares, histories or counts: which it is, and every check before a fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError, listing
+from jaxcredit.models.migration.settings import METHODS, MigrationSettings
+from jaxcredit.tables.classes import ClassRules, find_class
+from jaxcredit.tables.moves import COUNT_COLUMNS, Moves, read_counts
+from jaxcredit.tables.periods import with_period_column
+from jaxcredit.tables.rating_histories import count_histories
+from jaxcredit.tables.rating_records import HISTORY_COLUMNS, read_records
+from jaxcredit.tables.reader import Columns, TableLike, open_table
+from jaxcredit.tables.shares import Shares, read_shares
+from jaxcredit.tables.table import Table, plain_name
+
+NEVER_VISITED, NEVER_LEFT, NEAR_PRIOR = "never_visited", "never_left", "near_prior"
+
+_FORMS = (
+    "A table for migration holds shares (period, then a column for each class), rating histories (id, date, "
+    "rating) or counts (from_rating, to_rating, count)."
+)
+
+
+class MigrationProblem(NamedTuple):
+    """A table that has passed every check. `model` has its method and its noise settled."""
+
+    model: MigrationSettings
+    kind: str
+    data: Shares | Moves
+    absorbing: int | None
+    allowed: NDArray[np.bool_]  # (class left, class)
+    warnings: list[str]
+
+    @property
+    def seen(self) -> Any:
+        """The classes from which anything could have moved."""
+        data = self.data
+        return data.values[data.moves - 1].any(axis=0) if isinstance(data, Shares) else data.exposure > 0
+
+    @property
+    def estimated(self) -> NDArray[np.bool_]:
+        """The entries that are not fixed, either by the user or for want of data."""
+        return self.allowed & (self.seen & (self.allowed.sum(axis=1) > 1))[:, None]
+
+
+def prepare_migration(
+    model: MigrationSettings, source: TableLike, columns: Columns, drop: Sequence[str]
+) -> MigrationProblem:
+    kind, table = _recognise(open_table(source, "migration table", None, columns, drop))
+    model = _settle(model, kind, table.name)
+    rules = ClassRules(model.classes, model.ratings, model.fold, model.withdrawn)
+    data: Shares | Moves
+    if kind == "histories":
+        warnings: list[str] = []
+        as_of = None if model.as_of is None else str(model.as_of)
+        records = read_records(table, rules, model.period_length, as_of, warnings)
+        end, duration = _absorbing(model, records.classes), model.method == "duration"
+        data = count_histories(table.name, records, model.records, end, duration, warnings)
+    elif kind == "counts":
+        data, warnings = read_counts(table, rules, model.period_length)
+    else:
+        data, warnings = read_shares(table, rules, model.period_length)
+    absorbing = _absorbing(model, data.classes)
+    problem = MigrationProblem(
+        model, kind, data, absorbing, _allowed(model, data.classes, absorbing), warnings
+    )
+    if isinstance(data, Shares):
+        _check_shares(problem, data, table.name)
+        return problem
+    return problem._replace(data=_check_moves(problem, data, table.name))
+
+
+def _recognise(table: Table) -> tuple[str, Table]:
+    ours = {plain_name(name): name for name in (*COUNT_COLUMNS, *HISTORY_COLUMNS, "period")}
+    table = replace(
+        table, renamed={ours.get(plain_name(name), name): at for name, at in table.renamed.items()}
+    )
+    if table.has("from_rating") or table.has("to_rating") or table.has("count"):
+        return "counts", table
+    if table.has("rating") or table.has("id"):
+        table.require("id", "rating")
+        if table.has("date"):
+            return "histories", table
+        try:
+            place = with_period_column(table, HISTORY_COLUMNS).find("period")
+        except InputError:
+            raise table.missing_column("date") from None
+        return "histories", replace(table, renamed={**table.renamed, "date": int(place or 0)})
+    try:
+        return "shares", with_period_column(table, ())
+    except InputError as error:
+        raise InputError(f"{error} {_FORMS}") from None
+
+
+def _settle(model: MigrationSettings, kind: str, name: str) -> MigrationSettings:
+    method = model.method or METHODS[kind][0]
+    if method not in METHODS[kind]:
+        raise InputError(
+            f"{name} holds {kind}, for which method must be one of {listing(map(repr, METHODS[kind]))}, not "
+            f"{method!r}. {_FORMS}"
+        )
+    idle = {
+        "noise": kind != "shares" and model.noise is not None,
+        "prior": method != "bayes" and model.prior != "uniform",
+        "as_of": kind != "histories" and model.as_of is not None,
+        "records": kind != "histories" and model.records != "auto",
+    }
+    if any(idle.values()):
+        options = listing(option for option in idle if idle[option])
+        raise InputError(f"{options} has no effect with the method {method!r} on {kind}. Leave it out.")
+    noise = model.noise or {"bayes": "multinomial", "icls": "equal", "ols": "equal"}.get(method)
+    return replace(model, method=method, noise=noise)
+
+
+def _absorbing(model: MigrationSettings, classes: Sequence[str]) -> int | None:
+    return None if model.absorbing is None else find_class("absorbing", str(model.absorbing), classes)
+
+
+def _allowed(model: MigrationSettings, classes: Sequence[str], absorbing: int | None) -> NDArray:
+    allowed = np.ones((len(classes), len(classes)), bool)
+    if absorbing is not None:
+        allowed[absorbing] = np.arange(len(classes)) == absorbing
+    for pair in model.zeros:
+        allowed[tuple(find_class("zeros", label, classes) for label in pair)] = False
+    if not (open_rows := allowed.any(axis=1)).all():
+        raise InputError(
+            f"zeros leaves {classes[int(open_rows.argmin())]!r} nowhere to go, not even itself. Allow a move."
+        )
+    if model.method == "duration" and not allowed.diagonal().all():
+        raise InputError("With the method 'duration', zeros cannot forbid a class to stay. Remove that pair.")
+    return allowed
+
+
+def _check_shares(problem: MigrationProblem, shares: Shares, name: str) -> None:
+    classes, moves, label = shares.classes, shares.moves, shares.timeline.label
+    before, after = shares.values[moves - 1], shares.values[moves]
+    estimated = problem.estimated if len(moves) else problem.allowed
+    unknowns = estimated.sum() - estimated.any(axis=1).sum()
+    if len(moves) < (needed := unknowns // (len(classes) - 1) + 1):
+        raise InputError(
+            f"{name} has too few periods for {len(classes)} classes: {unknowns} free probabilities need at "
+            f"least {needed + 1} periods in a row, and there are {len(moves)} moves between periods. Give "
+            "more, merge classes, or fix some moves at 0 (--zero FROM=TO)."
+        )
+    if not unknowns:
+        raise InputError(
+            "absorbing and zeros fix every entry of the matrix, so there is nothing to estimate."
+        )
+    if len(stranded := np.argwhere((after > 0) & (before @ problem.allowed == 0))):
+        move, place = stranded[0]
+        raise InputError(
+            f"{name}: {classes[place]!r} has a share in {label(moves[move])}, but no class that had one the "
+            "period before may move to it. Check zeros and absorbing."
+        )
+    if (end := problem.absorbing) is not None and (
+        falls := after[:, end] < before[:, end] * (1 - 1e-9)
+    ).any():
+        problem.warnings.append(
+            f"The share of the absorbing class {classes[end]!r} falls in "
+            f"{listing(map(label, moves[falls]), 5)}, which the model does not allow. Moves into it are "
+            "then understated: give its cumulative amount, or do not call it absorbing."
+        )
+
+
+def _check_moves(problem: MigrationProblem, moves: Moves, name: str) -> Moves:
+    """Without any move out of the absorbing class."""
+    counts, classes, end = moves.counts.copy(), moves.classes, problem.absorbing
+    if end is not None and (leaving := counts[end] @ ~problem.allowed[end]):
+        problem.warnings.append(
+            f"{leaving:,.6g} moves out of the absorbing class {classes[end]!r} are left out."
+        )
+        counts[end] *= problem.allowed[end]
+    if len(forbidden := np.argwhere((counts > 0) & ~problem.allowed)):
+        left, reached = forbidden[0]
+        raise InputError(
+            f"{name} has {counts[left, reached]:,.6g} moves from {classes[left]!r} to {classes[reached]!r}, "
+            "which zeros forbids. Remove that pair, or correct the table."
+        )
+    return replace(moves, counts=counts)

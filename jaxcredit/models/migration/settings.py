@@ -1,0 +1,66 @@
+"""The options of the migration model."""
+
+import datetime
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from jaxcredit.errors import InputError, as_label_map, as_labels, check_choice, check_flag, check_whole
+from jaxcredit.inference.chains import ChainSettings
+from jaxcredit.tables.classes import WITHDRAWN
+from jaxcredit.tables.periods import PERIOD_MONTHS
+from jaxcredit.tables.rating_histories import RECORDS
+
+METHODS = {"shares": ("bayes", "icls", "ols"), "histories": ("cohort", "duration"), "counts": ("cohort",)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class MigrationSettings(ChainSettings):
+    method: str | None = None
+    noise: str | None = None
+    prior: str = "uniform"
+    absorbing: str | int | None = None
+    zeros: Sequence[Sequence[str]] = ()
+    classes: Sequence[str] = ()
+    ratings: Mapping[str, str] = field(default_factory=dict)
+    fold: bool = False
+    withdrawn: Sequence[str] = WITHDRAWN
+    records: str = "auto"
+    as_of: str | int | datetime.date | None = None
+    period_length: str | None = None
+    horizon: int = 8
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        optional = {
+            "method": dict.fromkeys(method for methods in METHODS.values() for method in methods),
+            "noise": ("multinomial", "equal"),
+            "period_length": PERIOD_MONTHS,
+        }
+        for name, choices in optional.items():
+            if getattr(self, name) is not None:
+                check_choice(name, getattr(self, name), choices)
+        check_choice("prior", self.prior, ("uniform", "paper"))
+        check_choice("records", self.records, RECORDS)
+        check_flag("fold", self.fold)
+        check_whole("horizon", self.horizon, 1, 600)
+        tidy = {
+            "classes": tuple(as_labels("classes", self.classes)),
+            "withdrawn": tuple(as_labels("withdrawn", self.withdrawn)),
+            "ratings": as_label_map("ratings", self.ratings),
+            "zeros": _pairs(self.zeros),
+            "absorbing": None if self.absorbing is None else str(self.absorbing),
+            "as_of": None if self.as_of is None else str(self.as_of),
+        }
+        for name, value in tidy.items():
+            object.__setattr__(self, name, value)
+        if len({name.casefold() for name in self.classes}) < len(self.classes):
+            raise InputError(f"classes names a class twice: {', '.join(self.classes)}. Keep one.")
+
+
+def _pairs(zeros: object) -> tuple[tuple[str, ...], ...]:
+    pairs = (
+        [tuple(as_labels("Each of zeros", pair)) for pair in zeros] if isinstance(zeros, Iterable) else [()]
+    )
+    if any(len(pair) != 2 for pair in pairs):
+        raise InputError(f'zeros is {zeros!r}, but must list pairs of classes, such as [["A", "C"]].')
+    return tuple(pairs)

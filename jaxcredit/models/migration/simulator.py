@@ -1,0 +1,88 @@
+"""Shares and rating histories drawn from a known chain."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError, check_seed, check_whole
+
+PAPER_MATRIX = ((0.90, 0.05, 0.05), (0.2, 0.4, 0.4), (0.03, 0.02, 0.95))
+
+
+def simulate_shares(
+    periods: int = 100,
+    *,
+    matrix: Any = PAPER_MATRIX,
+    loans: int = 10_000,
+    start: Sequence[float] | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """A table of shares that `MigrationModel` reads, from equal loans that move independently.
+
+    `matrix` may be a DataFrame, whose columns then name the classes. `start` gives the chance of each
+    class in the first period; by default they are equal.
+    """
+    chances, classes, first, random = _chain(periods, matrix, loans, start, seed)
+    counts = [random.multinomial(loans, first)]
+    for _ in range(periods - 1):
+        counts.append(random.multinomial(counts[-1], chances).sum(axis=0))
+    return pd.DataFrame(
+        {"period": np.arange(1, periods + 1)} | dict(zip(classes, np.transpose(counts) / loans, strict=True))
+    )
+
+
+def simulate_histories(
+    periods: int = 10,
+    *,
+    matrix: Any = PAPER_MATRIX,
+    loans: int = 1000,
+    start: Sequence[float] | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Rating histories that `MigrationModel` reads: each loan's class in each numbered period.
+
+    The arguments are those of `simulate_shares`.
+    """
+    chances, classes, first, random = _chain(periods, matrix, loans, start, seed)
+    states, cumulative = [random.choice(len(classes), loans, p=first)], np.cumsum(chances, axis=1)[:, :-1]
+    for _ in range(periods - 1):
+        states.append(np.sum(random.random((loans, 1)) >= cumulative[states[-1]], axis=1))
+    return pd.DataFrame(
+        {
+            "id": np.tile(np.arange(1, loans + 1), periods),
+            "date": np.repeat(np.arange(1, periods + 1), loans),
+            "rating": pd.Categorical.from_codes(np.concatenate(states), classes),
+        }
+    )
+
+
+def _chain(
+    periods: int, matrix: Any, loans: int, start: Sequence[float] | None, seed: int
+) -> tuple[NDArray, list[str], NDArray, np.random.Generator]:
+    check_whole("periods", periods, 1, 100_000)
+    check_whole("loans", loans, 1, 10**12)
+    check_seed(seed)
+    chances = np.array(matrix, float, ndmin=2)
+    size = len(chances)
+    first = np.ones(size) / size if start is None else np.array(start, float)
+    square = chances.shape == (size, size) and first.shape == (size,)
+    if not (
+        square
+        and np.all(np.vstack([chances, first]) >= 0)
+        and np.allclose([*chances.sum(axis=1), first.sum()], 1)
+    ):
+        raise InputError(
+            "matrix must be square, and each of its rows and start must be chances that sum to 1."
+        )
+    classes = [
+        str(name) for name in getattr(matrix, "columns", [f"class_{place + 1}" for place in range(size)])
+    ]
+    return (
+        chances / chances.sum(axis=1, keepdims=True),
+        classes,
+        first / first.sum(),
+        np.random.default_rng(seed),
+    )

@@ -1,0 +1,113 @@
+"""Pictures of a migration matrix, and of the shares behind it and ahead of it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from jaxcredit.models.migration.fit import MigrationFit, arrays_of, timeline_of
+from jaxcredit.report.canvas import GREY, NAVY, PALE, RED, panels, time_axis
+from jaxcredit.report.chain_figures import chains_figure
+from jaxcredit.report.migration_tables import chance, span
+
+_MOST_WITH_INTERVALS, _MOST_WITH_NUMBERS, _MOST_PANELS, _MOST_PERIODS = 10, 26, 24, 200
+
+
+def available(fit: MigrationFit) -> dict[str, Callable[[MigrationFit], Figure]]:
+    kinds: dict[str, Callable[[MigrationFit], Figure]] = {"matrix": _matrix}
+    if arrays_of(fit).forecast is not None:
+        kinds["shares"] = _shares
+    if posterior := fit.posterior:
+        kinds["chains"] = lambda _: chains_figure(posterior)
+    return kinds
+
+
+def _matrix(fit: MigrationFit) -> Figure:
+    (matrix, lower, upper), size = arrays_of(fit).matrix, len(fit.classes)
+    names, longest = [name[:22] for name in fit.classes], min(max(map(len, fit.classes)), 22)
+    left = 0.62 + 0.075 * longest
+    slanted = 0.075 * longest > (9.8 - left) / size
+    top = 0.55 + 0.05 * longest * slanted
+    height = top + 0.1 + min(0.56 * size, 7.5)
+    figure = Figure(figsize=(10, height))
+    axes = figure.add_axes((left / 10, 0.1 / height, 0.98 - left / 10, 1 - (top + 0.1) / height))
+    edges = np.arange(size + 1) - 0.5
+    # On a linear scale the diagonal would leave every other cell white.
+    axes.pcolormesh(
+        edges,
+        edges,
+        np.clip(matrix, 0, 1),
+        cmap="Blues",
+        norm=PowerNorm(0.35, 0, 1),
+        edgecolors="white",
+        linewidth=0.8,
+    )
+    small = size > _MOST_WITH_INTERVALS
+    for (row, column), value in np.ndenumerate(matrix if size <= _MOST_WITH_NUMBERS else matrix[:0]):
+        style = {
+            "ha": "center",
+            "va": "center",
+            "color": "white" if value > 0.25 else RED if value < 0 else "black",
+        }
+        ranged = not small and lower[row, column] < upper[row, column]
+        if small and abs(value) >= 0.0005:
+            axes.text(column, row, f"{100 * value:.1f}", style, fontsize=7)
+        elif not small:
+            axes.text(column, row - 0.15 * ranged, chance(value), style, fontweight="bold")
+        if ranged:
+            axes.text(column, row + 0.2, span(lower[row, column], upper[row, column]), style, fontsize=7.5)
+    font: dict[str, Any] = {"fontsize": 9.5 if size <= _MOST_WITH_NUMBERS else 5}
+    axes.set_xticks(range(size), names, **(font | ({"rotation": 40, "ha": "left"} if slanted else {})))
+    axes.set_yticks(
+        range(size),
+        [name + " *" * (full in fit.flags) for name, full in zip(names, fit.classes, strict=True)],
+        **font,
+    )
+    axes.set(ylim=(size - 0.5, -0.5), ylabel="From", xlabel=f"To, in percent over a {fit.period_length}")
+    axes.xaxis.set_label_position("top")
+    axes.tick_params(length=0, labeltop=True, labelbottom=False)
+    axes.spines[:].set_visible(False)
+    axes.grid(False)
+    return figure
+
+
+def _shares(fit: MigrationFit) -> Figure:
+    arrays, timeline = arrays_of(fit), timeline_of(fit)
+    assert arrays.forecast is not None
+    shown = np.sort(np.argsort(-arrays.sizes, kind="stable")[:_MOST_PANELS])
+    columns = 2 if len(shown) in (2, 4) else 3 if len(shown) <= 9 else 4
+    figure, axes = panels(len(shown), columns, height=2.5 if columns < 4 else 2.1, gap=0.3)
+    past = (
+        0
+        if arrays.shares is None
+        else min(np.flatnonzero(~np.isnan(arrays.shares[:, 0]))[-1] + 1, timeline.size)
+    )
+    hidden = max(past - _MOST_PERIODS, 0) if past else timeline.size
+    past, ahead = min(past, _MOST_PERIODS), min(past, _MOST_PERIODS) + np.arange(fit.horizon)
+    for each, place in zip(axes, shown, strict=True):
+        value, lower, upper = arrays.forecast[:, :, place]
+        if arrays.shares is not None:
+            fitted = np.append(np.nan, arrays.shares[:-1] @ arrays.matrix[0][:, place])
+            each.plot(
+                arrays.shares[hidden : hidden + past, place],
+                "o",
+                color=GREY,
+                markersize=2.5,
+                label="Observed",
+            )
+            each.plot(fitted[hidden : hidden + past], color=NAVY, linewidth=1.1, label="Fitted")
+        each.fill_between(ahead, lower, upper, color=PALE, linewidth=0.8)
+        each.plot(
+            ahead, value, color=RED, linewidth=1.4, marker="." if fit.horizon < 3 else "", label="Forecast"
+        )
+        each.set_title(fit.classes[place][:26])
+        each.yaxis.set_major_locator(MaxNLocator(4))
+        each.yaxis.set_major_formatter(PercentFormatter(1))
+        time_axis(each, replace(timeline, first=timeline.first + hidden, size=past + fit.horizon), 4)
+    if past:
+        axes[0].legend(loc="best", fontsize=8.5)
+    return figure

@@ -1,0 +1,119 @@
+"""Rating histories, counted: the moves between period ends, or the changes and the time in each class."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError
+from jaxcredit.tables.classes import default_classes
+from jaxcredit.tables.moves import Moves, cross_count
+from jaxcredit.tables.rating_records import Records
+
+RECORDS = ("auto", "actions", "snapshots")
+
+
+def count_histories(
+    name: str, records: Records, kind: str, absorbing: int | None, duration: bool, warnings: list[str]
+) -> Moves:
+    """`kind` is one of RECORDS. Each record is used once, however many periods its rating lasts."""
+    snapshots = _are_snapshots(records, warnings) if kind == "auto" else kind == "snapshots"
+    clock, ends = records.clock, np.append(default_classes(records.classes), False)
+    if absorbing is not None:
+        records, ends[absorbing] = _split_lives(records, absorbing, warnings), True
+    if duration:
+        moves = _durations(records, snapshots)
+        if snapshots:
+            warnings.append(
+                "The records are snapshots, so the dates of the changes are not exact, and duration "
+                "understates how often ratings move. Use the method 'cohort'."
+            )
+    elif snapshots and clock.step is not None and clock.timeline.months % clock.spacing:
+        raise InputError(
+            f"{name}: the snapshots are {clock.spacing} months apart, so they do not show the end of each "
+            f"{clock.timeline.unit}. Give a period_length that they divide."
+        )
+    else:
+        moves = _cohorts(records, snapshots, ends, warnings)
+    if not moves.exposure.any():
+        need = "for any time" if duration else f"at the ends of two {clock.timeline.unit}s in a row"
+        raise InputError(
+            f"{name}: no id is rated {need}. Give as_of if the ratings held past the last date, or a shorter "
+            "period_length."
+        )
+    return moves
+
+
+def _are_snapshots(records: Records, warnings: list[str]) -> bool:
+    """Whether ids are listed on each of some evenly spaced dates, changed or not."""
+    step, follows = records.clock.step, ~records.first[1:]
+    if step is None or not follows.any():
+        return False
+    steps = step[records.tick]
+    adjacent, same = (np.mean(each[follows]) for each in (np.diff(steps) == 1, np.diff(records.state) == 0))
+    if adjacent < 0.9 or same == 0:
+        return False
+    last = _is_last(records.first)
+    ended = np.append(default_classes(records.classes), True)[records.state[last]]
+    if early := np.sum((steps[last] < steps.max()) & ~ended):
+        warnings.append(
+            f"The records look like snapshots, so the {early:,} ids that stop before the last date are "
+            "taken to have left. If their ratings held on, give records 'actions'."
+        )
+    return True
+
+
+def _split_lives(records: Records, absorbing: int, warnings: list[str]) -> Records:
+    """An id that is rated again after the absorbing class starts anew, as if it were another."""
+    state = records.state
+    reborn = np.append(False, (state[:-1] == absorbing) & (state[1:] != absorbing)) & ~records.first
+    if again := np.sum(reborn & (state < len(records.classes))):
+        warnings.append(
+            f"{again:,} ratings follow the absorbing class {records.classes[absorbing]!r}. Each starts a "
+            "new history."
+        )
+    return records._replace(first=records.first | reborn)
+
+
+def _cohorts(records: Records, snapshots: bool, ends: NDArray, warnings: list[str]) -> Moves:
+    """`ends` marks the classes in which an id that vanishes is known to have finished its period."""
+    clock, size, last = records.clock, len(records.classes), _is_last(records.first)
+    end = int(records.tick.max()) if snapshots else len(clock.period) - 1
+    final = int(clock.period[end]) - (not clock.closes[end])
+    period, state = clock.period[records.tick], records.state
+    if snapshots:
+        state = np.where(last & ~clock.closes[records.tick] & ~ends[state], np.int16(size), state)
+    # The rating at a period's end is the last one given in it.
+    closing = last | np.append(period[1:] != period[:-1], True)
+    hidden = np.sum(ends[state[:-1]] & ~ends[state[1:]] & ~closing[:-1] & (period[:-1] <= final))
+    if hidden:
+        warnings.append(
+            f"{hidden:,} defaults were followed by another rating or a withdrawal before their period "
+            "ended. The cohort method sees only period ends: name the class as absorbing to count them."
+        )
+    kept = closing & (period <= final)
+    last = _is_last(np.diff(np.cumsum(records.first, dtype=np.int32)[kept], prepend=0) > 0)
+    period, state = period[kept], state[kept]
+    until = np.where(last, period if snapshots else final, np.roll(period, -1) - 1)
+    counts = cross_count(state[~last], np.roll(state, -1)[~last], size + 1)
+    counts = (counts + np.diag(np.bincount(state, until - period, size + 1)))[:size, :size]
+    latest = np.bincount(state[last & (until == final)], minlength=size + 1)[:size].astype(float)
+    return Moves(records.classes, replace(clock.timeline, size=final + 1), counts, counts.sum(axis=1), latest)
+
+
+def _durations(records: Records, snapshots: bool) -> Moves:
+    clock, size, last = records.clock, len(records.classes), _is_last(records.first)
+    tick, state = records.tick, records.state
+    end = int(tick.max()) if snapshots else len(clock.period) - 1
+    until = np.where(last, tick if snapshots else end, np.roll(tick, -1))
+    exposure = np.bincount(state, until - tick, size + 1)[:size] / clock.ticks_per_period
+    counts = cross_count(state[~last], np.roll(state, -1)[~last], size + 1)[:size, :size]
+    np.fill_diagonal(counts, 0)
+    latest = np.bincount(state[last & (until == end)], minlength=size + 1)[:size].astype(float)
+    return Moves(
+        records.classes, replace(clock.timeline, size=int(clock.period[end]) + 1), counts, exposure, latest
+    )
+
+
+def _is_last(first: NDArray) -> NDArray:
+    return np.roll(first, -1)

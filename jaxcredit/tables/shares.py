@@ -1,0 +1,104 @@
+"""A book's shares by class, period by period."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError, listing
+from jaxcredit.tables.classes import ClassRules, check_size
+from jaxcredit.tables.periods import Timeline, read_timeline
+from jaxcredit.tables.series import series_names
+from jaxcredit.tables.table import Table, plain_name
+
+_MAX_CLASSES, _MAX_PERIODS = 25, 100_000
+_ROUNDING = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Shares:
+    """A row of `values` sums to 1, or is NaN in a period that was not observed."""
+
+    classes: tuple[str, ...]
+    timeline: Timeline
+    values: NDArray[np.float64]  # (period, class)
+
+    @property
+    def moves(self) -> NDArray[np.intp]:
+        """The periods that were observed, as was the one before."""
+        return np.flatnonzero(~np.isnan(self.values[1:, 0] + self.values[:-1, 0])) + 1
+
+
+def read_shares(table: Table, rules: ClassRules, period_length: str | None) -> tuple[Shares, list[str]]:
+    """`table` has its `period` column settled."""
+    timeline, place, warnings = read_timeline(table, period_length, _MAX_PERIODS)
+    repeated = np.ones(len(table), bool)
+    repeated[np.unique(place, return_index=True)[1]] = False
+    table.refuse(
+        repeated, "period", "is repeated", "Give one row for each period, and a column for each class."
+    )
+    if len(absent := np.setdiff1d(np.arange(timeline.size), place)):
+        raise InputError(
+            f"{table.name}: the period{'s' * (len(absent) > 1)} {listing(map(timeline.label, absent))} "
+            f"{'are' if len(absent) > 1 else 'is'} missing. Add the shares; or add a row with the period "
+            "alone, to leave out the moves into and out of it."
+        )
+
+    names = _chosen(table, rules)
+    amounts = np.column_stack([table.amounts(name, blank=True) for name in names])
+    unseen = np.isnan(amounts).all(axis=1)
+    for name, column in zip(names, amounts.T, strict=True):
+        table.refuse(
+            np.isnan(column) & ~unseen, name, "is missing", "Give a number: 0 if the class is empty."
+        )
+    table.refuse(amounts.sum(axis=1) == 0, "period", "has nothing in any class", "Leave its cells empty.")
+    if not rules.classes and (totals := _totals(names, amounts[~unseen])):
+        warnings.append(
+            f"{listing(map(repr, totals))} is a total and no class, so it is left out. Give classes if it "
+            "is one."
+        )
+        names, amounts = [name for name in names if name not in totals], amounts[:, ~np.isin(names, totals)]
+    if unseen.any():
+        warnings.append(
+            f"There are no shares for {listing(map(timeline.label, np.sort(place[unseen])))}: those moves "
+            "are left out."
+        )
+
+    merged = [rules.name(name) for name in names]
+    classes = list(dict.fromkeys(merged))
+    check_size(table.name, len(classes), _MAX_CLASSES)
+    values = np.empty((timeline.size, len(classes)))
+    values[place] = amounts @ (np.array(merged)[:, None] == classes) / amounts.sum(axis=1, keepdims=True)
+    return Shares(tuple(classes), timeline, values), warnings
+
+
+def _chosen(table: Table, rules: ClassRules) -> list[str]:
+    """The columns of the listed classes, in their order; by default, all."""
+    names = series_names(table)
+    if not names:
+        raise InputError(f"{table.name} has no classes. Give a column for each, beside the period.")
+    chosen = []
+    for wanted in rules.classes:
+        members = [name for name in names if plain_name(rules.name(name)) == plain_name(wanted)]
+        if not members:
+            raise InputError(f"{table.name} has no class {wanted!r}. Its columns are: {listing(names, 30)}.")
+        chosen += members
+    return chosen or names
+
+
+def _totals(names: list[str], amounts: NDArray) -> list[str]:
+    """Columns that are called a total, or are the sum of the others, or spoil a sum of 1 or 100."""
+    if named := [name for name in names if plain_name(name).startswith(("total", "grandtotal"))]:
+        return named
+
+    def is_whole(sums: NDArray) -> bool:
+        return any(np.allclose(sums, whole, _ROUNDING, 0) for whole in (1, 100))
+
+    sums = amounts.sum(axis=1)
+    if len(names) < 3 or is_whole(sums):
+        return []
+    return [
+        name
+        for name, column in zip(names, amounts.T, strict=True)
+        if np.allclose(sums - column, column, _ROUNDING / 10, 0) or is_whole(sums - column)
+    ][:1]
