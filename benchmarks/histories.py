@@ -48,20 +48,11 @@ if __name__ == "__main__":
     else:
         with tempfile.TemporaryDirectory() as folder:
             found = []
-            for rows in (1_000_000, 10_000_000):
+            for rows in (1_000_000, 5_000_000, 10_000_000):
                 apart(Path(folder, "histories.csv"), rows)
                 found.append(json.loads(apart(Path(folder, "histories.csv"))))
-        small, large = found
+        large = found[-1]
         for method in ("cohort", "duration"):
-            growth, detail = (
-                large[method] / small[method],
-                f"{small[method]:.2f} s, then {large[method]:.1f} s",
-            )
-            report(
-                f"Histories by {method}: time for 10 million rows over 1 million",
-                f"{growth:.1f}×",
-                "linear",
-                None,
-                detail,
-            )
+            times = ", ".join(f"{each[method]:.2f} s" for each in found)
+            report(f"Histories by {method}: 1, 5 and 10 million rows", times, "linear")
         report("Histories of 10 million rows", f"{large['peak']:.2f} GB", "3 GB", large["peak"] < 3)

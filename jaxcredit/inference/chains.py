@@ -21,7 +21,7 @@ from jaxcredit.kernels.arrays import Array
 Step = Callable[[Array, Any, Array], tuple[Any, dict[str, Array]]]
 """From a key, a chain's state and the step's number, to the next state and what to record of it."""
 
-_CHUNK, _LIGHT_CHUNK = 25, 500  # draws between reports of progress
+_CHUNK, _LIGHT_CHUNKS = 25, (1024, 4096)  # draws between reports of progress
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,9 +56,9 @@ def run_chains(
     data of that shape, and as `one_kernel`.
     """
     light = isinstance(step, Partial)
-    size = _LIGHT_CHUNK if light else _CHUNK
+    size = _LIGHT_CHUNKS[settings.draws > _LIGHT_CHUNKS[0]] if light else _CHUNK
     chunk = (
-        partial(_light_chunks, mesh, on_each(mesh, step))
+        partial(_light_chunks, mesh, on_each(mesh, step), size)
         if light
         else quick_jit(partial(_chunks, mesh, Partial(step), size, False))
     )
@@ -68,14 +68,14 @@ def run_chains(
     states = jax.tree.map(lambda part: np.asarray(part)[chains], states)
     done, kept = 0, []
     while done < settings.steps:
-        warming = done < settings.warmup
-        thin = 1 if warming else settings.thin
-        draws = min(size, ((settings.warmup if warming else settings.steps) - done) // thin)
-        states, records = collect(chunk((keys, states), (done, draws, thin)), len(chains))
-        if not warming:
+        skipped = min(size, max(settings.warmup - done, 0))
+        ahead = settings.steps - done - skipped
+        draws = 0 if done + skipped < settings.warmup else min(size, ahead // settings.thin)
+        states, records = collect(chunk((keys, states), (done, skipped, draws, settings.thin)), len(chains))
+        if draws:
             kept.append({name: record[: settings.chains, :draws] for name, record in records.items()})
-        done += draws * thin
-        advance(draws * thin)
+        done += skipped + draws * settings.thin
+        advance(skipped + draws * settings.thin)
     return {name: np.concatenate([records[name] for records in kept], axis=1) for name in kept[0]}
 
 
@@ -87,21 +87,30 @@ def _chunks(mesh: Mesh, step: Partial, size: int, light: bool, rows: tuple[Array
     )
 
 
-@partial(quick_jit, static_argnums=0)
-def _light_chunks(mesh: Mesh, step: Partial, rows: tuple[Array, Any], plan: tuple) -> Any:
-    return _chunks(mesh, step, _LIGHT_CHUNK, True, rows, plan)
+@partial(quick_jit, static_argnums=(0, 2))
+def _light_chunks(mesh: Mesh, step: Partial, size: int, rows: tuple[Array, Any], plan: tuple) -> Any:
+    return _chunks(mesh, step, size, True, rows, plan)
 
 
 def _chain(
-    size: int, key_data: Array, state: Any, step: Step, first: Array, draws: Array, thin: Array
+    size: int,
+    key_data: Array,
+    state: Any,
+    step: Step,
+    first: Array,
+    skipped: Array,
+    draws: Array,
+    thin: Array,
 ) -> tuple[Any, dict]:
     key = jax.random.wrap_key_data(key_data)
 
     def move(taken: Array, carry: tuple[Any, dict]) -> tuple[Any, dict]:
         state, record = step(jax.random.fold_in(key, first + taken), carry[0], first + taken)
-        store = partial(lax.dynamic_update_index_in_dim, index=taken // thin, axis=0)
+        store = partial(
+            lax.dynamic_update_index_in_dim, index=jnp.maximum(taken - skipped, 0) // thin, axis=0
+        )
         return state, jax.tree.map(store, carry[1], record)
 
     shapes = jax.eval_shape(step, key, state, first)[1]
     blank = {name: jnp.zeros((size, *shape.shape), shape.dtype) for name, shape in shapes.items()}
-    return lax.fori_loop(0, draws * thin, move, (state, blank))
+    return lax.fori_loop(0, skipped + draws * thin, move, (state, blank))

@@ -105,12 +105,15 @@ def _polish(problem: QuadraticProgram, x: Array, multipliers: Array, most: int) 
 
         gradient, implied, _ = forces(x, state)
         change, reach = _largest(implied - state.multipliers), _largest(x)
-        noise = 16 * eps * state.stiffness * reach
-        level = (
-            _largest(gradient) <= tolerance * (_largest(problem.linear) + reach + _largest(implied)) + noise
+        pull, residual = _largest(problem.linear), _largest(gradient)
+        size = pull + _largest(problem.quadratic @ x) + _largest(implied)
+        # An x that runs off to infinity must not excuse any gradient as rounding.
+        noise = jnp.minimum(
+            16 * eps * state.stiffness * reach, jnp.where(pull > 0, eps**0.25 * size, jnp.inf)
         )
-        feasible = change / state.stiffness <= tolerance * (reach + eps**0.3 * _largest(problem.linear))
-        settled = level | (_largest(gradient) <= 0.01 * change)
+        level = residual <= tolerance * size + noise
+        feasible = change / state.stiffness <= tolerance * (reach + eps**0.3 * pull)
+        settled = level | (residual <= 0.01 * change)
         return _Polish(
             x,
             jnp.where(settled, implied, state.multipliers),

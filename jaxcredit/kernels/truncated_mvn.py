@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Float
@@ -49,6 +50,7 @@ class Whitened(NamedTuple):
     slope: Float[Array, " n"]
     approach: Float[Array, "n wall"]  # how fast each coordinate uses up the slack
     slack: Float[Array, " wall"]
+    reach: Float[Array, "n 2 wall"]  # how far down and up a unit of slack lets it go
 
 
 def interior_point(walls: Walls, near: Float[Array, " n"], scale: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -106,19 +108,20 @@ def whiten(
     # A flat direction becomes a normal too wide to tell from flat.
     floor = jnp.finfo(origin.dtype).eps ** 0.6
     white += jnp.diag(jnp.maximum(floor - jnp.diagonal(white), 0))
-    return Whitened(origin, basis, white, basis @ slope, basis @ walls.rows.T, slack)
+    approach = basis @ walls.rows.T
+    sides = jnp.stack([-approach, approach], axis=1)
+    return Whitened(
+        origin, basis, white, basis @ slope, approach, slack, jnp.where(sides > 0, 1 / sides, jnp.inf)
+    )
 
 
 def gibbs_sweep(key: Array, law: Whitened, position: Float[Array, " n"]) -> Float[Array, " n"]:
     """Draw each whitened coordinate in turn, given the others."""
-    sd, reach = lax.rsqrt(jnp.diagonal(law.precision)), 1 / jnp.abs(law.approach)
+    sd = lax.rsqrt(jnp.diagonal(law.precision))
 
     def draw(state: tuple[Array, Array], each: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
         (slack, gradient), (index, chance, sd, approach, reach, coupling) = state, each
-        room = jnp.maximum(slack, 0) * reach
-        lowest, highest = (
-            jnp.where(side, room, jnp.inf).min(initial=jnp.inf) for side in (approach < 0, approach > 0)
-        )
+        lowest, highest = _least(jnp.where(slack > 0, slack, 0) * reach)
         peak = gradient[index] * sd
         move = sd * (peak + truncated_normal_quantile(chance, -lowest / sd - peak, highest / sd - peak))
         move = jnp.clip(move, -lowest, highest)
@@ -131,7 +134,7 @@ def gibbs_sweep(key: Array, law: Whitened, position: Float[Array, " n"]) -> Floa
         chances,
         sd,
         law.approach,
-        reach,
+        law.reach,
         law.precision,
     )
     return position + lax.scan(draw, start, coordinates)[1]
@@ -159,6 +162,17 @@ def sample_truncated_mvn(
 
     positions = lax.scan(step, jnp.zeros_like(mean), jax.random.split(key, warmup + draws))[1]
     return origin + positions[warmup:] @ law.basis
+
+
+def _least(rooms: Array) -> Array:
+    """The minimum of numbers that are not negative, passing over NaN.
+
+    Their bits are in the same order as they are, and integers are compared many at a time.
+    """
+    bits = jnp.dtype(f"uint{jnp.finfo(rooms.dtype).bits}")
+    infinity = np.array(np.inf, rooms.dtype).view(bits)
+    least = lax.reduce(lax.bitcast_convert_type(rooms, bits), infinity, lax.min, (rooms.ndim - 1,))
+    return lax.bitcast_convert_type(least, rooms.dtype)
 
 
 def _slack(walls: Walls, x: Array) -> Array:

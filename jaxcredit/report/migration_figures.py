@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from textwrap import wrap
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,14 @@ def _matrix(fit: MigrationFit) -> Figure:
     (matrix, lower, upper), size = arrays_of(fit).matrix, len(fit.classes)
     names, longest = [name[:22] for name in fit.classes], min(max(map(len, fit.classes)), 22)
     left = 0.62 + 0.075 * longest
-    slanted = 0.075 * longest > (9.8 - left) / size
-    top = 0.55 + 0.05 * longest * slanted
+    letters = int((9.8 - left) / size / 0.08)
+    upright = longest > letters + 1 and letters < 8
+    heads = (
+        names
+        if upright
+        else ["\n".join(wrap(name.replace("_", "_ "), letters + 1)).replace("_ ", "_") for name in names]
+    )
+    top = 0.4 + (0.075 * longest if upright else 0.16 * max(head.count("\n") + 1 for head in heads))
     height = top + 0.1 + min(0.56 * size, 7.5)
     figure = Figure(figsize=(10, height))
     axes = figure.add_axes((left / 10, 0.1 / height, 0.98 - left / 10, 1 - (top + 0.1) / height))
@@ -61,7 +68,7 @@ def _matrix(fit: MigrationFit) -> Figure:
         if ranged:
             axes.text(column, row + 0.2, span(lower[row, column], upper[row, column]), style, fontsize=7.5)
     font: dict[str, Any] = {"fontsize": 9.5 if size <= _MOST_WITH_NUMBERS else 5}
-    axes.set_xticks(range(size), names, **(font | ({"rotation": 40, "ha": "left"} if slanted else {})))
+    axes.set_xticks(range(size), heads, rotation=90 * upright, **font)
     axes.set_yticks(
         range(size),
         [name + " *" * (full in fit.flags) for name, full in zip(names, fit.classes, strict=True)],

@@ -11,7 +11,7 @@ from jaxcredit.errors import InputError
 from jaxcredit.tables.classes import ClassRules
 from jaxcredit.tables.dates import check_day, month_and_day, read_days
 from jaxcredit.tables.periods import PERIOD_MONTHS, Timeline, parse_period, read_periods
-from jaxcredit.tables.table import Labels, Table, as_text, is_missing
+from jaxcredit.tables.table import Labels, Table, as_text, is_missing, look_up
 
 HISTORY_COLUMNS = ("id", "date", "rating")
 
@@ -48,20 +48,31 @@ def read_records(
     labels, ids = table.labels("rating"), _ids(table)
     classes, place = rules.of_ratings(table, {"rating": labels})[0]
     tick, clock = _read_time(table, PERIOD_MONTHS[period_length or "year"], as_of)
-    # One number for each row sorts several times as fast as three columns do.
-    ticks, spellings = int(tick.max()) + 1, len(labels.names)
     spelling = np.unique([name.upper() for name in labels.names], return_index=True, return_inverse=True)
-    slots = ids.astype(np.int64) * ticks + tick
-    slot, rating = np.divmod(np.sort(slots * spellings + spelling[1][spelling[2]][labels.codes]), spellings)
-    again = np.append(False, slot[1:] == slot[:-1])
+    # One number for each row sorts several times as fast as three columns do.
+    keys, tick_bits, rating_bits = ids.astype(np.int64), 20, 12
+    if len(labels.names) > 2**rating_bits:
+        raise InputError(f"{table.name} has {len(labels.names):,} different ratings. Check that column.")
+    for bits, part in (
+        (tick_bits, tick),
+        (rating_bits, look_up(spelling[1][spelling[2]].astype(np.int16), labels.codes)),
+    ):
+        keys <<= bits
+        keys |= part
+    keys.sort()
+    rating = keys.astype(np.int16) & 2**rating_bits - 1
+    keys >>= rating_bits
+    again = np.append(False, keys[1:] == keys[:-1])
     if (clashes := again[1:] & (rating[1:] != rating[:-1])).any():
-        raise _clash(table, labels, np.flatnonzero(slots == slot[clashes.argmax()]), int(clashes.sum()))
+        who, when = divmod(int(keys[clashes.argmax()]), 2**tick_bits)
+        raise _clash(table, labels, np.flatnonzero((ids == who) & (tick == when)), int(clashes.sum()))
     if again.any():
         warnings.append(f"{again.sum():,} rows repeat another's id, date and rating, and count once.")
-    owner, tick = np.divmod(slot, ticks)
-    kept = ~again & (tick < len(clock.period))
-    first = np.diff(owner[kept], prepend=-1) > 0
-    return Records(classes, first, tick[kept].astype(np.int32), place[rating[kept]], clock)
+    tick = keys.astype(np.int32) & 2**tick_bits - 1
+    keys >>= tick_bits
+    # An id's first record is left out only if all its records are.
+    first, kept = np.append(True, keys[1:] != keys[:-1]), ~again & (tick < len(clock.period))
+    return Records(classes, first[kept], tick[kept], look_up(place, rating[kept]), clock)
 
 
 def _ids(table: Table) -> NDArray[np.integer]:

@@ -22,10 +22,17 @@ def test_help_and_version_do_not_import_jax(arguments):
 
 
 @pytest.mark.parametrize(
-    ("name", "model"), [("frailty", jc.FrailtyModel), ("downturn", jc.DownturnModel), ("cure", jc.CureModel)]
+    ("name", "model"),
+    [
+        ("frailty", jc.FrailtyModel),
+        ("downturn", jc.DownturnModel),
+        ("cure", jc.CureModel),
+        ("migration", jc.MigrationModel),
+    ],
 )
 def test_every_option_is_a_flag_with_the_same_default(name, model):
     flags = {flag.name: flag.default for flag in get_command(app).commands[name].params}
+    flags |= {"withdrawn": tuple(flags["withdrawn"].split(","))} if "withdrawn" in flags else {}
     assert {key: flags[key] or None for key in vars(model())} == {
         key: value or None for key, value in vars(model()).items()
     }
@@ -107,6 +114,20 @@ def test_cure(command, tmp_path):
     found = strict((tmp_path / "out/results.json").read_text())
     assert found == fit.to_dict() == jc.load(tmp_path / "out/cure.zip").to_dict()
     assert found["curve"][0]["cure_rate"].keys() == {"value", "se", "lower", "upper"}
+
+
+def test_migration(command, tmp_path):
+    shares = jc.simulate_shares(40, matrix=[[0.9, 0.1, 0], [0.2, 0.7, 0.1], [0, 0, 1]], start=[1, 0, 0])
+    shares.assign(note="x").to_csv(tmp_path / "shares.csv", index=False)
+    options = (
+        "--classes class_1,class_2,class_3 --absorbing class_3 --zero class_1=class_3 --out out --devices 3"
+    )
+    done = command("migration", "shares.csv", *options.split(), cwd=tmp_path)
+    assert done.returncode == 0 and "Years to absorption" in done.stdout
+    found = strict((tmp_path / "out/results.json").read_text())
+    fit = jc.MigrationModel(absorbing="class_3", zeros=[("class_1", "class_3")]).fit(shares, devices=1)
+    assert found == fit.to_dict() == jc.load(tmp_path / "out/migration.zip").to_dict()
+    assert found["diagnostics"]["draws"] == 4000 and found["upper"][0][2] == 0
 
 
 def test_a_failed_fit_exits_3_and_still_writes(command, bank, tmp_path):

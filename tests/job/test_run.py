@@ -191,3 +191,38 @@ def test_workouts_release_part_of_the_defaulted_book_and_change_no_other_loss(ba
         assert variant["loss"] == found["loss"] and variant["cure"] == fit.to_dict()
         expected = found["defaulted_book"]["expected_loss"] * (1 - fit.release_rate(12))
         assert variant["defaulted_book"]["expected_loss"] == pytest.approx(expected)
+
+
+def test_every_optional_model_at_once(shared, tmp_path):
+    text = (shared / "jobs/ibrd_full.toml").read_text().replace("../data", (shared / "data").as_posix())
+    text = text.replace("1_000_000", "100_000").replace(
+        'simulation.parameters = "uncertain"', "simulation.horizon = 1"
+    )
+    (tmp_path / "job.toml").write_text(text)
+    result = jc.run(tmp_path / "job.toml", out=tmp_path / "out")
+    assert result.status == "converged" and list(result.loss.migration_matrix) == [
+        "A",
+        "BBB",
+        "BB",
+        "B",
+        "CCC",
+    ]
+    # Of the 110 rated C in the counts, 19 defaulted and 13 rose to B.
+    assert result.loss.migration_matrix.at["CCC", "B"] == pytest.approx(13 / 91)
+    assert any("the horizon is one period" in text for text in result.warnings)
+    assert 0 < result.loss.defaulted_book.expected_release < result.loss.defaulted_book.exposure
+    assert "As simulated" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert jc.load(tmp_path / "out/migration.zip").to_dict() == result.to_dict()["migration"]
+
+
+def test_a_saved_matrix_is_mapped_as_its_table_would_be(bank, tmp_path):
+    counts = "from_rating,to_rating,count\n" + "x,x,8\nx,y,1\nx,z,3\ny,y,30\ny,z,2\nz,x,1\nz,z,9\nz,bad,4\n"
+    (tmp_path / "moves.csv").write_text(counts)
+    jc.save(jc.MigrationModel().fit(tmp_path / "moves.csv"), tmp_path / "moves.zip")
+    section = "file = 'moves.csv'\nratings = { x = 'A', y = 'A', z = 'B', bad = 'D' }"
+    job = bank("[variants.saved]\nmigration.fit = 'moves.zip'", migration=section, simulation="horizon = 2")
+    result = jc.run(job)
+    for each in (result, result.variants["saved"]):
+        assert each.loss.migration_matrix.loc[["A", "B"], "B"].tolist() == pytest.approx([5 / 44, 0.9])
+    with pytest.raises(jc.InputError, match="classes 'bad', 'x', 'y', 'z' have no match"):
+        jc.run(bank(migration="file = 'moves.csv'"))

@@ -47,11 +47,14 @@ def test_fits_come_back_whole_and_give_the_same_losses(pd_fit, lgd_fit, tmp_path
     assert [path.name for path in tmp_path.iterdir()] == ["fit.zip"]
 
 
-@pytest.mark.parametrize("name", ["frailty-1", "frailty-full-1", "downturn-1", "cure-1"])
+@pytest.mark.parametrize(
+    "name",
+    ["frailty-1", "frailty-full-1", "downturn-1", "cure-1", "migration-shares-1", "migration-histories-1"],
+)
 def test_a_file_of_each_format_opens(name):
     fit = jc.load(SAVED / f"{name}.zip")
     assert_holds(fit.to_dict(), json.loads((SAVED / f"{name}.json").read_text()))
-    assert jc.plot(fit).axes[0].lines
+    assert jc.plot(fit).axes[0].has_data()
 
 
 def test_a_full_fit_comes_back_with_its_comparisons_and_draws(full_fit, tmp_path):

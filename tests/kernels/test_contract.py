@@ -19,12 +19,17 @@ from jaxcredit.kernels import (
     lanes,
     logit_normal,
     loss,
+    markov,
+    qp,
+    regression,
     risk,
     scenarios,
     severity,
     steps,
     survival,
     threefry,
+    truncated_mvn,
+    truncated_normal,
     weights,
 )
 
@@ -55,7 +60,33 @@ def calls():
     table = loss.LgdTable(full(), full(), full(loss.LGD_SLICES), full(loss.LGD_SLICES))
     simulated = (key, loss.Scenarios(numbers, full(4, 2), full(4)), book, table)
     months = survival.MonthlyCounts(full(5, value=9), full(5), full(5))
+    square = full(3, 3)
+    walls, pattern = truncated_mvn.Walls(full(4, 3), full(4)), markov.Pattern(square, full(2, 3, 3))
+    law = truncated_mvn.Whitened(full(3), square, square, full(3), full(3, 4), full(4), full(3, 2, 4))
+    sums = regression.Regression(full(3), square, full(3), full(), full())
+    posterior = regression.RegressionPosterior(law, full(), full(), full(), full(3))
     return [
+        (markov.absorption_times, square, np.array([False, False, True])),
+        (markov.pattern_walls, pattern),
+        (markov.share_covariance, full(3), square),
+        (partial(markov.share_path, multinomial=True), full(3), square, full(4, 3, 3)),
+        (partial(markov.share_regression, multinomial=True), full(5, 3), full(5, 3), pattern, full(2)),
+        (qp.solve_qp, qp.QuadraticProgram(square, full(3), full(4, 3), full(4), full(4), full(4))),
+        (regression.constrained_least_squares, sums, walls),
+        (regression.posterior_centre, sums, walls, full(3)),
+        (regression.regression_posterior, sums, walls, full(3)),
+        (regression.regression_step, key, posterior, full(3)),
+        (partial(regression.sample_regression, draws=5), key, sums, walls),
+        (regression.summarise_regression, full(5, 3), full(5)),
+        (scenarios.migrating_pd, cells, full(3, 4, 2), square),
+        (scenarios.migrating_term_structure, cells, full(3, 4, 2), square),
+        (truncated_mvn.central_point, square, full(3), walls, full(3)),
+        (truncated_mvn.gibbs_sweep, key, law, full(3)),
+        (truncated_mvn.interior_point, walls, full(3), full(3)),
+        (partial(truncated_mvn.sample_truncated_mvn, draws=5), key, full(3), square, walls),
+        (truncated_mvn.whiten, square, full(3), walls, full(3)),
+        (truncated_normal.truncated_normal, key, ramp, ramp),
+        (truncated_normal.truncated_normal_quantile, ramp, ramp, ramp),
         (kendall.censored_kendall, key, *full(3, 4, 5)),
         (kendall.kendall_test, full(4, 5)),
         (survival.conditional_rates, months, full()),

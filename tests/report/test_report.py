@@ -1,5 +1,6 @@
 import shutil
 
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
@@ -122,6 +123,19 @@ def test_workouts_show_in_the_jobs_report_and_in_their_own(bank, tmp_path, visit
     assert page.locator("#defaulted svg").count() == 2 and page.locator("img").count() == 0
     (tmp_path / "report.html").write_text(render(result.cure, {}), encoding="utf-8")
     assert "Peterson bounds" in visit(tmp_path / "report.html").text_content("#dependence svg")
+
+
+@pytest.mark.parametrize("method", ["bayes", "ols", "duration"])
+def test_a_migration_report_has_its_heat_map_and_shares(method, tmp_path, visit):
+    matrix = pd.DataFrame([[0.9, 0.1], [0.3, 0.7]], columns=["good", HOSTILE])
+    table = (jc.simulate_histories if method == "duration" else jc.simulate_shares)(30, matrix=matrix)
+    fit = jc.MigrationModel(method=method).fit(table)
+    (tmp_path / "report.html").write_text(render(fit, {}), encoding="utf-8")
+    page = visit(tmp_path / "report.html")
+    drawn = page.text_content("#matrix svg")
+    assert f"{100 * fit.matrix.iloc[0, 1]:.2f}" in drawn and f"{100 * fit.upper.iloc[0, 1]:.1f}" in drawn
+    assert ("Observed" in page.text_content("#shares svg")) == (method != "duration")
+    assert page.locator("img").count() == 0
 
 
 def test_numbers_keep_their_digits():

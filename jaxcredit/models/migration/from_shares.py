@@ -132,9 +132,11 @@ def _matrices(pattern: Pattern, coefficients: NDArray) -> NDArray:
 
 
 def _near_prior(estimated: NDArray, draws: NDArray) -> list[int]:
-    """A row that is uniform over m entries has variances that sum to (m − 1) / (m + 1)."""
+    """A row that is uniform over m entries has variances that sum to (m − 1) / (m (m + 1))."""
     entries = estimated.sum(axis=1)
-    wide = draws.var(axis=0).sum(axis=1) > _NEAR_PRIOR**2 * (entries - 1) / (entries + 1)
+    wide = draws.var(axis=0).sum(axis=1) > _NEAR_PRIOR**2 * (entries - 1) / np.maximum(
+        entries * (entries + 1), 1
+    )
     return np.flatnonzero(wide & (entries > 1)).tolist()
 
 
