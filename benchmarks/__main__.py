@@ -18,9 +18,19 @@ WORKLOADS = (
     "cure",
     "migration",
     "histories",
+    "hamilton",
+    "recovery",
     "demo",
 )
-STUDIES = ("standard_errors", "panel_recovery", "panel_scaling", "cure_coverage", "migration_coverage")
+STUDIES = (
+    "standard_errors",
+    "panel_recovery",
+    "panel_scaling",
+    "cure_coverage",
+    "migration_coverage",
+    "recovery_scaling",
+    "recovery_study",
+)
 
 
 def main() -> None:

@@ -10,7 +10,7 @@ from benchmarks.measure import race, report_ratio
 from jaxcredit.inference.devices import collect, device_mesh, on_each
 from jaxcredit.kernels.lanes import cut_lanes
 from jaxcredit.kernels.logit_normal import mean_probability
-from jaxcredit.kernels.loss import LGD_SLICES, Obligors, Scenarios
+from jaxcredit.kernels.loss import LGD_SLICES, MIXTURE_STEPS, LgdMixtures, Obligors, Scenarios
 from jaxcredit.models.downturn.law import LgdLaw, Regime, lgd_table
 from jaxcredit.models.loss.engine import BLOCK, spread_losses
 
@@ -54,13 +54,18 @@ def compare(loans: int, blocks: int, dense_target: float | None, numba_target: f
     lanes = cut_lanes(sizes, np.asarray(mean_probability(INTERCEPTS, np.array(LOADING))))
     book = on_each(mesh, (np.array([0, 1], np.uint32), Obligors(lanes, exposure), table))
 
-    def ours() -> NDArray:
+    # Each loan gets its own weights, on four components that all have the one law.
+    edges = np.sort(random.integers(MIXTURE_STEPS, size=(2, loans, 3), dtype=np.uint16), axis=2)
+    own_laws = (*book[:2], on_each(mesh, LgdMixtures(edges, np.tile(table.expansion, (4, 1)))))
+
+    def ours(book: tuple = book) -> NDArray:
         numbers = np.arange(len(pd), dtype=np.uint32).reshape(blocks, BLOCK)
-        running = [spread_losses(mesh, Scenarios(at, pd[at], np.zeros(BLOCK)), book) for at in numbers]
+        running = [spread_losses(mesh, Scenarios(at, pd[at], at % 2.0), book) for at in numbers]
         return np.concatenate([collect(losses, BLOCK) for losses in running])
 
     runners = {
         "ours": ours,
+        "own laws": lambda: ours(own_laws),
         "dense": lambda: dense(pd[: len(pd) // DENSE_SHARE], sizes, exposure),
         "numba": lambda: skipping(pd, np.cumsum([0, *sizes]), exposure, table.expansion.astype(np.float32)),
     }
@@ -79,6 +84,12 @@ def compare(loans: int, blocks: int, dense_target: float | None, numba_target: f
         f"{title} dense NumPy", times["ours"], times["dense"].seconds * DENSE_SHARE, dense_target, note
     )
     report_ratio(f"{title} Numba", times["ours"], times["numba"].seconds, numba_target)
+    report_ratio(
+        f"Loss kernel, {loans:,} loans with a law for each, against one for all",
+        times["own laws"],
+        times["ours"].seconds,
+        0.5,
+    )
 
 
 if __name__ == "__main__":

@@ -60,7 +60,9 @@ def compare(classes: int, settings: ChainSettings, target: float | None) -> None
 
     def ours(devices: int | None) -> NDArray:
         step, mesh = Partial(from_shares.step, posterior), device_mesh(devices)
-        return run_chains(step, starts, jax.random.key(0), settings, mesh, lambda _: None)["position"]
+        return run_chains(step, starts, jax.random.key(0), settings, mesh, lambda _: None, light=True)[
+            "position"
+        ]
 
     runners = {
         "all": lambda: ours(None),

@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from jaxcredit.models.migration.fit import MigrationFit
     from jaxcredit.models.migration.model import MigrationModel
     from jaxcredit.models.migration.simulator import simulate_histories, simulate_shares
+    from jaxcredit.models.recovery.fit import RecoveryFit
+    from jaxcredit.models.recovery.model import RecoveryModel
+    from jaxcredit.models.recovery.simulator import simulate_recoveries
     from jaxcredit.models.results import Estimate, IntervalEstimate
     from jaxcredit.report.figures import plot
     from jaxcredit.tables.reader import read_table
@@ -46,6 +49,8 @@ __all__ = [
     "LossResult",
     "MigrationFit",
     "MigrationModel",
+    "RecoveryFit",
+    "RecoveryModel",
     "load",
     "numpyro_model",
     "plot",
@@ -59,6 +64,7 @@ __all__ = [
     "simulate_lgds",
     "simulate_loss",
     "simulate_panel",
+    "simulate_recoveries",
     "simulate_shares",
     "simulate_workouts",
 ]
@@ -79,6 +85,8 @@ _HOMES = {
     "LossResult": "models.loss.result",
     "MigrationFit": "models.migration.fit",
     "MigrationModel": "models.migration.model",
+    "RecoveryFit": "models.recovery.fit",
+    "RecoveryModel": "models.recovery.model",
     "load": "job.saved",
     "numpyro_model": "models.frailty.posterior",
     "plot": "report.figures",
@@ -92,6 +100,7 @@ _HOMES = {
     "simulate_lgds": "models.downturn.simulator",
     "simulate_loss": "models.loss.model",
     "simulate_panel": "models.frailty.simulator",
+    "simulate_recoveries": "models.recovery.simulator",
     "simulate_shares": "models.migration.simulator",
     "simulate_workouts": "models.cure.simulator",
 }

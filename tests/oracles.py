@@ -1,5 +1,6 @@
 """Slow, plain calculations that share no code with the package."""
 
+import jax
 import numpy as np
 from scipy import stats
 from scipy.linalg import block_diag
@@ -70,3 +71,26 @@ def assert_follows(losses, law):
 
 def assert_within_error(estimate, exact, se, errors=4):
     assert np.all(np.abs(np.asarray(estimate) - exact) <= errors * np.asarray(se)), (estimate, exact, se)
+
+
+def assert_joint_law_is_kept(step, truth, data, features, steps=5, batched=True):
+    """Geweke's test, on many independent cases: `truth` is drawn from the prior, and `data` given it.
+
+    After some `step(key, state, data)` the state must have moved, and its `features` kept their law.
+    """
+    size = len(jax.tree.leaves(truth)[0])
+
+    def run(key, state, data):
+        return jax.lax.scan(
+            lambda state, key: (step(key, state, data), None), state, jax.random.split(key, steps)
+        )[0]
+
+    each = jax.vmap(run) if batched else lambda *cases: jax.lax.map(lambda case: run(*case), cases)
+    moved = jax.device_get(jax.jit(each)(jax.random.split(jax.random.key(0), size), truth, data))
+    before, after = (
+        np.hstack([np.reshape(part, (size, -1)) for part in features(state, data)])
+        for state in (truth, moved)
+    )
+    assert np.mean(before != after) > 0.5
+    changes = np.hstack([after - before, after**2 - before**2])
+    assert np.all(np.abs(changes.mean(axis=0)) <= 4.2 * changes.std(axis=0) / np.sqrt(size) + 1e-9)

@@ -20,6 +20,7 @@ from jaxcredit.cli.options import (
     Out,
     Quiet,
 )
+from jaxcredit.cli.recovery import recovery
 from jaxcredit.cli.running import BAD_INPUT, finish
 from jaxcredit.cli.startup import start_jax
 from jaxcredit.cli.terminal import say
@@ -92,5 +93,5 @@ def run(
     finish(jaxcredit.run(job, out=out, seed=seed, devices=devices, progress=not quiet), json, out, quiet)
 
 
-for _command in (frailty, downturn, cure, migration):
+for _command in (frailty, downturn, recovery, cure, migration):
     app.command()(_command)

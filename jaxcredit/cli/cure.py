@@ -51,6 +51,9 @@ def cure(
             help="Read a label as cured, liquidated_no_loss, liquidated_loss or open. Repeatable.",
         ),
     ] = None,
+    complete_months: Annotated[
+        bool, Option("--complete-months", help="Leave out the month that is unfinished on --as-of.")
+    ] = False,
     estimator: Annotated[
         str, Option(metavar="open|paper", help="For loans still open; or the paper's, to compare.")
     ] = "open",
@@ -71,6 +74,7 @@ def cure(
         by=by,
         as_of=as_of,
         outcomes=name_map("--outcome", "YOURS=OURS, such as emerged=cured", outcomes, blank=True),
+        complete_months=complete_months,
         estimator=estimator,
         interval=interval,
     )

@@ -12,6 +12,7 @@ from jaxcredit.cli.options import (
     Drop,
     Json,
     Out,
+    PeriodLength,
     Quiet,
     Seed,
     comma_list,
@@ -30,7 +31,8 @@ def downturn(
     shapes: Annotated[
         str, Option(metavar="bounded|free", help="Whether the beta laws' shapes must be at least 1.")
     ] = "bounded",
-    regimes: Annotated[str, Option(metavar="loan", help="What belongs to a regime.")] = "loan",
+    regimes: Annotated[str, Option(metavar="loan|period", help="What belongs to a regime.")] = "loan",
+    period_length: PeriodLength = None,
     starts: Annotated[int, Option(metavar="N", help="Starting points for EM.")] = 32,
     bootstrap: Annotated[int, Option(metavar="N", help="Resamples for the standard error.")] = 192,
     stress_factor: Annotated[float | None, _comparator("sabato_schmid: the stress factor.")] = None,
@@ -57,6 +59,7 @@ def downturn(
     model = jaxcredit.DownturnModel(
         shapes=shapes,
         regimes=regimes,
+        period_length=period_length,
         starts=starts,
         bootstrap=bootstrap,
         stress_factor=stress_factor,

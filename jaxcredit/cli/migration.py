@@ -63,7 +63,7 @@ def migration(
         Option("--rating", metavar="YOURS=CLASS", help="Merge a label into a class. Repeatable."),
     ] = None,
     fold: Annotated[bool, Option("--fold", help="Fold notches onto letter grades, and SD onto D.")] = False,
-    withdrawn: Annotated[str, Option(metavar="A,B", help="The ratings that mean none.")] = "NR,WR",
+    withdrawn: Annotated[str, Option(metavar="A,B", help="The ratings that mean none.")] = "NR,WR,WD",
     records: Annotated[
         str,
         Option(

@@ -21,7 +21,7 @@ from jaxcredit.kernels.arrays import Array
 Step = Callable[[Array, Any, Array], tuple[Any, dict[str, Array]]]
 """From a key, a chain's state and the step's number, to the next state and what to record of it."""
 
-_CHUNK, _LIGHT_CHUNKS = 25, (1024, 4096)  # draws between reports of progress
+_CHUNK, _SHARED_CHUNK, _LIGHT_CHUNKS = 25, 100, (1024, 4096)  # draws between reports of progress
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,23 +45,30 @@ class ChainSettings:
 
 
 def run_chains(
-    step: Step, states: Any, key: Array, settings: ChainSettings, mesh: Mesh, advance: Callable[[int], None]
+    step: Step,
+    states: Any,
+    key: Array,
+    settings: ChainSettings,
+    mesh: Mesh,
+    advance: Callable[[int], None],
+    *,
+    light: bool = False,
 ) -> dict[str, NDArray]:
     """The records kept, as (chain, draw, ...). `states` has a leading axis of chains.
 
     A step's key depends on its chain and its number alone, so neither the devices nor the chunks
     change the draws.
 
-    A step that is a `Partial` of a function and its data is taken to be light: it is compiled once for all
-    data of that shape, and as `one_kernel`.
+    A step that is a `Partial` of a function and its data is compiled once for all data of that shape. If it
+    is `light`, a whole run of steps is compiled as `one_kernel`.
     """
-    light = isinstance(step, Partial)
-    size = _LIGHT_CHUNKS[settings.draws > _LIGHT_CHUNKS[0]] if light else _CHUNK
-    chunk = (
-        partial(_light_chunks, mesh, on_each(mesh, step), size)
-        if light
-        else quick_jit(partial(_chunks, mesh, Partial(step), size, False))
-    )
+    if isinstance(step, Partial):
+        size = _LIGHT_CHUNKS[settings.draws > _LIGHT_CHUNKS[0]] if light else _SHARED_CHUNK
+        chunk: Callable = partial(
+            _light_chunks if light else _shared_chunks, mesh, on_each(mesh, step), size, light
+        )
+    else:
+        size, chunk = _CHUNK, quick_jit(partial(_chunks, mesh, Partial(step), _CHUNK, light))
     # Spare devices repeat a chain, because padding with zeros would not be a valid state.
     chains = np.minimum(np.arange(-(-settings.chains // mesh.size) * mesh.size), settings.chains - 1)
     keys = np.asarray(jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, chains)))
@@ -87,9 +94,7 @@ def _chunks(mesh: Mesh, step: Partial, size: int, light: bool, rows: tuple[Array
     )
 
 
-@partial(quick_jit, static_argnums=(0, 2))
-def _light_chunks(mesh: Mesh, step: Partial, size: int, rows: tuple[Array, Any], plan: tuple) -> Any:
-    return _chunks(mesh, step, size, True, rows, plan)
+_light_chunks, _shared_chunks = (jit(_chunks, static_argnums=(0, 2, 3)) for jit in (quick_jit, jax.jit))
 
 
 def _chain(

@@ -26,6 +26,8 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     def call(*arguments: Any) -> Any:
-        return set_xla_metadata(jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false")
+        # The arguments are returned too, because the compiler aborts on one that is not used.
+        results = jax.jit(lambda *given: (function(*given), given))(*arguments)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
 
     return call

@@ -10,14 +10,16 @@ from jaxcredit.job.inputs import Inputs
 from jaxcredit.job.record import Record
 from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.cure.model import CureProblem, estimate_cure
-from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.downturn.model import DownturnProblem, estimate_downturn
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.frailty.model import FrailtyProblem, chain_options, estimate_frailty
 from jaxcredit.models.frailty.posterior import estimate_posterior
+from jaxcredit.models.loss.lgd import LgdSource
 from jaxcredit.models.migration.fit import MigrationFit
 from jaxcredit.models.migration.model import estimate_migration, sampler_steps
 from jaxcredit.models.migration.problem import MigrationProblem
+from jaxcredit.models.recovery.model import estimate_recovery, recovery_steps
+from jaxcredit.models.recovery.problem import RecoveryProblem
 
 
 @dataclass
@@ -42,8 +44,11 @@ class Fitter:
         sample = partial(estimate_posterior, fit, None, chains, seed, self.record.mesh)
         return self._once((id(fit), chains, seed), "Sampling the posterior", sample, chains.steps)
 
-    def lgd(self, inputs: Inputs) -> DownturnFit | float:
+    def lgd(self, inputs: Inputs) -> LgdSource:
         given, seed = inputs.lgd, inputs.job.lgd.seed
+        if isinstance(given, RecoveryProblem):
+            work = partial(estimate_recovery, given, seed, self.record.mesh)
+            return self._once((id(given), seed), "Sampling the recovery model", work, recovery_steps(given))
         if not isinstance(given, DownturnProblem):
             return given
         return self._once((id(given), seed), "Fitting the LGD law", lambda _: estimate_downturn(given, seed))

@@ -11,15 +11,20 @@ from jaxcredit.job.saved import load
 from jaxcredit.job.spec import Job, ModelSection
 from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.cure.model import CureProblem, prepare_cure
-from jaxcredit.models.downturn.fit import DownturnFit, dated_lgds
+from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.downturn.model import DownturnProblem, prepare_downturn
 from jaxcredit.models.frailty.fit import FrailtyFit, data_of
 from jaxcredit.models.frailty.model import FrailtyProblem, prepare_frailty
 from jaxcredit.models.loss.correlation import overlap
+from jaxcredit.models.loss.lgd import LgdModel, LgdSource, check_static_link
 from jaxcredit.models.loss.migration import match_classes, rating_scales
 from jaxcredit.models.migration.fit import MigrationFit
 from jaxcredit.models.migration.problem import MigrationProblem, prepare_migration
+from jaxcredit.models.recovery.fit import RecoveryFit
+from jaxcredit.models.recovery.problem import RecoveryProblem, prepare_recovery
+from jaxcredit.models.regime_cycle import periods_of
 from jaxcredit.tables.book import Book, read_book
+from jaxcredit.tables.covariates import Encoding
 from jaxcredit.tables.history import History
 from jaxcredit.tables.macro import NO_SCENARIO, Scenario, read_scenario
 from jaxcredit.tables.ratings import RatingScale
@@ -30,7 +35,7 @@ Read = TypeVar("Read")
 class Inputs(NamedTuple):
     job: Job
     defaults: FrailtyProblem | FrailtyFit
-    lgd: DownturnProblem | DownturnFit | float
+    lgd: DownturnProblem | RecoveryProblem | LgdSource
     workouts: CureProblem | CureFit | None
     book: Book
     scenario: Scenario
@@ -50,20 +55,16 @@ class InputReader:
     def read(self, job: Job) -> Inputs:
         defaults, lgd = self._defaults(job), self._lgd(job)
         data = data_of(defaults) if isinstance(defaults, FrailtyFit) else defaults.data
-        if job.lgd.link == "cycle" and job.lgd.correlation is None and not isinstance(lgd, float):
-            dates = dated_lgds(lgd) if isinstance(lgd, DownturnFit) else lgd.lgds
-            overlap(
-                dates.periods,
-                dates.undated,
-                data.history,
-                job.simulation.options.periods(data.history.timeline),
-            )
+        encoding, dates = _lgd_needs(lgd, job.lgd.link)
+        if job.lgd.link == "cycle" and job.lgd.correlation is None:
+            overlap(*dates, data.history, job.simulation.options.periods(data.history.timeline))
         workouts = self._model(job.workouts, prepare_cure, CureFit)
         by = workouts.model.by if isinstance(workouts, CureProblem) else workouts and workouts.by
         path, options = self._path(job.book.file), job.book.model_dump(exclude={"file"})
         categories = data.history.categories
         book = self._once(
-            (path, options, categories, by), lambda: read_book(path, categories, by=by, **options)
+            (path, options, categories, by, encoding and id(encoding)),
+            lambda: read_book(path, categories, by=by, encoding=encoding, **options),
         )
         scenario = NO_SCENARIO
         if future := job.scenario:
@@ -96,25 +97,31 @@ class InputReader:
         arguments: tuple[Any, ...] = (model, self._path(section.file), section.columns, section.drop, *series)
         return self._once(arguments, lambda: prepare_frailty(*arguments))
 
-    def _lgd(self, job: Job) -> DownturnProblem | DownturnFit | float:
-        value = job.lgd.value
-        return self._model(job.lgd, prepare_downturn, DownturnFit) if value is None else float(value)
+    def _lgd(self, job: Job) -> Any:
+        if job.lgd.value is not None:
+            return float(job.lgd.value)
+        if job.lgd.model == "recovery":
+            return self._model(job.lgd, prepare_recovery, RecoveryFit)
+        either = job.lgd.fit and "model" not in job.lgd.model_fields_set
+        return self._model(
+            job.lgd, prepare_downturn, *([DownturnFit, RecoveryFit] if either else [DownturnFit])
+        )
 
-    def _model(self, section: ModelSection | None, prepare: Callable[..., Any], saved: type) -> Any:
+    def _model(self, section: ModelSection | None, prepare: Callable[..., Any], *saved: type) -> Any:
         """The section's table, checked and ready to fit; or its saved fit."""
         if section is None:
             return None
         if section.file is None:
-            return self._saved(str(section.fit), saved)
+            return self._saved(str(section.fit), *saved)
         arguments = (section.options, self._path(section.file), section.columns, section.drop)
         return self._once(arguments, lambda: prepare(*arguments))
 
-    def _saved(self, written: str, kind: type[Read]) -> Read:
+    def _saved(self, written: str, *kinds: type) -> Any:
         path = self._path(written)
         fit = self._once(path, lambda: load(path))
-        if not isinstance(fit, kind):
+        if not isinstance(fit, kinds):
             raise InputError(
-                f"{path} holds a {type(fit).__name__}, but this section needs a {kind.__name__}."
+                f"{path} holds a {type(fit).__name__}, but this section needs a {kinds[0].__name__}."
             )
         return fit
 
@@ -125,3 +132,19 @@ class InputReader:
         if repr(key) not in self._known:
             self._known[repr(key)] = read()
         return self._known[repr(key)]
+
+
+def _lgd_needs(lgd: Any, link: str) -> tuple[Encoding | None, tuple[Any, str]]:
+    """The covariates that the book must have; and the periods of the LGDs, or why they have none."""
+    if isinstance(lgd, RecoveryProblem):
+        if lgd.model.static or lgd.timeline is None:
+            check_static_link(link)
+            return lgd.encoding, ((), "")
+        return lgd.encoding, (periods_of(lgd.timeline, lgd.period), "")
+    if isinstance(lgd, DownturnProblem):
+        lgds = lgd.lgds
+        return None, (periods_of(lgds.timeline, lgds.period) if lgds.timeline else lgds.periods, lgds.undated)
+    model = LgdModel(lgd, link, None)
+    if isinstance(lgd, RecoveryFit) and not model.cycle:
+        check_static_link(link)
+    return model.encoding, (model.dated.periods, model.dated.undated)

@@ -14,9 +14,11 @@ from jaxcredit.job.record import Record
 from jaxcredit.job.saved import fit_writer
 from jaxcredit.job.spec import ModelSection, read_job, within
 from jaxcredit.models.downturn.fit import DownturnFit
-from jaxcredit.models.loss.estimation import LgdModel, Models, estimate_loss
+from jaxcredit.models.loss.estimation import Models, estimate_loss
 from jaxcredit.models.loss.job_result import FITS, JobResult
+from jaxcredit.models.loss.lgd import LgdModel
 from jaxcredit.models.loss.migration import for_history
+from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.models.results import status_of
 
 _FILES = ("contributions.parquet", "losses.parquet", *(f"{name}.zip" for name in FITS))
@@ -94,6 +96,7 @@ def _evaluate(inputs: Inputs, label: str, record: Record, fitter: Fitter) -> Job
         loss=loss,
         frailty=frailty,
         downturn=downturn,
+        recovery=lgd if isinstance(lgd, RecoveryFit) else None,
         cure=cure,
         migration=migration,
     )

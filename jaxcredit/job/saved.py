@@ -1,7 +1,8 @@
 """Saved fits: a zip of `fit.json` and the `.npy` files that it names. Nothing in it is executed.
 
-`fit.json` mirrors the fit's dataclass, field by field. Renaming or adding a field therefore changes
-the format: raise FORMAT, and migrate older content in `load`. The tests open a file of each format.
+`fit.json` mirrors the fit's dataclass, field by field. A new field with a default may be absent from older
+files. Any other change of fields is a new format: raise FORMAT, and migrate older content in `load`.
+The tests open a file of each format.
 """
 
 import dataclasses
@@ -26,13 +27,20 @@ from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.migration.fit import MigrationFit
+from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.models.results import Estimate
 
 FORMAT = 1
 
-Fit = FrailtyFit | DownturnFit | CureFit | MigrationFit
+Fit = FrailtyFit | DownturnFit | CureFit | MigrationFit | RecoveryFit
 
-_KINDS = {"frailty": FrailtyFit, "downturn": DownturnFit, "cure": CureFit, "migration": MigrationFit}
+_KINDS = {
+    "frailty": FrailtyFit,
+    "downturn": DownturnFit,
+    "cure": CureFit,
+    "migration": MigrationFit,
+    "recovery": RecoveryFit,
+}
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -120,7 +128,7 @@ def _decode(content: Any, kind: Any, read: Callable[[str], np.ndarray]) -> Any:
         return None if content is None else _decode(content, arguments[0], read)
     if dataclasses.is_dataclass(kind):
         hints = get_type_hints(kind)
-        names = [part.name for part in dataclasses.fields(kind)]
+        names = [part.name for part in dataclasses.fields(kind) if _is_stored(part, content)]
         return origin(**{name: _decode(content[name.lstrip("_")], hints[name], read) for name in names})
     if kind is Estimate:
         return Estimate(float(content["value"]), float(content["se"]))
@@ -135,6 +143,10 @@ def _decode(content: Any, kind: Any, read: Callable[[str], np.ndarray]) -> Any:
             raise ValueError(f"unexpected value {content!r}")
         return content
     return read(content)
+
+
+def _is_stored(part: dataclasses.Field, content: dict) -> bool:
+    return part.name.lstrip("_") in content or part.default is dataclasses.MISSING
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:

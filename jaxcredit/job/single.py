@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxcredit.errors import check_seed
-from jaxcredit.job.outputs import check_folder, write_outputs
+from jaxcredit.job.outputs import Writer, check_folder, write_outputs
 from jaxcredit.job.record import Record
 from jaxcredit.job.saved import Fit, fit_writer
 from jaxcredit.models.cure.model import CureModel
@@ -15,11 +15,16 @@ from jaxcredit.models.frailty.model import FrailtyModel, estimate_frailty, prepa
 from jaxcredit.models.frailty.posterior import estimate_posterior
 from jaxcredit.models.migration.model import MigrationModel, estimate_migration, sampler_steps
 from jaxcredit.models.migration.problem import prepare_migration
+from jaxcredit.models.recovery.model import RecoveryModel, estimate_recovery, recovery_steps
+from jaxcredit.models.recovery.problem import prepare_recovery
 from jaxcredit.tables.reader import Columns, split_options
+from jaxcredit.tables.recoveries import open_loans
+
+_PREDICTIONS = "predictions.parquet"
 
 
 def fit_files(
-    model: FrailtyModel | DownturnModel | CureModel | MigrationModel,
+    model: FrailtyModel | DownturnModel | CureModel | MigrationModel | RecoveryModel,
     files: Sequence[Path],
     record: Record,
     *,
@@ -28,13 +33,16 @@ def fit_files(
     columns: Columns,
     drop: Sequence[str],
 ) -> Fit:
-    """`files` is the model's table, and then any macro table."""
+    """`files` is the model's table, and then any macro table or new loans."""
     check_seed(seed)
     saved = f"{record.command}.zip"
+    writers: dict[str, Writer] = {}
     if out is not None:
-        check_folder(out, [saved], files)
+        check_folder(out, [saved, _PREDICTIONS] if isinstance(model, RecoveryModel) else [saved], files)
     if isinstance(model, FrailtyModel):
         fit: Fit = _fit_frailty(model, files, record, seed, columns, drop)
+    elif isinstance(model, RecoveryModel):
+        fit, writers = _fit_recovery(model, files, record, seed, columns, drop)
     elif isinstance(model, MigrationModel):
         problem = prepare_migration(model, files[0], columns, drop)
         with record.step("Fitting", sampler_steps(problem)) as advance:
@@ -45,8 +53,29 @@ def fit_files(
     if out is not None:
         record.note_inputs(files)
         settings = asdict(model) | {"seed": seed, "columns": columns, "drop": drop}
-        write_outputs(out, fit, {saved: fit_writer(fit)}, record, settings)
+        write_outputs(out, fit, {saved: fit_writer(fit)} | writers, record, settings)
     return fit
+
+
+def _fit_recovery(
+    model: RecoveryModel,
+    files: Sequence[Path],
+    record: Record,
+    seed: int,
+    columns: Columns,
+    drop: Sequence[str],
+) -> tuple[Fit, dict[str, Writer]]:
+    options = split_options(files, columns, drop)
+    problem = prepare_recovery(model, files[0], *options[0])
+    if len(files) > 1:
+        # Checked before the fit, which is slow.
+        problem.encoding.design(open_loans(files[1], model.covariates, *options[1]))
+    with record.step("Sampling", recovery_steps(problem)) as advance:
+        fit = estimate_recovery(problem, seed, record.mesh, advance)
+    if len(files) == 1:
+        return fit, {}
+    laws = fit.predict(files[1], columns=options[1][0], drop=options[1][1])
+    return fit, {_PREDICTIONS: lambda path: laws.to_parquet(path, index=False)}
 
 
 def _fit_frailty(

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, model_validator
 
 from jaxcredit.errors import InputError, check_between, check_seed, did_you_mean, listing
 from jaxcredit.inference.chains import ChainSettings
@@ -16,6 +16,7 @@ from jaxcredit.models.downturn.model import DownturnModel
 from jaxcredit.models.frailty.model import FrailtyModel
 from jaxcredit.models.loss.settings import Simulation, check_link
 from jaxcredit.models.migration.model import MigrationModel
+from jaxcredit.models.recovery.model import RecoveryModel
 
 _SOURCES = ("file", "fit", "value")
 
@@ -105,9 +106,9 @@ class MacroSection(TableSection):
 
 
 class LgdSection(ModelSection):
-    options_of = DownturnModel
+    options_of: ClassVar[Any] = DownturnModel
     value: float | None = None
-    model: Literal["downturn"] = "downturn"
+    model: Literal["downturn", "recovery"] = "downturn"
     link: str = "independent"
     correlation: float | None = None
 
@@ -117,6 +118,20 @@ class LgdSection(ModelSection):
             check_between("value", self.value, 0, 1, ends=True)
         check_link(self.link, self.correlation, has_law=self.value is None)
         return self
+
+
+class RecoverySection(LgdSection):
+    options_of = RecoveryModel
+
+    @model_validator(mode="after")
+    def _check_model(self) -> Self:
+        if self.value is not None:
+            raise InputError("model 'recovery' has no effect beside 'value'. Remove one of the two.")
+        return self
+
+
+def _lgd_section(written: dict[str, Any]) -> type[LgdSection]:
+    return RecoverySection if written.get("model") == "recovery" else LgdSection
 
 
 class WorkoutsSection(ModelSection):
@@ -166,6 +181,11 @@ class Job(Section):
     book: BookSection
     simulation: SimulationSection = SimulationSection()
     variants: dict[str, dict[str, Any]] = {}
+
+    @field_validator("lgd", mode="wrap")
+    @classmethod
+    def _choose_lgd_model(cls, given: Any, usual: Any) -> Any:
+        return _lgd_section(given).model_validate(given) if isinstance(given, dict) else usual(given)
 
     @model_validator(mode="before")
     @classmethod
@@ -262,13 +282,17 @@ def _explain(fault: Any, place: str) -> str:
 
 def _vary(written: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """A variant that names another kind of source replaces the job's, and what went with it."""
-    kept = dict(written)
+    kept, lgd = dict(written), changes.get("lgd")
+    if isinstance(lgd, dict) and ("model" in lgd or lgd.keys() & {"fit", "value"}):
+        # The options of another model go too.
+        known = set(_lgd_section(lgd).known_keys()) - {"model"}
+        kept["lgd"] = {key: value for key, value in written["lgd"].items() if key in known}
     for name, section in _MODEL_SECTIONS.items():
         change = changes.get(name)
         if isinstance(change, dict) and (source := change.keys() & _SOURCES):
             stale = set(_SOURCES) | (set() if "file" in source else section.fitting_keys())
             stale |= {"link", "correlation"} if "value" in source else set()
-            kept[name] = {key: value for key, value in written.get(name, {}).items() if key not in stale}
+            kept[name] = {key: value for key, value in kept.get(name, {}).items() if key not in stale}
     if isinstance(changes.get("defaults"), dict) and "fit" in changes["defaults"]:
         kept.pop("macro", None)
     return _merge(kept, changes)

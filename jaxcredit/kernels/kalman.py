@@ -25,6 +25,7 @@ __all__ = [
     "Filtered",
     "Smoothed",
     "collapse",
+    "kalman_ffbs",
     "kalman_filter",
     "kalman_smoother",
     "simulation_smoother",
@@ -154,6 +155,32 @@ def simulation_smoother(
         return path + _smoothed_mean(dynamics, evidence._replace(shift=evidence.shift - shift), gains)
 
     return jax.vmap(draw)(noise)
+
+
+def kalman_ffbs(key: Array, dynamics: Dynamics, evidence: Evidence) -> Float[Array, "period state"]:
+    """One path of the state given all the data: forward filtering, backward sampling (Carter and Kohn).
+
+    For many paths, `simulation_smoother` is faster.
+    """
+    found = kalman_filter(dynamics, evidence)
+    # A prediction's covariance may be singular. In correlations, the rank does not depend on the units.
+    size = jnp.sqrt(jnp.diagonal(found.predicted_cov[1:], axis1=1, axis2=2))
+    unit = jnp.where(size > 0, 1 / size, 0)
+    units = unit[:, :, None] * unit[:, None]
+    inverse = units * jnp.linalg.pinv(
+        units * found.predicted_cov[1:], hermitian=True, rtol=jnp.finfo(unit.dtype).eps ** 0.75
+    )
+    gain = jnp.pad(found.cov[:-1] @ dynamics.transition.T @ inverse, ((0, 1), (0, 0), (0, 0)))
+    # The error that the next state leaves, as a sum of two independent parts: no covariance is subtracted.
+    own, shock = jax.random.normal(key, (2, *found.mean.shape), found.mean.dtype)
+    drawn = found.mean + jnp.matvec(jax.vmap(square_root)(found.cov), own)
+    following = drawn @ dynamics.transition.T + shock @ square_root(dynamics.noise_cov).T
+
+    def step(later: Array, period: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        state = period[0] + period[1] @ (later - period[2])
+        return state, state
+
+    return lax.scan(step, drawn[-1], (drawn, gain, following), reverse=True)[1]
 
 
 def _gains(dynamics: Dynamics, precision: Array) -> _Gains:

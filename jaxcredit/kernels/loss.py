@@ -16,15 +16,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Float32, Int32, UInt32
+from jaxtyping import Float, Float32, Int32, UInt16, UInt32
 
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.lanes import MAX_LANE_LENGTH, Lanes
 from jaxcredit.kernels.threefry import threefry
 
-__all__ = ["LGD_SLICES", "LgdTable", "Obligors", "Scenarios", "group_losses", "scenario_losses"]
+__all__ = [
+    "LGD_SLICES",
+    "MIXTURE_STEPS",
+    "LgdMixtures",
+    "LgdTable",
+    "Obligors",
+    "Scenarios",
+    "group_losses",
+    "scenario_losses",
+]
 
 LGD_SLICES = 2048
+MIXTURE_STEPS = 2**15
 
 _SCENARIOS_PER_TILE = 128
 
@@ -46,6 +56,17 @@ class LgdTable(NamedTuple):
     recession: Float[Array, " LGD_SLICES"]
 
 
+class LgdMixtures(NamedTuple):
+    """Each obligor's own weights on shared components, in each of two regimes, or one set for all.
+
+    `edges` are the cumulative weights, out of MIXTURE_STEPS, and `slices` are as in `LgdTable`. A scenario is
+    wholly in the second regime if its `recession` is over a half, and otherwise in the first.
+    """
+
+    edges: UInt16[Array, "2 #obligor component-1"]
+    slices: Float[Array, "component LGD_SLICES"]
+
+
 class Scenarios(NamedTuple):
     """`recession` is the probability that a default's LGD comes from the recession regime."""
 
@@ -64,7 +85,10 @@ class _Step(NamedTuple):
 
 @jax.jit
 def scenario_losses(
-    key: UInt32[Array, " 2"], scenarios: Scenarios, obligors: Obligors, lgd: LgdTable | None = None
+    key: UInt32[Array, " 2"],
+    scenarios: Scenarios,
+    obligors: Obligors,
+    lgd: LgdTable | LgdMixtures | None = None,
 ) -> Float[Array, " scenario"]:
     """Each scenario's loss; with no table, LGD is 1. Lanes sum in float32, totals in `pd`'s dtype."""
     dtype = scenarios.pd.dtype
@@ -89,7 +113,7 @@ def group_losses(
     key: UInt32[Array, " 2"],
     scenarios: Scenarios,
     obligors: Obligors,
-    lgd: LgdTable | None,
+    lgd: LgdTable | LgdMixtures | None,
     group: Int32[Array, " obligor"],
     groups: int,
 ) -> Float[Array, "scenario 2 group"]:
@@ -131,12 +155,14 @@ def _walker(
     key: Array,
     tile: Scenarios,
     obligors: Obligors,
-    lgd: LgdTable | None,
+    lgd: LgdTable | LgdMixtures | None,
     record: Callable[[Array, _Step], Array],
 ) -> Callable[[Lanes, Array], Array]:
     """A function that takes some lanes to their ends, and folds each default into a tally."""
     gap_scale = 1 / jnp.abs(jnp.log1p(-tile.pd.T.astype(jnp.float32)))
-    pick, values = _lgd_lookup(lgd, tile.recession)
+    pick, value = (
+        _mixture_lookup(lgd, tile) if isinstance(lgd, LgdMixtures) else _lgd_lookup(lgd, tile.recession)
+    )
 
     def walk(lanes: Lanes, tally: Array) -> Array:
         start, end = lanes.start[:, None], lanes.end[:, None]
@@ -151,7 +177,7 @@ def _walker(
         def turn(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             counter, obligor, word, tally = state
             obligor = jnp.minimum(obligor + 1 + (word >> 16), end)
-            tally = record(tally, _step(obligors, obligor, end, _take(values, word & 0xFFFF)))
+            tally = record(tally, _step(obligors, obligor, end, value(word & 0xFFFF, obligor)))
             # The next word goes in the carry, which keeps its arithmetic out of the loops that gather.
             return counter + 1, obligor, draw(counter + 1), tally
 
@@ -171,14 +197,16 @@ def _step(obligors: Obligors, obligor: Array, end: Array, lgd: Array) -> _Step:
     return _Step(obligor, of_defaulter(obligors.at_stake) * lgd, fixed)
 
 
-def _lgd_lookup(lgd: LgdTable | None, recession: Array) -> tuple[Callable[[Array], Array], Array]:
-    """A table of LGDs, and a function from random bits to a place in it.
+def _lgd_lookup(lgd: LgdTable | None, recession: Array) -> tuple[Callable, Callable]:
+    """A function from random bits to 16 bits of a choice, and one from that and the obligor to an LGD.
 
     The whole word chooses among the atoms and the regimes, so their probabilities are exact to
     2⁻³². Its low bits choose the slice.
     """
     if lgd is None:
-        return lambda bits: jnp.zeros_like(bits, jnp.int32), jnp.ones(1, jnp.float32)
+        return lambda bits: jnp.zeros_like(bits, jnp.int32), lambda choice, _: jnp.ones_like(
+            choice, jnp.float32
+        )
     atoms = lgd.p0 + lgd.p1
     zero, one, slump = (_to_bits(p) for p in (lgd.p0, atoms, atoms + (1 - atoms) * recession))
 
@@ -188,7 +216,28 @@ def _lgd_lookup(lgd: LgdTable | None, recession: Array) -> tuple[Callable[[Array
         return jnp.where(bits < zero, 2 * LGD_SLICES, jnp.where(bits < one, 2 * LGD_SLICES + 1, piece))
 
     ends = jnp.arange(2, dtype=lgd.expansion.dtype)
-    return pick, jnp.concatenate([lgd.expansion, lgd.recession, ends]).astype(jnp.float32)
+    values = jnp.concatenate([lgd.expansion, lgd.recession, ends]).astype(jnp.float32)
+    return pick, lambda choice, _: _take(values, choice)
+
+
+def _mixture_lookup(lgd: LgdMixtures, tile: Scenarios) -> tuple[Callable, Callable]:
+    """The choice picks the component. Hashed with the scenario and the obligor, it picks the slice too."""
+    _, rows, count = lgd.edges.shape
+    edges, values = lgd.edges.ravel(), lgd.slices.astype(jnp.float32).ravel()
+    first, salt = (
+        jnp.where(tile.recession > 0.5, rows, 0).astype(jnp.uint32),
+        tile.number * np.uint32(0x9E3779B1),
+    )
+
+    def value(choice: Array, obligor: Array) -> Array:
+        own = obligor.astype(jnp.uint32)
+        row = (first + jnp.minimum(own, rows - 1) if rows > 1 else first) * count
+        component = sum((choice >= _take(edges, row + place)).astype(jnp.uint32) for place in range(count))
+        mixed = (salt + (own << 15) + choice.astype(jnp.uint32)) * np.uint32(0x85EBCA6B)
+        mixed = (mixed ^ mixed >> 15) * np.uint32(0xC2B2AE35)
+        return _take(values, component * LGD_SLICES + (mixed >> 21))
+
+    return lambda bits: (bits % MIXTURE_STEPS).astype(jnp.int32), value
 
 
 def _to_bits(probability: Array) -> Array:

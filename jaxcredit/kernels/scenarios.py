@@ -24,6 +24,7 @@ from jaxcredit.kernels.threefry import threefry
 __all__ = [
     "Cells",
     "Cycle",
+    "draw_regimes",
     "draw_shocks",
     "factor_paths",
     "horizon_pd",
@@ -70,6 +71,14 @@ def draw_shocks(
     cumulative = jnp.cumsum(weights)
     draw = jnp.searchsorted(cumulative, uniforms[0] * cumulative[-1])
     return draw, ndtri(uniforms[1:]).reshape(horizon, factors, -1).mT
+
+
+@jax.jit
+def draw_regimes(
+    key: UInt32[Array, " 2"], scenarios: UInt32[Array, " scenario"], chance: Float[Array, " scenario"]
+) -> Float[Array, " scenario"]:
+    """For each numbered scenario, 1 with this chance and otherwise 0, independently of its shocks."""
+    return (_uniform(threefry(key, scenarios, jnp.uint32(0))[1], chance.dtype) < chance).astype(chance.dtype)
 
 
 def factor_paths(

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxcredit.kernels._bisection import bisect
 from jaxcredit.kernels.arrays import Array
 
-__all__ = ["CycleLink", "calibrate_link", "link_loglik", "recession_probability", "severity"]
+__all__ = ["CycleLink", "calibrate_link", "link_loglik", "match_link", "recession_probability", "severity"]
 
 _SCORES = np.linspace(-3.5, 3.5, 29)
 
@@ -45,6 +45,16 @@ def calibrate_link(
 
     reach = jnp.asarray(16, rates.dtype)
     return CycleLink(knots, bisect(excess, -reach, reach), correlation)
+
+
+@jax.jit
+def match_link(link: CycleLink, rates: Float[Array, " draw"], chance: Float[Array, ""]) -> CycleLink:
+    """The link with the threshold at which scenarios with these default rates have this mean `chance`."""
+    scores, reach = severity(link.knots, rates), jnp.asarray(16, rates.dtype)
+    threshold = bisect(
+        lambda each: _probability(each, link.correlation, scores).mean() - chance, -reach, reach
+    )
+    return link._replace(threshold=threshold)
 
 
 def severity(knots: Float[Array, " knot"], rate: Float[Array, "..."]) -> Float[Array, "..."]:

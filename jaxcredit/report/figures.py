@@ -1,6 +1,7 @@
 """A figure for each kind of result."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from itertools import cycle
 from typing import Any
 
@@ -13,14 +14,14 @@ from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 from jaxcredit.errors import InputError, check_choice
 from jaxcredit.models.chains import Chains
 from jaxcredit.models.cure.fit import CureFit
-from jaxcredit.models.downturn.fit import DownturnFit, histogram_of
-from jaxcredit.models.downturn.law import regime_cdf
+from jaxcredit.models.downturn.fit import DownturnFit, histogram_of, period_regimes
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.result import LossResult, percent
 from jaxcredit.models.migration.fit import MigrationFit
+from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.models.results import Result
-from jaxcredit.report import cure_figures, frailty_figures, migration_figures
+from jaxcredit.report import cure_figures, frailty_figures, migration_figures, recovery_figures
 from jaxcredit.report.canvas import COLOURS, GREY, NAVY, PALE, RED, STYLE, TEAL, exceedance, panels
 from jaxcredit.report.chain_figures import chains_figure
 from jaxcredit.report.numbers import Money
@@ -34,13 +35,18 @@ def plot(result: Result, kind: str | None = None) -> Figure:
     "principal_components", "prediction_errors", "smoothed_errors", "term_structure", "rolling_book",
     and those of its comparisons: "nested", "macro_factors" and "panels". A job has "loss" and
     "term_structure". A cure fit has "curves", "dependence" and "groups". A migration fit has
-    "matrix", "shares" and "chains".
+    "matrix", "shares" and "chains". A recovery fit has "mixture", "coefficients", "cycle", "bayes_factor"
+    and "chains". A downturn fit has "law", and with period regimes "cycle".
     """
     kinds: dict[str, Callable[[Any], Figure]]
     if isinstance(result, FrailtyFit):
         kinds = frailty_figures.available(result)
     elif isinstance(result, DownturnFit):
         kinds = {"law": _lgd}
+        if periods := period_regimes(result):
+            kinds["cycle"] = lambda _: recovery_figures.cycle_figure(periods.cycle)
+    elif isinstance(result, RecoveryFit):
+        kinds = recovery_figures.available(result)
     elif isinstance(result, CureFit):
         kinds = cure_figures.available(result)
     elif isinstance(result, MigrationFit):
@@ -122,8 +128,24 @@ def _lgd(fit: DownturnFit) -> Figure:
     density.stairs(counts / fit.n, edges, fill=True, color=PALE, label="Observed")
     # Probabilities by bin, not densities, so that a spike is drawn on the histogram's own scale.
     centres, total = (edges[1:] + edges[:-1]) / 2, np.zeros(len(counts))
-    for name, regime, colour in (("Expansion", law.expansion, TEAL), ("Recession", law.recession, RED)):
-        shares = (1 - law.p0 - law.p1) * regime.weight * np.diff(regime_cdf(regime, edges))
+    # Either way a regime has a law of its own, and a share of the loans.
+    laws, share = (
+        (
+            replace(
+                law,
+                expansion=replace(law.expansion, weight=1.0),
+                recession=replace(law.recession, weight=0.0),
+            ),
+            law.downturn,
+        ),
+        law.recession.weight,
+    )
+    if periods := period_regimes(fit):
+        laws, share = (periods.laws[1], periods.laws[0]), periods.cycle.downturn @ periods.cycle.loans / fit.n
+    for name, each, weight, colour in zip(
+        ("Expansion", "Recession"), laws, (1 - share, share), (TEAL, RED), strict=True
+    ):
+        shares = weight * np.diff(each.cdf(edges) - each.p1 * (edges == 1))
         density.plot(centres, shares, color=colour, linewidth=1.3, linestyle="--", label=name, zorder=3)
         total += shares
     density.plot(centres, total, color=NAVY, linewidth=1.8, label="Both")
@@ -134,8 +156,14 @@ def _lgd(fit: DownturnFit) -> Figure:
     grid = np.concatenate([[-1e-9], np.linspace(0, 1 - 1e-9, 401), [1]])
     observed = fit.p0 + np.concatenate([[0], np.cumsum(counts)]) / fit.n
     cumulative.plot(edges, observed, "o", color=PALE, markersize=5, label="Observed")
-    cumulative.plot(grid, law.cdf(grid), color=NAVY, linewidth=1.6, label="Fitted")
-    cumulative.plot(grid, law.downturn.cdf(grid), color=RED, linewidth=1.6, label="Downturn")
+    cumulative.plot(
+        grid,
+        (1 - share) * laws[0].cdf(grid) + share * laws[1].cdf(grid),
+        color=NAVY,
+        linewidth=1.6,
+        label="Fitted",
+    )
+    cumulative.plot(grid, laws[1].cdf(grid), color=RED, linewidth=1.6, label="Downturn")
     cumulative.set(title="Cumulative share, with 0 and 1", xlabel="LGD", ylim=(0, 1.02))
     cumulative.legend(loc="best")
     for axes in (density, cumulative):

@@ -3,12 +3,13 @@
 import pandas as pd
 
 from jaxcredit.models.cure.fit import CureFit
-from jaxcredit.models.downturn.fit import DownturnFit
+from jaxcredit.models.downturn.fit import DownturnFit, period_regimes
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.result import LossResult, percent
 from jaxcredit.models.migration.fit import MigrationFit
-from jaxcredit.report import cure_tables, migration_tables
+from jaxcredit.models.recovery.fit import RecoveryFit
+from jaxcredit.report import cure_tables, migration_tables, recovery_tables
 from jaxcredit.report.frailty_tables import (
     COMPARISONS,
     cells_grid,
@@ -40,7 +41,9 @@ _COMPARATORS = {
 }
 
 
-def headline(result: JobResult | FrailtyFit | DownturnFit | CureFit | MigrationFit) -> list[tuple[str, Grid]]:
+def headline(
+    result: JobResult | FrailtyFit | DownturnFit | CureFit | MigrationFit | RecoveryFit,
+) -> list[tuple[str, Grid]]:
     """What a command prints: tables, each after a sentence."""
     if isinstance(result, FrailtyFit):
         parts = [(frailty_lead(result), cells_grid(result))]
@@ -55,6 +58,8 @@ def headline(result: JobResult | FrailtyFit | DownturnFit | CureFit | MigrationF
         return cure_tables.headline(result)
     if isinstance(result, MigrationFit):
         return migration_tables.headline(result)
+    if isinstance(result, RecoveryFit):
+        return recovery_tables.headline(result)
     defaulted = cure_tables.defaulted_lead(result.loss.defaulted_book)
     lead = f"{loss_lead(result.loss)} ± is one Monte Carlo standard error. {defaulted}"
     return [(lead.strip(), variants_grid(result) if result.variants else measures_grid(result.loss))]
@@ -165,6 +170,12 @@ def term_structures(result: JobResult) -> dict[str, pd.DataFrame]:
 
 
 def downturn_lead(fit: DownturnFit) -> str:
+    if periods := period_regimes(fit):
+        bad, good = (law.mean for law in periods.laws)
+        return (
+            f"The {fit.n:,} realised LGDs have a mean of {bad:.3f} in a downturn, and {good:.3f} otherwise. "
+            f"{recovery_tables.cycle_lead(periods.cycle)}"
+        )
     expansion, recession = (
         f"{name} ({regime.weight:.0%} of them) has a mean of {regime.mean:.3f}"
         for name, regime in (("expansion", fit.law.expansion), ("recession", fit.law.recession))
@@ -186,6 +197,13 @@ def downturn_grid(fit: DownturnFit) -> Grid:
 
 
 def regimes_grid(fit: DownturnFit) -> Grid:
+    if periods := period_regimes(fit):
+        regimes = zip(("Recession", "Expansion"), periods.laws, periods.cycle.stay[0], strict=True)
+        rows = [
+            [name, f"{law.mean:.3f}", f"{law.p0:.1%}", f"{law.p1:.1%}", f"{stay:.0%}"]
+            for name, law, stay in regimes
+        ]
+        return Grid(["Regime", "Mean", "At 0", "At 1", "Stays"], rows)
     rows = [
         [name, f"{regime.weight:.1%}", f"{regime.mean:.3f}", figure(regime.a), figure(regime.b)]
         for name, regime in (("Expansion", fit.law.expansion), ("Recession", fit.law.recession))

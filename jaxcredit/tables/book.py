@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, as_label_map, as_labels, listing
+from jaxcredit.tables.covariates import Encoding
 from jaxcredit.tables.ratings import IN_DEFAULT, RatingScale, natural_order
 from jaxcredit.tables.reader import Columns, TableLike, open_table
 from jaxcredit.tables.table import Labels, Table, as_text, is_missing
@@ -30,6 +31,7 @@ class Book:
     provision: NDArray[np.float64] | None
     months_in_default: NDArray[np.float64] | None
     workout_group: Labels | None
+    design: NDArray | None  # (term, loan), for a recovery model with covariates
     warnings: tuple[str, ...]
 
 
@@ -42,12 +44,14 @@ def read_book(
     ratings: Mapping[str, str] | None = None,
     default_ratings: Sequence[str] | None = None,
     by: str | None = None,
+    encoding: Encoding | None = None,
 ) -> Book:
-    """`categories` are the history's, and `by` is the column that splits the workouts.
+    """`categories` are the history's, `by` splits the workouts, and `encoding` is the recovery model's.
 
     The category codes of a loan in default mean nothing.
     """
-    table = open_table(source, "loan book", (*_COLUMNS, *([by] if by else ())), columns, drop)
+    covariates = encoding.names if encoding else []
+    table = open_table(source, "loan book", (*_COLUMNS, *([by] if by else ()), *covariates), columns, drop)
     table.require("exposure", "rating")
     exposure = table.amounts("exposure")
     table.refuse(exposure > 1e100, "exposure", "is too large", "Correct the amount.")
@@ -82,8 +86,11 @@ def read_book(
         warnings.append(f"{excessive:,} loans in default have a provision above their exposure. It is used.")
     if not exposure[~in_default].any():
         warnings.append("The book has no performing exposure, so its loss is zero.")
+    design = encoding.design(table, np.float32) if encoding and covariates else None
     ids, group = _ids(table, warnings), table.labels(by) if by and table.has(by) else None
-    return Book(ids, exposure, in_default, placed, obligor, lgd, provision, months, group, tuple(warnings))
+    return Book(
+        ids, exposure, in_default, placed, obligor, lgd, provision, months, group, design, tuple(warnings)
+    )
 
 
 def _optional(table: Table, column: str) -> NDArray[np.float64] | None:

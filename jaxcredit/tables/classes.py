@@ -11,7 +11,7 @@ from jaxcredit.errors import InputError, did_you_mean, listing
 from jaxcredit.tables.ratings import DEFAULT_RATINGS, is_agency_grade, letter_grade, rating_order
 from jaxcredit.tables.table import Labels, Table, is_missing_label
 
-WITHDRAWN = ("NR", "WR")
+WITHDRAWN = ("NR", "WR", "WD")
 MAX_CLASSES = 100
 
 
@@ -36,7 +36,7 @@ class ClassRules:
         mapped = {source.strip().upper(): target for source, target in self.ratings.items()}
         if label.upper() in mapped:
             return mapped[label.upper()]
-        if self.fold and label.upper() in DEFAULT_RATINGS:
+        if self.fold and label.upper() in (*DEFAULT_RATINGS, "RD"):
             return mapped.get("D", "D")
         if self.fold and is_agency_grade(label):
             return mapped.get(letter_grade(label), letter_grade(label))
@@ -94,4 +94,4 @@ def default_classes(classes: Sequence[str]) -> NDArray[np.bool_]:
 def _comes_last(name: str, names: Sequence[str]) -> int:
     """On a scale that runs on to E, D is a grade like any other."""
     lettered = "E" in map(str.upper, names)
-    return 0 if lettered else {"SD": 1, "D": 2}.get(name.upper(), 0)
+    return 0 if lettered else {"SD": 1, "RD": 1, "D": 2}.get(name.upper(), 0)

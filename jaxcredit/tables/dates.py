@@ -67,8 +67,13 @@ def last_day(months: NDArray[np.integer]) -> Days:
     return (months + 1 - 12 * 1970).astype("datetime64[M]").astype("datetime64[D]") - 1
 
 
-def months_between(start: Days, end: Days) -> NDArray[np.int32]:
-    """Calendar months, rounded up. If every start is a month's last day, so is each of its anniversaries."""
+def months_between(start: Days, end: Days) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+    """Calendar months, rounded up and rounded down.
+
+    If most starts are months' last days, the anniversaries of those are last days too.
+    """
     (first, from_day), (last, to_day) = month_and_day(start), month_and_day(end)
-    month_ends = from_day.min() >= 28 and np.all(month_and_day(start + 1)[1] == 1)
-    return last - first + (0 if month_ends else to_day > from_day)
+    from_end, to_end = (month_and_day(days + 1)[1] == 1 for days in (start, end))
+    if from_end.mean() > 0.5:
+        from_day = np.where(from_end, np.int32(31), from_day)
+    return last - first + (to_day > from_day), last - first - ((to_day < from_day) & ~to_end)

@@ -7,11 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError
-from jaxcredit.tables.periods import USUAL_NAMES, Period, parse_period, read_periods, with_period_column
+from jaxcredit.tables.periods import (
+    USUAL_NAMES,
+    Period,
+    Timeline,
+    parse_period,
+    read_periods,
+    read_timeline,
+    with_period_column,
+)
 from jaxcredit.tables.reader import Columns, TableLike, open_table
 from jaxcredit.tables.table import Table, plain_name
 
-_COLUMNS = ("lgd", "loss", "exposure", "interest", "legal_costs", "period")
+LGD_COLUMNS = ("lgd", "loss", "exposure", "interest", "legal_costs", "period")
+
+_MAX_CYCLE, _FEW_PERIODS = 600, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +32,10 @@ class Lgds:
     values: NDArray[np.float64]
     adverse: NDArray[np.bool_] | None
     periods: tuple[Period, ...]  # the distinct ones, in order
-    period: NDArray[np.intp]  # each row's place among them
+    period: NDArray[np.intp]  # each row's place among them, or on the timeline
     undated: str  # why there are no dates
     warnings: tuple[str, ...]
+    timeline: Timeline | None = None  # only for a cycle
 
     @property
     def between(self) -> NDArray[np.bool_]:
@@ -32,21 +43,64 @@ class Lgds:
 
 
 def read_lgds(
-    source: TableLike, columns: Columns = None, drop: Sequence[str] = (), adverse_periods: Sequence[str] = ()
+    source: TableLike,
+    columns: Columns = None,
+    drop: Sequence[str] = (),
+    adverse_periods: Sequence[str] = (),
+    cycle: bool = False,
+    period_length: str | None = None,
 ) -> Lgds:
-    table = open_table(source, "LGD table", _COLUMNS, columns, drop)
-    from_amounts = not table.has("lgd") or ("loss" in table.renamed and "lgd" not in table.renamed)
-    values = _from_amounts(table) if from_amounts else table.numbers("lgd")
-    _refuse_percent(table, values, from_amounts)
+    table = open_table(source, "LGD table", LGD_COLUMNS, columns, drop)
+    values = lgd_values(table)
     below, above = int(np.sum(values < 0)), int(np.sum(values > 1))
     clipped = (
         f"{below + above:,} of {len(values):,} LGDs lay outside [0, 1] and were clipped: "
         f"{below:,} below 0 and {above:,} above 1."
     )
     adverse = _in_periods(table, adverse_periods) if adverse_periods else None
-    return Lgds(
-        table.name, np.clip(values, 0, 1), adverse, *_dates(table), (clipped,) if below + above else ()
-    )
+    values, warnings = np.clip(values, 0, 1), [clipped] * bool(below + above)
+    if not cycle:
+        return Lgds(table.name, values, adverse, *_dates(table), tuple(warnings))
+    timeline, place = read_default_periods(table, LGD_COLUMNS, period_length, "regimes 'loan'", warnings)
+    return Lgds(table.name, values, adverse, (), place, "", tuple(warnings), timeline)
+
+
+def lgd_values(table: Table) -> NDArray:
+    """Not yet clipped."""
+    from_amounts = not table.has("lgd") or ("loss" in table.renamed and "lgd" not in table.renamed)
+    values = _from_amounts(table) if from_amounts else table.numbers("lgd")
+    refuse_percent(table, values, None if from_amounts else "lgd")
+    return values
+
+
+def read_default_periods(
+    table: Table, others: Sequence[str], period_length: str | None, otherwise: str, warnings: list[str]
+) -> tuple[Timeline, NDArray[np.intp]]:
+    """The timeline of a cycle, and each row's place on it. `otherwise` names the model that needs none."""
+    try:
+        dated = with_period_column(table, others)
+        periods = read_periods(dated)[1]
+        named = table.has("period") or plain_name(dated.heading("period")) in USUAL_NAMES
+        if periods[0].kind == "integer" and not named:
+            raise table.missing_column("period")
+    except InputError as error:
+        raise InputError(f"{error} Or use {otherwise}, which needs no periods.") from None
+    if (
+        period_length is None
+        and periods[0].kind == "date"
+        and len({period.start for period in periods}) < len(periods)
+    ):
+        period_length = "year"
+    timeline, place, notes = read_timeline(dated, period_length, _MAX_CYCLE)
+    if timeline.size == 1:
+        raise InputError(
+            f"{table.name} has a single period, {timeline.label(0)}, but a cycle needs several. Use "
+            f"{otherwise}."
+        )
+    if (seen := len(np.unique(place))) < _FEW_PERIODS:
+        notes.append(f"Only {seen} periods have defaults, which says little about how long a regime lasts.")
+    warnings += notes
+    return timeline, place
 
 
 def _from_amounts(table: Table) -> NDArray:
@@ -60,15 +114,19 @@ def _from_amounts(table: Table) -> NDArray:
     return table.numbers("loss") / owed
 
 
-def _refuse_percent(table: Table, values: NDArray, from_amounts: bool) -> None:
+def refuse_percent(table: Table, values: NDArray, column: str | None) -> None:
+    """`column` is None for ratios of amounts."""
     large, positive = int(np.sum(values > 1.5)), int(np.sum(values > 0))
     if large <= positive / 3:
         return
-    found = f"{large:,} of {len(values):,} LGDs are above 1.5 (the largest is {values.max():g})"
-    if from_amounts:
+    found = (
+        f"{large:,} of {len(values):,} {'recoveries' if column == 'recovery' else 'LGDs'} are above 1.5 "
+        f"(the largest is {values.max():g})"
+    )
+    if column is None:
         remedy = "'loss' and 'exposure' look to be in different units. Give both in the same one."
     else:
-        remedy = "the column 'lgd' looks to be in percent. Divide it by 100, so that 45% is 0.45."
+        remedy = f"the column {column!r} looks to be in percent. Divide it by 100, so that 45% is 0.45."
     raise InputError(f"{table.name}: {found}, so {remedy}")
 
 
@@ -76,7 +134,7 @@ def _dates(table: Table) -> tuple[tuple[Period, ...], NDArray[np.intp], str]:
     """Only the cycle link needs dates, so a fault in them is kept until that asks. It names no path."""
     table = replace(table, name="the LGD table")
     try:
-        dated = with_period_column(table, _COLUMNS)
+        dated = with_period_column(table, LGD_COLUMNS)
         codes, periods = read_periods(dated)
         named = table.has("period") or plain_name(dated.heading("period")) in USUAL_NAMES
         if periods[0].kind == "integer" and not named:
@@ -88,7 +146,7 @@ def _dates(table: Table) -> tuple[tuple[Period, ...], NDArray[np.intp], str]:
 
 
 def _in_periods(table: Table, wanted: Sequence[str]) -> NDArray[np.bool_]:
-    codes, periods = read_periods(with_period_column(table, _COLUMNS))
+    codes, periods = read_periods(with_period_column(table, LGD_COLUMNS))
     chosen = np.zeros(len(periods), bool)
     for label in wanted:
         span = parse_period(label)

@@ -43,6 +43,8 @@ def read_counts(table: Table, rules: ClassRules, period_length: str | None) -> t
         )
     gone = whole.sum() - counts.sum()
     warnings = [f"{gone:,.6g} moves to or from a withdrawn rating are left out."] * bool(gone > 0)
+    if np.isin(whole.sum(axis=1), (0, 100)).all():
+        warnings.append("Each row's counts sum to 100. If they are percentages, the intervals do not hold.")
     timeline = Timeline(0, 1, PERIOD_MONTHS[period_length or "year"], dated=False)
     return Moves(found[0].names, timeline, counts, counts.sum(axis=1), counts.sum(axis=0)), warnings
 

@@ -12,13 +12,21 @@ from jaxcredit.tables.rating_records import Records
 
 RECORDS = ("auto", "actions", "snapshots")
 
+_STEADY = 0.8
+
 
 def count_histories(
     name: str, records: Records, kind: str, absorbing: int | None, duration: bool, warnings: list[str]
 ) -> Moves:
     """`kind` is one of RECORDS. Each record is used once, however many periods its rating lasts."""
-    snapshots = _are_snapshots(records, warnings) if kind == "auto" else kind == "snapshots"
-    clock, ends = records.clock, np.append(default_classes(records.classes), False)
+    spacing = _snapshot_spacing(records, kind == "snapshots", warnings) if kind != "actions" else 0
+    clock, ends, snapshots = records.clock, np.append(default_classes(records.classes), False), spacing > 0
+    if snapshots:
+        # Each snapshot stands for the stretch up to the next. An id that misses a period's end starts anew.
+        months = clock.timeline.months
+        missed = np.diff(clock.month[records.tick], prepend=0) > max(spacing, months)
+        clock = replace(clock, closes=clock.month % months >= months - spacing)
+        records = records._replace(clock=clock, first=records.first | missed)
     if absorbing is not None:
         records, ends[absorbing] = _split_lives(records, absorbing, warnings), True
     if duration:
@@ -28,10 +36,10 @@ def count_histories(
                 "The records are snapshots, so the dates of the changes are not exact, and duration "
                 "understates how often ratings move. Use the method 'cohort'."
             )
-    elif snapshots and clock.step is not None and clock.timeline.months % clock.spacing:
+    elif snapshots and clock.timeline.months % spacing:
         raise InputError(
-            f"{name}: the snapshots are {clock.spacing} months apart, so they do not show the end of each "
-            f"{clock.timeline.unit}. Give a period_length that they divide."
+            f"{name}: the snapshots are {spacing} months apart, so they do not show the end of each "
+            f"{clock.timeline.unit}. Give a period_length that they divide, or records 'actions'."
         )
     else:
         moves = _cohorts(records, snapshots, ends, warnings)
@@ -44,23 +52,29 @@ def count_histories(
     return moves
 
 
-def _are_snapshots(records: Records, warnings: list[str]) -> bool:
-    """Whether ids are listed on each of some evenly spaced dates, changed or not."""
-    step, follows = records.clock.step, ~records.first[1:]
-    if step is None or not follows.any():
-        return False
-    steps = step[records.tick]
-    adjacent, same = (np.mean(each[follows]) for each in (np.diff(steps) == 1, np.diff(records.state) == 0))
-    if adjacent < 0.9 or same == 0:
-        return False
-    last = _is_last(records.first)
+def _snapshot_spacing(records: Records, told: bool, warnings: list[str]) -> int:
+    """The months between snapshots, if ids are listed at a steady pace changed or not; otherwise 0."""
+    month, follows = records.clock.month[records.tick], ~records.first[1:]
+    if not follows.any():
+        return int(told)
+    gaps = np.bincount(np.maximum(np.diff(month)[follows], 1))
+    spacing, same = int(gaps.argmax()), np.mean(np.diff(records.state)[follows] == 0)
+    if told:
+        return spacing
+    steady, last = gaps.max() >= _STEADY * gaps.sum() and same > 0, _is_last(records.first)
     ended = np.append(default_classes(records.classes), True)[records.state[last]]
-    if early := np.sum((steps[last] < steps.max()) & ~ended):
+    early = np.sum((month[last] + spacing <= month.max()) & ~ended)
+    if early and steady:
         warnings.append(
             f"The records look like snapshots, so the {early:,} ids that stop before the last date are "
             "taken to have left. If their ratings held on, give records 'actions'."
         )
-    return True
+    elif early and same > _STEADY:
+        warnings.append(
+            f"Most records repeat a rating, but at no steady pace, so the {early:,} ids that stop before "
+            "the last date are taken to keep their ratings. If they have left, give records 'snapshots'."
+        )
+    return spacing if steady else 0
 
 
 def _split_lives(records: Records, absorbing: int, warnings: list[str]) -> Records:
@@ -82,6 +96,11 @@ def _cohorts(records: Records, snapshots: bool, ends: NDArray, warnings: list[st
     final = int(clock.period[end]) - (not clock.closes[end])
     period, state = clock.period[records.tick], records.state
     if snapshots:
+        # A class that no id leaves is an end too, whatever it is called.
+        changes = cross_count(state[~last], np.roll(state, -1)[~last], size + 1)[:, :size] * ~np.eye(
+            size + 1, size, dtype=bool
+        )
+        ends = ends | np.append(changes.any(axis=0) & ~changes.any(axis=1)[:size], False)
         state = np.where(last & ~clock.closes[records.tick] & ~ends[state], np.int16(size), state)
     # The rating at a period's end is the last one given in it.
     closing = last | np.append(period[1:] != period[:-1], True)
@@ -89,7 +108,8 @@ def _cohorts(records: Records, snapshots: bool, ends: NDArray, warnings: list[st
     if hidden:
         warnings.append(
             f"{hidden:,} defaults were followed by another rating or a withdrawal before their period "
-            "ended. The cohort method sees only period ends: name the class as absorbing to count them."
+            "ended. The cohort method sees only period ends: to count them, make default one class "
+            "(--fold) and name it as absorbing."
         )
     kept = closing & (period <= final)
     last = _is_last(np.diff(np.cumsum(records.first, dtype=np.int32)[kept], prepend=0) > 0)

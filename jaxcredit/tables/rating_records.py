@@ -26,8 +26,7 @@ class Clock:
     timeline: Timeline
     period: NDArray[np.int32]  # its place on the timeline
     closes: NDArray[np.bool_]  # whether a record at this tick shows the period's end
-    step: NDArray[np.int32] | None  # its place among evenly spaced dates, if the records' are such
-    spacing: int  # the months between those
+    month: NDArray[np.int32]
     ticks_per_period: float
 
 
@@ -119,7 +118,7 @@ def _read_time(table: Table, months: int, as_of: str | None) -> tuple[NDArray, C
         raise InputError(f"{table.name} spans over {_MAX_STEPS:,} periods. Look for a mistyped date.")
     steps = np.arange(last - numbers.min() + 1, dtype=np.int32)
     timeline = Timeline(int(numbers.min()), len(steps), months, dated=False)
-    return (numbers - numbers.min())[codes], Clock(timeline, steps, steps >= 0, steps, months, 1.0)
+    return (numbers - numbers.min())[codes], Clock(timeline, steps, steps >= 0, steps * months, 1.0)
 
 
 def _dated(days: NDArray, months: int, as_of: str | None, name: str) -> tuple[NDArray, Clock]:
@@ -130,12 +129,11 @@ def _dated(days: NDArray, months: int, as_of: str | None, name: str) -> tuple[ND
     tick, span = (days - first).view(np.int64), np.arange(first, last + 1)
     (month, day), following = month_and_day(span), month_and_day(span + 1)[0]
     used = np.flatnonzero(np.bincount(tick)[: len(span)])
-    closes, step = following // months > month // months, None
+    closes = following // months > month // months
     spacing = int(np.gcd.reduce(month[used] - month[0]))
     if spacing and np.diff(month[used]).all() and (np.ptp(day[used]) == 0 or day[used].min() >= 25):
         # Evenly spaced dates each stand for the stretch up to the next, whatever day they name.
-        step = (month - month[0]) // spacing
         closes[used] = month[used] % months >= months - spacing
     period = month // months
     timeline = Timeline(int(period[0]), int(period[-1] - period[0]) + 1, months, dated=True)
-    return tick, Clock(timeline, period - period[0], closes, step, spacing, months * _MONTH_DAYS)
+    return tick, Clock(timeline, period - period[0], closes, month, months * _MONTH_DAYS)

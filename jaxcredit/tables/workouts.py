@@ -30,12 +30,20 @@ class Workouts:
     outcome: NDArray[np.int8]
     months: NDArray[np.integer]
     entry: NDArray[np.integer] | None
-    follow_up: NDArray[np.integer] | None  # the months from default to the end of the data
+    follow_up: NDArray[np.integer] | None  # the complete months from default to the end of the data
     weight: NDArray[np.float64] | None
     loss: NDArray[np.float64] | None
     provision: NDArray[np.float64] | None
     lgd: NDArray[np.float64] | None
     group: NDArray[np.integer] | None
+
+    def in_complete_months(self) -> Self:
+        """As they stood at the end of each loan's last complete month."""
+        if self.follow_up is None or not (cut := self.months > self.follow_up).any():
+            return self
+        months = np.minimum(self.months, self.follow_up)
+        shorter = replace(self, outcome=np.where(cut, np.int8(OPEN), self.outcome), months=months)
+        return shorter.take(months > (0 if self.entry is None else self.entry))
 
     def take(self, rows: NDArray) -> Self:
         columns = {part.name: getattr(self, part.name) for part in fields(self)}
@@ -144,6 +152,10 @@ def _apply_dates(
         remedy = "Give the day on which the data end: --as-of 2024-12-31, or as_of = 2024-12-31 in a job."
         table.refuse(unended & (as_of is None), "end_date", "is missing: the loan is open", remedy)
     latest = np.where(unended, start, end).max()
+    if as_of is None:
+        ahead = is_open & (end > np.where(is_open | unended, start, end).max() + 5 * _STALE_DAYS)
+        problem = "is years after every other date, so it looks like a placeholder"
+        table.refuse(ahead, "end_date", problem, "Give the day on which the data end (--as-of).")
     last = latest if as_of is None else np.datetime64(as_of)
     if (last - latest).astype(int) > _STALE_DAYS and months is None and unended.any():
         warnings.append(
@@ -151,7 +163,8 @@ def _apply_dates(
             "stayed open all that time, which lowers the rates if the data really end earlier."
         )
 
-    follow_up = _at_least_a_month(start, np.maximum(last, start))
+    begun, complete = months_between(start, np.maximum(last, start))
+    follow_up = np.maximum(begun, 1)
     whole = (
         _at_least_a_month(start, np.where(unended, np.maximum(last, start), end))
         if months is None
@@ -166,11 +179,16 @@ def _apply_dates(
         whole = np.where(hidden, np.minimum(whole, follow_up), whole)
     problem = f"is over {MAX_MONTHS:,} months before the loan's end"
     table.refuse(whole > MAX_MONTHS, "default_date", problem, "Correct the date.")
-    return outcome, whole.astype(np.int16), np.minimum(follow_up, MAX_MONTHS).astype(np.int16), start > last
+    return (
+        outcome,
+        whole.astype(np.int16),
+        np.minimum(np.maximum(follow_up, whole) if as_of is None else complete, MAX_MONTHS).astype(np.int16),
+        start > last,
+    )
 
 
 def _at_least_a_month(start: Days, end: Days) -> NDArray:
-    return np.maximum(months_between(start, end), 1)
+    return np.maximum(months_between(start, end)[0], 1)
 
 
 def _weights(table: Table, warnings: list[str]) -> NDArray | None:
@@ -201,6 +219,9 @@ def _amounts(table: Table, outcome: NDArray, warnings: list[str]) -> tuple[NDArr
         exposure = table.amounts("exposure", blank=True)
         lgd = np.where(loss == 0, 0, loss / np.where(exposure > 0, exposure, np.nan))
     known = lgd if loss is None else loss
+    if lgd is not None and (outside := np.sum(((lgd < 0) | (lgd > 1)) & (outcome != OPEN))):
+        warnings.append(f"{outside:,} LGDs of workouts lay outside [0, 1] and were clipped.")
+        lgd = np.clip(lgd, 0, 1)
     if known is not None and (
         odd := np.sum(np.where(known > 0, outcome <= NO_LOSS, (known <= 0) & (outcome == LOSS)))
     ):

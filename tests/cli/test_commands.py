@@ -27,6 +27,7 @@ def test_help_and_version_do_not_import_jax(arguments):
         ("frailty", jc.FrailtyModel),
         ("downturn", jc.DownturnModel),
         ("cure", jc.CureModel),
+        ("recovery", jc.RecoveryModel),
         ("migration", jc.MigrationModel),
     ],
 )
@@ -128,6 +129,27 @@ def test_migration(command, tmp_path):
     fit = jc.MigrationModel(absorbing="class_3", zeros=[("class_1", "class_3")]).fit(shares, devices=1)
     assert found == fit.to_dict() == jc.load(tmp_path / "out/migration.zip").to_dict()
     assert found["diagnostics"]["draws"] == 4000 and found["upper"][0][2] == 0
+
+
+def test_recovery(command, tmp_path):
+    loans = jc.simulate_recoveries(500, covariates=2, periods=10).rename(columns={"recovery": "back"})
+    loans.to_parquet(tmp_path / "loans.parquet")
+    loans[["x2", "x1"]][:7].to_csv(tmp_path / "new.csv", index=False)
+    options = "--covariates x1,x2 --column recovery=back --predict new.csv --draws 400 --warmup 200 --out out"
+    done = command("recovery", "loans.parquet", *options.split(), cwd=tmp_path)
+    assert done.returncode == 0 and "Chance to stay" in done.stdout, done.stderr
+    found, fit = strict((tmp_path / "out/results.json").read_text()), jc.load(tmp_path / "out/recovery.zip")
+    assert found == fit.to_dict() and found["coefficients"]["upturn"]["x1"].keys() >= {
+        "mean",
+        "sd",
+        "lower",
+        "upper",
+    }
+    assert jc.read_table(tmp_path / "out/predictions.parquet").equals(fit.predict(tmp_path / "new.csv"))
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert all(
+        words in page for words in ("Probability of a downturn", "Effect of one standard", "Weights over all")
+    )
 
 
 def test_a_failed_fit_exits_3_and_still_writes(command, bank, tmp_path):

@@ -49,7 +49,16 @@ def test_fits_come_back_whole_and_give_the_same_losses(pd_fit, lgd_fit, tmp_path
 
 @pytest.mark.parametrize(
     "name",
-    ["frailty-1", "frailty-full-1", "downturn-1", "cure-1", "migration-shares-1", "migration-histories-1"],
+    [
+        "frailty-1",
+        "frailty-full-1",
+        "downturn-1",
+        "cure-1",
+        "recovery-1",
+        "downturn-period-1",
+        "migration-shares-1",
+        "migration-histories-1",
+    ],
 )
 def test_a_file_of_each_format_opens(name):
     fit = jc.load(SAVED / f"{name}.zip")

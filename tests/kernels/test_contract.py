@@ -12,21 +12,31 @@ import pytest
 from jaxcredit import kernels
 from jaxcredit.kernels import (
     barco,
+    beta_cycle,
     beta_mixture,
+    bridge,
     counts,
+    gaussian_mixture,
+    gaussian_process,
+    hamilton,
     kalman,
     kendall,
     lanes,
+    lasso,
     logit_normal,
     loss,
     markov,
+    metropolis,
     qp,
+    recovery,
+    recovery_steps,
     regression,
     risk,
     scenarios,
     severity,
     steps,
     survival,
+    switching,
     threefry,
     truncated_mvn,
     truncated_normal,
@@ -65,7 +75,61 @@ def calls():
     law = truncated_mvn.Whitened(full(3), square, square, full(3), full(3, 4), full(4), full(3, 2, 4))
     sums = regression.Regression(full(3), square, full(3), full(), full())
     posterior = regression.RegressionPosterior(law, full(), full(), full(), full(3))
+    chain, path, gp = (full(3), square, full(5, 3)), np.zeros(5, np.int32), gaussian_process
+    regimes, cases = switching.Switching(square, full(3, 2), full(3)), (full(5, 2), full(5))
+    normals = (gaussian_mixture.GaussianMixture(*square), ramp, gaussian_mixture.MixturePrior(*full(5)))
+    shrinkage, process = lasso.LassoPrior(*full(4)), gp.GpFit(full(), full(3), square, full(3))
+    recoveries = recovery.Recovery(full(2, 3), full(1), full(3), full(3))
+    loans = recovery.Loans(full(2, 3, 16), full(2, 16), np.zeros((2, 16), np.int32), full(2, 16))
+    given = (recoveries, loans, path, full(2, 2))
+    dated = beta_cycle.DatedSample(sample, np.zeros(50, np.int32), full(5, 2))
+    lgd_cycle = beta_cycle.BetaCycle(full(2, 2), full(2, 2), beta_mixture.BetaMixture(*full(3, 2, 2)))
+    mixtures = loss.LgdMixtures(np.ones((2, 50, 2), np.uint16), full(3, loss.LGD_SLICES))
+    walk = {"log_density": jax.numpy.sum, "draws": 3}
+
+    def random_walk_metropolis(key, start, scale):
+        return metropolis.random_walk_metropolis(key, start, scale=scale, **walk)
+
     return [
+        (beta_cycle.cycle_em_step, lgd_cycle, dated),
+        (beta_cycle.cycle_log_densities, lgd_cycle, dated),
+        (bridge.bridge_sampling, square, ramp),
+        (gaussian_mixture.mixture_em_step, *normals),
+        (gaussian_mixture.mixture_gibbs_step, key, *normals),
+        (partial(gp.gp_derivative, gp.matern), process, ramp),
+        (partial(gp.gp_fit, gp.matern), ramp, ramp, full()),
+        (partial(gp.gp_predict, gp.matern), process, ramp),
+        (gp.matern, ramp, ramp),
+        (gp.squared_exponential, ramp, ramp),
+        (hamilton.draw_transition, key, square, path, square),
+        (hamilton.fit_transition, hamilton.RegimeSmoother(full(), full(5, 3), square)),
+        (hamilton.hamilton_ffbs, key, *chain),
+        (hamilton.hamilton_filter, *chain),
+        (hamilton.hamilton_smoother, *chain),
+        (hamilton.stationary_law, square),
+        (kalman.kalman_ffbs, key, dynamics, evidence),
+        (lasso.draw_shrinkage, key, full(3), full(), shrinkage),
+        (lasso.lasso_step, key, lasso.Lasso(full(2), full(), full()), *cases, shrinkage),
+        (loss.scenario_losses, *simulated[:3], mixtures),
+        (partial(metropolis.metropolis_hastings, propose=lambda _, x: -x, **walk), key, ramp),
+        (random_walk_metropolis, key, full(3), square),
+        (recovery.component_weights, full(2), ramp),
+        (recovery.loan_gradients, recoveries, ramp, ramp),
+        (partial(recovery.marginal_log_density, periods=5), recoveries, full(2), full(2), loans),
+        (recovery.path_loglik, *given[:3]),
+        (partial(recovery.period_logliks, periods=5), recoveries, loans),
+        (recovery.recovery_log_prior, recoveries),
+        (recovery_steps.conditional_log_density, *given),
+        (recovery_steps.mass_matrix, full(5, 2, 10, 10), path, full(2, 2)),
+        (partial(recovery_steps.period_information, periods=5), recoveries, loans),
+        (recovery_steps.recovery_hmc, key, *given, full(13, 13), full(), np.int32(3)),
+        (scenarios.draw_regimes, key, numbers, full(4)),
+        (severity.match_link, link, ramp, full()),
+        (switching.fit_switching, regimes, *cases),
+        (switching.switching_forecast, regimes, full(3), full(5, 2)),
+        (switching.switching_smoother, regimes, *cases),
+        (partial(switching.switching_start, regimes=2), *cases),
+        (switching.switching_step, key, regimes, *cases, switching.SwitchingPrior(*full(4))),
         (markov.absorption_times, square, np.array([False, False, True])),
         (markov.pattern_walls, pattern),
         (markov.share_covariance, full(3), square),

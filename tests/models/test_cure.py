@@ -232,13 +232,17 @@ def test_a_defaulted_loans_loss_follows_its_months(pd_fit, lgd_fit):
 
 
 def test_the_error_of_the_release_is_its_spread_over_samples(pd_fit):
-    from jaxcredit.models.loss.defaulted import MeanLgd, value_defaulted
+    from jaxcredit.models.loss.defaulted import value_defaulted
+    from jaxcredit.models.loss.lgd import LgdModel
     from jaxcredit.tables.book import read_book
 
     loans = {"exposure": 1, "rating": "D", "months_in_default": [1, 5, 9, 2, 7], "kind": list("aaabb")}
     book, model = read_book(loans, {"rating": ["B"]}, by="kind"), jc.CureModel(horizon=12, by="kind")
     fits = (model.fit(tied(seed, 600).assign(kind=["a", "b"] * 300)) for seed in range(400))
-    releases = [value_defaulted(book, MeanLgd(1, 0), fit)[0].expected_release for fit in fits]
+    releases = [
+        value_defaulted(book, LgdModel(1.0, "", None).for_book(book, None), fit)[0].expected_release
+        for fit in fits
+    ]
     assert_allclose(np.mean([each.se for each in releases]), np.std(releases), rtol=3 / np.sqrt(2 * 400))
 
 
@@ -249,3 +253,28 @@ def test_defaulted_loans_take_their_groups_curve_or_the_pooled_one(pd_fit):
     assert_allclose(loss.contributions["defaulted_loss"], 50 * (1 - np.array(rates)))
     assert any("No workout has the kind 'c'," in text for text in loss.warnings)
     assert any("no column 'kind'" in text for text in in_default(pd_fit, 0.5, cure).warnings)
+
+
+def test_unfinished_months_are_doubted_and_can_be_left_out():
+    random, size, day = np.random.default_rng(0), 200_000, np.datetime64(DAY)
+    start = day - random.integers(730, size=size)
+    end = start + np.ceil(random.exponential(365.25 / 12 / 0.1, size)).astype(int)
+    table = {
+        "outcome": np.where(random.random(size) < 0.6, "cured", "liquidated_loss"),
+        "default_date": start,
+        "end_date": end,
+    }
+    usual, complete = (
+        jc.CureModel(as_of=DAY, horizon=12, complete_months=each).fit(table) for each in (False, True)
+    )
+    truth = 0.6 * (1 - np.exp(-1.2))
+    assert abs(complete.cure_rate() - truth) < 3 * complete.cure_rate().se < truth - usual.cure_rate()
+    assert "Give complete_months" in " ".join(usual.warnings) and complete.outcomes == usual.outcomes
+    assert usual.independence_test.p_value > 0.001
+
+
+def test_an_absurd_lgd_is_clipped():
+    fit = jc.CureModel().fit(
+        {"outcome": "liquidated_loss", "months": 1, "loss": [400, 50], "exposure": [0.01, 100]}
+    )
+    assert fit.lgd == 0.75 and "were clipped" in fit.warnings[0]

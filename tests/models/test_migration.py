@@ -124,6 +124,13 @@ def test_a_class_never_visited_gives_a_flagged_row():
     )
 
 
+def test_the_priors_pull_on_a_rating_like_book_is_named():
+    matrix = 0.96 * np.eye(8) + 0.02 * (np.eye(8, k=1) + np.eye(8, k=-1))
+    table = jc.simulate_shares(40, matrix=matrix / matrix.sum(axis=1, keepdims=True), loans=20_000)
+    assert "uniform prior pulls" in " ".join(fit(table).warnings)
+    assert not fit(jc.simulate_shares()).warnings
+
+
 def test_chains_that_disagree_fail_the_fit():
     table = jc.simulate_shares(9, matrix=np.full((6, 6), 1 / 6))
     found = fit(table, draws=4, warmup=0)

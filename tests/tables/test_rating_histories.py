@@ -34,7 +34,7 @@ def test_counts_equal_those_from_each_days_rating(found, period):
     )
     table.columns = ["id", "date", "rating"]
     daily = table.pivot(index="date", columns="id", values="rating").reindex(days).ffill()
-    options = {"as_of": days[-1], "period_length": period[0], "classes": CLASSES}
+    options = {"as_of": days[-1], "period_length": period[0], "classes": CLASSES, "records": "actions"}
 
     def pairs(ratings):
         return np.array(
@@ -59,9 +59,15 @@ def test_snapshots_in_any_form_censor_an_id_that_is_no_longer_listed(form):
     assert read(table, records="actions")[0].counts.tolist() == [[3, 1], [1, 1]]
 
 
-def test_monthly_snapshots_give_yearly_cohorts_with_defaults_that_vanish():
-    months = pd.period_range("2000-12", "2002-12", freq="M").astype(str)
-    lives = {"stays": "A" * 25, "repays": "A" * 18, "fails": "A" * 15 + "D"}
+def test_an_id_that_misses_snapshots_starts_anew():
+    table = history(*(f"x {year} A" for year in range(2015, 2021)), "y 2015 A", "y 2020 B")
+    assert read(table, records="snapshots")[0].counts.tolist() == [[5, 0], [0, 0]]
+
+
+@pytest.mark.parametrize(("days", "default"), [("ME", "D"), ("BMS", "D"), ("BME", "X")])
+def test_monthly_snapshots_give_yearly_cohorts_with_defaults_that_vanish(days, default):
+    months = pd.date_range("2000-12-01", "2002-12-31", freq=days).astype(str)
+    lives = {"stays": "A" * 25, "repays": "A" * 18, "fails": "A" * 15 + default}
     table = history(
         *(
             f"{who} {month} {rating}"

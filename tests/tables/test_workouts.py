@@ -28,12 +28,18 @@ def test_months_are_the_fewest_that_reach_the_end(start, days):
     end, first = start + datetime.timedelta(days), pd.Timestamp(start)
     fewest = next(months for months in range(99) if (first + pd.DateOffset(months=months)).date() >= end)
     starts, ends = (np.array([day, "2000-01-15"], "datetime64[D]") for day in (start, end))
-    assert months_between(starts, ends)[0] == fewest
+    assert months_between(starts, ends)[0][0] == fewest
+    assert months_between(starts, ends)[1][0] == fewest - (
+        (first + pd.DateOffset(months=fewest)).date() > end
+    )
 
 
 def test_month_ends_lie_whole_months_apart():
-    starts, ends = np.array([["2021-02-28", "2021-04-30"], ["2021-03-31", "2021-07-31"]], "datetime64[D]")
-    assert_array_equal(months_between(starts, ends), [1, 3])
+    starts, ends = np.array(
+        [["2021-02-28", "2021-04-30", "2021-04-27"], ["2021-03-31", "2021-07-31", "2021-05-31"]],
+        "datetime64[D]",
+    )
+    assert_array_equal(months_between(starts, ends), [[1, 3, 2], [1, 3, 1]])
 
 
 @pytest.mark.parametrize(
@@ -99,6 +105,11 @@ def test_durations_round_up_and_labels_match_loosely():
         ({"outcome": ["cured"], "months": 1, "weight": 0}, {}, "no workout is left"),
         ({"outcome": ["cured"], "months": 1, "entry_months": 2}, {}, "row 1.*after the loan's last month"),
         ({"outcome": ["liquidated_loss"], "months": 1, "lgd": 45}, {}, "not in percent"),
+        (
+            DATED | {"end_date": [*DATED["end_date"][:2], "2099-12-31", *DATED["end_date"][3:]]},
+            {},
+            "row 3.*placeholder",
+        ),
         (DATED, {}, "row 3.*the loan is open.*--as-of"),
         (DATED | {"outcome": "cured"}, {"as_of": "2021-01-01"}, "row 3.*though the loan is not open"),
         (DATED | {"end_date": "2020-03-15"}, {}, "row 3.*before the loan's default"),

@@ -32,6 +32,12 @@ def doubts(tally: Tally, method: Method, test: Independence | None) -> Iterator[
         rates = "cure rate is" if exits[NO_LOSS].any() else "cure and release rates are"
         yield f"No loan cured within {method.horizon} months, so the {rates} 0."
     yield from _thin_months(tally, method.horizon)
+    still_open = tally.recorded[OPEN]
+    if (past := still_open[method.horizon - 1 :].sum()) > 0.05 * still_open.sum():
+        yield (
+            f"{past:,.6g} open loans have reached the horizon of {method.horizon} months. Nothing of theirs "
+            "is released."
+        )
     if test and test.p_value < _SIGNIFICANT:
         yield (
             f"Recent defaults cure {'later or less' if test.tau < 0 else 'sooner or more'} than old ones "

@@ -49,7 +49,7 @@ class CureFit(Result):
     @property
     def outcomes(self) -> dict[str, float]:
         """The number of loans with each outcome, weighted."""
-        return dict(zip(OUTCOMES, self._tally.exits.sum(axis=1).tolist(), strict=True))
+        return dict(zip(OUTCOMES, self._tally.recorded.sum(axis=1).tolist(), strict=True))
 
     def cure_rate(self, months: float = 0) -> IntervalEstimate:
         """The chance of a cure by the horizon, for a loan still open after `months`."""
@@ -93,7 +93,7 @@ class CureFit(Result):
 
         If they all have one, also their `provision` and its `expected_release`. None if no loan is open.
         """
-        loans, provision = np.pad(self._tally.exits[OPEN], (1, 0)), self._tally.open_provision
+        loans, provision = np.pad(self._tally.recorded[OPEN], (1, 0)), self._tally.open_provision
         if not loans.any():
             return None
         book = {"loans": float(loans.sum())} | {name: mean_rate(self, name, loans) for name in EVENTS}

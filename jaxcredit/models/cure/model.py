@@ -1,18 +1,26 @@
 """The cure model: workouts in, the chances of an open loan out."""
 
 import datetime
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
 
-from jaxcredit.errors import InputError, as_label_map, check_between, check_choice, check_seed, check_whole
-from jaxcredit.models.cure.curves import Method, independence
+from jaxcredit.errors import (
+    InputError,
+    as_label_map,
+    check_between,
+    check_choice,
+    check_flag,
+    check_seed,
+    check_whole,
+)
+from jaxcredit.models.cure.curves import Method, independence, rates
 from jaxcredit.models.cure.doubts import PAPER, doubts
 from jaxcredit.models.cure.fit import CureFit
-from jaxcredit.models.cure.tally import Tally, by_follow_up, tally
+from jaxcredit.models.cure.tally import Tally, by_follow_up, tally, without_partial_months
 from jaxcredit.tables.dates import check_day
 from jaxcredit.tables.ratings import natural_order
 from jaxcredit.tables.reader import Columns, TableLike
@@ -30,6 +38,8 @@ class CureModel:
         by: A column whose labels each get their own curves.
         as_of: The day on which the data end. Whatever happened later is hidden.
         outcomes: A map from your labels to "cured", "liquidated_no_loss", "liquidated_loss" and "open".
+        complete_months: Whether to leave out the month that is unfinished on `as_of`. By default it counts
+            as a whole one, which lowers the rates a little.
         estimator: "open" is for loans that are still open. "paper" is van Schijndel's, for comparison.
         interval: "log-log" or "plain".
     """
@@ -39,6 +49,7 @@ class CureModel:
     by: str | None = None
     as_of: str | int | datetime.date | None = None
     outcomes: Mapping[str, str] = field(default_factory=dict)
+    complete_months: bool = False
     estimator: str = "open"
     interval: str = "log-log"
 
@@ -57,6 +68,7 @@ class CureModel:
         object.__setattr__(
             self, "outcomes", {label: check_outcome(label, to) for label, to in mapped.items()}
         )
+        check_flag("complete_months", self.complete_months)
         check_choice("estimator", self.estimator, ("open", "paper"))
         check_choice("interval", self.interval, ("log-log", "plain"))
         if self.estimator == "paper" and any(self._dependences):
@@ -79,6 +91,7 @@ class CureModel:
 
 class Sample(NamedTuple):
     tally: Tally
+    complete: Tally
     by_follow_up: coo_array | None
 
 
@@ -114,15 +127,16 @@ def estimate_cure(problem: CureProblem, seed: int) -> CureFit:
 
     def fit(sample: Sample) -> CureFit:
         test = None if sample.by_follow_up is None else independence(sample.by_follow_up, seed)
+        counted = sample.complete if model.complete_months else sample.tally
         return CureFit(
             status="converged",
-            warnings=tuple(doubts(sample.tally, method, test)),
+            warnings=(*doubts(counted, method, test), *_partial_months(counted, sample.complete, method)),
             as_of=None if model.as_of is None else str(model.as_of),
             by=None,
             groups={},
             independence_test=test,
             _method=method,
-            _tally=sample.tally,
+            _tally=counted,
         )
 
     pooled, groups = fit(problem.pooled), {label: fit(sample) for label, sample in problem.groups.items()}
@@ -132,5 +146,18 @@ def estimate_cure(problem: CureProblem, seed: int) -> CureFit:
     return replace(pooled, warnings=tuple(warnings), by=model.by, groups=groups)
 
 
+def _partial_months(counted: Tally, complete: Tally, method: Method) -> Iterator[str]:
+    if counted is complete:
+        return
+    used, right = (rates(each, method, "release_rate") for each in (counted, complete))
+    if abs(used.value[0] - right.value[0]) > used.se[0] / 2:
+        yield (
+            f"A month that is unfinished on as_of counts as a whole one, which moves the release rate from "
+            f"{right.value[0]:.4f} to {used.value[0]:.4f}: much, beside its error. Give complete_months to "
+            "leave it out."
+        )
+
+
 def _sample(workouts: Workouts) -> Sample:
-    return Sample(tally(workouts), by_follow_up(workouts))
+    whole = tally(workouts)
+    return Sample(whole, without_partial_months(whole, workouts), by_follow_up(workouts))

@@ -1,6 +1,6 @@
 """Workouts as counts. Nothing after this step depends on the number of rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,13 +15,35 @@ class Tally:
 
     at_risk: NDArray  # (month,)
     exits: NDArray  # (outcome, month)
+    recorded: NDArray  # `exits`, with any unfinished last month counted
     open_provision: NDArray | None  # (month,); None unless every open loan has one
     realised_release: dict[str, float]
     liquidation_lgd: float
 
 
 def tally(workouts: Workouts) -> Tally:
-    size, weight = int(workouts.months.max()), workouts.weight
+    size = int(workouts.months.max())
+    at_risk, exits = _risk_sets(workouts, size)
+    return Tally(
+        at_risk,
+        exits,
+        exits,
+        _open_provision(workouts, size),
+        _realised(workouts),
+        _liquidation_lgd(workouts),
+    )
+
+
+def without_partial_months(whole: Tally, workouts: Workouts) -> Tally:
+    """The same tally, with the hazards from complete months alone."""
+    if (complete := workouts.in_complete_months()) is workouts:
+        return whole
+    at_risk, exits = _risk_sets(complete, len(whole.at_risk))
+    return replace(whole, at_risk=at_risk, exits=exits)
+
+
+def _risk_sets(workouts: Workouts, size: int) -> tuple[NDArray, NDArray]:
+    weight = workouts.weight
     rows = _count(workouts.outcome, workouts.months, None, size)
     exits = rows if weight is None else _count(workouts.outcome, workouts.months, weight, size)
     at_risk = _from_here_on(exits.sum(axis=0))
@@ -32,9 +54,7 @@ def tally(workouts: Workouts) -> Tally:
         # Fractional weights leave a residue where the risk set is empty. The count of rows is exact.
         stay = _from_here_on(rows.sum(axis=0)) - rows_waiting > rows.sum(axis=0)
         at_risk = np.where(stay, np.maximum(at_risk - waiting, exits.sum(axis=0)), exits.sum(axis=0))
-    return Tally(
-        at_risk, exits, _open_provision(workouts, size), _realised(workouts), _liquidation_lgd(workouts)
-    )
+    return at_risk, exits
 
 
 def by_follow_up(workouts: Workouts) -> coo_array | None:
@@ -44,6 +64,7 @@ def by_follow_up(workouts: Workouts) -> coo_array | None:
     """
     if workouts.follow_up is None or (workouts.weight is not None and np.any(workouts.weight % 1)):
         return None
+    workouts = workouts.in_complete_months()
     if workouts.entry is not None:
         workouts = workouts.take(workouts.entry == 0)
     if workouts.follow_up is None or not len(workouts.follow_up):

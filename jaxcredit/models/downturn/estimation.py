@@ -16,6 +16,7 @@ from jaxcredit.inference.em import EmResult, run_em
 from jaxcredit.inference.shapes import pad_rows, padded_size
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.beta_mixture import MAX_CONCENTRATION, BetaMixture, BetaSample, em_step, m_step
+from jaxcredit.models.downturn.law import LgdLaw, Regime
 
 SMALLEST_WEIGHT = 0.02
 
@@ -56,7 +57,7 @@ def search(interior: NDArray, starts: int, bounded: bool, random: np.random.Gene
     """The best peak for values strictly between 0 and 1."""
     values, counts = np.unique(interior, return_counts=True)
     exact = BetaSample(np.log(values), np.log1p(-values), counts.astype(float))
-    binned = _in_bins(exact)
+    binned = in_bins(exact, _BINS)
     # From equal memberships the components stay equal: that start fits a single beta law.
     memberships = np.vstack([np.full(_BINS, 0.5), _memberships(binned.repeats, starts, random)])
     mixtures = jax.device_get(_first_mixtures(binned, memberships, bounded))
@@ -122,14 +123,20 @@ def _distinct(peaks: list[Peak]) -> list[Peak]:
     return kept
 
 
-def _in_bins(sample: BetaSample) -> BetaSample:
+def law_of(p0: float, p1: float, mixture: BetaMixture) -> LgdLaw:
+    """`mixture` has its components in order of their means."""
+    expansion, recession = (Regime(*map(float, part)) for part in zip(*mixture, strict=True))
+    return LgdLaw(p0=float(p0), p1=float(p1), expansion=expansion, recession=recession)
+
+
+def in_bins(sample: BetaSample, bins: int) -> BetaSample:
     """Runs of the sorted values with about equal counts, each as its mean statistics."""
     size = len(sample.repeats)
     before = np.cumsum(sample.repeats) - sample.repeats
-    place = np.arange(size) if size <= _BINS else (before * _BINS / sample.repeats.sum()).astype(int)
-    count = np.bincount(place, sample.repeats, _BINS)
+    place = np.arange(size) if size <= bins else (before * bins / sample.repeats.sum()).astype(int)
+    count = np.bincount(place, sample.repeats, bins)
     log_x, log_complement = (
-        np.bincount(place, sample.repeats * column, _BINS) / np.maximum(count, 1) for column in sample[:2]
+        np.bincount(place, sample.repeats * column, bins) / np.maximum(count, 1) for column in sample[:2]
     )
     return BetaSample(log_x, log_complement, count)
 

@@ -6,21 +6,14 @@ from typing import Any
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxcredit.models.downturn.law import LgdLaw
+from jaxcredit.models.downturn.cycle import PeriodRegimes
+from jaxcredit.models.downturn.law import LgdLaw, Regime
+from jaxcredit.models.regime_cycle import DatedLgds
 from jaxcredit.models.results import Estimate, Result, Status, estimates_table
-from jaxcredit.tables.periods import Period
 
 HISTOGRAM_BINS = 40
 
-
-@dataclass(frozen=True, eq=False)
-class DatedLgds:
-    """By period, the LGDs between 0 and 1 in bins of their evidence for recession; see `link_loglik`."""
-
-    periods: tuple[Period, ...]
-    undated: str  # why there are none
-    evidence: NDArray  # (period, bin)
-    repeats: NDArray
+_REGIMES = ("recession", "expansion")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,7 +22,8 @@ class DownturnFit(Result):
 
     Attributes:
         n: The number of LGDs.
-        law: The law, with `cdf`, `quantile` and `sample`. `law.downturn` is the downturn law.
+        law: The law, with `cdf`, `quantile` and `sample`. `law.downturn` is the downturn law. With
+            period regimes it is still that of all the LGDs together: see `regime_laws`.
         mean_lgd: The sample's mean, after clipping.
         downturn_lgd: The mean of the downturn law, with its bootstrap standard error.
         interior_loglik: The mixture's log-likelihood on the values strictly between 0 and 1.
@@ -47,6 +41,17 @@ class DownturnFit(Result):
     comparators: dict[str, float]
     _histogram: NDArray
     _dated: DatedLgds
+    _periods: PeriodRegimes | None = None
+
+    @property
+    def cycle(self) -> pd.DataFrame | None:
+        """With period regimes, each period's `downturn_probability`, `loans` and `mean_lgd`."""
+        return self._periods.cycle.table if self._periods else None
+
+    @property
+    def regime_laws(self) -> dict[str, LgdLaw] | None:
+        """With period regimes, the laws of a `recession` period and of an `expansion` one."""
+        return dict(zip(_REGIMES, self._periods.laws, strict=True)) if self._periods else None
 
     @property
     def p0(self) -> float:
@@ -58,7 +63,12 @@ class DownturnFit(Result):
 
     @property
     def fitted_mean_lgd(self) -> float:
-        return self.law.mean
+        if self._periods is None:
+            return self.law.mean
+        cycle, (recession, expansion) = self._periods.cycle, self._periods.laws
+        return float(
+            expansion.mean + cycle.downturn @ cycle.loans / self.n * (recession.mean - expansion.mean)
+        )
 
     def summary(self) -> pd.DataFrame:
         """The downturn LGD, its comparators, the means and the atoms."""
@@ -68,17 +78,29 @@ class DownturnFit(Result):
 
     def _figures(self) -> dict[str, Any]:
         names = ("shapes", "n", "p0", "p1", "mean_lgd", "fitted_mean_lgd", "downturn_lgd", "interior_loglik")
-        keys = ("weight", "a", "b", "mode", "dispersion", "mean")
-        regimes = {
-            name: {key: getattr(getattr(self.law, name), key) for key in keys}
-            for name in ("expansion", "recession")
-        }
+        regimes = {name: _shape(getattr(self.law, name)) for name in _REGIMES[::-1]}
         figures = {name: getattr(self, name) for name in names}
+        if periods := self._periods:
+            for name, law, outline, stay in zip(
+                _REGIMES, periods.laws, periods.outlines, periods.cycle.stay[0], strict=True
+            ):
+                parts = [_shape(law.expansion), _shape(law.recession)]
+                own = {"p0": law.p0, "p1": law.p1, "mean_lgd": law.mean, "stay": stay, "components": parts}
+                regimes[name] = _shape(outline) | own
+            figures |= {"loglik": periods.loglik} | periods.cycle.figures()
         return figures | {"regimes": regimes, "comparators": self.comparators}
+
+
+def _shape(regime: Regime) -> dict[str, Any]:
+    return {key: getattr(regime, key) for key in ("weight", "a", "b", "mode", "dispersion", "mean")}
 
 
 def dated_lgds(fit: DownturnFit) -> DatedLgds:
     return fit._dated
+
+
+def period_regimes(fit: DownturnFit) -> PeriodRegimes | None:
+    return fit._periods
 
 
 def histogram_of(fit: DownturnFit) -> NDArray:

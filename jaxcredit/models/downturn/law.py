@@ -120,10 +120,12 @@ def mean_lgd(law: LgdLaw, recession: ArrayLike) -> NDArray:
 
 def lgd_table(law: LgdLaw) -> LgdTable:
     """The law as the loss kernel reads it."""
-    return LgdTable(np.float64(law.p0), np.float64(law.p1), _slices(law.expansion), _slices(law.recession))
+    return LgdTable(
+        np.float64(law.p0), np.float64(law.p1), regime_slices(law.expansion), regime_slices(law.recession)
+    )
 
 
-def _slices(regime: Regime) -> NDArray:
+def regime_slices(regime: Regime) -> NDArray:
     """The mean of each equally likely slice. Unlike midpoints, these keep the law's mean exact."""
     edges = betaincinv(regime.a, regime.b, np.linspace(0, 1, LGD_SLICES + 1))
     # E[x; x ≤ edge], less any mass that rounding of the edge has put on the wrong side of it.

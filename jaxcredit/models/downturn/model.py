@@ -13,12 +13,15 @@ from jaxcredit.errors import InputError, check_between, check_choice, check_seed
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.kernels.barco import barco_lgd
 from jaxcredit.kernels.beta_mixture import BetaSample, log_densities
+from jaxcredit.models.downturn.cycle import fit_cycle
 from jaxcredit.models.downturn.doubts import doubts
-from jaxcredit.models.downturn.estimation import Peak, Search, bootstrap, search
-from jaxcredit.models.downturn.fit import HISTOGRAM_BINS, DatedLgds, DownturnFit
-from jaxcredit.models.downturn.law import LgdLaw, Regime
+from jaxcredit.models.downturn.estimation import Peak, Search, bootstrap, law_of, search
+from jaxcredit.models.downturn.fit import HISTOGRAM_BINS, DownturnFit
+from jaxcredit.models.downturn.law import LgdLaw
+from jaxcredit.models.regime_cycle import DatedLgds
 from jaxcredit.models.results import Estimate, status_of
 from jaxcredit.tables.lgds import Lgds, read_lgds
+from jaxcredit.tables.periods import PERIOD_MONTHS
 from jaxcredit.tables.reader import Columns, TableLike
 
 _FEWEST_INTERIOR = 10
@@ -31,7 +34,10 @@ class DownturnModel:
 
     Attributes:
         shapes: "bounded" keeps each beta's shapes at 1 or more, as the paper does; "free" does not.
-        regimes: "loan": each loan belongs to one of the two.
+        regimes: "loan": each loan belongs to one of the two. "period": each period does, by a hidden Markov
+            chain, and each regime has its own atoms and mixture.
+        period_length: For period regimes: "year", "half-year", "quarter" or "month". By default that of the
+            periods, and a year for dates.
         starts: The number of starting points for EM.
         bootstrap: The number of resamples behind the standard error; 0 for none.
         stress_factor: The factor of the `sabato_schmid` comparator.
@@ -45,6 +51,7 @@ class DownturnModel:
 
     shapes: str = "bounded"
     regimes: str = "loan"
+    period_length: str | None = None
     starts: int = 32
     bootstrap: int = 192
     stress_factor: float | None = None
@@ -59,7 +66,11 @@ class DownturnModel:
         object.__setattr__(self, "default_rates", _as_tuple(self.default_rates))
         object.__setattr__(self, "adverse_periods", tuple(map(str, _as_tuple(self.adverse_periods))))
         check_choice("shapes", self.shapes, ("bounded", "free"))
-        check_choice("regimes", self.regimes, ("loan",))
+        check_choice("regimes", self.regimes, ("loan", "period"))
+        if self.period_length is not None:
+            check_choice("period_length", self.period_length, PERIOD_MONTHS)
+            if self.regimes != "period":
+                raise InputError("period_length has no effect unless regimes is 'period'. Leave it out.")
         check_whole("starts", self.starts, 1, 1000)
         check_whole("bootstrap", self.bootstrap, 0, 10_000)
         if self.stress_factor is not None:
@@ -93,7 +104,14 @@ class DownturnProblem(NamedTuple):
 def prepare_downturn(
     model: DownturnModel, table: TableLike, columns: Columns, drop: Sequence[str]
 ) -> DownturnProblem:
-    lgds = read_lgds(table, columns, drop, list(map(str, model.adverse_periods)))
+    lgds = read_lgds(
+        table,
+        columns,
+        drop,
+        list(map(str, model.adverse_periods)),
+        model.regimes == "period",
+        model.period_length,
+    )
     interior = lgds.values[lgds.between]
     if len(interior) < _FEWEST_INTERIOR or np.ptp(interior) == 0:
         raise InputError(
@@ -110,20 +128,29 @@ def estimate_downturn(problem: DownturnProblem, seed: int) -> DownturnFit:
     model, lgds, interior = problem
     values, random = np.sort(lgds.values), np.random.default_rng(seed)
     found = search(interior, model.starts, model.shapes == "bounded", random)
-    law = _law(np.mean(values == 0), np.mean(values == 1), found.best)
-    error, mean = _bootstrap_error(model, found, law, len(values), random), float(values.mean())
+    law = law_of(np.mean(values == 0), np.mean(values == 1), found.best.mixture)
+    mean, bounded, periods = float(values.mean()), model.shapes == "bounded", None
+    if lgds.timeline is None:
+        error, converged = _bootstrap_error(model, found, law, len(values), random), found.best.converged
+        downturn, warnings = law.downturn, list(doubts(found, law, mean, error, bounded))
+    else:
+        periods, error, converged, warnings = fit_cycle(
+            lgds.values, lgds.period, lgds.timeline, found.best, bounded, model.bootstrap, random
+        )
+        downturn = periods.laws[0]
     return DownturnFit(
-        status=status_of(found.best.converged),
-        warnings=(*lgds.warnings, *doubts(found, law, mean, error, model.shapes == "bounded")),
+        status=status_of(converged),
+        warnings=(*lgds.warnings, *warnings),
         shapes=model.shapes,
         n=len(values),
         law=law,
         mean_lgd=mean,
-        downturn_lgd=Estimate(law.downturn.mean, error),
+        downturn_lgd=Estimate(downturn.mean, error),
         interior_loglik=found.best.loglik,
         comparators=_comparators(model, lgds, mean),
         _histogram=np.histogram(interior, np.arange(HISTOGRAM_BINS + 1) / HISTOGRAM_BINS)[0],
         _dated=_dated(problem, found.best),
+        _periods=periods,
     )
 
 
@@ -149,11 +176,6 @@ def _as_tuple(given: Any) -> tuple:
     return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
 
 
-def _law(p0: float, p1: float, peak: Peak) -> LgdLaw:
-    expansion, recession = (Regime(*map(float, part)) for part in zip(*peak.mixture, strict=True))
-    return LgdLaw(p0=float(p0), p1=float(p1), expansion=expansion, recession=recession)
-
-
 def _bootstrap_error(
     model: DownturnModel, found: Search, law: LgdLaw, size: int, random: np.random.Generator
 ) -> float:
@@ -161,7 +183,7 @@ def _bootstrap_error(
     zeros, ones, between = random.multinomial(size, [law.p0, law.p1, 0], model.bootstrap).T
     peaks = bootstrap(found, between, model.shapes == "bounded", random)
     downturns = [
-        _law(zero / size, one / size, peak).downturn.mean
+        law_of(zero / size, one / size, peak.mixture).downturn.mean
         for zero, one, peak in zip(zeros, ones, peaks, strict=True)
         if np.isfinite(peak.loglik)
     ]

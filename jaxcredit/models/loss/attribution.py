@@ -1,7 +1,7 @@
 """Who causes the loss: each loan's share of the expected loss and of the expected shortfall.
 
 Both are linear in a few simulated quantities. Each loan belongs to a group, which in a scenario has
-a drawn part and a fixed part, and the loan takes a set share of each.
+two parts, and the loan takes a set share of each.
 """
 
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcredit.kernels.loss import LgdMixtures
 from jaxcredit.kernels.risk import TailRisk, tail_weights
 from jaxcredit.models.distribution import Distribution
 from jaxcredit.models.loss.engine import Engine
@@ -54,17 +55,27 @@ class Attribution:
 
 
 def expected_loss(portfolio: Portfolio, mean: NDArray, sample: NDArray, scenarios: int) -> Attribution:
-    """A cell's parts are PD × the mean LGD draw, and PD. `sample` holds them for some scenarios."""
+    """A cell's parts are its PD × each LGD regime's chance. `sample` has those of some scenarios."""
     errors = (sample - sample.mean(axis=0)) / np.sqrt((len(sample) - 1) * scenarios)
-    shares = np.stack([portfolio.at_stake, portfolio.fixed])
-    return Attribution(portfolio.obligor_cell[portfolio.obligor], shares, Parts(mean, errors))
+    return Attribution(portfolio.obligor_cell[portfolio.obligor], portfolio.means, Parts(mean, errors))
 
 
 def shortfall(
-    portfolio: Portfolio, engine: Engine, distribution: Distribution, level: float, expected: NDArray
+    portfolio: Portfolio,
+    engine: Engine,
+    distribution: Distribution,
+    level: float,
+    expected: NDArray,
+    recession: NDArray,
 ) -> Attribution:
     """Replay the tail. A large obligor keeps its own loss; a cell's others share theirs by `expected`."""
     cells, losses, risk = len(portfolio.cells), distribution.losses, distribution._risk(level)
+    drawn = portfolio.at_stake
+    if isinstance(portfolio.table, LgdMixtures):
+        # Loans differ in their laws, and most of all in the regime that the tail is mostly in.
+        share = float(np.asarray(tail_weights(losses, risk.var, level)) @ recession)
+        expected = np.maximum([1 - share, share] @ portfolio.means, 0)
+        drawn = np.maximum(expected - portfolio.fixed, 0)
     large = _large_obligors(portfolio.obligor_size, _LARGE * float(risk.es - risk.var))
     obligor_group = portfolio.obligor_cell.astype(np.intp)
     obligor_group[large] = cells + np.arange(len(large))
@@ -76,7 +87,7 @@ def shortfall(
         return claims / np.where(totals > 0, totals, 1)[group]
 
     parts = _tail_parts(engine, losses, risk, level, obligor_group, groups)
-    return Attribution(group, np.stack([shares(portfolio.at_stake), shares(portfolio.fixed)]), parts)
+    return Attribution(group, np.stack([shares(drawn), shares(portfolio.fixed)]), parts)
 
 
 def _large_obligors(size: NDArray, threshold: float) -> NDArray:

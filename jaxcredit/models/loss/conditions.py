@@ -12,13 +12,14 @@ from jaxcredit.kernels.loss import Scenarios
 from jaxcredit.kernels.scenarios import (
     Cells,
     Cycle,
+    draw_regimes,
     draw_shocks,
     factor_paths,
     horizon_pd,
     migrating_pd,
     of_draws,
 )
-from jaxcredit.kernels.severity import CycleLink, calibrate_link, recession_probability
+from jaxcredit.kernels.severity import CycleLink, calibrate_link, match_link, recession_probability
 from jaxcredit.models.frailty.forecast import cycle_from, stratified
 from jaxcredit.models.frailty.state import Data, Outlook
 
@@ -41,22 +42,36 @@ class Migrating(NamedTuple):
 
 
 class Economy(NamedTuple):
-    """`recession` is one probability for all scenarios, or the market that sets it in each."""
+    """`recession` is one probability for all scenarios, or the market that sets it in each.
+
+    With `whole_scenarios`, each scenario then draws one regime for all its defaults.
+    """
 
     cycle: Cycle
     cells: Cells
     recession: NDArray | Market
     migrating: Migrating | None = None
+    whole_scenarios: bool = False
 
 
 def build_market(data: Data, outlook: Outlook, horizon: int, share: float, correlation: float) -> Market:
     """With one factor, one period and fitted parameters, the stratified paths are an exact grid."""
     last, (cycle, _) = data.history.last_at_risk, cycle_from(outlook, "stationary")
     cells, shares = data.layout().cells(outlook.parameters), last / last.sum()
+    rates = _market_rates(cells, shares, cycle, horizon)
+    return Market(cells, shares, calibrate_link(rates, np.array(share), np.array(correlation, float)))
+
+
+def with_chance(market: Market, cycle: Cycle, horizon: int, chance: float) -> Market:
+    """The market in which the scenarios of this `cycle` are recessions with this chance, on average."""
+    rates = _market_rates(market.cells, market.shares, cycle, horizon)
+    return market._replace(link=match_link(market.link, rates, np.array(chance)))
+
+
+def _market_rates(cells: Cells, shares: NDArray, cycle: Cycle, horizon: int) -> NDArray:
     blocks = zip(*stratified(cycle, horizon, _STATIONARY_BLOCKS), strict=True)
     placed = jax.device_put((cells, shares, cycle))
-    rates = np.concatenate([_market_rate(*placed, *block) for block in blocks])
-    return Market(cells, shares, calibrate_link(rates, np.array(share), np.array(correlation, float)))
+    return np.concatenate([_market_rate(*placed, *block) for block in blocks])
 
 
 def draw_scenarios(key: Array, number: Array, live: int, economy: Economy, horizon: int) -> Scenarios:
@@ -71,6 +86,8 @@ def draw_scenarios(key: Array, number: Array, live: int, economy: Economy, horiz
         if isinstance(market, Market)
         else np.full(len(number), market)
     )
+    if economy.whole_scenarios:
+        recession = draw_regimes(key, number, recession)
     return Scenarios(number, _live_pd(economy.cells, cycle, draw, shocks, live, economy.migrating), recession)
 
 

@@ -10,9 +10,9 @@ from jaxcredit.inference.optimise import curvature, maximise
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.scenarios import horizon_pd
 from jaxcredit.kernels.severity import link_loglik, severity
-from jaxcredit.models.downturn.fit import DatedLgds
 from jaxcredit.models.frailty.fit import FrailtyFit, data_of, outlook_of, smoothed_factors
 from jaxcredit.models.loss.conditions import build_market
+from jaxcredit.models.regime_cycle import DatedLgds
 from jaxcredit.models.results import Estimate
 from jaxcredit.tables.history import History
 from jaxcredit.tables.periods import Period

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import listing
 from jaxcredit.models.cure.fit import CureFit, mean_rate, release_rates
+from jaxcredit.models.loss.lgd import LoanLgds
 from jaxcredit.models.results import IntervalEstimate
 from jaxcredit.tables.book import Book
 
@@ -39,15 +40,8 @@ class DefaultedBook:
     by_months: pd.DataFrame | None = None
 
 
-class MeanLgd(NamedTuple):
-    """`lossless` is the share of defaults with an LGD of 0, which the mean includes."""
-
-    value: float
-    lossless: float
-
-
 def value_defaulted(
-    book: Book, lgd: MeanLgd, cure: CureFit | None
+    book: Book, lgds: LoanLgds, cure: CureFit | None
 ) -> tuple[DefaultedBook, NDArray, list[str]]:
     """The totals, each defaulted loan's expected loss, and any warnings."""
 
@@ -56,13 +50,14 @@ def value_defaulted(
             return otherwise
         return np.where(np.isnan(column[book.in_default]), otherwise, column[book.in_default])
 
-    exposure, mean = book.exposure[book.in_default], given(book.lgd, lgd.value)
+    lgds = lgds.of_rows(book.in_default)
+    exposure, mean = book.exposure[book.in_default], given(book.lgd, lgds.realised)
     if cure is None or not len(exposure):
         loss = given(book.provision, exposure * mean)
         return DefaultedBook(len(exposure), float(exposure.sum()), float(loss.sum())), loss, []
 
     # The release rate already allows for the ends without loss, so the LGD must not do so again.
-    at_stake = given(book.provision, exposure * np.minimum(mean / (1 - lgd.lossless or 1), 1))
+    at_stake = given(book.provision, exposure * np.minimum(mean / np.maximum(1 - lgds.lossless, 1e-12), 1))
     months = np.ceil(given(book.months_in_default, np.zeros_like(exposure)))
     month = np.minimum(months, cure.horizon).astype(int)
     fits, group, warnings = _curves_of(book, cure)

@@ -15,7 +15,6 @@ from jaxcredit.inference.devices import collect, on_each, spread
 from jaxcredit.inference.shapes import pad_rows, padded_size
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.loss import Scenarios, group_losses, scenario_losses
-from jaxcredit.models.downturn.law import LgdLaw, lgd_table, mean_lgd
 from jaxcredit.models.loss.conditions import Economy, draw_scenarios
 from jaxcredit.models.loss.portfolio import Portfolio
 
@@ -24,11 +23,11 @@ _REPLAY_BLOCK = 1024
 
 
 class Block(NamedTuple):
-    """`draw` is the mean of an LGD draw in each scenario."""
+    """`recession` is the probability of that regime for a default."""
 
     losses: NDArray  # (scenario,)
     pd: NDArray  # (scenario, cell)
-    draw: NDArray  # (scenario,)
+    recession: NDArray  # (scenario,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +36,6 @@ class Engine:
     path_key: NDArray
     economy: Economy
     horizon: int
-    law: LgdLaw | None
     book: tuple  # the kernel's key, obligors and LGD table, on every device
     unit: float
 
@@ -51,8 +49,7 @@ class Engine:
 
         for size, drawn, losses in _one_ahead(launch, range(0, scenarios, BLOCK)):
             pd, recession = np.asarray(drawn.pd)[:size], np.asarray(drawn.recession)[:size]
-            draw = np.ones(size) if self.law is None else mean_lgd(self.law, recession)
-            yield Block(collect(losses, size) * self.unit, pd, draw)
+            yield Block(collect(losses, size) * self.unit, pd, recession)
 
     def replay(self, numbers: NDArray, group: NDArray, groups: int) -> Iterator[NDArray]:
         """The losses of these scenarios, in blocks of (scenario, drawn or fixed part, group)."""
@@ -71,12 +68,10 @@ class Engine:
         return draw_scenarios(self.path_key, padded, len(number), self.economy, self.horizon)
 
 
-def build_engine(
-    mesh: Mesh, portfolio: Portfolio, economy: Economy, law: LgdLaw | None, horizon: int, seed: int
-) -> Engine:
+def build_engine(mesh: Mesh, portfolio: Portfolio, economy: Economy, horizon: int, seed: int) -> Engine:
     path_key, default_key = np.random.SeedSequence(seed).generate_state(4).reshape(2, 2)
-    book = on_each(mesh, (default_key, portfolio.packed, None if law is None else lgd_table(law)))
-    return Engine(mesh, path_key, jax.device_put(economy), horizon, law, book, portfolio.unit)
+    book = on_each(mesh, (default_key, portfolio.packed, portfolio.table))
+    return Engine(mesh, path_key, jax.device_put(economy), horizon, book, portfolio.unit)
 
 
 @partial(jax.jit, static_argnames="mesh")

@@ -11,16 +11,16 @@ from numpy.typing import NDArray
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.distribution import Distribution
-from jaxcredit.models.downturn.fit import DownturnFit, dated_lgds
 from jaxcredit.models.downturn.law import LgdLaw
 from jaxcredit.models.frailty.fit import FrailtyFit, data_of, outlook_of
 from jaxcredit.models.frailty.forecast import cycle_from, pd_by_rating
 from jaxcredit.models.loss import attribution, tables
 from jaxcredit.models.loss.attribution import Attribution
-from jaxcredit.models.loss.conditions import Economy, Market, Migrating, build_market
+from jaxcredit.models.loss.conditions import Economy, Market, Migrating, build_market, with_chance
 from jaxcredit.models.loss.correlation import estimate_correlation
-from jaxcredit.models.loss.defaulted import MeanLgd, value_defaulted
+from jaxcredit.models.loss.defaulted import value_defaulted
 from jaxcredit.models.loss.engine import Engine, build_engine
+from jaxcredit.models.loss.lgd import LgdModel, LoanLgds
 from jaxcredit.models.loss.migration import Migration
 from jaxcredit.models.loss.portfolio import Portfolio, build_portfolio
 from jaxcredit.models.loss.result import LossResult
@@ -31,30 +31,6 @@ from jaxcredit.tables.macro import Scenario
 
 _FEWEST_TAIL_SCENARIOS = 100
 _TERM_YEARS = 5
-
-
-class LgdModel(NamedTuple):
-    """A fit, a law or one number, and how it moves with defaults."""
-
-    source: DownturnFit | LgdLaw | float
-    link: str
-    correlation: float | None
-
-    @property
-    def law(self) -> LgdLaw | None:
-        source = self.source.law if isinstance(self.source, DownturnFit) else self.source
-        return source if isinstance(source, LgdLaw) else None
-
-    @property
-    def mean(self) -> float:
-        """The long-run mean of what is simulated."""
-        source = self.source.law if isinstance(self.source, DownturnFit) else self.source
-        return source.mean if isinstance(source, LgdLaw) else float(source)
-
-    @property
-    def realised(self) -> MeanLgd:
-        """The sample's mean where there is one."""
-        return MeanLgd(getattr(self.source, "mean_lgd", self.mean), self.law.p0 if self.law else 0.0)
 
 
 class Models(NamedTuple):
@@ -78,21 +54,26 @@ def estimate_loss(
     fit, lgd = models.frailty, models.lgd
     data, outlook = data_of(fit), outlook_of(fit, simulation.parameters)
     horizon = simulation.periods(data.history.timeline)
-    portfolio = build_portfolio(book, fit, horizon, lgd.mean, lgd.law is not None)
+    ahead = np.array([np.inf])
+    if lgd.cycle and simulation.start == "today":
+        ahead = lgd.cycle.steps_to(data.history.timeline, horizon)
+    lgds = lgd.for_book(book, ahead)
+    portfolio = build_portfolio(book, fit, horizon, lgds)
+    chance = float(lgd.cycle.ahead(ahead).mean()) if lgd.cycle else None
     cycle, strains = cycle_from(outlook, simulation.start, scenario.values)
-    recession, correlation, doubts = _link(fit, lgd, simulation, horizon)
+    recession, correlation, doubts = _link(fit, lgd, lgds, chance, simulation)
     layout, migrating, migration = data.layout(portfolio.cells), None, models.migration
     if migration is not None and horizon > 1:
         layout, place = data.with_every_rating(portfolio.cells)
         migrating = Migrating(migration.matrix, place)
-    economy = Economy(cycle, layout.cells(outlook.parameters), recession, migrating)
-    engine = build_engine(mesh, portfolio, economy, lgd.law, horizon, simulation.seed)
+    economy = Economy(cycle, layout.cells(outlook.parameters), recession, migrating, chance is not None)
+    engine = build_engine(mesh, portfolio, economy, horizon, simulation.seed)
 
-    distribution, expected = _simulate(engine, portfolio, int(simulation.scenarios), advance)
+    distribution, expected, regimes = _simulate(engine, portfolio, int(simulation.scenarios), advance)
     level, by_loan = simulation.levels[-1], expected.by_loan()
-    shortfall = attribution.shortfall(portfolio, engine, distribution, level, by_loan[0])
+    shortfall = attribution.shortfall(portfolio, engine, distribution, level, by_loan[0], regimes)
 
-    defaulted, each_defaulted, unreleased = value_defaulted(book, lgd.realised, models.cure)
+    defaulted, each_defaulted, unreleased = value_defaulted(book, lgds, models.cure)
 
     failed = [
         type(part).__name__ for part in (fit, lgd.source) if getattr(part, "status", None) == "not_converged"
@@ -127,6 +108,7 @@ def estimate_loss(
         seed=int(simulation.seed),
         link=lgd.link,
         correlation=correlation,
+        downturn_probability=1.0 if chance is not None and lgd.link == "downturn" else chance,
         parameters=simulation.parameters,
         start=simulation.start,
         has_scenario=scenario.values is not None,
@@ -147,38 +129,55 @@ def estimate_loss(
 
 
 def _link(
-    fit: FrailtyFit, lgd: LgdModel, simulation: Simulation, horizon: int
+    fit: FrailtyFit, lgd: LgdModel, lgds: LoanLgds, chance: float | None, simulation: Simulation
 ) -> tuple[NDArray | Market, Estimate | None, list[str]]:
-    """What sets the probability of a recession LGD, the link's correlation, and any warnings."""
-    share = 0.0 if lgd.law is None else 1.0 if lgd.link == "downturn" else lgd.law.recession.weight
+    """What sets the probability of a recession LGD, the link's correlation, and any warnings.
+
+    `chance` is the forecast of a chain of regimes, if the LGD model has one.
+    """
+    share = lgds.law.recession.weight if isinstance(lgds.law, LgdLaw) else chance or 0.0
     if lgd.link != "cycle":
-        return np.array(share), None, []
-    if lgd.correlation is None and isinstance(lgd.source, DownturnFit):
-        correlation, doubts = estimate_correlation(fit, dated_lgds(lgd.source), share, horizon)
+        return np.array(1.0 if lgd.link == "downturn" else share), None, []
+    horizon, outlook = (
+        simulation.periods(data_of(fit).history.timeline),
+        outlook_of(fit, simulation.parameters),
+    )
+    if lgd.correlation is None:
+        correlation, doubts = estimate_correlation(fit, lgd.dated, share, horizon)
     else:
         correlation, doubts = Estimate(lgd.correlation), []
-    outlook = outlook_of(fit, simulation.parameters)
-    return build_market(data_of(fit), outlook, horizon, share, correlation.value), correlation, doubts
+    market = build_market(data_of(fit), outlook, horizon, share, correlation.value)
+    if chance is not None:
+        # Without the macro scenario, which should move the chance and not be undone by the calibration.
+        market = with_chance(market, cycle_from(outlook, simulation.start)[0], horizon, chance)
+    return market, correlation, doubts
 
 
 def _simulate(
     engine: Engine, portfolio: Portfolio, scenarios: int, advance: Callable[[int], None]
-) -> tuple[Distribution, Attribution]:
+) -> tuple[Distribution, Attribution, NDArray]:
+    """The losses, the expected loss by loan, and each scenario's probability of a recession LGD."""
     cell, cells = portfolio.obligor_cell[portfolio.obligor], len(portfolio.cells)
-    at_stake, fixed = (np.bincount(cell, amounts, cells) for amounts in (portfolio.at_stake, portfolio.fixed))
+    at_risk = np.stack([np.bincount(cell, amounts, cells) for amounts in portfolio.means])
     losses: list[NDArray] = []
-    means, totals = [], np.zeros((2, cells))
+    means, recessions, totals = [], [], np.zeros((2, cells))
     for block in engine.blocks(scenarios):
+        regimes = np.stack([1 - block.recession, block.recession])
         if not losses:
-            sample = np.stack([block.pd * block.draw[:, None], block.pd], axis=1)
+            sample = regimes.T[:, :, None] * block.pd[:, None]
         losses.append(block.losses)
+        recessions.append(block.recession.astype(np.float32))
         # einsum, because BLAS would wake threads that then compete with the devices.
-        drawn, sure = (np.einsum("sc,c->s", block.pd, amounts) for amounts in (at_stake, fixed))
-        means.append(block.draw * drawn + sure)
-        totals += np.einsum("s,sc->c", block.draw, block.pd), block.pd.sum(axis=0)
+        means.append(
+            sum(
+                each * np.einsum("sc,c->s", block.pd, amounts)
+                for each, amounts in zip(regimes, at_risk, strict=True)
+            )
+        )
+        totals += [np.einsum("s,sc->c", each, block.pd) for each in regimes]
         advance(len(block.losses))
     expected = attribution.expected_loss(portfolio, totals / scenarios, sample, scenarios)
-    return Distribution(np.concatenate(losses), np.concatenate(means)), expected
+    return Distribution(np.concatenate(losses), np.concatenate(means)), expected, np.concatenate(recessions)
 
 
 def _thin_tails(simulation: Simulation) -> Iterator[str]:

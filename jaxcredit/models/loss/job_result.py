@@ -11,9 +11,10 @@ from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.frailty.json_keys import frailty_figures
 from jaxcredit.models.loss.result import LossResult
 from jaxcredit.models.migration.fit import MigrationFit
+from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.models.results import Result, Status
 
-FITS = ("frailty", "downturn", "cure", "migration")
+FITS = ("frailty", "downturn", "recovery", "cure", "migration")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -21,7 +22,7 @@ class JobResult(Result):
     """The job as written. Each of its `variants` is a JobResult too.
 
     Attributes:
-        downturn: None if the job gives one LGD.
+        downturn, recovery: The LGD model that the job has, if any.
         cure, migration: None if the job has no such section.
     """
 
@@ -30,6 +31,7 @@ class JobResult(Result):
     loss: LossResult
     frailty: FrailtyFit
     downturn: DownturnFit | None
+    recovery: RecoveryFit | None = None
     cure: CureFit | None = None
     migration: MigrationFit | None = None
     variants: dict[str, "JobResult"] = field(default_factory=dict)

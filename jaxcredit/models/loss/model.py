@@ -6,16 +6,18 @@ from jaxcredit.errors import InputError, as_label_map, as_labels, check_between
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.inference.progress import progress_bar
 from jaxcredit.models.cure.fit import CureFit
-from jaxcredit.models.downturn.fit import DownturnFit, dated_lgds
+from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.downturn.law import LgdLaw
 from jaxcredit.models.frailty.fit import FrailtyFit, data_of
 from jaxcredit.models.frailty.posterior import sample_posterior
 from jaxcredit.models.loss.correlation import overlap
-from jaxcredit.models.loss.estimation import LgdModel, Models, estimate_loss
+from jaxcredit.models.loss.estimation import Models, estimate_loss
+from jaxcredit.models.loss.lgd import LgdModel, LgdSource, check_static_link
 from jaxcredit.models.loss.migration import for_history, rating_scales
 from jaxcredit.models.loss.result import LossResult
 from jaxcredit.models.loss.settings import LEVELS, SCENARIOS, Simulation, check_link
 from jaxcredit.models.migration.fit import MigrationFit
+from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.tables.book import read_book
 from jaxcredit.tables.macro import NO_SCENARIO, read_scenario
 from jaxcredit.tables.reader import Columns, TableLike
@@ -24,7 +26,7 @@ from jaxcredit.tables.reader import Columns, TableLike
 def simulate_loss(
     book: TableLike,
     pd_fit: FrailtyFit,
-    lgd: DownturnFit | LgdLaw | float,
+    lgd: LgdSource,
     *,
     scenarios: int = SCENARIOS,
     horizon: int | None = None,
@@ -50,7 +52,8 @@ def simulate_loss(
         book: A table with `exposure` and `rating`, and optionally `id`, `obligor`, `industry`, `age`,
             `lgd`, `months_in_default` and `provision`.
         pd_fit: The fitted credit cycle.
-        lgd: A fitted LGD model, a law, or one LGD for every loan without its own.
+        lgd: A fitted LGD model, a law, or one LGD for every loan without its own. A RecoveryFit
+            needs its covariates in the book.
         scenarios: How many to simulate. More leave the earlier ones unchanged.
         horizon: In periods of the default history; by default, one year of them.
         levels: The levels to report. Contributions to ES are at the highest.
@@ -79,10 +82,13 @@ def simulate_loss(
         raise InputError(
             f"migration is a {type(migration).__name__}. Give the result of MigrationModel().fit."
         )
-    has_law = isinstance(lgd, DownturnFit | LgdLaw)
+    has_law = isinstance(lgd, DownturnFit | RecoveryFit | LgdLaw)
     if not has_law:
-        check_between("lgd, unless it is a DownturnFit or an LgdLaw,", lgd, 0, 1, ends=True)
+        check_between("lgd, unless it is a DownturnFit, a RecoveryFit or an LgdLaw,", lgd, 0, 1, ends=True)
     check_link(link, correlation, has_law)
+    model = LgdModel(lgd, link, correlation)
+    if isinstance(lgd, RecoveryFit) and not model.cycle:
+        check_static_link(link)
     if correlation is not None and link != "cycle":
         raise InputError(f"correlation has no effect with link {link!r}. Use link='cycle', or leave it out.")
     simulation = Simulation(
@@ -90,9 +96,9 @@ def simulate_loss(
     )
     data, mesh = data_of(pd_fit), device_mesh(devices)
     if link == "cycle" and correlation is None:
-        dated = dated_lgds(lgd) if isinstance(lgd, DownturnFit) else None
-        dates = (dated.periods, dated.undated) if dated else ((), "an LgdLaw has no dates.")
-        overlap(*dates, data.history, simulation.periods(data.history.timeline))
+        overlap(
+            model.dated.periods, model.dated.undated, data.history, simulation.periods(data.history.timeline)
+        )
     loans = read_book(
         book,
         data.history.categories,
@@ -101,6 +107,7 @@ def simulate_loss(
         ratings=ratings,
         default_ratings=default_ratings,
         by=cure.by if cure else None,
+        encoding=model.encoding,
     )
     moving = None
     if migration is not None:
@@ -115,5 +122,5 @@ def simulate_loss(
     if parameters == "uncertain" and pd_fit.posterior is None:
         pd_fit = sample_posterior(pd_fit, devices=devices, progress=progress)
     with progress_bar("Simulating", scenarios, progress) as advance:
-        models = Models(pd_fit, LgdModel(lgd, link, correlation), cure, moving)
+        models = Models(pd_fit, model, cure, moving)
         return estimate_loss(loans, models, future, simulation, mesh, advance)

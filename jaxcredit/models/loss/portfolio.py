@@ -7,10 +7,12 @@ from numpy.typing import NDArray
 
 from jaxcredit.inference.shapes import pad_rows, padded_size
 from jaxcredit.kernels.lanes import Lanes, cut_lanes
-from jaxcredit.kernels.loss import Obligors
+from jaxcredit.kernels.loss import MIXTURE_STEPS, LgdMixtures, LgdTable, Obligors
 from jaxcredit.kernels.scenarios import next_pd
+from jaxcredit.models.downturn.law import LgdLaw, lgd_table
 from jaxcredit.models.frailty.fit import FrailtyFit, data_of, outlook_of
 from jaxcredit.models.frailty.forecast import cycle_from
+from jaxcredit.models.loss.lgd import LoanLgds, Mixed
 from jaxcredit.tables.book import Book
 
 
@@ -21,18 +23,24 @@ class Portfolio:
     rows: NDArray  # (loan,): the performing rows of the book
     at_stake: NDArray
     fixed: NDArray
+    means: NDArray  # (2, loan): the mean loss on default, in expansion and in recession
     obligor: NDArray  # (loan,): places in the kernel's order
     obligor_cell: NDArray  # (obligor,)
     obligor_size: NDArray  # (obligor,): the most that it can lose
     cells: NDArray  # (cell, dimension): their categories
     packed: Obligors  # amounts in multiples of `unit`
     unit: float
+    table: LgdTable | LgdMixtures | None
 
 
-def build_portfolio(book: Book, fit: FrailtyFit, horizon: int, mean_lgd: float, has_law: bool) -> Portfolio:
+def build_portfolio(book: Book, fit: FrailtyFit, horizon: int, lgds: LoanLgds) -> Portfolio:
     rows = np.flatnonzero(~book.in_default)
     exposure = book.exposure[rows]
-    at_stake, fixed = _loss_terms(exposure, None if book.lgd is None else book.lgd[rows], mean_lgd, has_law)
+    lgds = lgds.of_rows(rows)
+    at_stake, fixed = _loss_terms(
+        exposure, None if book.lgd is None else book.lgd[rows], lgds.long_run, lgds.law is not None
+    )
+    means = fixed + at_stake * lgds.means
     cells, pd, loan_cell = _cells(book, rows, fit)
 
     # Cells are in order of PD, so an obligor's riskiest is its last.
@@ -43,6 +51,8 @@ def build_portfolio(book: Book, fit: FrailtyFit, horizon: int, mean_lgd: float, 
     # Ordering by amount makes the losses independent of the order of the book's rows.
     size, stake, sure = (np.bincount(owner, part).astype(float) for part in (exposure, at_stake, fixed))
     own = None if book.lgd is None else np.bincount(owner, exposure * np.nan_to_num(book.lgd[rows], nan=-1))
+    if lgds.means.shape[1] > 1:
+        own = np.bincount(owner, means.sum(axis=0))
     order = np.argsort(size) if own is None else np.lexsort((own, size))
     order = order[np.argsort(cell[order], kind="stable")]
     place = np.empty_like(order)
@@ -59,11 +69,31 @@ def build_portfolio(book: Book, fit: FrailtyFit, horizon: int, mean_lgd: float, 
         _for_kernel(stake / unit),
         _for_kernel(sure / unit) if sure.any() else None,
     )
-    return Portfolio(rows, at_stake, fixed, place[owner], cell, stake + sure, cells, packed, unit)
+    table = _table(lgds.law, place[owner], at_stake, len(packed.at_stake))
+    return Portfolio(
+        rows, at_stake, fixed, means, place[owner], cell, stake + sure, cells, packed, unit, table
+    )
+
+
+def _table(
+    law: LgdLaw | Mixed | None, obligor: NDArray, at_stake: NDArray, size: int
+) -> LgdTable | LgdMixtures | None:
+    """An obligor's loans share a draw, from the mean of their laws by amount. That keeps its mean loss."""
+    if not isinstance(law, Mixed):
+        return None if law is None else lgd_table(law)
+    below = np.cumsum(law.weights, axis=1)[:, :-1]
+    if below.shape[2] > 1:
+        totals = np.bincount(obligor, at_stake, size)
+        sums = [[np.bincount(obligor, at_stake * each, size) for each in regime] for regime in below]
+        below = sums / np.where(totals > 0, totals, 1)
+    edges = np.round(MIXTURE_STEPS * below).astype(np.uint16).swapaxes(1, 2)
+    return LgdMixtures(
+        np.ascontiguousarray(edges) if edges.size else np.zeros((2, 1, edges.shape[2]), np.uint16), law.slices
+    )
 
 
 def _loss_terms(
-    exposure: NDArray, own: NDArray | None, mean: float, has_law: bool
+    exposure: NDArray, own: NDArray | None, mean: NDArray, has_law: bool
 ) -> tuple[NDArray, NDArray]:
     """A loan's own mean LGD shrinks the law's draws towards 0 or towards 1. With no law, a draw is 1."""
     nothing = np.zeros_like(exposure)

@@ -20,6 +20,8 @@ class LossResult(Result, Distribution):
     Attributes:
         losses, conditional_means: Each scenario's loss, and its mean given the scenario's factors.
         correlation: That of the link "cycle". It has a standard error if it was estimated.
+        downturn_probability: The chance that a scenario's LGDs are a downturn's, before any macro scenario;
+            None unless the LGD model has a cycle.
         term_structure: Each rating's cumulative PD by period, under the same conditions as the losses.
         migration_matrix: How survivors change rating in a period, if they do.
         loans, obligors, exposure: The size of the performing book.
@@ -39,6 +41,7 @@ class LossResult(Result, Distribution):
     seed: int
     link: str
     correlation: Estimate | None
+    downturn_probability: float | None
     parameters: str
     start: str
     has_scenario: bool
@@ -75,6 +78,7 @@ class LossResult(Result, Distribution):
             "start",
             "has_scenario",
             "link",
+            "downturn_probability",
         )
         moves = self.migration_matrix
         loss: dict[str, Any] = {"expected": self.expected} | self._measures

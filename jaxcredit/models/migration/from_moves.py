@@ -22,22 +22,11 @@ def cohort(problem: MigrationProblem, moves: Moves, random: np.random.Generator)
             "The counts are not whole, so they are taken for amounts or shares. These give no intervals."
         )
         return Found(matrix=matrix, flags=flags, warnings=(warning,))
-    percent = problem.kind == "counts" and np.isin(totals, (0, 100)).all()
-    warnings = ("Each row's counts sum to 100. If they are percentages, the intervals do not hold.",) * int(
-        percent
-    )
     lower, upper = (betaincinv(counts + 0.5, totals - counts + 0.5, end) for end in ENDS)
     interval = np.stack([np.where(counts > 0, lower, 0), np.where(counts < totals, upper, 1)])
     weights = random.standard_gamma(counts, (_DRAWS, *counts.shape))
     draws = valid(np.where(totals > 0, weights, matrix))
-    return Found(
-        matrix=matrix,
-        interval=interval,
-        draws=draws,
-        noise_sd=_noise_sd(moves),
-        flags=flags,
-        warnings=warnings,
-    )
+    return Found(matrix=matrix, interval=interval, draws=draws, noise_sd=_noise_sd(moves), flags=flags)
 
 
 def duration(problem: MigrationProblem, moves: Moves, random: np.random.Generator) -> Found:

@@ -1,6 +1,6 @@
 """Matrices from aggregate shares: least squares with and without the constraints, and the posterior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
+from jaxcredit.errors import listing
 from jaxcredit.inference.chains import run_chains
 from jaxcredit.inference.compiling import quick_jit
 from jaxcredit.inference.shapes import pad_rows, padded_size
@@ -69,14 +70,15 @@ def bayes(
     problem: MigrationProblem, shares: Shares, seed: int, mesh: Mesh, advance: Callable[[int], None]
 ) -> Found:
     model, (pattern, regression) = problem.model, centred_regression(problem, shares)
-    prior = GPrior(regression.origin, np.zeros(()))
-    if model.prior == "paper":
-        prior = GPrior(np.asarray(_constrained(regression, pattern).x), np.array(_PAPER_SD**-2))
+    best = np.asarray(_constrained(regression, pattern).x)
+    prior = GPrior(best, np.array(_PAPER_SD**-2 if model.prior == "paper" else 0.0))
     posterior = jax.device_get(whitened(regression, pattern, prior))
     # As far apart as they can be while surely inside the constraints.
     starts = np.random.default_rng(seed).standard_normal((model.chains, len(regression.origin)))
     starts *= 0.99 / np.linalg.norm(starts, axis=1, keepdims=True)
-    records = run_chains(Partial(step, posterior), starts, jax.random.key(seed), model, mesh, advance)
+    records = run_chains(
+        Partial(step, posterior), starts, jax.random.key(seed), model, mesh, advance, light=True
+    )
     draws = valid(_matrices(pattern, posterior.law.origin + records["position"] @ posterior.law.basis))
     noise_sd = np.sqrt(records["variance"])
     chains = Chains(
@@ -91,7 +93,7 @@ def bayes(
         converged=chains.status == "converged",
         posterior=chains,
         flags=dict.fromkeys(_near_prior(problem.estimated, draws), NEAR_PRIOR),
-        warnings=chains.warnings,
+        warnings=(*chains.warnings, *_prior_pull(shares.classes, _matrices(pattern, best), draws)),
     )
 
 
@@ -129,6 +131,19 @@ def _pattern(problem: MigrationProblem) -> tuple[Pattern, NDArray]:
 
 def _matrices(pattern: Pattern, coefficients: NDArray) -> NDArray:
     return pattern.base + np.tensordot(coefficients, pattern.moves, 1)
+
+
+def _prior_pull(classes: tuple[str, ...], best: NDArray, draws: NDArray) -> Iterator[str]:
+    """Many small moves, each kept above 0, add up to a stay that is too low."""
+    stays, allowed = draws.diagonal(axis1=1, axis2=2), np.sum(draws[0] > 0, axis=1)
+    pulled = (best.diagonal() > np.quantile(stays, 0.999, axis=0) + 1e-4) & (allowed > 3)
+    if pulled.any():
+        yield (
+            "The uniform prior pulls the rows of "
+            f"{listing(repr(classes[row]) for row in np.flatnonzero(pulled))} off the diagonal: least "
+            "squares has them stay more often than their intervals allow. Their rare moves are then "
+            "overstated. Fix impossible moves at 0 (--zero), merge classes, or compare the method 'icls'."
+        )
 
 
 def _near_prior(estimated: NDArray, draws: NDArray) -> list[int]:

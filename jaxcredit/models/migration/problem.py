@@ -118,7 +118,15 @@ def _settle(model: MigrationSettings, kind: str, name: str) -> MigrationSettings
 
 
 def _absorbing(model: MigrationSettings, classes: Sequence[str]) -> int | None:
-    return None if model.absorbing is None else find_class("absorbing", str(model.absorbing), classes)
+    return None if model.absorbing is None else _place(model, "absorbing", str(model.absorbing), classes)
+
+
+def _place(model: MigrationSettings, option: str, label: str, classes: Sequence[str]) -> int:
+    """A class may go by its own name, or by a label that is mapped or folded onto it."""
+    known = label.casefold() in map(str.casefold, classes)
+    return find_class(
+        option, label if known else ClassRules((), model.ratings, model.fold, ()).name(label), classes
+    )
 
 
 def _allowed(model: MigrationSettings, classes: Sequence[str], absorbing: int | None) -> NDArray:
@@ -126,7 +134,7 @@ def _allowed(model: MigrationSettings, classes: Sequence[str], absorbing: int | 
     if absorbing is not None:
         allowed[absorbing] = np.arange(len(classes)) == absorbing
     for pair in model.zeros:
-        allowed[tuple(find_class("zeros", label, classes) for label in pair)] = False
+        allowed[tuple(_place(model, "zeros", label, classes) for label in pair)] = False
     if not (open_rows := allowed.any(axis=1)).all():
         raise InputError(
             f"zeros leaves {classes[int(open_rows.argmin())]!r} nowhere to go, not even itself. Allow a move."

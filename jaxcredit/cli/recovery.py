@@ -1,0 +1,88 @@
+"""`jaxcredit recovery`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import jaxcredit
+from jaxcredit.cli.options import (
+    Chains,
+    Column,
+    Devices,
+    Draws,
+    Drop,
+    Json,
+    Out,
+    PeriodLength,
+    Quiet,
+    Seed,
+    Thin,
+    Warmup,
+    comma_list,
+)
+from jaxcredit.cli.running import fit_model
+from jaxcredit.cli.startup import start_jax
+from jaxcredit.errors import InputError
+
+
+def recovery(
+    file: Annotated[
+        Path, Argument(metavar="LOANS", help="A table of recovery or lgd, period, and covariates.")
+    ],
+    covariates: Annotated[
+        str | None, Option(metavar="A,B", help="The columns that describe a loan. No other is used.")
+    ] = None,
+    categorical: Annotated[
+        str | None, Option(metavar="A,B", help="Those that are categories, though written as numbers.")
+    ] = None,
+    components: Annotated[int, Option(metavar="J", help="The number in the mixture.")] = 4,
+    static: Annotated[bool, Option("--static", help="One regime, and no cycle.")] = False,
+    compare: Annotated[
+        bool, Option("--compare", help="Give the Bayes factor of dynamic against static.")
+    ] = False,
+    predict: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="New loans, whose laws go to predictions.parquet. Needs --out."),
+    ] = None,
+    period_length: PeriodLength = None,
+    draws: Draws = 1000,
+    warmup: Warmup = 500,
+    chains: Chains = 4,
+    thin: Thin = 1,
+    column: Column = None,
+    drop: Drop = None,
+    out: Out = None,
+    seed: Seed = 0,
+    json: Json = False,
+    devices: Devices = None,
+    quiet: Quiet = False,
+) -> None:
+    """Fit each loan's law of recovery, over the credit cycle."""
+    if predict and not out:
+        raise InputError("--predict writes predictions.parquet, so it needs --out DIR.")
+    start_jax(devices)
+    model = jaxcredit.RecoveryModel(
+        covariates=comma_list(covariates),
+        categorical=comma_list(categorical),
+        components=components,
+        static=static,
+        compare=compare,
+        period_length=period_length,
+        draws=draws,
+        warmup=warmup,
+        chains=chains,
+        thin=thin,
+    )
+    fit_model(
+        "recovery",
+        model,
+        [file, predict] if predict else [file],
+        column,
+        drop,
+        out,
+        seed,
+        devices,
+        quiet,
+        json,
+    )

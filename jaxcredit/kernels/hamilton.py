@@ -1,0 +1,178 @@
+"""Hidden Markov regimes: Hamilton's filter, its smoother, and sampling of paths, for any number of regimes.
+
+A transition matrix's rows are the regime left. A row of zeros in `log_density` is a missing period.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import logsumexp
+from jaxtyping import Float, Int
+
+from jaxcredit.kernels.arrays import Array
+
+__all__ = [
+    "RegimeFilter",
+    "RegimeSmoother",
+    "draw_transition",
+    "fit_transition",
+    "hamilton_ffbs",
+    "hamilton_filter",
+    "hamilton_smoother",
+    "stationary_law",
+]
+
+
+class RegimeFilter(NamedTuple):
+    loglik: Float[Array, ""]
+    filtered: Float[Array, "period regime"]
+
+
+class RegimeSmoother(NamedTuple):
+    """`moves` is the expected number of each transition."""
+
+    loglik: Float[Array, ""]
+    smoothed: Float[Array, "period regime"]
+    moves: Float[Array, "regime regime"]
+
+
+@jax.jit
+def hamilton_filter(
+    initial: Float[Array, " regime"],
+    transition: Float[Array, "regime regime"],
+    log_density: Float[Array, "period regime"],
+) -> RegimeFilter:
+    """Regime probabilities given the data so far. Impossible data give a log-likelihood of −∞."""
+
+    def in_logs() -> RegimeFilter:
+        loglik, filtered = _log_filter(initial, transition, log_density)
+        return RegimeFilter(loglik, jnp.exp(filtered))
+
+    # While every regime can be reached in one step, nothing that underflows could ever matter again.
+    open_ended = jnp.minimum(initial.min(), transition.min()) > jnp.finfo(log_density.dtype).tiny ** 0.25
+    return lax.cond(open_ended, lambda: _scaled_filter(initial, transition, log_density), in_logs)
+
+
+@jax.jit
+def hamilton_smoother(
+    initial: Float[Array, " regime"],
+    transition: Float[Array, "regime regime"],
+    log_density: Float[Array, "period regime"],
+) -> RegimeSmoother:
+    """Regime probabilities given all the data."""
+    loglik, filtered = _log_filter(initial, transition, log_density)
+
+    def step(later: Array, backward: Array) -> tuple[Array, tuple[Array, Array]]:
+        pair = backward * later
+        return pair.sum(axis=1), (pair.sum(axis=1), pair)
+
+    last = jnp.exp(filtered[-1])
+    _, (smoothed, pairs) = lax.scan(step, last, _backward(filtered[:-1], transition), reverse=True)
+    return RegimeSmoother(loglik, jnp.concatenate([smoothed, last[None]]), pairs.sum(axis=0))
+
+
+def hamilton_ffbs(
+    key: Array,
+    initial: Float[Array, " regime"],
+    transition: Float[Array, "regime regime"],
+    log_density: Float[Array, "period regime"],
+) -> Int[Array, " period"]:
+    """A path of regimes given all the data: forward filtering, backward sampling."""
+    filtered = _log_filter(initial, transition, log_density)[1]
+    noise, moves = jax.random.gumbel(key, filtered.shape, filtered.dtype), _log(transition)
+
+    def step(onward: Array, weight: Array) -> tuple[Array, Array]:
+        regime = jnp.argmax(weight + onward)
+        return lax.dynamic_index_in_dim(moves, regime, 1, keepdims=False), regime
+
+    return lax.scan(step, jnp.zeros_like(initial), filtered + noise, reverse=True)[1]
+
+
+def stationary_law(transition: Float[Array, "regime regime"]) -> Float[Array, " regime"]:
+    """The long-run probabilities. They are not finite if there is more than one such law."""
+    if len(transition) == 2:
+        entering = jnp.stack([transition[1, 0], transition[0, 1]])
+        return entering / entering.sum()
+    identity = jnp.eye(len(transition), dtype=transition.dtype)
+    return jnp.maximum(jnp.linalg.solve(identity - transition.T + 1, jnp.ones_like(transition[0])), 0)
+
+
+def fit_transition(smoother: RegimeSmoother) -> Float[Array, "regime regime"]:
+    """EM's transition matrix, for a chain whose first regime is drawn from its stationary law."""
+    moves = smoother.moves + jnp.finfo(smoother.moves.dtype).eps ** 0.75
+
+    def improve(_: int, transition: Array) -> Array:
+        pull = jax.grad(lambda each: smoother.smoothed[0] @ jnp.log(stationary_law(each)))(transition)
+        # Adding a constant to a row's gradient moves no fixed point, and keeps every entry positive.
+        return _by_row(moves + transition * (pull - pull.min(axis=1, keepdims=True)))
+
+    return lax.fori_loop(0, 30, improve, _by_row(moves))
+
+
+def draw_transition(
+    key: Array,
+    transition: Float[Array, "regime regime"],
+    path: Int[Array, " period"],
+    prior: Float[Array, "*regime"],
+    observed: Array | None = None,
+) -> Float[Array, "regime regime"]:
+    """A step for the matrix given a path, under Dirichlet rows. `observed` marks the periods that count.
+
+    The first regime is stationary, so the Dirichlet draw is a proposal, with a Metropolis correction.
+    """
+    proposing, accepting = jax.random.split(key)
+    visits = jax.nn.one_hot(path, len(transition), dtype=transition.dtype)
+    entered = visits[1:] if observed is None else visits[1:] * observed[1:, None]
+    weights = jax.random.gamma(proposing, prior + visits[:-1].T @ entered, dtype=transition.dtype)
+    proposal = _by_row(jnp.maximum(weights, jnp.finfo(transition.dtype).eps))
+    ratio = visits[0] @ stationary_law(proposal) / (visits[0] @ stationary_law(transition))
+    return jnp.where(jax.random.uniform(accepting, dtype=transition.dtype) < ratio, proposal, transition)
+
+
+def _scaled_filter(initial: Array, transition: Array, log_density: Array) -> RegimeFilter:
+    """With every exponential and logarithm outside the scan."""
+    peak = lax.stop_gradient(log_density.max(axis=1, keepdims=True))
+    density = jnp.where(peak > -jnp.inf, jnp.exp(log_density - jnp.where(peak > -jnp.inf, peak, 0)), 1)
+
+    def step(predicted: Array, density: Array) -> tuple[Array, Array]:
+        joint = predicted * density
+        return jnp.sum(joint[:, None] * transition, axis=0) / joint.sum(), joint
+
+    joint = lax.scan(step, initial, density)[1]
+    evidence = joint.sum(axis=1, keepdims=True)
+    return RegimeFilter(jnp.sum(jnp.log(evidence) + peak), joint / evidence)
+
+
+def _log_filter(initial: Array, transition: Array, log_density: Array) -> tuple[Array, Array]:
+    moves = _log(transition)
+
+    def step(predicted: Array, log_density: Array) -> tuple[Array, tuple[Array, Array]]:
+        evidence = _log_sum(predicted + log_density)
+        filtered = jnp.where(evidence > -jnp.inf, predicted + log_density - evidence, predicted)
+        return _log_sum(filtered[:, None] + moves), (evidence, filtered)
+
+    evidence, filtered = lax.scan(step, _log(initial), log_density)[1]
+    return evidence.sum(), filtered
+
+
+def _backward(log_filtered: Array, transition: Array) -> Array:
+    """The chance of each regime, given the data so far and the next regime."""
+    joint = log_filtered[:, :, None] + _log(transition)
+    total = jax.vmap(_log_sum)(joint)[:, None]
+    return jnp.exp(joint - jnp.where(total > -jnp.inf, total, 0))
+
+
+def _log_sum(logs: Array) -> Array:
+    """Over the first axis, with a finite gradient where all are −∞."""
+    possible = logs.max(axis=0) != -jnp.inf
+    return jnp.where(possible, logsumexp(jnp.where(possible, logs, 0), axis=0), -jnp.inf)
+
+
+def _log(chances: Array) -> Array:
+    return jnp.where(chances == 0, -jnp.inf, jnp.log(jnp.where(chances == 0, 1, chances)))
+
+
+def _by_row(weights: Array) -> Array:
+    return weights / weights.sum(axis=1, keepdims=True)

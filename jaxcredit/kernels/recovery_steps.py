@@ -1,0 +1,154 @@
+"""The recovery model's moves: Hamiltonian Monte Carlo given the regimes, and the mass matrix for it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float, Int
+
+from jaxcredit.kernels import recovery
+from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.recovery import Loans, Recovery
+
+__all__ = ["Move", "conditional_log_density", "mass_matrix", "period_information", "recovery_hmc"]
+
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+
+
+class Move(NamedTuple):
+    model: Recovery
+    acceptance: Float[Array, ""]
+    diverged: Array
+
+
+def conditional_log_density(
+    model: Recovery, loans: Loans, path: Int[Array, " period"], scales: Float[Array, "regime covariate-1"]
+) -> tuple[Float[Array, ""], Recovery]:
+    """The log posterior given the regimes and the LASSO's scales, and its gradient."""
+
+    def prior(model: Recovery) -> Array:
+        return recovery.recovery_log_prior(model) - jnp.sum(model.coefficients[:, 1:] ** 2 / scales) / 2
+
+    return jax.tree.map(jnp.add, recovery.path_loglik(model, loans, path), jax.value_and_grad(prior)(model))
+
+
+def period_information(model: Recovery, loans: Loans, periods: int) -> Float[Array, "period regime own own"]:
+    """The outer products of the loans' gradients, by period and regime. `own` is one regime's parameters.
+
+    They are averaged over the scores that the model expects. At the observed ones, a component that sits on
+    tied recoveries has gradients of 0, and would seem to say nothing of its mean.
+    """
+    components = len(model.means)
+    scores = (
+        model.means[:, None] + jnp.exp(model.log_variances / 2)[:, None] * _NODES.astype(model.means.dtype)
+    ).ravel()
+    shares = jnp.asarray(_NODE_WEIGHTS / _NODE_WEIGHTS.sum(), scores.dtype)
+
+    def one_loan(covariates: Array, index: Array) -> Array:
+        gradients = recovery.loan_gradients(model, jnp.full_like(scores, index), scores)[1]
+        rows = jnp.vstack(gradients)
+        chances = (recovery.component_weights(model.log_gaps, index)[:, None] * shares).ravel()
+        small = rows * chances @ rows.T
+        # The index's row and column spread over the coefficients.
+        place = np.append(np.zeros(len(covariates), int), np.arange(1, 3 * components - 1))
+        factor = jnp.pad(covariates, (0, 3 * components - 2), constant_values=1)
+        return small[place][:, place] * factor[:, None] * factor
+
+    def add(total: Array, block: Loans) -> tuple[Array, None]:
+        each = jax.vmap(jax.vmap(one_loan, (None, 0)), 1)(block.design, model.coefficients @ block.design)
+        return total.at[block.period].add(each * block.weight[:, None, None, None]), None
+
+    own, size = model.coefficients.shape[1] + 3 * components - 2, min(loans.score.shape[1], 16)
+    pieces = Loans(
+        loans.design.reshape(*loans.design.shape[:2], -1, size)
+        .swapaxes(1, 2)
+        .reshape(-1, loans.design.shape[1], size),
+        *(part.reshape(-1, size) for part in loans[1:]),
+    )
+    return lax.scan(add, jnp.zeros((periods, len(model.coefficients), own, own), scores.dtype), pieces)[0]
+
+
+def mass_matrix(
+    information: Float[Array, "period regime own own"],
+    path: Int[Array, " period"],
+    scales: Float[Array, "regime covariate-1"],
+) -> Float[Array, "parameter parameter"]:
+    """The periods' information in their regimes, plus the prior's precision. A path of −1 is left out."""
+    regimes, width = len(scales), scales.shape[1] + 1
+    shared = information.shape[-1] - width
+    member = (path == jnp.arange(regimes)[:, None]).astype(scales.dtype)
+    blocks = jnp.einsum("rt,trij->rij", member, information)
+    zeros = jnp.zeros((width, width), scales.dtype)
+    rows = [
+        [
+            *(block[:width, :width] if other == regime else zeros for other in range(regimes)),
+            block[:width, width:],
+        ]
+        for regime, block in enumerate(blocks)
+    ]
+    rows.append([*blocks[:, width:, :width], blocks[:, width:, width:].sum(axis=0)])
+    components = (shared + 2) // 3
+    rest = np.repeat(
+        [recovery.GAP_SHAPE, recovery.MEAN_SD**-2, recovery.VARIANCE_SHAPE],
+        [components - 2, *[components] * 2],
+    )
+    slopes = jnp.pad(1 / scales, ((0, 0), (1, 0)), constant_values=recovery.INTERCEPT_SD**-2)
+    return jnp.block(rows) + jnp.diag(jnp.append(slopes, rest.astype(scales.dtype)))
+
+
+def recovery_hmc(
+    key: Array,
+    model: Recovery,
+    loans: Loans,
+    path: Int[Array, " period"],
+    scales: Float[Array, "regime covariate-1"],
+    root: Float[Array, "parameter parameter"],
+    step_size: Float[Array, ""],
+    leapfrogs: Int[Array, ""],
+) -> Move:
+    """One move of all the parameters. `root @ root.T` is the inverse of the mass matrix, which may depend on
+    the path and the scales, but not on `model`.
+
+    The integrator is written out, so that a trajectory can bounce where two means meet.
+    """
+    (start, unflatten), (kicking, accepting) = ravel_pytree(model), jax.random.split(key)
+    means = slice(-2 * len(model.means), -len(model.means))
+    walls = jnp.diff(root[means], axis=0)
+
+    def leap(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        position, momentum, first, _ = state
+        density, gradient = conditional_log_density(unflatten(position), loans, path, scales)
+        kick = step_size / 2 * ravel_pytree(gradient)[0] @ root
+        momentum = momentum + jnp.where(number > 0, kick, 0)
+        height = density - momentum @ momentum / 2
+        time = jnp.where(number < leapfrogs, step_size, 0)
+        shift, momentum = _drift(jnp.diff(position[means]), walls, momentum + kick, time)
+        return position + root @ shift, momentum, jnp.where(number > 0, first, height), height
+
+    momentum, nothing = jax.random.normal(kicking, start.shape, start.dtype), jnp.zeros((), start.dtype)
+    end, _, first, last = lax.fori_loop(0, leapfrogs + 1, leap, (start, momentum, nothing, nothing))
+    acceptance = jnp.minimum(jnp.nan_to_num(jnp.exp(last - first)), 1)
+    taken = jax.random.uniform(accepting, dtype=start.dtype) < acceptance
+    return Move(unflatten(jnp.where(taken, end, start)), acceptance, ~(first - last < 1000))
+
+
+def _drift(gaps: Array, walls: Array, momentum: Array, time: Array) -> tuple[Array, Array]:
+    """Go straight for `time`, and bounce off any wall whose gap closes. NaN after too many bounces."""
+
+    def hits(shift: Array, momentum: Array) -> Array:
+        closing = -(walls @ momentum)
+        return jnp.where(closing > 0, jnp.maximum(gaps + walls @ shift, 0) / closing, jnp.inf)
+
+    def bounce(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        shift, momentum, left, times, bounces = state
+        wall, shift = walls[times.argmin()], shift + times.min() * momentum
+        momentum = momentum - 2 * (wall @ momentum) / (wall @ wall) * wall
+        left = jnp.where(bounces < 20, left - times.min(), jnp.nan)
+        return shift, momentum, left, hits(shift, momentum), bounces + 1
+
+    start = (0 * momentum, momentum, time, hits(0 * momentum, momentum), 0)
+    shift, momentum, left, *_ = lax.while_loop(lambda state: state[3].min() < state[2], bounce, start)
+    return shift + left * momentum, momentum

@@ -1,0 +1,1 @@
+"""Recovery rates over the credit cycle."""

@@ -1,0 +1,200 @@
+"""The recovery model: defaulted loans in, each loan's law of recovery in good and bad periods out."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from numpy.typing import NDArray
+
+from jaxcredit.errors import check_seed, listing
+from jaxcredit.inference.devices import device_mesh
+from jaxcredit.inference.precision import double_precision
+from jaxcredit.inference.progress import progress_bar
+from jaxcredit.models.chains import Chains
+from jaxcredit.models.recovery import evidence, sampler, starts
+from jaxcredit.models.recovery.fit import REGIMES, SCORE_EDGES, Comparison, RecoveryFit, mean_recoveries
+from jaxcredit.models.recovery.problem import RecoveryProblem, RecoverySettings, prepare_recovery, scores_of
+from jaxcredit.models.regime_cycle import RegimeCycle, by_period
+from jaxcredit.models.results import status_of
+from jaxcredit.tables.reader import Columns, TableLike
+
+_EMPTY, _MEAN_GAP, _ROUGH = 5, 0.02, 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecoveryModel(RecoverySettings):
+    """A normal mixture for Φ⁻¹(recovery), whose weights depend on the loan and its period's regime.
+
+    Attributes:
+        covariates: The columns that describe a loan. No other is used.
+        categorical: Those of them that are categories, though written as numbers.
+        components: The number in the mixture.
+        static: Whether there is one regime, and no cycle.
+        compare: Whether to give the marginal likelihoods of the static and the dynamic model.
+        period_length: "year", "half-year", "quarter" or "month". By default that of the periods, and a year
+            for dates.
+        draws, warmup, chains, thin: The sampler's settings.
+    """
+
+    def fit(
+        self,
+        table: TableLike,
+        *,
+        seed: int = 0,
+        columns: Columns = None,
+        drop: Sequence[str] = (),
+        devices: int | None = None,
+        progress: bool = False,
+    ) -> RecoveryFit:
+        """Fit a table with `recovery` or `lgd`, the covariates and, unless the model is static, `period`."""
+        check_seed(seed)
+        problem = prepare_recovery(self, table, columns, drop)
+        with progress_bar("Sampling", recovery_steps(problem), progress) as advance:
+            return estimate_recovery(problem, seed, device_mesh(devices), advance)
+
+
+def recovery_steps(problem: RecoveryProblem) -> int:
+    model = problem.model
+    if not model.compare:
+        return model.steps
+    refits = len(evidence.cut_offs(np.bincount(problem.period))) - 1
+    return 2 * (model.steps + refits * evidence.refit_settings(model).steps)
+
+
+@double_precision
+def estimate_recovery(
+    problem: RecoveryProblem, seed: int, mesh: Mesh, advance: Callable[[int], None]
+) -> RecoveryFit:
+    model, wanted = problem.model, 1 if problem.model.static else 2
+    runs = {}
+    for regimes, (target, states) in set_up(problem, seed).items():
+        key = jax.random.fold_in(jax.random.key(seed), regimes)
+        target, states, rest = sampler.tune(target, states, model, key, mesh, advance)
+        runs[regimes] = target, sampler.sample(target, states, rest, key, mesh, advance)
+    labelled = {regimes: _labelled(records) for regimes, (_, records) in runs.items()}
+    posteriors = {regimes: _posterior(problem, records) for regimes, records in labelled.items()}
+    flat = {
+        name: draws.reshape(model.chains * model.draws, *draws.shape[2:])
+        for name, draws in labelled[wanted].items()
+    }
+
+    cycle = paths = comparison = None
+    if wanted == 2 and problem.timeline:
+        paths = flat["path"][:, : problem.timeline.size] == 0
+        sizes = by_period(problem.period, 1 - problem.recovery, problem.timeline.size)
+        stay = flat["transition"][:, [0, 1], [0, 1]]
+        cycle = RegimeCycle(problem.timeline, *sizes, paths.mean(axis=0), paths[:, -1] * 1.0, stay)
+    if model.compare and problem.timeline:
+        ends = evidence.cut_offs(np.bincount(problem.period))
+        found = (
+            evidence.evidence_path(*runs[regimes], ends, model, seed, mesh, advance) for regimes in (1, 2)
+        )
+        comparison = Comparison(tuple(map(problem.timeline.label, ends)), *found)
+    other = [
+        f"For the {'static' if regimes == 1 else 'dynamic'} model of the comparison: {warning}"
+        for regimes in posteriors.keys() - {wanted}
+        for warning in posteriors[regimes].warnings
+    ]
+    weights = flat["weights"] / len(problem.recovery)
+    return RecoveryFit(
+        status=status_of(all(each.status == "converged" for each in posteriors.values())),
+        warnings=(
+            *problem.warnings,
+            *posteriors[wanted].warnings,
+            *other,
+            *_doubts(problem, flat, paths, comparison),
+        ),
+        n=len(problem.recovery),
+        mean_recovery=float(problem.recovery.mean()),
+        posterior=posteriors[wanted],
+        _encoding=problem.encoding,
+        _weights=weights,
+        _histogram=np.histogram(scores_of(problem.recovery), SCORE_EDGES)[0],
+        _cycle=cycle,
+        _paths=paths,
+        _comparison=comparison,
+    )
+
+
+def set_up(problem: RecoveryProblem, seed: int) -> dict[int, tuple[sampler.Target, sampler.State]]:
+    """What the sampler needs, for each number of regimes that is to be fitted."""
+    model, loans, periods = problem.model, problem.loans, problem.periods
+    peaks = {1: starts.static_peak(loans, periods, model.components, np.random.default_rng(seed))}
+    if problem.timeline:
+        peaks[2] = starts.dynamic_peak(peaks[1].model, loans, periods)
+    observed, found = np.arange(periods) <= problem.period.max(), {}
+    for regimes in peaks if model.compare else [max(peaks)]:
+        known = np.asarray(starts.information(peaks[regimes].model, loans, periods))
+        states = sampler.first_states(
+            peaks[regimes], known, model.chains, np.random.default_rng([seed, regimes])
+        )
+        found[regimes] = (
+            sampler.Target(loans, known, observed, np.eye(starts.flatten(peaks[regimes].model).size)),
+            states,
+        )
+    return found
+
+
+def _labelled(records: dict[str, NDArray]) -> dict[str, NDArray]:
+    """With the regimes of each draw in order of their mean recovery over the sample's loans."""
+    recoveries = mean_recoveries(records["means"], np.exp(records["log_variances"] / 2))
+    means = np.sum(records["weights"] * recoveries[:, :, None], axis=-1)
+    swapped, ordered = means[..., 0] > means[..., -1], {name: draws.copy() for name, draws in records.items()}
+    for name in ("coefficients", "penalty", "weights"):
+        ordered[name][swapped] = records[name][swapped][:, ::-1]
+    ordered["transition"][swapped] = records["transition"][swapped][:, ::-1, ::-1]
+    ordered["path"][swapped] = 1 - records["path"][swapped]
+    return ordered
+
+
+def _posterior(problem: RecoveryProblem, records: dict[str, NDArray]) -> Chains:
+    regimes, terms = REGIMES[records["penalty"].shape[2]], tuple(problem.encoding.terms)
+    numbers = tuple(str(place + 1) for place in range(problem.model.components))
+    coefficients = problem.encoding.in_users_units(records["coefficients"])
+    parts = {
+        f"coefficient_{regime}": (coefficients[:, :, place], terms) for place, regime in enumerate(regimes)
+    }
+    parts |= {
+        "mean": (records["means"], numbers),
+        "sd": (np.exp(records["log_variances"] / 2), numbers),
+        "cut": (np.cumsum(np.exp(records["log_gaps"]), axis=-1), numbers[1:-1]),
+        "penalty": (records["penalty"], regimes),
+        "stay": (records["transition"].diagonal(axis1=2, axis2=3), regimes if len(regimes) == 2 else ()),
+    }
+    parts = {name: part for name, part in parts.items() if part[1]}
+    return Chains(
+        {name: np.ascontiguousarray(draws) for name, (draws, _) in parts.items()},
+        {name: labels for name, (_, labels) in parts.items()},
+        records["diverged"],
+    )
+
+
+def _doubts(
+    problem: RecoveryProblem, draws: dict[str, NDArray], paths: NDArray | None, comparison: Comparison | None
+) -> Iterator[str]:
+    loans = np.bincount(problem.period)
+    share = np.ones(len(draws["means"])) if paths is None else paths @ loans / loans.sum()
+    sizes = share[:, None] * draws["weights"][:, 0] + (1 - share[:, None]) * draws["weights"][:, -1]
+    if empty := (np.flatnonzero(np.median(sizes, axis=0) < _EMPTY) + 1).tolist():
+        yield (
+            f"Component {listing(empty)} holds under {_EMPTY} loans, so its law is mostly the prior's. Use "
+            "fewer components."
+        )
+    if paths is not None and (vacant := np.mean(np.minimum(share, 1 - share) * loans.sum() < _EMPTY)) > 0.2:
+        yield (
+            f"In {vacant:.0%} of the draws one regime is empty or nearly so: these loans show no clear "
+            "cycle. The regimes' coefficients are then partly the prior's. Use the static model."
+        )
+    fitted = (
+        np.mean(np.sum(sizes * mean_recoveries(draws["means"], np.exp(draws["log_variances"] / 2)), axis=1))
+        / loans.sum()
+    )
+    if abs(fitted - problem.recovery.mean()) > _MEAN_GAP:
+        yield (
+            f"The fitted mean recovery, {fitted:.3f}, is more than {_MEAN_GAP} from the sample's, "
+            f"{problem.recovery.mean():.3f}. Predictions follow the fitted one: consider more components."
+        )
+    if comparison and not (error := np.hypot(comparison.static[1, -1], comparison.dynamic[1, -1])) < _ROUGH:
+        yield f"The log Bayes factor is rough: its error is at least {error:.2g}. Raise draws."

@@ -1,0 +1,127 @@
+"""The recovery model's options, and every check before a fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from jaxcredit.errors import InputError, as_labels, check_choice, check_flag, check_whole
+from jaxcredit.inference.chains import ChainSettings
+from jaxcredit.inference.shapes import pad_rows, padded_size
+from jaxcredit.kernels.recovery import Loans
+from jaxcredit.tables.covariates import Encoding, learn_encoding
+from jaxcredit.tables.lgds import read_default_periods
+from jaxcredit.tables.periods import PERIOD_MONTHS, Timeline
+from jaxcredit.tables.reader import Columns, TableLike
+from jaxcredit.tables.recoveries import (
+    RECOVERY_COLUMNS,
+    open_loans,
+    read_recoveries,
+    refuse_answer_as_covariate,
+)
+from jaxcredit.tables.table import plain_name
+
+CLIP = 1e-8
+
+_BLOCK = 2048
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecoverySettings(ChainSettings):
+    covariates: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    components: int = 4
+    static: bool = False
+    compare: bool = False
+    period_length: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("covariates", "categorical"):
+            object.__setattr__(self, name, tuple(as_labels(name, getattr(self, name))))
+        check_whole("components", self.components, 2, 12)
+        check_flag("static", self.static)
+        check_flag("compare", self.compare)
+        if self.period_length is not None:
+            check_choice("period_length", self.period_length, PERIOD_MONTHS)
+        plain = list(map(plain_name, self.covariates))
+        for name in self.covariates:
+            if plain.count(plain_name(name)) > 1 or plain_name(name) == "intercept":
+                raise InputError(
+                    f"covariates has a duplicate: {name!r}. Name each once; the intercept is built in."
+                )
+        for name in self.categorical:
+            if plain_name(name) not in plain:
+                raise InputError(
+                    f"categorical names {name!r}, which is not among the covariates. Add it there."
+                )
+        if self.compare and self.draws < 200:
+            raise InputError(f"compare needs at least 200 draws, not {self.draws}. Raise draws.")
+
+
+class RecoveryProblem(NamedTuple):
+    """Loans that have passed every check, in order of period. Without a timeline, all are in period 0."""
+
+    model: RecoverySettings
+    encoding: Encoding
+    timeline: Timeline | None
+    loans: Loans
+    recovery: NDArray
+    period: NDArray
+    warnings: list[str]
+
+    @property
+    def periods(self) -> int:
+        """Padded."""
+        return padded_size(self.timeline.size, 32) if self.timeline else 1
+
+
+def prepare_recovery(
+    model: RecoverySettings, source: TableLike, columns: Columns, drop: Sequence[str]
+) -> RecoveryProblem:
+    table, warnings = open_loans(source, model.covariates, columns, drop), list[str]()
+    recovery = read_recoveries(table, warnings)
+    refuse_answer_as_covariate(table, model.covariates)
+    dynamic = model.compare or not model.static
+    timeline, period = None, np.zeros(len(table), np.intp)
+    if dynamic:
+        others = (*RECOVERY_COLUMNS, *model.covariates)
+        timeline, period = read_default_periods(
+            table, others, model.period_length, "the static model (--static)", warnings
+        )
+    _check_size(model, table.name, len(table), len(model.covariates), dynamic)
+    encoding, design = learn_encoding(table, model.covariates, model.categorical, warnings)
+    _check_size(model, table.name, len(table), len(encoding.terms) - 1, dynamic)
+    if np.ptp(scores_of(recovery)) == 0:
+        raise InputError(
+            f"{table.name}: every recovery is {recovery[0]:g}, so there is no law to fit. Use one LGD."
+        )
+    # Sorted in full, so that the order of the rows changes no draw.
+    order = np.lexsort((np.cos(np.arange(len(design))) @ design, recovery, period))
+    recovery, period = recovery[order], period[order]
+    loans = in_blocks(design[:, order], scores_of(recovery), period)
+    return RecoveryProblem(model, encoding, timeline, loans, recovery, period, warnings)
+
+
+def scores_of(recovery: NDArray) -> NDArray:
+    return ndtri(np.clip(recovery, CLIP, 1 - CLIP))
+
+
+def in_blocks(design: NDArray, score: NDArray, period: NDArray) -> Loans:
+    rows = padded_size(len(score), 256)
+    size = min(_BLOCK, rows // 4)
+    columns = (score, period.astype(np.int32), np.ones_like(score))
+    blocks = np.ascontiguousarray(pad_rows(design.T, rows).reshape(-1, size, len(design)).swapaxes(1, 2))
+    return Loans(blocks, *(pad_rows(column, rows).reshape(-1, size) for column in columns))
+
+
+def _check_size(model: RecoverySettings, name: str, loans: int, slopes: int, dynamic: bool) -> None:
+    parameters = (1 + dynamic) * (slopes + 1) + 3 * model.components - 2 + 2 * dynamic
+    if loans < parameters:
+        raise InputError(
+            f"{name} has fewer loans than parameters: {loans:,} against {parameters}. Give more loans, or "
+            f"fewer covariates or components{', or fit the static model' * dynamic}."
+        )
