@@ -17,7 +17,7 @@ from jaxcredit.models.recovery import sampler, starts
 from jaxcredit.models.recovery.model import set_up
 from jaxcredit.models.recovery.problem import prepare_recovery
 
-DRAWS, WARMUP, SWEEPS = 2000, 500, 20_000
+DRAWS, WARMUP, SWEEPS = 1500, 500, 20_000
 DESIGNS = {
     "separated components": {},
     "atoms and overlap": {"means": (-7, -0.8, 0.8, 7), "sds": (0.1, 0.6, 0.6, 0.1)},
@@ -25,13 +25,20 @@ DESIGNS = {
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float, float]:
-    """The answer, the better of two times, and how much longer the first took."""
-    seconds = []
-    for _ in range(2):
-        began = time.perf_counter()
-        answer = work()
-        seconds.append(time.perf_counter() - began)
-    return answer, min(seconds), seconds[0] - min(seconds)
+    """The answer, the time without tracing and compiling, and the time of those."""
+    spans = []
+
+    def listen(event: str, start: float, end: float, **_: Any) -> None:
+        spans.extend([(start, end)] if "/compile/" in event else [])
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    began = time.time()
+    answer = work()
+    seconds, compiling, reached = time.time() - began, 0.0, began
+    jax.monitoring.unregister_event_time_span_listener(listen)
+    for start, end in sorted(spans):
+        compiling, reached = compiling + max(end - max(start, reached), 0), max(end, reached)
+    return answer, seconds - compiling, compiling
 
 
 def sizes(draws: NDArray) -> NDArray:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxcredit.kernels.arrays import Array
 
 _LARGEST_ELEMENTWISE = 10  # LAPACK's inverse is the faster one from about here
+_LARGEST_UNTHREADED = 128
 
 
 def matvec(matrix: Float[Array, "... m n"], vector: Float[Array, "... n"]) -> Float[Array, "... m"]:
@@ -82,3 +83,20 @@ def square_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return rest - jnp.outer(root, root), root
 
     return lax.scan(peel, matrix, jnp.arange(matrix.shape[0]))[1].T
+
+
+def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a positive definite matrix's Cholesky factor.
+
+    LAPACK's solver starts threads even for a small matrix, and they spin against the other devices.
+    """
+    size, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    if size > _LARGEST_UNTHREADED:
+        return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+
+    def eliminate(work: Array, column: Array) -> tuple[Array, Array]:
+        row = lax.dynamic_index_in_dim(work, column, keepdims=False)
+        row *= lax.rsqrt(lax.dynamic_index_in_dim(row, column, keepdims=False))
+        return work - row[:size, None] * row, row[size:]
+
+    return lax.scan(eliminate, jnp.hstack([matrix, identity]), jnp.arange(size))[1]

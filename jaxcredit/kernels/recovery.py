@@ -92,7 +92,7 @@ def path_loglik(
     """The log-likelihood given each period's regime, and its gradient."""
 
     def block(loans: Loans) -> tuple[Array, Recovery]:
-        member = path[loans.period] == jnp.arange(len(model.coefficients))[:, None]
+        member = jnp.asarray(path)[loans.period] == jnp.arange(len(model.coefficients))[:, None]
         index = jnp.sum(member * (model.coefficients @ loans.design), axis=0)
         loglik, each = loan_gradients(model, index, loans.score)
         slopes = (member * each.coefficients * loans.weight) @ loans.design.T

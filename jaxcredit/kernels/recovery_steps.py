@@ -16,10 +16,14 @@ from jaxcredit.kernels.recovery import Loans, Recovery
 __all__ = ["Move", "conditional_log_density", "mass_matrix", "period_information", "recovery_hmc"]
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+_MOST_IN_FLOAT32 = 2**20  # with more loans, a mean may be known to more digits than float32 has
 
 
 class Move(NamedTuple):
+    """`logliks` is the model's `period_logliks`."""
+
     model: Recovery
+    logliks: tuple[Array, Array]
     acceptance: Float[Array, ""]
     diverged: Array
 
@@ -28,11 +32,9 @@ def conditional_log_density(
     model: Recovery, loans: Loans, path: Int[Array, " period"], scales: Float[Array, "regime covariate-1"]
 ) -> tuple[Float[Array, ""], Recovery]:
     """The log posterior given the regimes and the LASSO's scales, and its gradient."""
-
-    def prior(model: Recovery) -> Array:
-        return recovery.recovery_log_prior(model) - jnp.sum(model.coefficients[:, 1:] ** 2 / scales) / 2
-
-    return jax.tree.map(jnp.add, recovery.path_loglik(model, loans, path), jax.value_and_grad(prior)(model))
+    return jax.tree.map(
+        jnp.add, recovery.path_loglik(model, loans, path), jax.value_and_grad(_prior)(model, scales)
+    )
 
 
 def period_information(model: Recovery, loans: Loans, periods: int) -> Float[Array, "period regime own own"]:
@@ -102,6 +104,7 @@ def mass_matrix(
 def recovery_hmc(
     key: Array,
     model: Recovery,
+    logliks: tuple[Array, Array],
     loans: Loans,
     path: Int[Array, " period"],
     scales: Float[Array, "regime covariate-1"],
@@ -112,27 +115,46 @@ def recovery_hmc(
     """One move of all the parameters. `root @ root.T` is the inverse of the mass matrix, which may depend on
     the path and the scales, but not on `model`.
 
-    The integrator is written out, so that a trajectory can bounce where two means meet.
+    `logliks` is the model's `period_logliks`. The integrator is written out, so that a trajectory can bounce
+    where two means meet, and steer by gradients in float32. The acceptance, in full precision, keeps it exact.
     """
     (start, unflatten), (kicking, accepting) = ravel_pytree(model), jax.random.split(key)
     means = slice(-2 * len(model.means), -len(model.means))
     walls = jnp.diff(root[means], axis=0)
+    rough = jnp.float32 if loans.score.size <= _MOST_IN_FLOAT32 else start.dtype
+    quick = Loans(*(part if part is loans.period else part.astype(rough) for part in loans))
 
-    def leap(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        position, momentum, first, _ = state
-        density, gradient = conditional_log_density(unflatten(position), loans, path, scales)
-        kick = step_size / 2 * ravel_pytree(gradient)[0] @ root
-        momentum = momentum + jnp.where(number > 0, kick, 0)
-        height = density - momentum @ momentum / 2
-        time = jnp.where(number < leapfrogs, step_size, 0)
-        shift, momentum = _drift(jnp.diff(position[means]), walls, momentum + kick, time)
-        return position + root @ shift, momentum, jnp.where(number > 0, first, height), height
+    def leap(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        position, momentum = state
+        slopes = recovery.path_loglik(
+            jax.tree.map(lambda part: part.astype(rough), unflatten(position)), quick, path
+        )[1]
+        gradient = ravel_pytree(slopes)[0] + ravel_pytree(jax.grad(_prior)(unflatten(position), scales))[0]
+        momentum += jnp.where((number == 0) | (number == leapfrogs), 0.5, 1) * step_size * gradient @ root
+        shift, momentum = _drift(
+            jnp.diff(position[means]), walls, momentum, jnp.where(number < leapfrogs, step_size, 0)
+        )
+        return position + root @ shift, momentum
 
-    momentum, nothing = jax.random.normal(kicking, start.shape, start.dtype), jnp.zeros((), start.dtype)
-    end, _, first, last = lax.fori_loop(0, leapfrogs + 1, leap, (start, momentum, nothing, nothing))
-    acceptance = jnp.minimum(jnp.nan_to_num(jnp.exp(last - first)), 1)
+    def height(model: Recovery, logliks: tuple[Array, Array], momentum: Array) -> Array:
+        return (
+            jnp.take_along_axis(logliks[0], path[:, None], 1).sum()
+            + _prior(model, scales)
+            - momentum @ momentum / 2
+        )
+
+    momentum = jax.random.normal(kicking, start.shape, start.dtype)
+    end, last = lax.fori_loop(0, leapfrogs + 1, leap, (start, momentum))
+    proposal = unflatten(end), recovery.period_logliks(unflatten(end), loans, len(path))
+    gain = height(*proposal, last) - height(model, logliks, momentum)
+    acceptance = jnp.minimum(jnp.nan_to_num(jnp.exp(gain)), 1)
     taken = jax.random.uniform(accepting, dtype=start.dtype) < acceptance
-    return Move(unflatten(jnp.where(taken, end, start)), acceptance, ~(first - last < 1000))
+    model, logliks = jax.tree.map(lambda new, old: jnp.where(taken, new, old), proposal, (model, logliks))
+    return Move(model, logliks, acceptance, ~(gain > -1000))
+
+
+def _prior(model: Recovery, scales: Array) -> Array:
+    return recovery.recovery_log_prior(model) - jnp.sum(model.coefficients[:, 1:] ** 2 / scales) / 2
 
 
 def _drift(gaps: Array, walls: Array, momentum: Array, time: Array) -> tuple[Array, Array]:

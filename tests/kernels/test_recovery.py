@@ -90,7 +90,8 @@ def test_a_whole_sweep_keeps_the_joint_law():
         target = sampler.Target(
             blank._replace(score=score[None]), known, np.arange(periods + 1) < periods, stretch
         )
-        return sampler.sweep(target, key, state, 1)[0]
+        state = state._replace(logliks=recovery.period_logliks(state.model, target.loans, periods + 1))
+        return sampler.sweep(target, key, state, 1)[0]._replace(logliks=None)
 
     def features(state, scores):
         gaps, misses = np.diff(state.model.means), np.abs(state.model.means - scores[:, :1]).min(axis=1)

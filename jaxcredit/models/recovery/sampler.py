@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 from numpy.typing import NDArray
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 from jaxcredit.inference.chains import ChainSettings, run_chains
 from jaxcredit.inference.compiling import one_kernel, quick_jit
 from jaxcredit.kernels import recovery
+from jaxcredit.kernels._small_matrix import inverse_root
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.hamilton import draw_transition, hamilton_ffbs, stationary_law
 from jaxcredit.kernels.lasso import draw_shrinkage
@@ -23,7 +23,7 @@ from jaxcredit.kernels.recovery import Loans, Recovery
 from jaxcredit.kernels.recovery_steps import mass_matrix, recovery_hmc
 from jaxcredit.models.recovery import starts
 
-_PATH_LENGTH, _MOST_LEAPFROGS, _ACCEPTANCE = 1.5, 32, 0.78
+_PATH_LENGTH, _MOST_LEAPFROGS, _ACCEPTANCE = 1.8, 32, 0.84
 _CHEAP_SWEEPS = 4
 _FEWEST_TO_LEARN, _WIDE = 100, 1.6
 
@@ -48,6 +48,7 @@ class State(NamedTuple):
     penalty: Array  # (regime,)
     transition: Array
     log_step: Array
+    logliks: Any = None  # the model's `period_logliks`, carried so that a sweep works them out once
 
 
 def first_states(peak: starts.Peak, known: NDArray, chains: int, random: np.random.Generator) -> State:
@@ -78,6 +79,7 @@ def sample(
     advance: Callable[[int], None],
 ) -> dict[str, NDArray]:
     """Records as (chain, draw, ...): the state's and its model's fields, `path`, `weights` and `diverged`."""
+    states = states._replace(logliks=_logliks(states.model, target.loans, len(target.observed)))
     return run_chains(
         Partial(sweep, target._replace(warmup=np.array(settings.warmup))),
         states,
@@ -121,30 +123,35 @@ def tune(
 
 def last_states(records: dict[str, NDArray]) -> State:
     model = Recovery(*(records[name][:, -1] for name in Recovery._fields))
-    return State(model, *(records[name][:, -1] for name in State._fields[1:]))
+    return State(model, *(records[name][:, -1] for name in State._fields[1:-1]))
 
 
 def sweep(target: Target, key: Array, state: State, number: Array) -> tuple[State, dict[str, Array]]:
-    logliks, weights = recovery.period_logliks(state.model, target.loans, len(target.observed))
+    logliks, weights = state.logliks
     given = (state.model.coefficients[:, 1:], state.penalty, state.transition, logliks, target.observed)
     key, luck, path, transition, scales, penalty = one_kernel(_conditionals)(key, *given)
     record = state.model._asdict() | {"path": path.astype(jnp.int8), "weights": weights}
     record |= {"penalty": penalty, "transition": transition, "log_step": state.log_step, "scales": scales}
 
-    # A quarter of an oscillation takes 3 or 4 steps, unless the posterior is far from normal.
+    # Just over a quarter of an oscillation takes 3 or 4 steps, unless the posterior is far from normal.
     step_size = jnp.exp(state.log_step)
     length = jnp.where(target.rough, 2, 1) * _PATH_LENGTH
     leapfrogs = jnp.clip(jnp.round(length / step_size), 3, _MOST_LEAPFROGS).astype(int)
     step_size *= jnp.where(target.rough, 1.4 * luck, 0.85 + 0.3 * luck)
     mass = mass_matrix(target.information, jnp.where(target.observed, path, -1), scales)
-    root = solve_triangular(jnp.linalg.cholesky(mass), target.stretch, trans=1, lower=True)
-    move = recovery_hmc(key, state.model, target.loans, path, scales, root, step_size, leapfrogs)
+    root = inverse_root(mass).T @ target.stretch
+    move = recovery_hmc(
+        key, state.model, state.logliks, target.loans, path, scales, root, step_size, leapfrogs
+    )
     rate = jnp.where(number < target.warmup, 1 / (3 + number / 5), 0)
     log_step = jnp.clip(state.log_step + rate * (move.acceptance - _ACCEPTANCE), -8, np.log(0.6))
-    return State(move.model, penalty, transition, log_step), record | {"diverged": move.diverged}
+    return State(move.model, penalty, transition, log_step, move.logliks), record | {
+        "diverged": move.diverged
+    }
 
 
 _mass = quick_jit(mass_matrix)
+_logliks = quick_jit(jax.vmap(recovery.period_logliks, (0, None, None)), static_argnums=2)
 
 
 def _conditionals(
