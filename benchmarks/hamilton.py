@@ -1,43 +1,78 @@
-"""The Hamilton filter against the compiled ones of statsmodels and hmmlearn, from the same log densities."""
+"""The Hamilton filter against the models of statsmodels and hmmlearn, and against an inner loop."""
+
+from collections.abc import Callable
 
 import jax
 import numpy as np
 from hmmlearn import _hmmc
-from numpy.typing import NDArray
-from statsmodels.tsa.regime_switching.markov_switching import cy_hamilton_filter_log
+from hmmlearn.hmm import GaussianHMM
+from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 from benchmarks.measure import race, report_ratio
-from jaxcredit.kernels.hamilton import hamilton_filter, stationary_law
+from jaxcredit.kernels.hamilton import hamilton_filter
 
-PERIODS, TRANSITION = 2000, np.array([[0.95, 0.05], [0.1, 0.9]])
+PERIODS, MEANS = 2000, np.array([0.0, 2.0])
+INITIAL, TRANSITION = np.array([2, 1]) / 3, np.array([[0.95, 0.05], [0.1, 0.9]])
+
+
+def log_densities(values: jax.Array) -> jax.Array:
+    return jax.scipy.stats.norm.logpdf(values[..., None], MEANS)
+
+
+def logliks(densities: Callable, data: np.ndarray) -> Callable[[], np.ndarray]:
+    """A few series at a time stay in the processor's cache."""
+
+    def each(initial: jax.Array, transition: jax.Array, data: jax.Array) -> jax.Array:
+        def one(series: jax.Array) -> jax.Array:
+            return hamilton_filter(initial, transition, densities(series)).loglik
+
+        return jax.lax.map(one, data, batch_size=8) if len(data) > 1 else one(data[0])
+
+    function, placed = jax.jit(each), jax.device_put((INITIAL, TRANSITION, data))
+    return lambda: function(*placed).block_until_ready()
+
+
+def hmmlearn(implementation: str) -> GaussianHMM:
+    model = GaussianHMM(2, implementation=implementation)
+    model.startprob_, model.transmat_, model.means_, model.covars_ = (
+        INITIAL,
+        TRANSITION,
+        MEANS[:, None],
+        [[1], [1]],
+    )
+    return model
 
 
 def compare(series: int, target: float) -> None:
-    logs = -(np.random.default_rng(0).normal(size=(series, PERIODS, 2)) ** 2) / 2
-    initial, transposed = np.asarray(stationary_law(TRANSITION)), np.ascontiguousarray(logs.swapaxes(1, 2))
-    placed = jax.device_put((initial, TRANSITION, logs if series > 1 else logs[0]))
-    function = jax.jit(jax.vmap(hamilton_filter, (None, None, 0))) if series > 1 else hamilton_filter
-
-    def statsmodels() -> list[NDArray]:
-        return [
-            cy_hamilton_filter_log(initial, TRANSITION.T[:, :, None].copy(), each, 0)[2].sum()
-            for each in transposed
-        ]
-
-    runners = {
-        "ours": lambda: jax.block_until_ready(function(*placed)).loglik,
-        "statsmodels": statsmodels,
-        "hmmlearn, in logs": lambda: [_hmmc.forward_log(initial, TRANSITION, each)[0] for each in logs],
-        "hmmlearn, scaled": lambda: [
-            _hmmc.forward_scaling(initial, TRANSITION, np.exp(each))[0] for each in logs
-        ],
+    values = np.random.default_rng(0).normal(1, 1.5, (series, PERIODS))
+    logs, regressions = np.asarray(log_densities(values)), [MarkovRegression(each, 2) for each in values]
+    parameters, column, lengths = np.array([0.95, 0.1, *MEANS, 1]), values.reshape(-1, 1), [PERIODS] * series
+    in_logs, scaled = hmmlearn("log"), hmmlearn("scaling")
+    contests = {
+        "the faster of their models": {
+            "ours": logliks(log_densities, values),
+            "statsmodels": lambda: sum(each.loglike(parameters) for each in regressions),
+            "hmmlearn in logs": lambda: in_logs.score(column, lengths),
+            "hmmlearn, scaled": lambda: scaled.score(column, lengths),
+        },
+        "a private inner loop, from log densities": {
+            "ours": logliks(lambda given: given, logs),
+            "hmmlearn, scaled": lambda: sum(
+                _hmmc.forward_scaling(INITIAL, TRANSITION, np.exp(each))[0] for each in logs
+            ),
+        },
     }
-    timings = race(runners, rounds=6, turn=0.05)
-    ours = timings.pop("ours")
-    for name, timing in timings.items():
-        np.testing.assert_allclose(np.ravel(ours.answer), timing.answer, rtol=1e-10)
+    for title, runners in contests.items():
+        timings = race(runners, rounds=5, turn=0.05)
+        ours = timings.pop("ours")
+        np.testing.assert_allclose([each.answer for each in timings.values()], ours.answer.sum(), rtol=1e-10)
+        best = min(timings, key=lambda name: timings[name].seconds)
         report_ratio(
-            f"Hamilton filter, {series:,} × {PERIODS:,} periods, against {name}", ours, timing.seconds, target
+            f"Hamilton filter, {series:,} × {PERIODS:,} periods, against {title}",
+            ours,
+            timings[best].seconds,
+            target,
+            best,
         )
 
 

@@ -116,7 +116,7 @@ def recovery_hmc(
     the path and the scales, but not on `model`.
 
     `logliks` is the model's `period_logliks`. The integrator is written out, so that a trajectory can bounce
-    where two means meet, and steer by gradients in float32. The acceptance, in full precision, keeps it exact.
+    where two means meet, and steer by gradients in float32. Acceptance in full precision keeps it exact.
     """
     (start, unflatten), (kicking, accepting) = ravel_pytree(model), jax.random.split(key)
     means = slice(-2 * len(model.means), -len(model.means))
