@@ -26,7 +26,7 @@ def logliks(densities: Callable, data: np.ndarray) -> Callable[[], np.ndarray]:
         def one(series: jax.Array) -> jax.Array:
             return hamilton_filter(initial, transition, densities(series)).loglik
 
-        return jax.lax.map(one, data, batch_size=8) if len(data) > 1 else one(data[0])
+        return jax.lax.map(one, data, batch_size=40) if len(data) > 1 else one(data[0])
 
     function, placed = jax.jit(each), jax.device_put((INITIAL, TRANSITION, data))
     return lambda: function(*placed).block_until_ready()

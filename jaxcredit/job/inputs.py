@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 from jaxcredit.errors import InputError
 from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.job.saved import load
-from jaxcredit.job.spec import Job, ModelSection
+from jaxcredit.job.sections import ModelSection
+from jaxcredit.job.spec import Job
 from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.cure.model import CureProblem, prepare_cure
 from jaxcredit.models.downturn.fit import DownturnFit

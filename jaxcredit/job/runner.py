@@ -12,7 +12,8 @@ from jaxcredit.job.inputs import InputReader, Inputs
 from jaxcredit.job.outputs import Writer, check_folder, write_outputs
 from jaxcredit.job.record import Record
 from jaxcredit.job.saved import fit_writer
-from jaxcredit.job.spec import ModelSection, read_job, within
+from jaxcredit.job.sections import ModelSection
+from jaxcredit.job.spec import read_job, within
 from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.loss.estimation import Models, estimate_loss
 from jaxcredit.models.loss.job_result import FITS, JobResult

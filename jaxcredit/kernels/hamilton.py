@@ -3,6 +3,7 @@
 A transition matrix's rows are the regime left. A row of zeros in `log_density` is a missing period.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,8 @@ __all__ = [
     "hamilton_smoother",
     "stationary_law",
 ]
+
+_MOST_WRITTEN_OUT = 8
 
 
 class RegimeFilter(NamedTuple):
@@ -50,8 +53,10 @@ def hamilton_filter(
         loglik, filtered = _log_filter(initial, transition, log_density)
         return RegimeFilter(loglik, jnp.exp(filtered))
 
+    if len(initial) > _MOST_WRITTEN_OUT:
+        return in_logs()
     # While every regime can be reached in one step, nothing that underflows could ever matter again.
-    open_ended = jnp.minimum(initial.min(), transition.min()) > jnp.finfo(log_density.dtype).tiny ** 0.25
+    open_ended = jnp.minimum(initial.min(), transition.min()) > jnp.finfo(log_density.dtype).tiny ** 0.2
     return lax.cond(open_ended, lambda: _scaled_filter(initial, transition, log_density), in_logs)
 
 
@@ -132,17 +137,26 @@ def draw_transition(
 
 
 def _scaled_filter(initial: Array, transition: Array, log_density: Array) -> RegimeFilter:
-    """With every exponential and logarithm outside the scan."""
-    peak = lax.stop_gradient(log_density.max(axis=1, keepdims=True))
-    density = jnp.where(peak > -jnp.inf, jnp.exp(log_density - jnp.where(peak > -jnp.inf, peak, 0)), 1)
+    """With every exponential and logarithm outside the scan.
 
-    def step(predicted: Array, density: Array) -> tuple[Array, Array]:
-        joint = predicted * density
-        return jnp.sum(joint[:, None] * transition, axis=0) / joint.sum(), joint
+    Each regime is an array of its own, so that under `vmap` the series lie side by side and advance together.
+    """
+    logs = list(log_density.T)
+    peak = lax.stop_gradient(reduce(jnp.maximum, logs))
+    possible = peak != -jnp.inf
+    densities = [jnp.where(possible, jnp.exp(each - jnp.where(possible, peak, 0)), 1) for each in logs]
 
-    joint = lax.scan(step, initial, density)[1]
-    evidence = joint.sum(axis=1, keepdims=True)
-    return RegimeFilter(jnp.sum(jnp.log(evidence) + peak), joint / evidence)
+    def step(predicted: list[Array], densities: list[Array]) -> tuple[list[Array], tuple[Array, list[Array]]]:
+        joint = [chance * density for chance, density in zip(predicted, densities, strict=True)]
+        evidence = reduce(jnp.add, joint)
+        moved = [sum(each * chance for each, chance in zip(joint, column, strict=True)) for column in columns]
+        return [each / evidence for each in moved], (evidence, joint)
+
+    columns = [list(column) for column in transition.T]
+    evidence, joint = lax.scan(step, list(initial), densities)[1]
+    # Four share a logarithm. None is below the smallest transition, so their product cannot underflow.
+    products = jnp.pad(evidence, (0, -len(evidence) % 4), constant_values=1).reshape(4, -1).prod(axis=0)
+    return RegimeFilter(jnp.log(products).sum() + peak.sum(), jnp.stack(joint, axis=1) / evidence[:, None])
 
 
 def _log_filter(initial: Array, transition: Array, log_density: Array) -> tuple[Array, Array]:

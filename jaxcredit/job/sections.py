@@ -1,0 +1,165 @@
+"""The sections of a job file: their keys, and their checks."""
+
+import dataclasses
+from typing import Any, ClassVar, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, model_validator
+
+from jaxcredit.errors import InputError, check_between, check_seed, did_you_mean, listing
+from jaxcredit.inference.chains import ChainSettings
+from jaxcredit.models.cure.model import CureModel
+from jaxcredit.models.downturn.model import DownturnModel
+from jaxcredit.models.frailty.model import FrailtyModel
+from jaxcredit.models.loss.settings import Simulation, check_link
+from jaxcredit.models.migration.model import MigrationModel
+from jaxcredit.models.recovery.model import RecoveryModel
+
+SOURCES = ("file", "fit", "value")
+
+
+class Section(BaseModel):
+    """Keys beyond a section's own are the options of its model, which checks them itself."""
+
+    model_config = ConfigDict(extra="allow", strict=True, frozen=True)
+    options_of: ClassVar[Any] = None
+
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        options = dataclasses.fields(cls.options_of) if cls.options_of else ()
+        return [*cls.model_fields, *(field.name for field in options)]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.known_keys():
+                hint = did_you_mean(key, cls.known_keys())
+                raise InputError(
+                    f"unknown key {key!r}.{hint} The keys here are: {listing(cls.known_keys(), 30)}."
+                )
+        return given
+
+    @property
+    def options(self) -> Any:
+        return self.options_of(**(self.model_extra or {}))
+
+    def settings(self) -> dict[str, Any]:
+        """Every key, defaults included."""
+        return self.model_dump() | (dataclasses.asdict(self.options) if self.options_of else {})
+
+
+class ModelSection(Section):
+    """A table to fit, or a saved fit."""
+
+    file: str | None = None
+    fit: str | None = None
+    columns: dict[str, str] = {}
+    drop: list[str] = []
+    seed: int = 0
+
+    @classmethod
+    def fitting_keys(cls) -> set[str]:
+        """The keys that mean something only beside `file`."""
+        return set(cls.known_keys()) - {*SOURCES, "link", "correlation", "model"}
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        sources = [key for key in SOURCES if key in self.known_keys()]
+        given = [key for key in sources if getattr(self, key) is not None]
+        if len(given) != 1:
+            raise InputError(f"give exactly one of {listing(sources)}.")
+        if given != ["file"] and (idle := sorted(self.fitting_keys() & self.model_fields_set)):
+            raise InputError(
+                f"{listing(idle)} has no effect beside {given[0]!r}, since nothing is fitted. Remove it."
+            )
+        check_seed(self.seed)
+        _ = self.options
+        return self
+
+
+class DefaultsSection(ModelSection):
+    options_of = FrailtyModel
+
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        return [key for key in super().known_keys() if key not in ("macro_factors", "series")]
+
+    @classmethod
+    def fitting_keys(cls) -> set[str]:
+        return super().fitting_keys() - {"seed", "posterior", *vars(ChainSettings())}
+
+
+class TableSection(Section):
+    file: str
+    columns: dict[str, str] = {}
+    drop: list[str] = []
+
+
+class MacroSection(TableSection):
+    factors: int = 1
+    series: dict[str, str] = {}
+    as_of: Any = None
+
+
+class LgdSection(ModelSection):
+    options_of: ClassVar[Any] = DownturnModel
+    value: float | None = None
+    model: Literal["downturn", "recovery"] = "downturn"
+    link: str = "independent"
+    correlation: float | None = None
+
+    @model_validator(mode="after")
+    def _check_link(self) -> Self:
+        if self.value is not None:
+            check_between("value", self.value, 0, 1, ends=True)
+        check_link(self.link, self.correlation, has_law=self.value is None)
+        return self
+
+
+class RecoverySection(LgdSection):
+    options_of = RecoveryModel
+
+    @model_validator(mode="after")
+    def _check_model(self) -> Self:
+        if self.value is not None:
+            raise InputError("model 'recovery' has no effect beside 'value'. Remove one of the two.")
+        return self
+
+
+def lgd_section(written: dict[str, Any]) -> type[LgdSection]:
+    return RecoverySection if written.get("model") == "recovery" else LgdSection
+
+
+class WorkoutsSection(ModelSection):
+    options_of = CureModel
+
+
+class MigrationSection(ModelSection):
+    options_of = MigrationModel
+
+    @classmethod
+    def fitting_keys(cls) -> set[str]:
+        return super().fitting_keys() - {"ratings"}
+
+
+class BookSection(TableSection):
+    ratings: dict[str, str] = {}
+    default_ratings: list[str] | None = None
+
+
+class SimulationSection(Section):
+    options_of = Simulation
+    importance_sampling: Literal[False] = False
+
+    @model_validator(mode="after")
+    def _check_options(self) -> Self:
+        _ = self.options
+        return self
+
+
+MODEL_SECTIONS: dict[str, type[ModelSection]] = {
+    "defaults": DefaultsSection,
+    "lgd": LgdSection,
+    "workouts": WorkoutsSection,
+    "migration": MigrationSection,
+}
