@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import ValidationError, field_validator, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from jaxcredit.errors import InputError, check_seed
 from jaxcredit.job.sections import (
@@ -38,7 +38,7 @@ class Job(Section):
     workouts: WorkoutsSection | None = None
     book: BookSection
     simulation: SimulationSection = SimulationSection()
-    variants: dict[str, dict[str, Any]] = {}
+    variants: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
     @field_validator("lgd", mode="wrap")
     @classmethod
