@@ -1,5 +1,6 @@
 """One model on one file, with the same outputs as the main job."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -69,12 +70,14 @@ def _fit_recovery(
     problem = prepare_recovery(model, files[0], *options[0])
     if len(files) > 1:
         # Checked before the fit, which is slow.
-        problem.encoding.design(open_loans(files[1], model.covariates, *options[1]))
+        design = problem.encoding.design(open_loans(files[1], model.covariates, *options[1]))
+        problem.warnings.extend(problem.encoding.extrapolations(design))
     with record.step("Sampling", recovery_steps(problem)) as advance:
         fit = estimate_recovery(problem, seed, record.mesh, advance)
     if len(files) == 1:
         return fit, {}
-    laws = fit.predict(files[1], columns=options[1][0], drop=options[1][1])
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they are among the fit's
+        laws = fit.predict(files[1], columns=options[1][0], drop=options[1][1])
     return fit, {_PREDICTIONS: lambda path: laws.to_parquet(path, index=False)}
 
 

@@ -144,6 +144,8 @@ def _vary(written: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     if isinstance(lgd, dict) and ("model" in lgd or lgd.keys() & {"fit", "value"}):
         # The options of another model go too.
         known = set(lgd_section(lgd).known_keys()) - {"model"}
+        if lgd_section(lgd) is not lgd_section(written["lgd"]) and lgd_section(lgd) is LgdSection:
+            known -= set() if lgd.get("regimes") == "period" else {"period_length"}
         kept["lgd"] = {key: value for key, value in written["lgd"].items() if key in known}
     for name, section in MODEL_SECTIONS.items():
         change = changes.get(name)

@@ -2,7 +2,8 @@
 
     response[t] = design[t] · coefficients[regime[t]] + N(0, variances[regime[t]]).
 
-The first regime is drawn from the chain's stationary law. A response of NaN is missing.
+The first regime is drawn from the chain's stationary law. A period whose response or design
+holds a NaN is missing.
 """
 
 import math
@@ -81,8 +82,8 @@ def switching_start(
     shared_variance: bool = False,
 ) -> Switching:
     """A start for `fit_switching`: the regimes take equal runs of the sorted least-squares errors."""
-    seen, value = _seen(response)
-    errors = response - design @ jnp.linalg.lstsq(design * seen[:, None], value)[0]
+    _, cleaned, value = _seen(design, response)
+    errors = response - design @ jnp.linalg.lstsq(cleaned, value)[0]
     edges = jnp.nanquantile(errors, jnp.arange(1, regimes, dtype=design.dtype) / regimes)
     member = jax.nn.one_hot(jnp.sum(errors[:, None] > edges, axis=1), regimes, dtype=design.dtype)
     transition = 0.8 * jnp.eye(regimes, dtype=design.dtype) + 0.2 / regimes
@@ -122,8 +123,9 @@ def switching_step(
     prior: SwitchingPrior,
 ) -> tuple[Switching, Int[Array, " period"]]:
     """One sweep of the Gibbs sampler, and its path. The regimes may swap labels: order each draw."""
-    keys, (seen, value), regimes = jax.random.split(key, 4), _seen(response), len(model.transition)
+    keys, regimes = jax.random.split(key, 4), len(model.transition)
     path = hamilton_ffbs(keys[0], *_chain(model, design, response))
+    seen, design, value = _seen(design, response)
     member = jax.nn.one_hot(path, regimes, dtype=design.dtype) * seen[:, None]
     gram, cross = _moments(member / model.variances, design, value)
     precision = gram + prior.precision * jnp.eye(design.shape[1], dtype=design.dtype)
@@ -147,14 +149,14 @@ def switching_forecast(
 
 
 def _chain(model: Switching, design: Array, response: Array) -> tuple[Array, Array, Array]:
-    seen, value = _seen(response)
+    seen, design, value = _seen(design, response)
     squares = (value[:, None] - design @ model.coefficients.T) ** 2
     log_density = -(jnp.log(2 * math.pi * model.variances) + squares / model.variances) / 2
     return stationary_law(model.transition), model.transition, log_density * seen[:, None]
 
 
 def _regress(weights: Array, design: Array, response: Array, shared_variance: bool) -> tuple[Array, Array]:
-    seen, value = _seen(response)
+    seen, design, value = _seen(design, response)
     weights = weights * seen[:, None]
     gram, cross = _moments(weights, design, value)
     coefficients = jnp.linalg.solve(gram, cross[..., None])[..., 0]
@@ -172,5 +174,7 @@ def _errors(weights: Array, design: Array, value: Array, coefficients: Array, sh
     return sums.sum(axis=1, keepdims=True) if shared else sums
 
 
-def _seen(response: Array) -> tuple[Array, Array]:
-    return ~jnp.isnan(response), jnp.where(jnp.isnan(response), 0, response)
+def _seen(design: Array, response: Array) -> tuple[Array, Array, Array]:
+    """Which periods are observed, and the data with zeros in the others."""
+    seen = ~jnp.isnan(response + design.sum(axis=1))
+    return seen, jnp.where(seen[:, None], design, 0), jnp.where(seen, response, 0)

@@ -86,7 +86,10 @@ def read_book(
         warnings.append(f"{excessive:,} loans in default have a provision above their exposure. It is used.")
     if not exposure[~in_default].any():
         warnings.append("The book has no performing exposure, so its loss is zero.")
-    design = encoding.design(table, np.float32) if encoding and covariates else None
+    design = None
+    if encoding and covariates:
+        own = _given(lgd, len(table)) | (in_default & _given(provision, len(table)))
+        design = _design(table, encoding, scale, in_default, own, warnings)
     ids, group = _ids(table, warnings), table.labels(by) if by and table.has(by) else None
     return Book(
         ids, exposure, in_default, placed, obligor, lgd, provision, months, group, design, tuple(warnings)
@@ -95,6 +98,32 @@ def read_book(
 
 def _optional(table: Table, column: str) -> NDArray[np.float64] | None:
     return table.amounts(column, blank=True) if table.has(column) else None
+
+
+def _given(column: NDArray | None, size: int) -> NDArray:
+    return np.zeros(size, bool) if column is None else ~np.isnan(column)
+
+
+def _design(
+    table: Table,
+    encoding: Encoding,
+    scale: RatingScale,
+    in_default: NDArray,
+    own: NDArray,
+    warnings: list[str],
+) -> NDArray:
+    """A loan in default, or with its `own` loss, may lack a covariate. It then takes the average."""
+    places = {name: scale.match(name)[0] for name in table.labels("rating").names}
+    grades = {name: scale.history[at] for name, at in places.items() if at not in (None, IN_DEFAULT)}
+    design = encoding.design(table, np.float32, in_default | own, grades)
+    if averaged := np.sum(np.isnan(design).any(axis=0) & ~own):
+        warnings.append(
+            f"{averaged:,} loans in default lack a covariate of the recovery model, or have a category that "
+            "it has not seen. They take the fitted loans' average for it."
+        )
+    np.nan_to_num(design, copy=False)
+    warnings += encoding.extrapolations(design)
+    return design
 
 
 def _ids(table: Table, warnings: list[str]) -> pa.ChunkedArray:

@@ -1,7 +1,8 @@
 """Covariates: numeric and categorical columns as one standardised design, in a fit and for new loans."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -37,6 +38,7 @@ class Encoding:
     covariates: tuple[Covariate, ...]
     centre: NDArray
     spread: NDArray
+    extent: NDArray | None = None  # (2, term): the least and the greatest in fitting, standardised
 
     @property
     def names(self) -> list[str]:
@@ -46,13 +48,38 @@ class Encoding:
     def terms(self) -> list[str]:
         return ["intercept", *(term for covariate in self.covariates for term in covariate.terms)]
 
-    def design(self, table: Table, dtype: type = np.float64) -> NDArray:
-        """As (term, row), with a first row of ones."""
+    def design(
+        self,
+        table: Table,
+        dtype: type = np.float64,
+        lenient: NDArray | bool = False,
+        ratings: Mapping[str, str] | None = None,
+    ) -> NDArray:
+        """As (term, row), with a first row of ones.
+
+        In `lenient` rows, a missing value or an unseen category is NaN. An unseen rating is looked up in
+        `ratings` first.
+        """
         design: NDArray = np.ones((len(self.terms), len(table)), dtype)
-        columns = (column for covariate in self.covariates for column in _columns(table, covariate))
+        columns = (column for each in self.covariates for column in _columns(table, each, lenient, ratings))
         for row, column, centre, spread in zip(design[1:], columns, self.centre, self.spread, strict=True):
             row[:] = (column - centre) / spread
         return design
+
+    def extrapolations(self, design: NDArray) -> list[str]:
+        """A warning for each term that some rows have far outside its range in fitting."""
+        if self.extent is None:
+            return []
+        warnings = []
+        for at, (low, high) in enumerate(self.extent.T):
+            if far := np.sum(np.abs(design[at + 1] - (low + high) / 2) > high - low):
+                ends = self.centre[at] + self.spread[at] * np.array([low, high])
+                warnings.append(
+                    f"{far:,} loans have a {self.terms[at + 1]} far outside the range that the recovery "
+                    f"model was fitted on ({ends[0]:.4g} to {ends[1]:.4g}), so their laws are "
+                    "extrapolated. Check its units."
+                )
+        return warnings
 
     def in_users_units(self, coefficients: NDArray) -> NDArray:
         slopes = coefficients[..., 1:] / self.spread
@@ -89,7 +116,7 @@ def learn_encoding(
                 "coefficient. Consider its logarithm."
             )
     _refuse_duplicates(table, encoding.terms[1:], design[1:])
-    return encoding, design
+    return replace(encoding, extent=np.array([design[1:].min(axis=1), design[1:].max(axis=1)])), design
 
 
 def _describe(table: Table, name: str, categorical: bool, warnings: list[str]) -> Covariate:
@@ -105,7 +132,7 @@ def _describe(table: Table, name: str, categorical: bool, warnings: list[str]) -
     sizes: dict[str, int] = {}
     spelled: dict[str, str] = {}
     for label, size in zip(labels, np.bincount(codes), strict=True):
-        first = spelled.setdefault(label.casefold(), label)
+        first = spelled.setdefault(_key(label), label)
         sizes[first] = sizes.get(first, 0) + size
     if len(sizes) == 1:
         raise InputError(constant)
@@ -126,26 +153,45 @@ def _looks_numeric(cells: pa.ChunkedArray) -> bool:
     return (pc.mean(like.cast(pa.int8())).as_py() or 0) > 0.5
 
 
-def _columns(table: Table, covariate: Covariate) -> list[NDArray]:
-    _require(table, covariate.name)
+def _columns(
+    table: Table,
+    covariate: Covariate,
+    lenient: NDArray | bool = False,
+    ratings: Mapping[str, str] | None = None,
+) -> list[NDArray]:
+    name, strict = covariate.name, np.logical_not(lenient)
+    _require(table, name)
     if not covariate.levels:
-        return [table.numbers(covariate.name)]
-    codes, labels = _categories(table, covariate.name)
-    known = {level.casefold(): place for place, level in enumerate(covariate.levels)}
-    level = np.array([known.get(label.casefold(), -1) for label in labels], np.int16)[codes]
+        values = table.numbers(name, blank=True)
+        table.refuse(np.isnan(values) & strict, name, "is missing", "Give a number, or remove the row.")
+        return [values]
+    codes, labels = _categories(table, name, strict)
+    known = {_key(level): place for place, level in enumerate(covariate.levels)}
+    if ratings and plain_name(name) == "rating":
+        known = {_key(own): known.get(_key(grade), -1) for own, grade in ratings.items()} | known
+    level = np.array([known.get(_key(label), -1) for label in labels], np.int16)[codes]
     remedy = (
         f"The model knows {listing(map(repr, natural_order(covariate.levels)), 30)}. Use one of those, or "
         "fit it again."
     )
-    table.refuse(level < 0, covariate.name, "is a category that was not seen in fitting", remedy)
-    return [level == place for place in range(1, len(covariate.levels))]
+    table.refuse((level < 0) & strict, name, "is a category that was not seen in fitting", remedy)
+    unknown = np.where(level < 0, np.float32(np.nan), np.float32(0)) if level.min() < 0 else False
+    return [(level == place) + unknown for place in range(1, len(covariate.levels))]
 
 
-def _categories(table: Table, name: str) -> tuple[NDArray, tuple[str, ...]]:
+def _key(label: str) -> str:
+    """A category is the same whatever its case, and whether a whole number is written 1 or 1.0."""
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", label).casefold()
+
+
+def _categories(
+    table: Table, name: str, strict: NDArray | np.bool_ = np.True_
+) -> tuple[NDArray, tuple[str, ...]]:
     codes, labels = table.labels(name)
     # "None" is a kind of collateral.
     blank = np.array([is_missing_label(label) and label.casefold() != "none" for label in labels])
-    table.refuse(blank[codes], name, "is missing", "Give a category, such as 'unknown', or remove the row.")
+    remedy = "Give a category, such as 'unknown', or remove the row."
+    table.refuse(blank[codes] & strict, name, "is missing", remedy)
     return codes, labels
 
 

@@ -105,6 +105,11 @@ def read_default_periods(
 
 def _from_amounts(table: Table) -> NDArray:
     if not (table.has("loss") and table.has("exposure")):
+        if table.has("recovery"):
+            raise InputError(
+                f"{table.name} has recoveries, but this model needs losses. Add a column 'lgd' of 1 − "
+                "recovery."
+            )
         raise table.missing_column("lgd", ", nor both 'loss' and 'exposure'")
     owed = table.amounts("exposure")
     for extra in ("interest", "legal_costs"):

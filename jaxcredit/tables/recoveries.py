@@ -37,7 +37,8 @@ def read_recoveries(table: Table, warnings: list[str]) -> NDArray[np.float64]:
 
 
 def refuse_answer_as_covariate(table: Table, covariates: Sequence[str]) -> None:
-    answers = {table.find(name) for name in ("recovery", "lgd")} - {None}
+    direct = table.has("recovery") or table.has("lgd")
+    answers = {table.find(name) for name in ("recovery", "lgd", *["loss"] * (not direct))} - {None}
     for name in covariates:
         if table.find(name) in answers:
             raise InputError(f"{table.name}: the covariate {name!r} is the recovery itself. Leave it out.")

@@ -112,6 +112,19 @@ def test_switching_regression_on_us_interest_rates_equals_statsmodels(regimes, s
         assert_allclose(np.sort(model.coefficients, axis=None), np.sort(best.params[2:6]), atol=2e-3)
 
 
+def test_a_gap_in_an_autoregression_is_missing_in_the_design_too():
+    rates = macrodata.load_pandas().data["realint"].to_numpy()[1:].copy()
+    rates[50] = np.nan
+    design, response = np.column_stack([np.ones(len(rates) - 1), rates[:-1]]), rates[1:]
+    filled = np.nan_to_num(design), np.where(np.isnan(rates[:-1]), np.nan, response)
+    found, expected = (
+        switching.fit_switching(switching.switching_start(*data, 2), *data)
+        for data in ((design, response), filled)
+    )
+    assert found.converged
+    assert_allclose(found.model.coefficients, expected.model.coefficients, rtol=1e-10)
+
+
 def test_forecasts_equal_simulation():
     model = switching.Switching(
         np.array([[0.9, 0.1], [0.3, 0.7]]), np.array([[0.0, 1], [3, -1]]), np.array([1.0, 4])

@@ -1,5 +1,6 @@
 import itertools
 import json
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -13,9 +14,13 @@ from scipy.stats import beta, invgamma, kstest, norm
 
 import jaxcredit as jc
 from benchmarks.recovery_peers import nuts
+from jaxcredit.job.spec import read_job
 from jaxcredit.kernels.recovery import Recovery
 from jaxcredit.models.recovery.fit import draws_of, encoding_of
 from jaxcredit.models.recovery.problem import prepare_recovery
+from jaxcredit.tables.book import read_book
+from jaxcredit.tables.covariates import learn_encoding
+from jaxcredit.tables.reader import open_table
 
 NAMES = ["x1", "x2", "kind"]
 
@@ -125,11 +130,13 @@ def test_marginal_likelihoods_equal_quadrature_on_a_tiny_case():
     assert "Bayes factor" in jc.plot(fit, "bayes_factor").axes[0].get_title("left")
 
 
-def test_static_data_leave_a_regime_empty_and_say_so():
+def test_static_data_leave_a_regime_empty_and_say_so(pd_fit):
     loans = simulated(static=True)
     fit = jc.RecoveryModel(covariates=NAMES, draws=400, warmup=300).fit(loans)
     assert "no clear cycle" in " ".join(fit.warnings) and json.dumps(fit.to_dict(), allow_nan=False)
     assert abs(fit.predict(loans)["recovery"].mean() - loans["recovery"].mean()) < 0.03
+    loss = jc.simulate_loss(book_of(5), pd_fit, fit, link="downturn", scenarios=100)
+    assert "no clear cycle" in " ".join(loss.warnings)
 
 
 def test_predictions_are_calibrated_and_score_as_the_draws_do(fit):
@@ -201,6 +208,11 @@ def test_an_empty_component_and_a_period_without_defaults_give_no_nan():
         (lambda loans: loans.assign(recovery=0), {}, "every recovery is 0"),
         (None, {"covariates": ["x1", "X1"]}, "has a duplicate"),
         (None, {"covariates": ["recovery"]}, "is the recovery itself"),
+        (
+            lambda loans: loans.rename(columns={"recovery": "loss"}).assign(exposure=1),
+            {"covariates": ["loss"]},
+            "is the recovery itself",
+        ),
         (None, {"categorical": ["x9"]}, "not among the covariates"),
         (None, {"components": 1}, "components is 1"),
     ],
@@ -231,6 +243,44 @@ def test_an_unseen_category_is_named(fit, pd_fit):
             jc.InputError, match=r"row 1, column 'kind': 'lien' is a category that was not seen"
         ):
             use(book_of(5, kind="lien"))
+
+
+def test_covariates_in_other_units_get_a_warning(fit, pd_fit):
+    book = book_of(5, x1=100.0)
+    with pytest.warns(UserWarning, match="5 loans have a x1 far outside"):
+        fit.predict(book)
+    for table, warned in ((book, True), (book_of(500), False)):
+        assert (
+            "far outside" in " ".join(jc.simulate_loss(table, pd_fit, fit, scenarios=100).warnings)
+        ) == warned
+
+
+def test_a_book_needs_covariates_only_where_the_loss_rests_on_them():
+    loans = pd.DataFrame({"rating": ["A", "B"] * 9, "tier": ["1", "1", "2"] * 6, "size": np.arange(18.0)})
+    table = open_table(loans, "loans", None)
+    encoding, design = learn_encoding(table, ["rating", "tier", "size"], ["tier"], [])
+    book = {"rating": ["B+", "D", "D", "A"], "tier": ["1.0", "1", "", "1"], "size": [1, 0, None, None]}
+    book |= {"exposure": 1, "provision": [None, None, 0.5, None], "lgd": [None, None, None, 0.3]}
+    found = read_book(book, {"rating": ["A", "B"]}, encoding=encoding)
+    expected = design[:, [1, 0, 0, 0]] * [[1, 1, 1, 1], [1, 0, 0, 1], [1, 1, 0, 1], [1, 1, 0, 0]]
+    assert_allclose(found.design, expected, atol=1e-6)
+    assert "1 loans in default lack a covariate" in " ".join(found.warnings)
+    with pytest.raises(jc.InputError, match=r"row 4, column 'size'.*is missing"):
+        read_book(book | {"lgd": None}, {"rating": ["A", "B"]}, encoding=encoding)
+
+
+def test_years_are_not_scored_as_the_quarters_of_a_fit(fit):
+    timeline = replace(fit._cycle.timeline, months=3, first=8000)
+    with pytest.raises(jc.InputError, match="its periods are years, but the fit's are quarters"):
+        replace(fit, _cycle=replace(fit._cycle, timeline=timeline)).log_score(simulated(100))
+
+
+def test_a_variant_drops_the_other_models_period_length_and_recoveries_are_not_taken_for_losses(bank):
+    section = "file = 'lgds.csv'\nmodel = 'recovery'\nperiod_length = 'year'"
+    variant = read_job(bank("[variants.plain]\nlgd.model = 'downturn'", lgd=section))[1]["plain"]
+    assert variant.lgd.options == jc.DownturnModel()
+    with pytest.raises(jc.InputError, match="has recoveries, but this model needs losses"):
+        jc.DownturnModel().fit(simulated(100))
 
 
 @pytest.mark.parametrize("link", ["independent", "downturn"])

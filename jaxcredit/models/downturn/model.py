@@ -37,7 +37,7 @@ class DownturnModel:
         regimes: "loan": each loan belongs to one of the two. "period": each period does, by a hidden Markov
             chain, and each regime has its own atoms and mixture.
         period_length: For period regimes: "year", "half-year", "quarter" or "month". By default that of the
-            periods, and a year for dates.
+            periods, and a year if any month holds two dates.
         starts: The number of starting points for EM.
         bootstrap: The number of resamples behind the standard error; 0 for none.
         stress_factor: The factor of the `sabato_schmid` comparator.

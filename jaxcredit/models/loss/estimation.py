@@ -96,6 +96,7 @@ def estimate_loss(
             *scenario.warnings,
             *strains,
             *doubts,
+            *lgd.doubts,
             *(migration.warnings if migration else ()),
             *[idle] * (migration is not None and horizon == 1),
             *book.warnings,

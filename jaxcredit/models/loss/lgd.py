@@ -62,6 +62,12 @@ class LgdModel(NamedTuple):
         return regimes.cycle if regimes else None
 
     @property
+    def doubts(self) -> list[str]:
+        """The fit's own warnings about its cycle, if the link rests on that."""
+        leans = self.cycle and self.link != "independent"
+        return [warning for warning in getattr(self.source, "warnings", ()) if leans and "cycle" in warning]
+
+    @property
     def dated(self) -> DatedLgds:
         if self.cycle:
             return self.cycle.dated

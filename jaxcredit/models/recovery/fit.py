@@ -1,5 +1,6 @@
 """A fitted recovery model."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -143,9 +144,10 @@ class RecoveryFit(Result):
         for level in levels:
             check_between("A level", level, 0, 1, ends=False)
         draws = draws_of(self, 1)
-        weights = predictive.loan_weights(
-            draws, self._encoding.design(open_loans(loans, self.covariates, columns, drop))
-        )
+        design = self._encoding.design(open_loans(loans, self.covariates, columns, drop))
+        for warning in self._encoding.extrapolations(design):
+            warnings.warn(warning, stacklevel=2)
+        weights = predictive.loan_weights(draws, design)
         slices, share = predictive.component_slices(draws.models), draws.downturn.mean()
         laws = {"": share * weights[0] + (1 - share) * weights[-1]}
         laws |= {
@@ -198,6 +200,11 @@ class RecoveryFit(Result):
         places = np.array(
             [(timeline.months_of(period) or (-np.inf,))[0] / timeline.months for period in periods]
         )
+        if timeline.dated and periods[0].months > timeline.months:
+            raise InputError(
+                f"{table.name}: its periods are {periods[0].kind}s, but the fit's are {timeline.unit}s. Give "
+                "those."
+            )
         early = (places < timeline.first)[codes]
         table.refuse(
             early,

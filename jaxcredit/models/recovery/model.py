@@ -34,7 +34,7 @@ class RecoveryModel(RecoverySettings):
         static: Whether there is one regime, and no cycle.
         compare: Whether to give the marginal likelihoods of the static and the dynamic model.
         period_length: "year", "half-year", "quarter" or "month". By default that of the periods, and a year
-            for dates.
+            if any month holds two dates.
         draws, warmup, chains, thin: The sampler's settings.
     """
 
