@@ -20,6 +20,7 @@ WORKLOADS = (
     "histories",
     "hamilton",
     "recovery",
+    "nowcast",
     "demo",
 )
 STUDIES = (
@@ -30,6 +31,8 @@ STUDIES = (
     "migration_coverage",
     "recovery_scaling",
     "recovery_study",
+    "nowcast_coverage",
+    "nowcast_gdp",
 )
 
 

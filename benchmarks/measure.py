@@ -36,6 +36,25 @@ def race(runners: Mapping[str, Callable[[], Any]], rounds: int, turn: float = 0)
     return {name: Timing(min(taken[1:]), taken[0], answers[name]) for name, taken in times.items()}
 
 
+def timed(work: Callable[[], Any]) -> tuple[Any, float, float]:
+    """The answer, the time without tracing and compiling, and the time of those."""
+    import jax
+
+    spans = []
+
+    def listen(event: str, start: float, end: float, **_: Any) -> None:
+        spans.extend([(start, end)] if "/compile/" in event else [])
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    began = time.time()
+    answer = work()
+    seconds, compiling, reached = time.time() - began, 0.0, began
+    jax.monitoring.unregister_event_time_span_listener(listen)
+    for start, end in sorted(spans):
+        compiling, reached = compiling + max(end - max(start, reached), 0), max(end, reached)
+    return answer, seconds - compiling, compiling
+
+
 def report(workload: str, figure: str, target: str = "", met: bool | None = None, detail: str = "") -> None:
     row = {"workload": workload, "figure": figure, "target": target, "detail": detail}
     print(json.dumps(row | {"met": None if met is None else bool(met)}), flush=True)

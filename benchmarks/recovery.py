@@ -1,8 +1,6 @@
 """The recovery sampler at the paper's size: the least effective draws a second, beside its two peers."""
 
 import time
-from collections.abc import Callable
-from typing import Any
 
 import arviz
 import jax
@@ -10,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import jaxcredit as jc
-from benchmarks.measure import report
+from benchmarks.measure import report, timed
 from benchmarks.recovery_peers import algorithm_nine, nuts
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.models.recovery import sampler, starts
@@ -22,23 +20,6 @@ DESIGNS = {
     "separated components": {},
     "atoms and overlap": {"means": (-7, -0.8, 0.8, 7), "sds": (0.1, 0.6, 0.6, 0.1)},
 }
-
-
-def timed(work: Callable[[], Any]) -> tuple[Any, float, float]:
-    """The answer, the time without tracing and compiling, and the time of those."""
-    spans = []
-
-    def listen(event: str, start: float, end: float, **_: Any) -> None:
-        spans.extend([(start, end)] if "/compile/" in event else [])
-
-    jax.monitoring.register_event_time_span_listener(listen)
-    began = time.time()
-    answer = work()
-    seconds, compiling, reached = time.time() - began, 0.0, began
-    jax.monitoring.unregister_event_time_span_listener(listen)
-    for start, end in sorted(spans):
-        compiling, reached = compiling + max(end - max(start, reached), 0), max(end, reached)
-    return answer, seconds - compiling, compiling
 
 
 def sizes(draws: NDArray) -> NDArray:

@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from jaxcredit.models.migration.fit import MigrationFit
     from jaxcredit.models.migration.model import MigrationModel
     from jaxcredit.models.migration.simulator import simulate_histories, simulate_shares
+    from jaxcredit.models.nowcast.fit import NowcastFit
+    from jaxcredit.models.nowcast.model import NowcastModel
+    from jaxcredit.models.nowcast.simulator import simulate_mixed
     from jaxcredit.models.recovery.fit import RecoveryFit
     from jaxcredit.models.recovery.model import RecoveryModel
     from jaxcredit.models.recovery.simulator import simulate_recoveries
@@ -49,6 +52,8 @@ __all__ = [
     "LossResult",
     "MigrationFit",
     "MigrationModel",
+    "NowcastFit",
+    "NowcastModel",
     "RecoveryFit",
     "RecoveryModel",
     "load",
@@ -63,6 +68,7 @@ __all__ = [
     "simulate_histories",
     "simulate_lgds",
     "simulate_loss",
+    "simulate_mixed",
     "simulate_panel",
     "simulate_recoveries",
     "simulate_shares",
@@ -85,6 +91,8 @@ _HOMES = {
     "LossResult": "models.loss.result",
     "MigrationFit": "models.migration.fit",
     "MigrationModel": "models.migration.model",
+    "NowcastFit": "models.nowcast.fit",
+    "NowcastModel": "models.nowcast.model",
     "RecoveryFit": "models.recovery.fit",
     "RecoveryModel": "models.recovery.model",
     "load": "job.saved",
@@ -99,6 +107,7 @@ _HOMES = {
     "simulate_histories": "models.migration.simulator",
     "simulate_lgds": "models.downturn.simulator",
     "simulate_loss": "models.loss.model",
+    "simulate_mixed": "models.nowcast.simulator",
     "simulate_panel": "models.frailty.simulator",
     "simulate_recoveries": "models.recovery.simulator",
     "simulate_shares": "models.migration.simulator",

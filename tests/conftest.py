@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import jaxcredit as jc
 
@@ -16,6 +17,9 @@ settings.load_profile("seeded")
 
 # Commands that the tests start inherit the cache, and compile each program once between them.
 CACHE = os.environ["JAX_COMPILATION_CACHE_DIR"] = str(ROOT / ".pytest_cache" / "jax")
+# Two workers share two cores, on which LAPACK's own threads would only spin.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+threadpool_limits(1)
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_num_cpu_devices", 3)

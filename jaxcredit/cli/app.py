@@ -13,6 +13,7 @@ from jaxcredit.cli.cure import cure
 from jaxcredit.cli.downturn import downturn
 from jaxcredit.cli.frailty import frailty
 from jaxcredit.cli.migration import migration
+from jaxcredit.cli.nowcast import nowcast
 from jaxcredit.cli.options import (
     Devices,
     JobSeed,
@@ -93,5 +94,5 @@ def run(
     finish(jaxcredit.run(job, out=out, seed=seed, devices=devices, progress=not quiet), json, out, quiet)
 
 
-for _command in (frailty, downturn, recovery, cure, migration):
+for _command in (frailty, downturn, recovery, cure, migration, nowcast):
     app.command()(_command)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import check_whole
 from jaxcredit.inference.compiling import one_kernel, quick_jit
-from jaxcredit.inference.devices import collect, on_each, spread
+from jaxcredit.inference.devices import collect, on_each, one_blas_thread, spread
 from jaxcredit.kernels.arrays import Array
 
 Step = Callable[[Array, Any, Array], tuple[Any, dict[str, Array]]]
@@ -78,7 +78,10 @@ def run_chains(
         skipped = min(size, max(settings.warmup - done, 0))
         ahead = settings.steps - done - skipped
         draws = 0 if done + skipped < settings.warmup else min(size, ahead // settings.thin)
-        states, records = collect(chunk((keys, states), (done, skipped, draws, settings.thin)), len(chains))
+        with one_blas_thread():
+            states, records = collect(
+                chunk((keys, states), (done, skipped, draws, settings.thin)), len(chains)
+            )
         if draws:
             kept.append({name: record[: settings.chains, :draws] for name, record in records.items()})
         done += skipped + draws * settings.thin

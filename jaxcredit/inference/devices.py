@@ -1,10 +1,14 @@
 """Spreading independent rows of work over devices."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import cache
+from importlib import import_module
 from typing import Any
 
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import ThreadpoolController
 
 from jaxcredit.errors import InputError
 from jaxcredit.kernels.arrays import Array
@@ -19,6 +23,17 @@ def device_mesh(devices: int | None = None) -> Mesh:
             "CPU, set the environment variable JAX_NUM_CPU_DEVICES before JAX starts."
         )
     return Mesh(found[:devices], "device")
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """On small matrices LAPACK's threads only spin against the devices, which can cost ten times the work."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import_module("scipy.linalg")  # JAX borrows this LAPACK, which must be loaded to be found.
+    return ThreadpoolController()
 
 
 def on_each(mesh: Mesh, tree: Any) -> Any:

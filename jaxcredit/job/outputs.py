@@ -7,6 +7,8 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from jaxcredit.errors import InputError
 from jaxcredit.job.record import Record
 from jaxcredit.models.results import Result
@@ -50,6 +52,14 @@ def write_outputs(
 
 def text_writer(text: str) -> Writer:
     return lambda path: path.write_text(text, encoding="utf-8", newline="\n")
+
+
+def csv_writer(table: pd.DataFrame) -> Writer:
+    """A heading that a spreadsheet would run as a formula gets a leading quote, which the readers ignore."""
+    safe = [
+        f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name for name in table.columns
+    ]
+    return text_writer(table.to_csv(index=False, header=safe, lineterminator="\n"))
 
 
 def write_files(folder: Path, writers: Mapping[str, Writer]) -> None:

@@ -27,12 +27,13 @@ from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.migration.fit import MigrationFit
+from jaxcredit.models.nowcast.fit import NowcastFit
 from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.models.results import Estimate
 
 FORMAT = 1
 
-Fit = FrailtyFit | DownturnFit | CureFit | MigrationFit | RecoveryFit
+Fit = FrailtyFit | DownturnFit | CureFit | MigrationFit | RecoveryFit | NowcastFit
 
 _KINDS = {
     "frailty": FrailtyFit,
@@ -40,6 +41,7 @@ _KINDS = {
     "cure": CureFit,
     "migration": MigrationFit,
     "recovery": RecoveryFit,
+    "nowcast": NowcastFit,
 }
 _DAMAGE = (
     zipfile.BadZipFile,

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxcredit.errors import check_seed
-from jaxcredit.job.outputs import Writer, check_folder, write_outputs
+from jaxcredit.job.outputs import Writer, check_folder, csv_writer, write_outputs
 from jaxcredit.job.record import Record
 from jaxcredit.job.saved import Fit, fit_writer
 from jaxcredit.models.cure.model import CureModel
@@ -16,16 +16,19 @@ from jaxcredit.models.frailty.model import FrailtyModel, estimate_frailty, prepa
 from jaxcredit.models.frailty.posterior import estimate_posterior
 from jaxcredit.models.migration.model import MigrationModel, estimate_migration, sampler_steps
 from jaxcredit.models.migration.problem import prepare_migration
+from jaxcredit.models.nowcast.model import NowcastModel, estimate_nowcast
+from jaxcredit.models.nowcast.problem import prepare_nowcast
 from jaxcredit.models.recovery.model import RecoveryModel, estimate_recovery, recovery_steps
 from jaxcredit.models.recovery.problem import prepare_recovery
 from jaxcredit.tables.reader import Columns, split_options
 from jaxcredit.tables.recoveries import open_loans
 
-_PREDICTIONS = "predictions.parquet"
+_PREDICTIONS, _FORECAST = "predictions.parquet", "forecast.csv"
+_EXTRAS = {"recovery": [_PREDICTIONS], "nowcast": [_FORECAST]}
 
 
 def fit_files(
-    model: FrailtyModel | DownturnModel | CureModel | MigrationModel | RecoveryModel,
+    model: FrailtyModel | DownturnModel | CureModel | MigrationModel | RecoveryModel | NowcastModel,
     files: Sequence[Path],
     record: Record,
     *,
@@ -34,16 +37,19 @@ def fit_files(
     columns: Columns,
     drop: Sequence[str],
 ) -> Fit:
-    """`files` is the model's table, and then any macro table or new loans."""
+    """`files` is the model's table, and then any macro table, new loans or further series."""
     check_seed(seed)
     saved = f"{record.command}.zip"
     writers: dict[str, Writer] = {}
     if out is not None:
-        check_folder(out, [saved, _PREDICTIONS] if isinstance(model, RecoveryModel) else [saved], files)
+        check_folder(out, [saved, *_EXTRAS.get(record.command, ())], files)
     if isinstance(model, FrailtyModel):
         fit: Fit = _fit_frailty(model, files, record, seed, columns, drop)
     elif isinstance(model, RecoveryModel):
         fit, writers = _fit_recovery(model, files, record, seed, columns, drop)
+    elif isinstance(model, NowcastModel):
+        fit = estimate_nowcast(prepare_nowcast(model, files, columns, drop), seed, record.mesh, record.step)
+        writers = {_FORECAST: csv_writer(fit.scenario)}
     elif isinstance(model, MigrationModel):
         problem = prepare_migration(model, files[0], columns, drop)
         with record.step("Fitting", sampler_steps(problem)) as advance:

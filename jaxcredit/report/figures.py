@@ -19,9 +19,16 @@ from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.result import LossResult, percent
 from jaxcredit.models.migration.fit import MigrationFit
+from jaxcredit.models.nowcast.fit import NowcastFit
 from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.models.results import Result
-from jaxcredit.report import cure_figures, frailty_figures, migration_figures, recovery_figures
+from jaxcredit.report import (
+    cure_figures,
+    frailty_figures,
+    migration_figures,
+    nowcast_figures,
+    recovery_figures,
+)
 from jaxcredit.report.canvas import COLOURS, GREY, NAVY, PALE, RED, STYLE, TEAL, exceedance, panels
 from jaxcredit.report.chain_figures import chains_figure
 from jaxcredit.report.numbers import Money
@@ -36,7 +43,8 @@ def plot(result: Result, kind: str | None = None) -> Figure:
     and those of its comparisons: "nested", "macro_factors" and "panels". A job has "loss" and
     "term_structure". A cure fit has "curves", "dependence" and "groups". A migration fit has
     "matrix", "shares" and "chains". A recovery fit has "mixture", "coefficients", "cycle", "bayes_factor"
-    and "chains". A downturn fit has "law", and with period regimes "cycle".
+    and "chains". A downturn fit has "law", and with period regimes "cycle". A nowcast has "forecast",
+    "path", "functions", "impulse_responses" and "chains".
     """
     kinds: dict[str, Callable[[Any], Figure]]
     if isinstance(result, FrailtyFit):
@@ -51,6 +59,8 @@ def plot(result: Result, kind: str | None = None) -> Figure:
         kinds = cure_figures.available(result)
     elif isinstance(result, MigrationFit):
         kinds = migration_figures.available(result)
+    elif isinstance(result, NowcastFit):
+        kinds = nowcast_figures.available(result)
     elif isinstance(result, LossResult):
         kinds = {"loss": lambda loss: _loss(loss, {})}
     elif isinstance(result, JobResult):

@@ -13,7 +13,15 @@ from matplotlib.figure import Figure
 import jaxcredit
 from jaxcredit.models.loss.result import percent
 from jaxcredit.models.results import Result
-from jaxcredit.report import cure_tables, frailty_tables, migration_tables, numbers, recovery_tables, tables
+from jaxcredit.report import (
+    cure_tables,
+    frailty_tables,
+    migration_tables,
+    nowcast_tables,
+    numbers,
+    recovery_tables,
+    tables,
+)
 from jaxcredit.report.canvas import STYLE
 from jaxcredit.report.figures import plot
 
@@ -30,6 +38,7 @@ _TEMPLATES.globals.update(
     workouts=cure_tables,
     moves=migration_tables,
     recoveries=recovery_tables,
+    nowcasts=nowcast_tables,
     numbers=numbers,
     percent=percent,
     version=jaxcredit.__version__,

@@ -8,8 +8,9 @@ from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.loss.job_result import JobResult
 from jaxcredit.models.loss.result import LossResult, percent
 from jaxcredit.models.migration.fit import MigrationFit
+from jaxcredit.models.nowcast.fit import NowcastFit
 from jaxcredit.models.recovery.fit import RecoveryFit
-from jaxcredit.report import cure_tables, migration_tables, recovery_tables
+from jaxcredit.report import cure_tables, migration_tables, nowcast_tables, recovery_tables
 from jaxcredit.report.frailty_tables import (
     COMPARISONS,
     cells_grid,
@@ -42,7 +43,7 @@ _COMPARATORS = {
 
 
 def headline(
-    result: JobResult | FrailtyFit | DownturnFit | CureFit | MigrationFit | RecoveryFit,
+    result: JobResult | FrailtyFit | DownturnFit | CureFit | MigrationFit | RecoveryFit | NowcastFit,
 ) -> list[tuple[str, Grid]]:
     """What a command prints: tables, each after a sentence."""
     if isinstance(result, FrailtyFit):
@@ -60,6 +61,8 @@ def headline(
         return migration_tables.headline(result)
     if isinstance(result, RecoveryFit):
         return recovery_tables.headline(result)
+    if isinstance(result, NowcastFit):
+        return nowcast_tables.headline(result)
     defaulted = cure_tables.defaulted_lead(result.loss.defaulted_book)
     lead = f"{loss_lead(result.loss)} ± is one Monte Carlo standard error. {defaulted}"
     return [(lead.strip(), variants_grid(result) if result.variants else measures_grid(result.loss))]

@@ -11,7 +11,7 @@ from jaxcredit.errors import InputError, did_you_mean, listing
 from jaxcredit.tables.history import History
 from jaxcredit.tables.periods import Timeline, month_after
 from jaxcredit.tables.reader import Columns, TableLike
-from jaxcredit.tables.series import Monthly, read_series
+from jaxcredit.tables.series import Monthly, check_varies, read_series
 from jaxcredit.tables.table import plain_name
 
 _FEWEST_PERIODS = 3
@@ -75,7 +75,7 @@ def read_macro(
     if np.sum(~np.isnan(values[earlier:]).all(axis=1) & history.at_risk.any(axis=1)) < _FEWEST_PERIODS:
         raise apart
     for name, transform, column, level in zip(names, transforms, values.T, raw.values.T, strict=True):
-        _check_varies(
+        check_varies(
             f"{table}: the {transform} of the series {name!r}", column, 1 if transform == "growth" else level
         )
 
@@ -172,14 +172,6 @@ def _check_measured(subject: str, score: NDArray, level: NDArray, ahead: Timelin
 
 def _label(timeline: Timeline, month: int) -> str:
     return timeline.label(int(month) // timeline.months - timeline.first)
-
-
-def _check_varies(subject: str, values: NDArray, size: NDArray | float) -> None:
-    seen = values[~np.isnan(values)]
-    if len(seen) < _FEWEST_PERIODS:
-        raise InputError(f"{subject} has only {len(seen)} values up to the forecast's start. Leave it out.")
-    if seen.std() <= 1e-10 * np.nanmax(np.abs(size)):
-        raise InputError(f"{subject} is constant, so it says nothing of the cycle. Leave it out.")
 
 
 def _standardised(values: NDArray) -> tuple[NDArray, NDArray, NDArray]:

@@ -129,7 +129,10 @@ def read_periods(table: Table, column: str = "period") -> tuple[NDArray[np.integ
     parsed = [parse_period(name) for name in names]
     _refuse(table, column, labels, [period is None for period in parsed], "is not a period")
     periods = [period for period in parsed if period is not None]
-    if any(period.kind == "integer" and period.start in (1799, 2200) for period in periods):
+    if any(
+        period.kind == "integer" and (1775 < period.start < 1800 or 2200 <= period.start < 2224)
+        for period in periods
+    ):
         # A long count passes through the numbers that are otherwise years.
         periods = [
             Period("integer", each.start // 12, 1) if each.kind == "year" else each for each in periods

@@ -61,16 +61,17 @@ def open_table(
     return Table(name, data, rows, is_text, renamed, places)
 
 
-def split_options(
-    files: Sequence[os.PathLike], columns: Columns, drop: Sequence[str]
-) -> list[tuple[Any, Any]]:
+def split_options(files: Sequence[TableLike], columns: Columns, drop: Sequence[str]) -> list[tuple[Any, Any]]:
     """Share one set of options among several files: each takes those that name a column of its own.
 
     The first also takes any that name no file's column, and so reports them.
     """
     if len(files) == 1:
         return [(columns, drop)]
-    headings = [set(map(plain_name, read_file(file)[0].column_names)) for file in files]
+    tables = (
+        read_file(file)[0] if isinstance(file, str | os.PathLike) else from_frame(file) for file in files
+    )
+    headings = [set(map(plain_name, table.column_names)) for table in tables]
 
     def owns(place: int, column: str) -> bool:
         owners = [at for at, names in enumerate(headings) if plain_name(column) in names]

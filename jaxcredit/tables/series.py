@@ -119,6 +119,16 @@ def read_series(
     return found
 
 
+def check_varies(subject: str, values: NDArray, size: NDArray | float) -> None:
+    seen = values[~np.isnan(values)]
+    if len(seen) < 3:
+        raise InputError(
+            f"{subject} has only {len(seen)} values up to the forecast's start: too few. Leave it out."
+        )
+    if seen.std() <= 1e-10 * np.nanmax(np.abs(size)):
+        raise InputError(f"{subject} is constant, so it says nothing of the cycle. Leave it out.")
+
+
 def _mean(values: NDArray) -> NDArray:
     """Over the months of each period; NaN if it has none."""
     counts = np.sum(~np.isnan(values), axis=1)

@@ -29,6 +29,7 @@ def test_help_and_version_do_not_import_jax(arguments):
         ("cure", jc.CureModel),
         ("recovery", jc.RecoveryModel),
         ("migration", jc.MigrationModel),
+        ("nowcast", jc.NowcastModel),
     ],
 )
 def test_every_option_is_a_flag_with_the_same_default(name, model):

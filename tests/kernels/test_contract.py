@@ -3,7 +3,7 @@
 import importlib
 import inspect
 import pkgutil
-from functools import partial
+from functools import partial, wraps
 
 import jax
 import numpy as np
@@ -18,6 +18,9 @@ from jaxcredit.kernels import (
     counts,
     gaussian_mixture,
     gaussian_process,
+    gp_basis,
+    gp_var,
+    gp_var_steps,
     hamilton,
     kalman,
     kendall,
@@ -34,7 +37,9 @@ from jaxcredit.kernels import (
     risk,
     scenarios,
     severity,
+    smp,
     steps,
+    stretches,
     survival,
     switching,
     threefry,
@@ -90,7 +95,35 @@ def calls():
     def random_walk_metropolis(key, start, scale):
         return metropolis.random_walk_metropolis(key, start, scale=scale, **walk)
 
+    basis, places = gp_basis.Basis(full(2), full(2)), np.zeros((1, 3), np.int32)
+    var = gp_var.GpVar(full(2), full(2, 1, 2), full(2, 3, 1, 2), full(2, 2), basis)
+    var_draw = gp_var_steps.VarDraw(full(7, 2), full(1), full(1), full(2, 2))
+    var_prior = gp_var_steps.VarPrior(
+        full(7, 2), places, places, full(1), full(2, 2), full(2), basis, full(2, 3)
+    )
+    hidden = (
+        key,
+        stretches.HiddenSeries(full(5), full(2, 5)),
+        var,
+        stretches.SeriesLaw(full(2, 2), full(5), full(5)),
+    )
+
+    def on_first_series(step):
+        return wraps(step)(
+            lambda key, series, var, *rest: step(key, series, partial(gp_var.var_effects, var, 0), *rest)
+        )
+
     return [
+        (partial(gp_basis.basis_deviations, terms=3), basis, full(), full()),
+        (partial(gp_basis.basis_functions, terms=3), basis, full(2)),
+        (gp_basis.basis_series, basis, full(3), full(2)),
+        (gp_var.impulse_responses, var, full(2, 1, 4), full(3, 2, 4), full(2, 2)),
+        (gp_var.var_effects, var, np.int32(0), full(4)),
+        (gp_var.var_forecast, var, full(2, 1), full(3, 2)),
+        (gp_var_steps.as_var, var_draw, var_prior),
+        (gp_var_steps.var_parameter_step, key, var_draw, var_prior, full(2, 5), full(5)),
+        (on_first_series(smp.smp_step), *hidden, smp.Knots(full(3), full()), full(5, 1)),
+        (on_first_series(stretches.stretch_step), *hidden, stretches.Stretches(places[0], full(2, 2, 3))),
         (beta_cycle.cycle_em_step, lgd_cycle, dated),
         (beta_cycle.cycle_log_densities, lgd_cycle, dated),
         (bridge.bridge_sampling, square, ramp),

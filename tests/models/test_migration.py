@@ -124,9 +124,10 @@ def test_a_class_never_visited_gives_a_flagged_row():
     )
 
 
-def test_the_priors_pull_on_a_rating_like_book_is_named():
+@pytest.mark.parametrize("seed", range(3))
+def test_the_priors_pull_on_a_rating_like_book_is_named(seed):
     matrix = 0.96 * np.eye(8) + 0.02 * (np.eye(8, k=1) + np.eye(8, k=-1))
-    table = jc.simulate_shares(40, matrix=matrix / matrix.sum(axis=1, keepdims=True), loans=20_000)
+    table = jc.simulate_shares(40, matrix=matrix / matrix.sum(axis=1, keepdims=True), loans=20_000, seed=seed)
     assert "uniform prior pulls" in " ".join(fit(table).warnings)
     assert not fit(jc.simulate_shares()).warnings
 

@@ -137,6 +137,9 @@ def _prior_pull(classes: tuple[str, ...], best: NDArray, draws: NDArray) -> Iter
     """Many small moves, each kept above 0, add up to a stay that is too low."""
     stays, allowed = draws.diagonal(axis1=1, axis2=2), np.sum(draws[0] > 0, axis=1)
     pulled = (best.diagonal() > np.quantile(stays, 0.999, axis=0) + 1e-4) & (allowed > 3)
+    # No one row need show it, where all are pulled together.
+    if best.diagonal() @ (allowed > 3) > np.quantile(stays @ (allowed > 3), 0.99) + 1e-4:
+        pulled |= (best.diagonal() > stays.mean(axis=0)) & (allowed > 3)
     if pulled.any():
         yield (
             "The uniform prior pulls the rows of "

@@ -1,0 +1,203 @@
+"""Draws of a `GpVar`'s parameters given a whole path, at a cost linear in its periods.
+
+Each function is 0 at its input's anchor. That fixes its first weight given the others, so the regression
+has, for each lag and input, the input itself and then the other terms, each made 0 at the anchor by a
+multiple of the first. Their prior is the Gaussian process conditioned on that zero.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float, Int
+
+from jaxcredit.kernels._noise import GAMMA_TRIES, as_gamma, as_normal, uniforms
+from jaxcredit.kernels._small_matrix import inverse_root, matmul
+from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.gp_basis import Basis, basis_deviations, basis_functions
+from jaxcredit.kernels.gp_var import GpVar
+
+__all__ = ["VarDraw", "VarPrior", "as_var", "var_parameter_step"]
+
+_CANDIDATES, _AMPLITUDE_STEP = 6, 0.8
+
+
+class VarPrior(NamedTuple):
+    """The features are 1 and then, by lag and by input, those of the module's docstring.
+
+    Intercepts and slopes are normal, with a `deviation` of 0 for any that is absent. An amplitude is
+    half-normal, a length scale log-uniform, and the covariance inverse-Wishart, with two more degrees of
+    freedom than there are series. `blocks` are the coefficients to draw together, as flat places.
+    """
+
+    deviation: Float[Array, "feature equation"]
+    blocks: Int[Array, "block size"]
+    functions: Int[Array, "function 3"]  # the lag from 0, the input, the equation
+    amplitude: Float[Array, " function"]
+    lengths: Float[Array, "input 2"]
+    noise: Float[Array, " equation"]
+    basis: Basis
+    at_anchor: Float[Array, "input term"]  # the basis functions there
+
+
+class VarDraw(NamedTuple):
+    coefficients: Float[Array, "feature equation"]
+    log_amplitude: Float[Array, " function"]
+    length: Float[Array, " function"]
+    cov: Float[Array, "equation equation"]
+
+
+def as_var(draw: VarDraw, prior: VarPrior) -> GpVar:
+    """The model that a draw stands for."""
+    series, terms = prior.at_anchor.shape
+    table = draw.coefficients[1:].reshape(-1, series, terms, series).transpose(1, 2, 0, 3)
+    first = -jnp.sum(table[:, 1:] * _ties(prior)[..., None, None], axis=1, keepdims=True)
+    weights = jnp.concatenate([first, table[:, 1:]], axis=1)
+    return GpVar(draw.coefficients[0], table[:, 0], weights[:, : terms * (terms > 1)], draw.cov, prior.basis)
+
+
+def var_parameter_step(
+    key: Array,
+    draw: VarDraw,
+    prior: VarPrior,
+    path: Float[Array, "series period"],
+    live: Float[Array, " period"],
+) -> tuple[VarDraw, Float[Array, "series period"]]:
+    """One Gibbs sweep, and the errors that it leaves. `live` is 1 where a period has an equation."""
+    draw, prior = jax.tree.map(jnp.asarray, (draw, prior))
+    series, width = len(path), prior.at_anchor.shape[1] + 2 * _CANDIDATES + 2
+    shapes = ((len(prior.functions), width), prior.blocks.shape, (2 * GAMMA_TRIES + series, series))
+    luck = uniforms(key, path.dtype, *shapes)
+    data = jnp.concatenate([_features(prior, path), path]) * live
+    moments = data @ data.T
+    root = inverse_root(draw.cov)
+    regression = _Regression(moments[:-series, :-series], moments[:-series, -series:], matmul(root.T, root))
+    if len(prior.functions):
+        draw = _draw_functions(luck[0], draw, prior, regression)
+    coefficients = _draw_blocks(as_normal(luck[1]), draw, prior, regression)
+    weights = jnp.hstack([-coefficients.T, jnp.eye(series, dtype=path.dtype)])
+    errors = weights @ data
+    cov = _inverse_wishart(luck[2], series + 2 + live.sum(), jnp.diag(prior.noise) + errors @ errors.T)
+    return draw._replace(coefficients=coefficients, cov=cov), errors
+
+
+class _Regression(NamedTuple):
+    gram: Array
+    cross: Array
+    precision: Array
+
+    def given_the_rest(self, coefficients: Array, feature: Array, equation: Array) -> tuple[Array, Array]:
+        """The likelihood's precision and shift for these coefficients."""
+        rows = self.gram[feature]
+        precision = rows[:, feature] * self.precision[equation[:, None], equation]
+        slope = jnp.sum((self.cross[feature] - rows @ coefficients) * self.precision[equation], axis=1)
+        return precision, slope + precision @ coefficients[feature, equation]
+
+
+def _features(prior: VarPrior, path: Array) -> Array:
+    (series, terms), periods = prior.at_anchor.shape, path.shape[1]
+    own = path[:, None]
+    if terms > 1:
+        waves = basis_functions(Basis(*(part[:, None] for part in prior.basis)), path, terms).swapaxes(0, 1)
+        own = jnp.concatenate([own, waves[:, 1:] - _ties(prior)[..., None] * waves[:, :1]], axis=1)
+    own, lags = own.reshape(-1, periods), len(prior.deviation) // (series * terms) - (series * terms == 1)
+    lagged = [jnp.pad(own[:, :-lag], ((0, 0), (lag, 0))) for lag in range(1, lags + 1)]
+    return jnp.concatenate([jnp.ones_like(path[:1]), *lagged])
+
+
+def _ties(prior: VarPrior) -> Array:
+    return prior.at_anchor[:, 1:] / prior.at_anchor[:, :1]
+
+
+def _weight_prior(
+    prior: VarPrior, function: Array, log_amplitude: Array, length: Array
+) -> tuple[Array, Array]:
+    """The weights' deviations, and the vector v for which, in those units, their precision is I + v v'."""
+    basis = Basis(*(part[function[1]] for part in prior.basis))
+    deviations = basis_deviations(basis, length, jnp.exp(log_amplitude), prior.at_anchor.shape[1])
+    return deviations[1:], _ties(prior)[function[1]] * deviations[1:] / deviations[0]
+
+
+def _weight_features(prior: VarPrior, function: Array) -> Array:
+    series, terms = prior.at_anchor.shape
+    return 1 + (function[0] * series + function[1]) * terms + jnp.arange(1, terms, dtype=function.dtype)
+
+
+def _draw_functions(luck: Array, draw: VarDraw, prior: VarPrior, regression: _Regression) -> VarDraw:
+    """Each amplitude and length scale with its weights and intercept integrated out, and then those.
+
+    The candidates and the present value are exchangeable, so one is chosen by its density (Tjelmeland).
+    """
+    terms, (uniform, rest) = prior.at_anchor.shape[1], jnp.split(luck, [_CANDIDATES + 1], axis=1)
+    normal = as_normal(rest)
+    low, high = prior.lengths[prior.functions[:, 1]].T[..., None]
+    lengths = jnp.hstack([draw.length[:, None], low * (high / low) ** uniform[:, 1:]])
+    steps = _AMPLITUDE_STEP * (normal[:, terms + 1 :] + normal[:, terms, None])
+    log_amplitudes = draw.log_amplitude[:, None] + jnp.pad(steps, ((0, 0), (1, 0)))
+
+    def update(coefficients: Array, given: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        function, scale, log_amplitudes, lengths, noise, luck = given
+        feature, equation = jnp.pad(_weight_features(prior, function), (1, 0)), jnp.full(terms, function[2])
+        precision, shift = regression.given_the_rest(coefficients, feature, equation)
+
+        def candidate(log_amplitude: Array, length: Array) -> tuple[Array, Array, Array]:
+            deviations, tie = _weight_prior(prior, function, log_amplitude, length)
+            deviations, tie = jnp.append(prior.deviation[0, function[2]], deviations), jnp.pad(tie, (1, 0))
+            root = _factor(precision, shift, deviations, jnp.outer(tie, tie))
+            evidence = (root[-1, :-1] @ root[-1, :-1] + jnp.log1p(tie @ tie)) / 2
+            evidence -= jnp.log(jnp.diagonal(root)[:-1]).sum()
+            return evidence + log_amplitude - jnp.exp(2 * log_amplitude) / scale**2 / 2, root, deviations
+
+        densities, roots, deviations = jax.vmap(candidate)(log_amplitudes, lengths)
+        chances = jnp.cumsum(jnp.nan_to_num(jnp.exp(densities - jnp.nanmax(densities))))
+        chosen = jnp.sum(chances < luck * chances[-1])
+        drawn = deviations[chosen] * _solve(roots[chosen], noise)
+        return coefficients.at[feature, equation].set(drawn), (log_amplitudes[chosen], lengths[chosen])
+
+    given = (prior.functions, prior.amplitude, log_amplitudes, lengths, normal[:, :terms], uniform[:, 0])
+    coefficients, chosen = lax.scan(update, draw.coefficients, given)
+    return VarDraw(coefficients, *chosen, draw.cov)
+
+
+def _draw_blocks(noise: Array, draw: VarDraw, prior: VarPrior, regression: _Regression) -> Array:
+    (series, terms), deviations, ties = prior.at_anchor.shape, prior.deviation, 0 * prior.deviation
+    if len(prior.functions):
+        own = jax.vmap(_weight_prior, (None, 0, 0, 0))(
+            prior, prior.functions, draw.log_amplitude, draw.length
+        )
+        cells = (jax.vmap(_weight_features, (None, 0))(prior, prior.functions), prior.functions[:, 2:])
+        deviations, ties = deviations.at[cells].set(own[0]), ties.at[cells].set(own[1])
+
+    def update(coefficients: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
+        cells = feature, equation = jnp.divmod(given[0], series)
+        function = (feature - 1) // terms * series + equation
+        tied = jnp.outer(ties[cells], ties[cells]) * (function[:, None] == function)
+        root = _factor(*regression.given_the_rest(coefficients, *cells), deviations[cells], tied)
+        return coefficients.at[cells].set(deviations[cells] * _solve(root, given[1])), None
+
+    return lax.scan(update, draw.coefficients, (prior.blocks, noise))[0]
+
+
+def _factor(precision: Array, shift: Array, deviations: Array, tied: Array) -> Array:
+    """The posterior precision's Cholesky factor, in prior deviations. An extra row is the whitened shift."""
+    system = jnp.eye(len(shift), dtype=shift.dtype) + tied + deviations[:, None] * precision * deviations
+    shift = deviations * shift
+    bordered = jnp.block([[system, shift[:, None]], [shift[None], 1 + 2 * shift @ shift]])
+    return lax.linalg.cholesky(bordered, symmetrize_input=False)
+
+
+def _solve(root: Array, noise: Array) -> Array:
+    return solve_triangular(root[:-1, :-1], root[-1, :-1] + noise, lower=True, trans=1)
+
+
+def _inverse_wishart(luck: Array, freedom: Array, scale: Array) -> Array:
+    """By Bartlett's decomposition."""
+    size = len(scale)
+    shapes = (freedom - jnp.arange(size, dtype=scale.dtype)) / 2
+    squares = 2 * as_gamma(shapes, luck[size:].reshape(2, GAMMA_TRIES, size))
+    lower = jnp.tril(as_normal(luck[:size]), -1) + jnp.diag(jnp.sqrt(squares))
+    half = matmul(inverse_root(scale).T, lower)
+    root = inverse_root(matmul(half, half.T))
+    return matmul(root.T, root)

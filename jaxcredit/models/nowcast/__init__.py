@@ -1,0 +1,1 @@
+"""The mixed-frequency VAR with Gaussian-process terms."""

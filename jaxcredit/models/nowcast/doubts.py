@@ -1,0 +1,81 @@
+"""What in the series, or in a fit of them, a user should be warned of."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.errors import listing
+from jaxcredit.tables.mixed import MixedSeries
+
+_TREND, _EXTREME, _STUCK, _LEAST_ACCEPTANCE, _FAR = 0.75, 12, 1.1, 0.05, 3
+
+
+def data_doubts(data: MixedSeries) -> Iterator[str]:
+    trending, extreme = [], []
+    for series in data.series:
+        ends, values = series.seen
+        smooth = np.mean(np.diff(values) ** 2) < 0.5 * values.var()
+        ranks = np.argsort(np.argsort(values, kind="stable"))
+        if series.transform == "level" and smooth and np.corrcoef(ends, ranks)[0, 1] ** 2 > _TREND:
+            trending.append(f"{series.name}={'growth' if values.min() > 0 else 'difference'}")
+        # For a smooth series it is the jumps that the errors must explain.
+        shocks = np.diff(values, prepend=values[0]) if smooth else values
+        distance = np.abs(shocks - np.median(shocks))
+        usual = np.quantile(distance, 0.9) / 1.645
+        if 0 < _EXTREME * usual < distance.max():
+            when = series.label(data.timeline, ends[distance.argmax()])
+            extreme.append(f"{series.name} in {when} ({distance.max() / usual:.0f} usual deviations)")
+    if trending:
+        yield (
+            "Some series trend, which this model does not expect, so their forecasts are unreliable. "
+            f"Transform them, with --series or series: {listing(trending, 30)}."
+        )
+    if extreme:
+        yield (
+            f"There are extreme outliers: {listing(extreme)}. The errors are taken to be normal, so these "
+            "distort the fit, its forecasts and their bands. Empty those cells, or end before them with "
+            "as_of."
+        )
+
+
+def sampler_doubts(data: MixedSeries, hidden: NDArray, draws: NDArray, acceptance: float) -> Iterator[str]:
+    """`draws` are the hidden values', as (chain, draw, value)."""
+    from numpyro.diagnostics import split_gelman_rubin
+
+    if not hidden.any():
+        return
+    if acceptance < _LEAST_ACCEPTANCE:
+        yield f"Only {acceptance:.1%} of the proposals for hidden values were accepted. Raise thin."
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rhat = np.nan_to_num(split_gelman_rubin(draws), nan=np.inf)
+    if stuck := np.sum(rhat > _STUCK):
+        series, period = np.argwhere(hidden)[rhat.argmax()]
+        yield (
+            f"The chains disagree on {stuck:,} of {len(rhat):,} hidden values, most on {data.names[series]} "
+            f"in {data.timeline.label(period)} (R-hat {rhat.max():.2f}), so those bands are rough. Raise "
+            "thin."
+        )
+
+
+def several_modes(functions: NDArray, hidden: NDArray, status: str) -> Iterator[str]:
+    if status != "converged" and hidden[functions[:, 1]].any():
+        yield (
+            "A function of a hidden series can explain outliers in several ways, between which chains seldom "
+            "move. If more draws do not help, use nonlinear 'none', or leave out the wildest periods."
+        )
+
+
+def forecast_doubts(
+    data: MixedSeries, path: NDArray, future: NDArray, levels: list[NDArray]
+) -> Iterator[str]:
+    """`path` is the mean one, as (series, period), and `future` has a leading axis of draws."""
+    low, high = path.min(axis=1, keepdims=True), path.max(axis=1, keepdims=True)
+    near = np.abs(future - (low + high) / 2) <= _FAR * (high - low) / 2 + _FAR
+    if wild := [data.names[at] for at in np.flatnonzero(near.all(axis=2).mean(axis=0) < 0.95)]:
+        yield (
+            f"The forecasts of {listing(wild)} are explosive: over 5% of their draws leave the historical "
+            "range far behind. Transform trending series, remove outliers, or shorten the horizon."
+        )
+    if lost := [name for name, own in zip(data.names, levels, strict=True) if not np.isfinite(own).all()]:
+        yield f"Some levels of {listing(lost)} are left empty: they overflow, or have no start."

@@ -1,0 +1,194 @@
+"""A fitted mixed-frequency VAR."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxcredit.models.chains import Chains
+from jaxcredit.models.results import Result, Status
+from jaxcredit.tables.mixed import MixedSeries, find_series
+
+_BAND, _POSTERIOR = ["mean", "lower", "upper"], ["mean", "sd", "lower", "upper"]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class NowcastFit(Result):
+    """The posterior of the mixed-frequency VAR. Each band is the central 95% interval.
+
+    Figures are those of the transformed series, at the highest frequency, unless they say otherwise.
+
+    Attributes:
+        lags, thin: As used.
+        acceptance: The share of the proposals for hidden values that were accepted; NaN if none is hidden.
+        posterior: The draws of the intercepts, slopes, errors, amplitudes and length scales.
+    """
+
+    status: Status
+    warnings: tuple[str, ...]
+    lags: int
+    thin: int
+    acceptance: float
+    posterior: Chains
+    _data: MixedSeries
+    _path: NDArray  # (band, series, period)
+    _forecast: NDArray  # likewise
+    _nowcast: tuple[NDArray, ...]  # (band, period) for each series, from the one after its last value
+    _levels: tuple[NDArray, ...]  # likewise
+    _linear: NDArray  # (term, 3): the lag from 0, the input and the equation of each slope
+    _unknown: NDArray  # likewise, of each function
+    _functions: NDArray  # (grid and band, function, point)
+    _responses: NDArray  # (band, direction, shock, series, period)
+    _hidden: NDArray  # (series, period)
+    _hidden_draws: NDArray  # (draw, hidden value)
+
+    @property
+    def series(self) -> pd.DataFrame:
+        """How each was read: its `transform`, its `aggregate` of `every` so many periods, and its span."""
+        rows = [
+            (
+                each.transform,
+                each.aggregate,
+                each.step,
+                len(each.seen[0]),
+                *(each.label(self._data.timeline, end) for end in each.seen[0][[0, -1]]),
+            )
+            for each in self._data.series
+        ]
+        columns = ["transform", "aggregate", "every", "observations", "first", "last"]
+        return pd.DataFrame(rows, pd.Index(self._data.names, name="series"), columns)
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """By series and period. A band has no width where the value was observed."""
+        return self._by_period(self._path, 0)
+
+    @property
+    def forecast(self) -> pd.DataFrame:
+        """The periods after the last in which anything was observed, by series and period."""
+        return self._by_period(self._forecast, self._data.timeline.size)
+
+    @property
+    def nowcast(self) -> pd.DataFrame:
+        """Each series in its own periods, such as quarters, from the first that was not observed."""
+        return self._in_own_periods(self._nowcast)
+
+    @property
+    def levels(self) -> pd.DataFrame:
+        """As `nowcast`, with the transformations undone."""
+        return self._in_own_periods(self._levels)
+
+    @property
+    def scenario(self) -> pd.DataFrame:
+        """The content of `forecast.csv`: observed and mean levels from the ragged edge on, as a scenario."""
+        timeline, columns = self._data.timeline, {}
+        for each, ahead in zip(self._data.series, self._levels, strict=True):
+            levels = np.concatenate([each.levels, ahead[0]])
+            columns[each.name] = pd.Series(levels, each.end + each.step * np.arange(len(levels)))
+        first = min(each.end + each.step * (len(each.levels) - 1) for each in self._data.series) + 1
+        table = pd.DataFrame(columns).reindex(range(first, timeline.size + self._forecast.shape[2]))
+        table.insert(0, "period", [timeline.label(place) for place in table.index])
+        return table.reset_index(drop=True).replace([np.inf, -np.inf], np.nan)
+
+    @property
+    def intercepts(self) -> pd.DataFrame:
+        return self._posterior_of("intercept").set_axis(pd.Index(self._data.names, name="series"))
+
+    @property
+    def slopes(self) -> pd.DataFrame:
+        """The linear terms, by equation, input and lag."""
+        return self._posterior_of("slope").set_axis(self._terms(self._linear))
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The posterior mean of the errors'."""
+        sds, size = self.posterior.draws["error_sd"], len(self._data.names)
+        half = np.zeros((*sds.shape, size)) + np.eye(size) / 2
+        half[..., *np.triu_indices(size, 1)] = self.posterior.draws.get("error_correlation", 0)
+        half = np.mean(half * sds[..., None] * sds[..., None, :], axis=(0, 1))
+        return pd.DataFrame(half + half.T, self._data.names, self._data.names)
+
+    @property
+    def functions(self) -> pd.DataFrame:
+        """The unknown terms, by equation, input and lag, on a `grid` of the input."""
+        index = self._terms(self._unknown).repeat(self._functions.shape[2])
+        return pd.DataFrame(self._functions.reshape(4, len(index)).T, index, ["grid", *_BAND])
+
+    @property
+    def impulse_responses(self) -> pd.DataFrame:
+        """To a shock of one deviation: by its direction and series, the response, and periods after."""
+        names, periods = self._data.names, range(self._responses.shape[-1])
+        index = pd.MultiIndex.from_product(
+            [["up", "down"], names, names, periods], names=["direction", "shock", "response", "after"]
+        )
+        return pd.DataFrame(self._responses.reshape(3, -1).T, index, _BAND)
+
+    def path_draws(self, series: str) -> pd.DataFrame:
+        """Up to 1,000 draws of one series' path: a row for each draw, and a column for each period."""
+        at = find_series(series, self._data.names, "series")
+        draws = np.tile(self._path[0, at], (len(self._hidden_draws), 1))
+        draws[:, self._hidden[at]] = self._hidden_draws[:, np.nonzero(self._hidden)[0] == at]
+        return pd.DataFrame(draws, columns=self._data.timeline.labels)
+
+    def summary(self) -> pd.DataFrame:
+        """Each series' first value that was not observed, in its own periods."""
+        return self.nowcast.groupby("series", sort=False).head(1)
+
+    def to_arviz(self) -> Any:
+        """The draws in ArviZ's form. Needs the extra `arviz`."""
+        return self.posterior.to_arviz()
+
+    def _by_period(self, bands: NDArray, first: int) -> pd.DataFrame:
+        labels = [self._data.timeline.label(first + place) for place in range(bands.shape[2])]
+        index = pd.MultiIndex.from_product([self._data.names, labels], names=["series", "period"])
+        return pd.DataFrame(bands.reshape(3, -1).T, index, _BAND)
+
+    def _in_own_periods(self, bands: tuple[NDArray, ...]) -> pd.DataFrame:
+        labels = [
+            (each.name, each.label(self._data.timeline, each.end + each.step * (len(each.levels) + ahead)))
+            for each, own in zip(self._data.series, bands, strict=True)
+            for ahead in range(own.shape[1])
+        ]
+        return pd.DataFrame(
+            np.hstack(bands).T, pd.MultiIndex.from_tuples(labels, names=["series", "period"]), _BAND
+        )
+
+    def _terms(self, terms: NDArray) -> pd.MultiIndex:
+        names = np.array(self._data.names, object)
+        return pd.MultiIndex.from_arrays(
+            [names[terms[:, 2]], names[terms[:, 1]], terms[:, 0] + 1], names=["equation", "input", "lag"]
+        )
+
+    def _posterior_of(self, name: str) -> pd.DataFrame:
+        table = self.posterior.summary()
+        return table.loc[table.index.str.startswith(f"{name}["), _POSTERIOR]
+
+    def _figures(self) -> dict[str, Any]:
+        def by_series(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+            return {
+                name: rows.droplevel(0).reset_index() for name, rows in table.groupby("series", sort=False)
+            }
+
+        def curves(table: pd.DataFrame, keys: list[str]) -> list[dict]:
+            groups = table.groupby(keys, sort=False)
+            return [dict(zip(keys, key, strict=True)) | rows.to_dict("list") for key, rows in groups]
+
+        return {
+            "period_length": self._data.timeline.unit if self._data.timeline.dated else None,
+            "series": self.series.to_dict("index"),
+            "lags": self.lags,
+            "intercepts": self.intercepts.to_dict("index"),
+            "slopes": self.slopes.reset_index(),
+            "covariance": self.covariance.to_dict("index"),
+            "functions": curves(self.functions, ["equation", "input", "lag"]),
+            **{name: by_series(getattr(self, name)) for name in ("path", "forecast", "nowcast", "levels")},
+            "impulse_responses": curves(self.impulse_responses, ["direction", "shock", "response"]),
+            "diagnostics": self.posterior.diagnostics | {"acceptance": self.acceptance, "thin": self.thin},
+            "posterior": self.posterior._figures()["posterior"],
+        }
+
+
+def series_of(fit: NowcastFit) -> MixedSeries:
+    return fit._data

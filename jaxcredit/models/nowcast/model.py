@@ -1,0 +1,183 @@
+"""The nowcast: series of several frequencies in, their hidden path and their future out."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from jax.sharding import Mesh
+from numpy.typing import NDArray
+
+from jaxcredit.errors import check_seed
+from jaxcredit.inference.devices import device_mesh
+from jaxcredit.inference.precision import double_precision
+from jaxcredit.inference.progress import progress_bar
+from jaxcredit.kernels.gp_var_steps import VarDraw
+from jaxcredit.models.chains import Chains
+from jaxcredit.models.nowcast import doubts, outlook
+from jaxcredit.models.nowcast.fit import NowcastFit
+from jaxcredit.models.nowcast.problem import NowcastProblem, prepare_nowcast
+from jaxcredit.models.nowcast.sampler import Records, sample
+from jaxcredit.models.nowcast.settings import NowcastSettings
+from jaxcredit.tables.reader import Columns, TableLike
+
+Stage = Callable[[str, int | None], AbstractContextManager[Callable[[int], None]]]
+
+_ENOUGH, _MOST_THIN, _MOST_WORK = 0.05, 10, 1e8
+_KEPT_PATHS, _LONGEST_RESPONSE = 1000, 60
+
+
+@dataclass(frozen=True, kw_only=True)
+class NowcastModel(NowcastSettings):
+    """A VAR at the highest frequency of its series, some of whose terms are unknown functions.
+
+    Attributes:
+        series: The series to use, each with "level", "difference" or "growth". By default all, as levels.
+        aggregate: For a less frequent series, how it sees its hidden values: "point", "average", "sum" or
+            "growth". In a table of its own it is by default "average", or "growth" for a change. With empty
+            cells between its values it is "point", or "sum" for a change.
+        change: Whether a difference or a growth is from the series' last "period", or from a "year" before.
+        lags: Their number.
+        nonlinear: The unknown terms: "cross", "all", "none", or a list such as ["x~z", "z~x@2"], which
+            names the equation, the input and perhaps one lag.
+        length_scale: Of every function, in deviations of its input. By default each is learned.
+        horizon: The periods to forecast. By default a year of them, or 12 if they are integers.
+        as_of: The last period to use.
+        proposal: For the hidden values: "bridge", or the paper's "smp".
+        draws, warmup, chains, thin: The sampler's settings. By default `thin` is 1, and chains that mix
+            slowly are run on with more.
+    """
+
+    def fit(
+        self,
+        *tables: TableLike,
+        seed: int = 0,
+        columns: Columns = None,
+        drop: Sequence[str] = (),
+        devices: int | None = None,
+        progress: bool = False,
+    ) -> NowcastFit:
+        """Fit one or more tables, or a list of them, each with a `period` and a column for each series."""
+        check_seed(seed)
+        listed = len(tables) == 1 and isinstance(tables[0], list | tuple)
+        problem = prepare_nowcast(self, tables[0] if listed else tables, columns, drop)
+        return estimate_nowcast(problem, seed, device_mesh(devices), partial(progress_bar, shown=progress))
+
+
+@double_precision
+def estimate_nowcast(problem: NowcastProblem, seed: int, mesh: Mesh, stage: Stage) -> NowcastFit:
+    settings = problem.model.first_run
+    with stage("Sampling", settings.steps) as advance:
+        records = sample(problem, settings, seed, mesh, advance)
+    posterior = _posterior(problem, records)
+    if (thin := _thinning(problem, posterior)) > 1:
+        settings = replace(settings, thin=thin)
+        with stage(f"Sampling on, thinned by {thin}", settings.steps) as advance:
+            records = sample(problem, settings, seed, mesh, advance, records)
+        posterior = _posterior(problem, records)
+    with stage("Forecasting", None):
+        return _assemble(problem, records, posterior, settings.thin, seed)
+
+
+def _thinning(problem: NowcastProblem, posterior: Chains) -> int:
+    """Enough for a tenth of the draws to count, if a twentieth do not, within a limit on the work."""
+    figures, prior = posterior.diagnostics, problem.prior
+    share = np.nan_to_num(figures["min_ess"]) / figures["draws"]
+    if (
+        problem.model.thin
+        or problem.model.draws < 200
+        or (share > _ENOUGH and posterior.status == "converged")
+    ):
+        return 1
+    work = problem.start.shape[1] * len(prior.deviation) ** 2 + prior.blocks.size * prior.blocks.shape[1] ** 2
+    return int(min(math.ceil(0.1 / max(share, 1e-6)) + 1, _MOST_THIN, _MOST_WORK / work))
+
+
+def _linear_terms(problem: NowcastProblem) -> NDArray:
+    series, terms = problem.prior.at_anchor.shape
+    return np.argwhere(problem.prior.deviation[1::terms].reshape(-1, series, series).T)[:, ::-1]
+
+
+def _posterior(problem: NowcastProblem, records: Records) -> Chains:
+    """In the user's units."""
+    names, scale, prior = problem.data.names, problem.scale, problem.prior
+    (series, terms), coefficients = prior.at_anchor.shape, records["coefficients"]
+    slopes = (
+        coefficients[:, :, 1::terms].reshape(*coefficients.shape[:2], -1, series, series)
+        * scale
+        / scale[:, None]
+    )
+    intercepts = problem.centre + scale * coefficients[:, :, 0] - problem.centre @ slopes.sum(axis=2)
+    sds, pairs = np.sqrt(records["cov"].diagonal(axis1=2, axis2=3)), np.triu_indices(series, 1)
+    linear, learned = _linear_terms(problem), np.diff(prior.lengths)[prior.functions[:, 1], 0] > 0
+
+    def named(terms: NDArray) -> list[str]:
+        return [f"{names[equation]}~{names[source]}@{lag + 1}" for lag, source, equation in terms]
+
+    parts = {
+        "intercept": (intercepts, names),
+        "slope": (slopes[..., *linear.T], named(linear)),
+        "error_sd": (sds * scale, names),
+        "error_correlation": (
+            (records["cov"] / sds[..., None] / sds[..., None, :])[..., *pairs],
+            [f"{names[one]}, {names[other]}" for one, other in zip(*pairs, strict=True)],
+        ),
+        "log_amplitude": (records["log_amplitude"], named(prior.functions)),
+        "length_scale": (records["length"][..., learned], named(prior.functions[learned])),
+    }
+    return Chains(
+        {name: np.ascontiguousarray(draws) for name, (draws, labels) in parts.items() if labels},
+        {name: tuple(labels) for name, (_, labels) in parts.items() if labels},
+        np.zeros(sds.shape[:2], bool),
+    )
+
+
+def _assemble(
+    problem: NowcastProblem, records: Records, posterior: Chains, thin: int, seed: int
+) -> NowcastFit:
+    model, data, mask, size = problem.model, problem.data, problem.hidden, problem.data.timeline.size
+    flat = {name: each.reshape(model.chains * model.draws, *each.shape[2:]) for name, each in records.items()}
+    draws, hidden = VarDraw(*(flat[name] for name in VarDraw._fields)), flat["hidden"]
+    centre, scale, owner = problem.centre[:, None], problem.scale[:, None], np.nonzero(mask)[0]
+    path = np.repeat(problem.start[None], 3, axis=0)
+    path[:, mask] = outlook.band(hidden)
+
+    # The forecasts run on to the end of any longer period that the horizon cuts.
+    horizon = model.horizon or (data.timeline.per_year if data.timeline.dated else 12)
+    overhangs = [(each.end + 1 - size - horizon) % each.step for each in data.series]
+    future = outlook.forecasts(problem, draws, hidden, horizon + max(overhangs), seed)
+    first = max(min(each.end + each.step * (len(each.levels) - 3 * each.back - 2) for each in data.series), 0)
+    paths = centre + scale * np.concatenate([outlook.latest(problem, hidden, size - first), future], axis=2)
+    own = [
+        outlook.own_periods(each, paths[:, at, : size - first + horizon + overhang], first)
+        for at, (each, overhang) in enumerate(zip(data.series, overhangs, strict=True))
+    ]
+    acceptance = float(records["acceptance"].mean())
+    return NowcastFit(
+        status=posterior.status,
+        warnings=(
+            *posterior.warnings,
+            *doubts.sampler_doubts(data, mask, records["hidden"], acceptance),
+            *doubts.several_modes(problem.prior.functions, mask, posterior.status),
+            *problem.warnings,
+            *doubts.forecast_doubts(data, path[0], future, [levels for _, levels in own]),
+        ),
+        lags=int(model.lags),
+        thin=int(thin),
+        acceptance=acceptance,
+        posterior=posterior,
+        _data=data,
+        _path=centre + scale * path,
+        _forecast=outlook.band(centre + scale * future[..., :horizon]),
+        _nowcast=tuple(values for values, _ in own),
+        _levels=tuple(levels for _, levels in own),
+        _linear=_linear_terms(problem),
+        _unknown=problem.prior.functions,
+        _functions=outlook.functions(problem, draws, path[0]),
+        _responses=outlook.responses(problem, draws, hidden, min(horizon, _LONGEST_RESPONSE) + 1, seed),
+        _hidden=mask,
+        _hidden_draws=problem.centre[owner]
+        + problem.scale[owner] * hidden[outlook.evenly(len(hidden), _KEPT_PATHS)],
+    )

@@ -1,0 +1,34 @@
+"""Made-up series from the nowcast's paper."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from jaxcredit.errors import check_seed, check_whole
+
+_BURN_IN = 100
+
+
+def simulate_mixed(periods: int = 400, *, every: int = 3, seed: int = 0) -> pd.DataFrame:
+    """Two series, of which `z` is seen only in `every`-th period. `attrs["z"]` has all of it.
+
+        x[t] = −0.2 + 0.2 x[t−1] + 0.5 z[t−1]² + noise
+        z[t] = −0.2 + 0.2 z[t−1] + 2 Φ(x[t−1]) − 1 + noise
+
+    The two noises have variances of 1, and a covariance of 0.2.
+    """
+    check_whole("periods", periods, 1, 10**6)
+    check_whole("every", every, 1, periods)
+    check_seed(seed)
+    x, z = (
+        np.random.default_rng(seed)
+        .multivariate_normal([0, 0], [[1, 0.2], [0.2, 1]], _BURN_IN + periods, method="cholesky")
+        .T
+    )
+    for now in range(1, len(x)):
+        x[now] += -0.2 + 0.2 * x[now - 1] + 0.5 * z[now - 1] ** 2
+        z[now] += -0.2 + 0.2 * z[now - 1] + 2 * ndtr(x[now - 1]) - 1
+    period, x, z = np.arange(1, periods + 1), x[_BURN_IN:], z[_BURN_IN:]
+    table = pd.DataFrame({"period": period, "x": x, "z": np.where(period % every == 0, z, np.nan)})
+    table.attrs["z"] = z.tolist()
+    return table
