@@ -1,4 +1,4 @@
-"""The nowcast's sampler on the paper's simulation: beside a dense GP and NUTS, and on ten times the periods."""
+"""The nowcast's sampler on the paper's simulation: beside a dense GP and NUTS, and on a long sample."""
 
 import time
 from collections.abc import Callable

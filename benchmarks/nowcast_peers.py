@@ -114,7 +114,7 @@ def _basis_model(problem: NowcastProblem) -> None:
 def nuts(problem: NowcastProblem, chains: int, draws: int, dense: bool) -> Callable[[], dict]:
     """A function that draws from warmed chains."""
     blocks = [("intercept", "slope", "length", "amplitude", "white", "root")] if dense else False
-    start = init_to_value(values={"hidden": problem.start[1, problem.hidden[1]], "root": np.eye(2)})
+    start = init_to_value(values={"hidden": problem.start[1, problem.hidden[1]], "root": jnp.eye(2)})
     kernel = NUTS(
         partial(_basis_model, problem), dense_mass=blocks, init_strategy=start, target_accept_prob=0.7
     )

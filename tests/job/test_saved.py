@@ -54,6 +54,7 @@ def test_fits_come_back_whole_and_give_the_same_losses(pd_fit, lgd_fit, tmp_path
         "frailty-full-1",
         "downturn-1",
         "cure-1",
+        "nowcast-1",
         "recovery-1",
         "downturn-period-1",
         "migration-shares-1",
