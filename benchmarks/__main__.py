@@ -21,6 +21,7 @@ WORKLOADS = (
     "hamilton",
     "recovery",
     "nowcast",
+    "allocation",
     "demo",
 )
 STUDIES = (
@@ -33,6 +34,7 @@ STUDIES = (
     "recovery_study",
     "nowcast_coverage",
     "nowcast_gdp",
+    "allocation_study",
 )
 
 

@@ -7,6 +7,11 @@ if TYPE_CHECKING:
     from jaxcredit.errors import InputError
     from jaxcredit.job.runner import run
     from jaxcredit.job.saved import load, save
+    from jaxcredit.models.allocation.results import AllocationResult, BacktestResult
+    from jaxcredit.models.allocation.rolling import backtest
+    from jaxcredit.models.allocation.simulator import simulate_returns
+    from jaxcredit.models.allocation.single import allocate
+    from jaxcredit.models.allocation.strategy import Strategy
     from jaxcredit.models.cure.fit import CureFit
     from jaxcredit.models.cure.model import CureModel
     from jaxcredit.models.cure.simulator import simulate_workouts
@@ -38,6 +43,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "AllocationResult",
+    "BacktestResult",
     "CureFit",
     "CureModel",
     "DownturnFit",
@@ -56,6 +63,9 @@ __all__ = [
     "NowcastModel",
     "RecoveryFit",
     "RecoveryModel",
+    "Strategy",
+    "allocate",
+    "backtest",
     "load",
     "numpyro_model",
     "plot",
@@ -71,12 +81,15 @@ __all__ = [
     "simulate_mixed",
     "simulate_panel",
     "simulate_recoveries",
+    "simulate_returns",
     "simulate_shares",
     "simulate_workouts",
 ]
 
 # Names load on first use, so that `jaxcredit --help` does not wait for JAX.
 _HOMES = {
+    "AllocationResult": "models.allocation.results",
+    "BacktestResult": "models.allocation.results",
     "CureFit": "models.cure.fit",
     "CureModel": "models.cure.model",
     "DownturnFit": "models.downturn.fit",
@@ -95,6 +108,9 @@ _HOMES = {
     "NowcastModel": "models.nowcast.model",
     "RecoveryFit": "models.recovery.fit",
     "RecoveryModel": "models.recovery.model",
+    "Strategy": "models.allocation.strategy",
+    "allocate": "models.allocation.single",
+    "backtest": "models.allocation.rolling",
     "load": "job.saved",
     "numpyro_model": "models.frailty.posterior",
     "plot": "report.figures",
@@ -110,6 +126,7 @@ _HOMES = {
     "simulate_mixed": "models.nowcast.simulator",
     "simulate_panel": "models.frailty.simulator",
     "simulate_recoveries": "models.recovery.simulator",
+    "simulate_returns": "models.allocation.simulator",
     "simulate_shares": "models.migration.simulator",
     "simulate_workouts": "models.cure.simulator",
 }

@@ -9,6 +9,7 @@ import typer
 from typer import Argument, Option
 
 import jaxcredit
+from jaxcredit.cli.allocation import allocate, backtest
 from jaxcredit.cli.cure import cure
 from jaxcredit.cli.downturn import downturn
 from jaxcredit.cli.frailty import frailty
@@ -94,5 +95,5 @@ def run(
     finish(jaxcredit.run(job, out=out, seed=seed, devices=devices, progress=not quiet), json, out, quiet)
 
 
-for _command in (frailty, downturn, recovery, cure, migration, nowcast):
+for _command in (frailty, downturn, recovery, cure, migration, nowcast, allocate, backtest):
     app.command()(_command)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
@@ -55,11 +56,13 @@ def text_writer(text: str) -> Writer:
 
 
 def csv_writer(table: pd.DataFrame) -> Writer:
-    """A heading that a spreadsheet would run as a formula gets a leading quote, which the readers ignore."""
-    safe = [
-        f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name for name in table.columns
-    ]
-    return text_writer(table.to_csv(index=False, header=safe, lineterminator="\n"))
+    """Text that a spreadsheet would run as a formula gets a leading quote. Names still match with it."""
+
+    def safe(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and re.match(r"[=+@\t\r]|-(?!\d+$)", cell) else cell
+
+    texts = {name: table[name].map(safe) for name in table.select_dtypes(exclude="number")}
+    return text_writer(table.assign(**texts).rename(columns=safe).to_csv(index=False, lineterminator="\n"))
 
 
 def write_files(folder: Path, writers: Mapping[str, Writer]) -> None:

@@ -37,9 +37,13 @@ class Record:
     @contextmanager
     def step(self, label: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
         """Time a step, and show its progress."""
-        began = time.perf_counter()
-        with progress_bar(label, total, self.progress) as advance:
+        with self.timer(label), progress_bar(label, total, self.progress) as advance:
             yield advance
+
+    @contextmanager
+    def timer(self, label: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
         self.timings[label] = round(self.timings.get(label, 0) + time.perf_counter() - began, 3)
 
     def note_inputs(self, files: Iterable[Path]) -> None:

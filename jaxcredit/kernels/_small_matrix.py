@@ -3,16 +3,35 @@
 Inside a scan, a call to BLAS or LAPACK costs more than the arithmetic on a matrix this small.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Float
 
 from jaxcredit.kernels.arrays import Array
 
 _LARGEST_ELEMENTWISE = 10  # LAPACK's inverse is the faster one from about here
 _LARGEST_UNTHREADED = 128
+
+
+def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which calls LAPACK, as a loop when it is batched on a CPU. It then has no gradient.
+
+    In jaxlib 0.10 a batched call waits for the pool of threads in which it runs, so as many of them at once
+    as there are cores never return. On matrices this small the loop is as fast.
+    """
+    looped = jax.custom_batching.sequential_vmap(lambda *arguments: function(*arguments))
+    return lambda *arguments: (looped if jax.default_backend() == "cpu" else function)(*arguments)
+
+
+@one_by_one
+def solve_definite(matrix: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    """For a positive definite matrix."""
+    return cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), right)
 
 
 def matvec(matrix: Float[Array, "... m n"], vector: Float[Array, "... n"]) -> Float[Array, "... m"]:

@@ -5,6 +5,7 @@ has, for each lag and input, the input itself and then the other terms, each mad
 multiple of the first. Their prior is the Gaussian process conditioned on that zero.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int
 
 from jaxcredit.kernels._noise import GAMMA_TRIES, as_gamma, as_normal, uniforms
-from jaxcredit.kernels._small_matrix import inverse_root, matmul
+from jaxcredit.kernels._small_matrix import inverse_root, matmul, one_by_one
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.gp_basis import Basis, basis_deviations, basis_functions
 from jaxcredit.kernels.gp_var import GpVar
@@ -185,7 +186,7 @@ def _factor(precision: Array, shift: Array, deviations: Array, tied: Array) -> A
     system = jnp.eye(len(shift), dtype=shift.dtype) + tied + deviations[:, None] * precision * deviations
     shift = deviations * shift
     bordered = jnp.block([[system, shift[:, None]], [shift[None], 1 + 2 * shift @ shift]])
-    return lax.linalg.cholesky(bordered, symmetrize_input=False)
+    return one_by_one(partial(lax.linalg.cholesky, symmetrize_input=False))(bordered)
 
 
 def _solve(root: Array, noise: Array) -> Array:

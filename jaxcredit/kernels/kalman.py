@@ -9,6 +9,7 @@ covariance is inverted, so any of them may be singular.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from jaxcredit.kernels._small_matrix import invert, matmul, sandwich, square_root
+from jaxcredit.kernels._small_matrix import invert, matmul, one_by_one, sandwich, square_root
 from jaxcredit.kernels.arrays import Array
 
 __all__ = [
@@ -167,9 +168,8 @@ def kalman_ffbs(key: Array, dynamics: Dynamics, evidence: Evidence) -> Float[Arr
     size = jnp.sqrt(jnp.diagonal(found.predicted_cov[1:], axis1=1, axis2=2))
     unit = jnp.where(size > 0, 1 / size, 0)
     units = unit[:, :, None] * unit[:, None]
-    inverse = units * jnp.linalg.pinv(
-        units * found.predicted_cov[1:], hermitian=True, rtol=jnp.finfo(unit.dtype).eps ** 0.75
-    )
+    pseudo_inverse = partial(jnp.linalg.pinv, hermitian=True, rtol=jnp.finfo(unit.dtype).eps ** 0.75)
+    inverse = units * jax.vmap(one_by_one(pseudo_inverse))(units * found.predicted_cov[1:])
     gain = jnp.pad(found.cov[:-1] @ dynamics.transition.T @ inverse, ((0, 1), (0, 0), (0, 0)))
     # The error that the next state leaves, as a sum of two independent parts: no covariance is subtracted.
     own, shock = jax.random.normal(key, (2, *found.mean.shape), found.mean.dtype)

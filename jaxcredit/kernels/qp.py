@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Bool, Float, Int
 
 from jaxcredit.kernels._bisection import bisect
+from jaxcredit.kernels._small_matrix import solve_definite
 from jaxcredit.kernels.arrays import Array
 
 __all__ = ["QpSolution", "QuadraticProgram", "solve_qp"]
@@ -21,22 +21,24 @@ __all__ = ["QpSolution", "QuadraticProgram", "solve_qp"]
 class QuadraticProgram(NamedTuple):
     """Minimise ½ x'·quadratic·x + linear·x + penalty·|rows·x|, subject to lower ≤ rows·x ≤ upper.
 
-    `quadratic` is positive semi-definite. Bounds may be infinite, or equal.
+    `quadratic` is positive semi-definite. Bounds may be infinite, or equal. The bounds and penalties may
+    have n more entries than there are rows: the first n are then for x itself, which is faster than rows of
+    the identity.
     """
 
     quadratic: Float[Array, "n n"]
     linear: Float[Array, " n"]
     rows: Float[Array, "row n"]
-    lower: Float[Array, " row"]
-    upper: Float[Array, " row"]
-    penalty: Float[Array, " row"] | None = None
+    lower: Float[Array, " form"]
+    upper: Float[Array, " form"]
+    penalty: Float[Array, " form"] | None = None
 
 
 class QpSolution(NamedTuple):
     """`converged` says that the optimality conditions hold. It is false if there is no minimum."""
 
     x: Float[Array, " n"]
-    multipliers: Float[Array, " row"]
+    multipliers: Float[Array, " form"]
     converged: Bool[Array, ""]
     newton_steps: Int[Array, ""]
 
@@ -53,11 +55,12 @@ def solve_qp(problem: QuadraticProgram, admm_steps: int = 100, newton_steps: int
     """The minimum, whatever the units of the variables, the rows and the objective."""
     diagonal = jnp.diagonal(problem.quadratic)
     unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, _or_one(diagonal.max())))
-    length = _or_one(jnp.linalg.norm(problem.rows * unit, axis=1))
+    norms = _or_one(jnp.linalg.norm(problem.rows * unit, axis=1))
+    length = jnp.concatenate([unit[: _own(problem)], norms])
     scaled = QuadraticProgram(
         unit[:, None] * problem.quadratic * unit,
         unit * problem.linear,
-        problem.rows * unit / length[:, None],
+        problem.rows * unit / norms[:, None],
         problem.lower / length,
         problem.upper / length,
         jnp.zeros_like(length) if problem.penalty is None else problem.penalty * length,
@@ -68,15 +71,15 @@ def solve_qp(problem: QuadraticProgram, admm_steps: int = 100, newton_steps: int
 
 
 def _admm(problem: QuadraticProgram, steps: int) -> tuple[Array, Array]:
-    rows, identity = problem.rows, jnp.eye(len(problem.linear), dtype=problem.linear.dtype)
-    stiffness, damping = jnp.where(problem.lower == problem.upper, 30, 0.3).astype(rows.dtype), 1e-4
-    system = problem.quadratic + damping * identity + rows.T * stiffness @ rows
-    inverse = cho_solve(cho_factor(system), identity)
+    identity = jnp.eye(len(problem.linear), dtype=problem.linear.dtype)
+    stiffness, damping = jnp.where(problem.lower == problem.upper, 30, 0.3).astype(identity.dtype), 1e-4
+    system = _stiffened(problem, stiffness) + damping * identity
+    inverse = solve_definite(system, identity)
 
     def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, forms, multipliers = state
-        x = (damping * x - problem.linear + (stiffness * forms - multipliers) @ rows) @ inverse
-        pushed = 1.6 * (x @ rows.T) - 0.6 * forms + multipliers / stiffness
+        x = (damping * x - problem.linear + _pull(problem, stiffness * forms - multipliers)) @ inverse
+        pushed = 1.6 * _forms(problem, x) - 0.6 * forms + multipliers / stiffness
         forms = _nearest(problem, pushed, stiffness)[0]
         return x, forms, stiffness * (pushed - forms)
 
@@ -86,21 +89,21 @@ def _admm(problem: QuadraticProgram, steps: int) -> tuple[Array, Array]:
 
 
 def _polish(problem: QuadraticProgram, x: Array, multipliers: Array, most: int) -> _Polish:
-    rows, eps = problem.rows, jnp.finfo(x.dtype).eps
+    eps = jnp.finfo(x.dtype).eps
     tolerance, stiffest = eps**0.7, eps**-0.45
 
     def forces(x: Array, state: _Polish) -> tuple[Array, Array, Array]:
         """The augmented Lagrangian's gradient, the multipliers that x implies, and the rows that hold it."""
-        pushed = rows @ x + state.multipliers / state.stiffness
+        pushed = _forms(problem, x) + state.multipliers / state.stiffness
         forms, held = _nearest(problem, pushed, state.stiffness)
         implied = state.stiffness * (pushed - forms)
-        return problem.quadratic @ x + problem.linear + implied @ rows, implied, held
+        return problem.quadratic @ x + problem.linear + _pull(problem, implied), implied, held
 
     def step(state: _Polish) -> _Polish:
         gradient, _, held = forces(state.x, state)
-        system = problem.quadratic + rows.T * (state.stiffness * held) @ rows
+        system = _stiffened(problem, state.stiffness * held)
         system += 16 * len(system) * eps * jnp.diag(1 + jnp.diagonal(system))
-        move = -cho_solve(cho_factor(system), gradient)
+        move = -solve_definite(system, gradient)
         x = state.x + move * _step_length(problem, state, move)
 
         gradient, implied, _ = forces(x, state)
@@ -128,7 +131,7 @@ def _polish(problem: QuadraticProgram, x: Array, multipliers: Array, most: int) 
 
 def _step_length(problem: QuadraticProgram, state: _Polish, move: Array) -> Array:
     """The exact minimum along `move`, where the slope is piecewise linear."""
-    pushed, turn = problem.rows @ state.x + state.multipliers / state.stiffness, problem.rows @ move
+    pushed, turn = _forms(problem, state.x) + state.multipliers / state.stiffness, _forms(problem, move)
     slope, curvature = move @ (problem.quadratic @ state.x + problem.linear), move @ problem.quadratic @ move
 
     def derivative(length: Array) -> Array:
@@ -137,6 +140,25 @@ def _step_length(problem: QuadraticProgram, state: _Polish, move: Array) -> Arra
         return slope + length * curvature + pressure @ turn
 
     return bisect(derivative, jnp.zeros_like(slope), jnp.full_like(slope, 2))
+
+
+def _own(problem: QuadraticProgram) -> int:
+    """The number of bounds on x itself: n, or 0."""
+    return len(problem.lower) - len(problem.rows)
+
+
+def _forms(problem: QuadraticProgram, x: Array) -> Array:
+    return jnp.concatenate([x[: _own(problem)], x @ problem.rows.T])
+
+
+def _pull(problem: QuadraticProgram, forces: Array) -> Array:
+    own = _own(problem)
+    return forces[own:] @ problem.rows + (forces[:own] if own else 0)
+
+
+def _stiffened(problem: QuadraticProgram, stiffness: Array) -> Array:
+    own, rows = _own(problem), problem.rows
+    return problem.quadratic + rows.T * stiffness[own:] @ rows + (jnp.diag(stiffness[:own]) if own else 0)
 
 
 def _nearest(problem: QuadraticProgram, pushed: Array, stiffness: Array) -> tuple[Array, Array]:

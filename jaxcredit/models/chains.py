@@ -40,7 +40,7 @@ class Chains(Result):
         figures, table, found = self.diagnostics, self._summary, []
         if self.status != "converged":
             found.append(
-                f"The sampler did not converge: R-hat is {figures['max_rhat']:.3f} for "
+                f"The sampler did not converge: R-hat is {figures['max_rhat']:.4f} for "
                 f"{table['rhat'].fillna(np.inf).idxmax()}, above {MAX_RHAT}. Raise warmup and draws."
             )
         elif figures["min_ess"] < _FEWEST_EFFECTIVE:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
 from jaxcredit.errors import InputError, check_choice
+from jaxcredit.models.allocation.results import AllocationResult, BacktestResult
 from jaxcredit.models.chains import Chains
 from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.downturn.fit import DownturnFit, histogram_of, period_regimes
@@ -23,6 +24,7 @@ from jaxcredit.models.nowcast.fit import NowcastFit
 from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.models.results import Result
 from jaxcredit.report import (
+    allocation_figures,
     cure_figures,
     frailty_figures,
     migration_figures,
@@ -44,7 +46,8 @@ def plot(result: Result, kind: str | None = None) -> Figure:
     "term_structure". A cure fit has "curves", "dependence" and "groups". A migration fit has
     "matrix", "shares" and "chains". A recovery fit has "mixture", "coefficients", "cycle", "bayes_factor"
     and "chains". A downturn fit has "law", and with period regimes "cycle". A nowcast has "forecast",
-    "path", "functions", "impulse_responses" and "chains".
+    "path", "functions", "impulse_responses" and "chains". An allocation has "weights" and "path", and a
+    backtest "wealth", "drawdowns" and "weights".
     """
     kinds: dict[str, Callable[[Any], Figure]]
     if isinstance(result, FrailtyFit):
@@ -61,6 +64,8 @@ def plot(result: Result, kind: str | None = None) -> Figure:
         kinds = migration_figures.available(result)
     elif isinstance(result, NowcastFit):
         kinds = nowcast_figures.available(result)
+    elif isinstance(result, AllocationResult | BacktestResult):
+        kinds = allocation_figures.available(result)
     elif isinstance(result, LossResult):
         kinds = {"loss": lambda loss: _loss(loss, {})}
     elif isinstance(result, JobResult):

@@ -14,6 +14,7 @@ import jaxcredit
 from jaxcredit.models.loss.result import percent
 from jaxcredit.models.results import Result
 from jaxcredit.report import (
+    allocation_tables,
     cure_tables,
     frailty_tables,
     migration_tables,
@@ -39,6 +40,7 @@ _TEMPLATES.globals.update(
     moves=migration_tables,
     recoveries=recovery_tables,
     nowcasts=nowcast_tables,
+    portfolios=allocation_tables,
     numbers=numbers,
     percent=percent,
     version=jaxcredit.__version__,

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from jaxcredit.models.allocation.results import AllocationResult, BacktestResult
 from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.downturn.fit import DownturnFit, period_regimes
 from jaxcredit.models.frailty.fit import FrailtyFit
@@ -10,7 +11,8 @@ from jaxcredit.models.loss.result import LossResult, percent
 from jaxcredit.models.migration.fit import MigrationFit
 from jaxcredit.models.nowcast.fit import NowcastFit
 from jaxcredit.models.recovery.fit import RecoveryFit
-from jaxcredit.report import cure_tables, migration_tables, nowcast_tables, recovery_tables
+from jaxcredit.models.results import Result
+from jaxcredit.report import allocation_tables, cure_tables, migration_tables, nowcast_tables, recovery_tables
 from jaxcredit.report.frailty_tables import (
     COMPARISONS,
     cells_grid,
@@ -42,9 +44,7 @@ _COMPARATORS = {
 }
 
 
-def headline(
-    result: JobResult | FrailtyFit | DownturnFit | CureFit | MigrationFit | RecoveryFit | NowcastFit,
-) -> list[tuple[str, Grid]]:
+def headline(result: Result) -> list[tuple[str, Grid]]:
     """What a command prints: tables, each after a sentence."""
     if isinstance(result, FrailtyFit):
         parts = [(frailty_lead(result), cells_grid(result))]
@@ -63,6 +63,9 @@ def headline(
         return recovery_tables.headline(result)
     if isinstance(result, NowcastFit):
         return nowcast_tables.headline(result)
+    if isinstance(result, AllocationResult | BacktestResult):
+        return allocation_tables.headline(result)
+    assert isinstance(result, JobResult)
     defaulted = cure_tables.defaulted_lead(result.loss.defaulted_book)
     lead = f"{loss_lead(result.loss)} ± is one Monte Carlo standard error. {defaulted}"
     return [(lead.strip(), variants_grid(result) if result.variants else measures_grid(result.loss))]

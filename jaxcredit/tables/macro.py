@@ -32,6 +32,7 @@ class Macro:
     raw: Monthly  # what a scenario's changes are measured from
     spacing: int  # months between the table's rows
     unused: tuple[str, ...]  # the table's other series
+    later: Monthly | None = None  # its rows after the history, which fill the months before a scenario
 
 
 class Scenario(NamedTuple):
@@ -83,7 +84,10 @@ def read_macro(
     timeline = replace(timeline, first=timeline.first + empty, size=timeline.size - empty)
     unused = tuple(name for name in found.names if plain_name(name) not in map(plain_name, names))
     spacing = int(np.gcd.reduce(found.start - found.start[0]))
-    return Macro(timeline, names, transforms, *_standardised(values[empty:]), raw, spacing, unused)
+    later = None
+    if as_of is None and not used.all():
+        later = found.monthly(names, ["level"] * len(names), ~used, "")
+    return Macro(timeline, names, transforms, *_standardised(values[empty:]), raw, spacing, unused, later)
 
 
 def other_panels(macro: Macro) -> dict[str, Macro]:
@@ -141,6 +145,7 @@ def read_scenario(
     names, transforms = [macro.names[at] for at in places], [macro.transforms[at] for at in places]
     units = "Give levels in the macro table's units, not changes."
     future = found.monthly(names, transforms, used, units).window(past.end_month, size * past.months)
+    warnings += _fill_start(future, int(found.start[used].min()) - past.end_month, macro, places)
     before, ahead = (
         macro.raw.window(past.end_month - 12, 12)[:, places],
         replace(past, first=past.first + past.size, size=size),
@@ -156,6 +161,23 @@ def read_scenario(
     values = np.full((size, len(macro.names)), np.nan)
     values[:, places] = scores
     return Scenario(values, warnings)
+
+
+def _fill_start(future: NDArray, late: int, macro: Macro, places: list[int]) -> list[str]:
+    """A scenario that starts `late` months after the history takes those from the macro table, in place."""
+    past = macro.timeline
+    if late and macro.later:
+        future[:late] = macro.later.window(past.end_month, late)[:, places]
+    if not np.isnan(future[:late]).all():
+        return [
+            f"The scenario starts {late} months after the default history ends. The macro table fills them."
+        ]
+    if late % past.months >= max(macro.spacing, 3):
+        return [
+            f"The scenario starts partway through {past.label(past.size + late // past.months)}, so its "
+            "values there stand for that whole period. Add the earlier months."
+        ]
+    return []
 
 
 def _check_measured(subject: str, score: NDArray, level: NDArray, ahead: Timeline) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, did_you_mean, listing
+from jaxcredit.tables.dates import month_and_day, read_days
 from jaxcredit.tables.periods import PERIOD_MONTHS, Timeline, parse_period, read_periods, with_period_column
 from jaxcredit.tables.reader import Columns, TableLike, open_table, split_options
 from jaxcredit.tables.series import check_varies, series_names
@@ -128,8 +129,8 @@ def find_series(name: str, names: Sequence[str], option: str) -> int:
         raise InputError(f"The series {name!r} is in several columns or tables. Rename one, or drop it.")
     if not found:
         raise InputError(
-            f"{option} names the unknown series {name!r}.{did_you_mean(name, names)} The series are: "
-            f"{listing(names, 30)}."
+            f"{option} names the unknown series {name!r}.{did_you_mean(name, names)} The series to choose "
+            f"from are: {listing(names, 30)}."
         )
     return found[0]
 
@@ -151,6 +152,8 @@ def _read_sheet(source: TableLike, what: str, columns: Columns, drop: Sequence[s
     spacing = math.gcd(*(starts - starts[0]).tolist()) or periods[0].months
     # Dates or months that lie a quarter apart stand for the calendar's quarters.
     months = spacing if periods[0].months == 1 and spacing in PERIOD_MONTHS.values() else periods[0].months
+    if periods[0].months == 1 and kind != "integer" and _are_ends(table, kind, starts[0] % months):
+        months = 1
     ends = starts if kind == "integer" else (starts // months + 1) * months - 1
     if np.ptp(ends) > MAX_PERIODS:
         raise InputError(f"{table.name} spans over {MAX_PERIODS:,} periods. Look for a mistyped one.")
@@ -159,12 +162,18 @@ def _read_sheet(source: TableLike, what: str, columns: Columns, drop: Sequence[s
     return _Sheet(table, ends[codes], spacing, kind != "integer")
 
 
+def _are_ends(table: Table, kind: str, month: int) -> bool:
+    """Whether rows end their own periods, as a fiscal year's do. `month` counts within the calendar's."""
+    return month_and_day(read_days(table, "period"))[1].min() >= 28 if kind == "date" else month > 0
+
+
 def _base(sheets: Sequence[_Sheet]) -> int:
     """The spacing of the most frequent table, in which all the others must nest."""
     finest = min(sheets, key=lambda sheet: sheet.spacing)
 
     def rows(sheet: _Sheet) -> str:
-        return f"{sheet.table.name} has a row every {sheet.spacing} {'months' if sheet.dated else 'integers'}"
+        unit = ("month" if sheet.dated else "step") + "s" * (sheet.spacing > 1)
+        return f"{sheet.table.name} has a row every {sheet.spacing} {unit}"
 
     for sheet in sheets:
         if sheet.dated != finest.dated or sheet.spacing % finest.spacing:
@@ -207,7 +216,10 @@ def _read_series(
     known = ~np.isnan(values) & (sheet.ends <= last)
     if transform == "growth":
         table.refuse(known & (values <= 0), name, "is not positive, so has no growth", "Use 'difference'.")
+    if not known.any() and not np.isnan(values).all():
+        raise InputError(f"{subject} has no value up to as_of. Give a later one.")
     check_varies(subject, values[known], values[known])
+    _refuse_stray(table, name, sheet.ends, known)
     ends = sheet.ends[known]
     spacing = math.gcd(*(ends - ends[0]).tolist())
     if spacing > _LONGEST_STEP * base or (yearly and transform != "level" and 12 % spacing):
@@ -218,13 +230,21 @@ def _read_series(
     own_row, changed = spacing == sheet.spacing and sheet.dated, transform != "level" and not yearly
     # A value with empty cells around it is a snapshot. One in a table of quarters is about the whole quarter.
     usual = (("point", "sum"), ("average", "growth"))[own_row][changed]
+    calendar, named = sheet.dated and spacing in PERIOD_MONTHS.values(), aggregate not in (None, "point")
+    if named and spacing == base:
+        warnings.append(f"The aggregate of {name} has no effect: its values are as frequent as any.")
+    elif calendar and not own_row and ends[0] % spacing < sheet.spacing:
+        if named:
+            ends = (ends // spacing + 1) * spacing - 1
+            warnings.append(f"Each value of {name} is taken for the {spacing} months that start at its row.")
+            known[known] = ends <= last
+            ends = ends[ends <= last]
+        elif aggregate is None:
+            warnings.append(
+                f"Each value of {name} is taken for a snapshot at its row. If it is for the {spacing} months "
+                f"that start there, give the aggregate {('average', 'growth')[changed]!r}."
+            )
     aggregate = "point" if spacing == base else aggregate or usual
-    calendar = sheet.dated and spacing in PERIOD_MONTHS.values()
-    if calendar and not own_row and aggregate not in ("point", usual) and ends[0] % spacing < sheet.spacing:
-        ends = (ends // spacing + 1) * spacing - 1
-        warnings.append(f"Each value of {name} is taken for the {spacing} months that start at its row.")
-        known[known] = ends <= last
-        ends = ends[ends <= last]
     levels = np.full(np.ptp(ends) // spacing + 1, np.nan)
     levels[(ends - ends.min()) // spacing] = values[known]
     months = spacing if calendar and (ends[0] + 1) % spacing == 0 else timeline.months
@@ -242,6 +262,17 @@ def _read_series(
         size = 1 if transform == "growth" else levels
         check_varies(f"{table.name}: the {transform} of the series {name!r}", found.values, size)
     return found
+
+
+def _refuse_stray(table: Table, name: str, ends: NDArray, known: NDArray) -> None:
+    """One misdated value would make a quarterly series a monthly one that is mostly missing."""
+    gaps = np.diff(np.sort(ends[known]))
+    usual = np.bincount(gaps).argmax()
+    if np.mean(gaps == usual) > 0.8 and gaps.min() < usual:
+        stray = known & (ends % usual != np.bincount(ends[known] % usual).argmax())
+        table.refuse(
+            stray, name, "is out of step with the series' other values", "Move it, or empty the cell."
+        )
 
 
 def _aligned(series: Sequence[Series], tables: Sequence[str], timeline: Timeline) -> MixedSeries:

@@ -40,6 +40,12 @@ def test_every_option_is_a_flag_with_the_same_default(name, model):
     }
 
 
+@pytest.mark.parametrize("name", ["allocate", "backtest"])
+def test_every_option_of_a_strategy_is_a_flag_with_the_same_default(name):
+    flags = {flag.name: flag.default for flag in get_command(app).commands[name].params} | {"name": "trp"}
+    assert vars(jc.Strategy()).items() <= flags.items()
+
+
 def test_run_prints_one_json_object_and_progress_apart(command, bank, tmp_path):
     done = command("run", bank(), "--json", "--out", tmp_path / "out", "--devices", 5, "--seed", 3)
     assert done.returncode == 0 and "Simulating" in done.stderr

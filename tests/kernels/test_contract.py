@@ -15,6 +15,7 @@ from jaxcredit.kernels import (
     beta_cycle,
     beta_mixture,
     bridge,
+    clustering,
     counts,
     gaussian_mixture,
     gaussian_process,
@@ -30,6 +31,8 @@ from jaxcredit.kernels import (
     loss,
     markov,
     metropolis,
+    online,
+    portfolio,
     qp,
     recovery,
     recovery_steps,
@@ -37,6 +40,7 @@ from jaxcredit.kernels import (
     risk,
     scenarios,
     severity,
+    sharpe,
     smp,
     steps,
     stretches,
@@ -113,7 +117,23 @@ def calls():
             lambda key, series, var, *rest: step(key, series, partial(gp_var.var_effects, var, 0), *rest)
         )
 
+    live, history = np.ones(3, bool), full(9, 3)
+    moments, mandate = portfolio.Moments(full(3), square, live), portfolio.Mandate(full(), full(), full(3))
+
     return [
+        (clustering.canonical_clusters, square),
+        (clustering.draw_targets, places[0], history),
+        (online.corn, history, live),
+        (online.log_optimal, history, live, np.ones(9, bool)),
+        (online.pamr, history, live),
+        (portfolio.ledoit_wolf, history, live),
+        (portfolio.limited_portfolio, moments, full(), mandate),
+        (portfolio.min_variance, moments),
+        (portfolio.penalised_portfolios, moments, history, mandate),
+        (portfolio.sample_moments, history, live),
+        (partial(portfolio.subset_portfolio, size=2, most=2), moments, history),
+        (partial(portfolio.tu_zhou, periods=9), moments),
+        (partial(sharpe.sharpe_test, draws=10), key, ramp, ramp),
         (partial(gp_basis.basis_deviations, terms=3), basis, full(), full()),
         (partial(gp_basis.basis_functions, terms=3), basis, full(2)),
         (gp_basis.basis_series, basis, full(3), full(2)),

@@ -211,12 +211,36 @@ def test_quarters_as_dates_or_among_the_months_are_the_same_quarters(place):
         found = prepared(*tables, series=CHANGES, aggregate={"gdp": "growth"})
         assert_allclose(found.start, usual.start)
         assert ("start at its row" in " ".join(found.warnings)) == (place == 0 and len(tables) == 1)
+    assert ("for a snapshot" in " ".join(prepared(merged, series=CHANGES).warnings)) == (place == 0)
     early = prepared(monthly, quarterly, series=CHANGES, as_of="2015-05").data
     assert [each.label(early.timeline, each.seen[0][-1]) for each in early.series] == [
         "2015-05",
         "2015-05",
         "2015Q1",
     ]
+
+
+def test_fiscal_periods_end_at_their_dates():
+    monthly, quarterly, _ = economy()
+    for dates in (pd.date_range("2010-04-30", periods=39, freq="3ME"), monthly["month"][1:117:3]):
+        data = prepared(monthly, quarterly.assign(quarter=list(dates))).data
+        gdp = data.series[2]
+        assert (gdp.aggregate, gdp.label(data.timeline, gdp.end)) == ("average", str(next(iter(dates)))[:7])
+
+
+def test_the_macro_table_fills_the_months_before_a_scenario():
+    monthly = economy()[0]
+    history = jc.simulate_defaults(8).assign(period=lambda table: table["period"].astype(int) - 7)
+
+    def read(known, first):
+        model = jc.FrailtyModel(series={"output": "growth"})
+        macro = prepare_frailty(model, history, None, (), monthly[:known], None, ()).data.macro
+        return read_scenario(monthly[["month", "output"]][first:], macro)
+
+    whole, late = read(117, 108), read(117, 117)
+    assert_allclose(late.values, whole.values)
+    assert not whole.warnings and "macro table fills them" in late.warnings[0]
+    assert "partway through 2019" in read(108, 117).warnings[0]
 
 
 def weekly():
@@ -247,6 +271,12 @@ def weekly():
         ),
         (lambda m, q: (m, pd.concat([q, q[-1:]])), {}, "row 40.*repeats a period"),
         (lambda m, q: (m, q.rename(columns={"gdp": "Rate"})), {}, "'rate' is in several"),
+        (
+            lambda m, q: (m.assign(z=m["rate"].where((m.index % 3 == 2) | (m.index == 9))),),
+            {},
+            "row 10.*out of step",
+        ),
+        (None, {"as_of": "1990"}, "no value up to as_of"),
         (lambda m, q: (), {}, "No table"),
         (None, {"series": {"gpd": "level"}}, "series names the unknown series 'gpd'. Did you mean 'gdp'"),
         (None, {"aggregate": {"cpi": "sum"}}, "aggregate names the unknown series 'cpi'"),
@@ -283,6 +313,7 @@ def test_the_outliers_of_2020_give_a_warning_and_no_nan(shared):
     )
     fit = model.fit(*files)
     assert "extreme outliers: payrolls in 2020-04" in " ".join(fit.warnings)
+    assert "real_gdp in 2020Q2" in prepared(files[1], series={"real_gdp": "growth"}).warnings[0]
     assert all(
         np.isfinite(table).all(axis=None)
         for table in (fit.path, fit.forecast, fit.levels, fit.impulse_responses)

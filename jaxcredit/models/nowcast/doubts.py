@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from jaxcredit.errors import listing
 from jaxcredit.tables.mixed import MixedSeries
 
-_TREND, _EXTREME, _STUCK, _LEAST_ACCEPTANCE, _FAR = 0.75, 12, 1.1, 0.05, 3
+_TREND, _EXTREME, _STUCK, _LEAST_ACCEPTANCE, _FAR = 0.75, 9, 1.1, 0.05, 3
 
 
 def data_doubts(data: MixedSeries) -> Iterator[str]:
@@ -24,8 +24,10 @@ def data_doubts(data: MixedSeries) -> Iterator[str]:
         distance = np.abs(shocks - np.median(shocks))
         usual = np.quantile(distance, 0.9) / 1.645
         if 0 < _EXTREME * usual < distance.max():
-            when = series.label(data.timeline, ends[distance.argmax()])
-            extreme.append(f"{series.name} in {when} ({distance.max() / usual:.0f} usual deviations)")
+            periods = (series.label(data.timeline, end) for end in ends[distance > _EXTREME * usual])
+            extreme.append(
+                f"{series.name} in {listing(periods, 6)} (up to {distance.max() / usual:.0f} deviations)"
+            )
     if trending:
         yield (
             "Some series trend, which this model does not expect, so their forecasts are unreliable. "
@@ -33,7 +35,7 @@ def data_doubts(data: MixedSeries) -> Iterator[str]:
         )
     if extreme:
         yield (
-            f"There are extreme outliers: {listing(extreme)}. The errors are taken to be normal, so these "
+            f"There are extreme outliers: {'; '.join(extreme)}. The errors are taken to be normal, so these "
             "distort the fit, its forecasts and their bands. Empty those cells, or end before them with "
             "as_of."
         )
@@ -58,11 +60,16 @@ def sampler_doubts(data: MixedSeries, hidden: NDArray, draws: NDArray, acceptanc
         )
 
 
-def several_modes(functions: NDArray, hidden: NDArray, status: str) -> Iterator[str]:
-    if status != "converged" and hidden[functions[:, 1]].any():
+def several_modes(data: MixedSeries, functions: NDArray, status: str) -> Iterator[str]:
+    hidden = np.array([series.step > 1 for series in data.series])[functions[:, 1]]
+    if status != "converged" and hidden.any():
+        others = dict.fromkeys(f"{data.names[to]}~{data.names[of]}" for _, of, to in functions[~hidden])
+        remedy = f"keep only the other functions (--nonlinear {','.join(others)}), or " * (
+            0 < len(others) <= 6
+        )
         yield (
-            "A function of a hidden series can explain outliers in several ways, between which chains seldom "
-            "move. If more draws do not help, use nonlinear 'none', or leave out the wildest periods."
+            "A function of a less frequent series can fit the data in several ways, between which chains "
+            f"seldom move. More draws may then not help: {remedy}use --nonlinear none."
         )
 
 

@@ -160,7 +160,7 @@ def _assemble(
         warnings=(
             *posterior.warnings,
             *doubts.sampler_doubts(data, mask, records["hidden"], acceptance),
-            *doubts.several_modes(problem.prior.functions, mask, posterior.status),
+            *doubts.several_modes(data, problem.prior.functions, posterior.status),
             *problem.warnings,
             *doubts.forecast_doubts(data, path[0], future, [levels for _, levels in own]),
         ),

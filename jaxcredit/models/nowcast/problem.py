@@ -84,7 +84,7 @@ def _check_enough(model: NowcastSettings, data: MixedSeries) -> None:
         if (seen := len(each.seen[0])) < needed:
             raise InputError(
                 f"The series {each.name!r} has too few observations: {seen}, where {len(data.series)} series "
-                f"and {model.lags} lags need {needed}. Give more, or use fewer series or lags."
+                f"with lags {model.lags} need {needed}. Give more, or use fewer series or lags."
             )
 
 

@@ -1,0 +1,1 @@
+"""Portfolio allocation, and its backtest."""

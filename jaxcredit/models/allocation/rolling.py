@@ -1,0 +1,179 @@
+"""The rolling backtest: each strategy trades on its window, and is scored on the periods after."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxcredit.errors import check_between, check_seed, check_whole
+from jaxcredit.inference.compiling import quick_jit
+from jaxcredit.inference.devices import device_mesh
+from jaxcredit.inference.precision import double_precision
+from jaxcredit.inference.progress import progress_bar
+from jaxcredit.kernels.sharpe import sharpe_test
+from jaxcredit.models.allocation.results import BacktestResult
+from jaxcredit.models.allocation.single import check_window, read_tables
+from jaxcredit.models.allocation.strategy import OPTIONS, Rule, Strategy, as_rules
+from jaxcredit.models.allocation.windows import Decider, Windows
+from jaxcredit.models.results import status_of
+from jaxcredit.tables.reader import Columns, TableLike
+
+_FEWEST_TO_TEST = 20
+
+_test = quick_jit(sharpe_test)
+
+
+class Account(NamedTuple):
+    """By period, up to any ruin."""
+
+    weights: NDArray  # (period, asset): at the period's start
+    returns: NDArray
+    traded: NDArray
+
+
+def backtest(
+    returns: TableLike,
+    strategies: Sequence[str | Rule] | Mapping[str, str | Rule] | str | Rule | None = None,
+    *,
+    window: int | None = None,
+    rebalance: int = 1,
+    cost: float = 0.0,
+    percent: bool = False,
+    start: Any = None,
+    end: Any = None,
+    period_length: str | None = None,
+    market_values: TableLike = None,
+    seed: int = 0,
+    columns: Columns = None,
+    drop: Sequence[str] = (),
+    devices: int | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> BacktestResult:
+    """Run strategies on a rolling window.
+
+    Args:
+        strategies: Names, `Strategy` objects or your own functions, as a list or as a dict by label. By
+            default, all eleven.
+        window: The periods that a strategy sees. By default five years of them, or two of days, and at most
+            half the table. The first window begins at `start`.
+        rebalance: The periods between trades. Weights drift meanwhile.
+        cost: The share of each amount traded that is lost. The first purchase is free.
+        progress: Whether to show progress bars.
+
+    The other arguments are those of `allocate`. Each option goes to the named strategies that have it.
+    """
+    rules = as_rules(list(OPTIONS) if strategies is None else strategies, options)
+    check_whole("rebalance", rebalance, 1, 10**9)
+    check_between("cost", cost, 0, 0.1, ends=True)
+    check_seed(seed)
+    reading = {"percent": percent, "start": start, "end": end, "period_length": period_length}
+    panel, values = read_tables(returns, market_values, list(rules.values()), reading, columns, drop)
+    if window is None:
+        usual = round((2 if panel.per_year > 52 else 5) * panel.per_year) if panel.dated else 60
+        window = max(min(max(usual, 20), len(panel.periods) // 2), 2)
+    check_window(window, panel, 2)
+    windows, mesh = (
+        Windows(panel, window, np.arange(window, len(panel.periods), rebalance), values),
+        device_mesh(devices),
+    )
+    deciders = {label: Decider(label, rule, windows, seed, mesh) for label, rule in rules.items()}
+    accounts = {}
+    for label, decider in deciders.items():
+        with progress_bar(label, len(windows.stops), progress) as advance:
+            accounts[label] = _trade(decider, cost, advance)
+    equal = _trade(Decider("equal", Strategy("equal"), windows, seed, mesh), cost, lambda _: None)
+    periods, assets = pd.Index(panel.periods[window:], name="period"), pd.Index(panel.assets, name="asset")
+    metrics = {
+        label: _metrics(account, equal, periods, panel.per_year, seed) for label, account in accounts.items()
+    }
+    return BacktestResult(
+        status=status_of(not any(decider.failures for decider in deciders.values())),
+        warnings=(
+            *(text for decider in deciders.values() for text in decider.warnings()),
+            *_doubts(windows, accounts, periods),
+            *panel.warnings,
+        ),
+        window=int(window),
+        rebalance=int(rebalance),
+        cost=float(cost),
+        periods_per_year=float(panel.per_year),
+        metrics=pd.DataFrame.from_dict(metrics, "index").rename_axis("strategy"),
+        returns=pd.DataFrame(
+            {
+                label: np.pad(each.returns, (0, len(periods) - len(each.returns)))
+                for label, each in accounts.items()
+            },
+            periods,
+        ),
+        weights={
+            label: pd.DataFrame(each.weights, periods[: len(each.weights)], assets)
+            for label, each in accounts.items()
+        },
+    )
+
+
+def _trade(decider: Decider, cost: float, advance: Callable[[int], None]) -> Account:
+    windows = decider.windows
+    trades, earned = (
+        dict(zip(windows.stops.tolist(), range(len(windows.stops)), strict=True)),
+        np.nan_to_num(windows.panel.values),
+    )
+    held, rows = np.zeros(earned.shape[1]), list[tuple]()
+    for period in range(windows.length, len(earned)):
+        weights = held
+        if period in trades:
+            weights = decider(trades[period], held)
+            advance(1)
+        traded = np.abs(weights - held).sum() if rows else 0.0
+        gross = 1 + weights @ earned[period]
+        kept = max(1 - cost * traded, 0) * gross
+        rows.append((weights, kept - 1 if kept > 1e-12 else -1.0, traded))
+        if kept <= 1e-12:
+            break
+        held = weights * (1 + earned[period]) / gross
+    return Account(*map(np.array, zip(*rows, strict=True)))
+
+
+@double_precision
+def _metrics(
+    account: Account, equal: Account, periods: pd.Index, per_year: float, seed: int
+) -> dict[str, Any]:
+    weights, returns, traded = account
+    wealth, spread, ruined = np.cumprod(np.append(1, 1 + returns)), returns.std(), returns[-1] == -1
+    varies, p_value = spread > 1e-12 * np.abs(returns).max() + 1e-15, np.nan
+    if varies and len(returns) == len(equal.returns) >= _FEWEST_TO_TEST and not ruined:
+        p_value = float(_test(jax.random.key(seed), returns, equal.returns).p_value)
+    return {
+        "sharpe": np.sqrt(per_year) * returns.mean() / spread if varies else np.nan,
+        "volatility": np.sqrt(per_year) * spread,
+        "turnover": traded.sum() / max(len(traded) - 1, 1),
+        "max_drawdown": np.max(1 - wealth / np.maximum.accumulate(wealth)),
+        "gross_exposure": np.abs(weights).sum(axis=1).mean(),
+        "p_value": p_value,
+        "mean_return": per_year * returns.mean(),
+        "final_wealth": wealth[-1],
+        "ruined": bool(ruined),
+    }
+
+
+def _doubts(windows: Windows, accounts: Mapping[str, Account], periods: pd.Index) -> Iterator[str]:
+    for label, account in accounts.items():
+        if account.returns[-1] == -1:
+            yield (
+                f"{label} was ruined in {periods[len(account.returns) - 1]}: it lost everything. Its figures "
+                "end there, with a return of −100%, and it has no p-value."
+            )
+    if partial := int(np.sum(~windows.live.all(axis=0))):
+        yield f"{partial:,} assets have gaps, and are left out of the windows that hold one."
+    gaps = np.isnan(windows.panel.values[windows.length :])
+    blind = np.zeros_like(gaps)
+    for account in accounts.values():
+        blind[: len(account.weights)] |= account.weights != 0
+    if count := int(np.sum(blind & gaps)):
+        yield f"{count:,} returns are missing while the asset is held. They count as 0."
+    if len(periods) < _FEWEST_TO_TEST:
+        yield f"Only {len(periods)} periods are scored: under {_FEWEST_TO_TEST} give no p-value."

@@ -1,0 +1,196 @@
+"""A strategy's weights at the ends of rolling windows. It is shown those windows, and nothing later."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError, listing
+from jaxcredit.inference.devices import collect, one_blas_thread
+from jaxcredit.inference.precision import double_precision
+from jaxcredit.inference.shapes import padded_size
+from jaxcredit.models.allocation.rules import FOLDS, Given, Window, decide_all
+from jaxcredit.models.allocation.strategy import Rule, Strategy
+from jaxcredit.tables.returns import Panel
+
+_ONE_AT_A_TIME = ("trp", "subset")
+_BATCH_CELLS, _LARGEST_BATCH = 200_000, 64
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Each has `length` periods, and stops before one of `stops`."""
+
+    panel: Panel
+    length: int
+    stops: NDArray
+    market_values: NDArray | None = None
+
+    @cached_property
+    def live(self) -> NDArray:
+        """As (window, asset): those with no gap."""
+        gaps = np.pad(np.isnan(self.panel.values).cumsum(axis=0), ((1, 0), (0, 0)))
+        live = gaps[self.stops] == gaps[self.stops - self.length]
+        if not live.any(axis=1).all():
+            raise InputError(
+                f"{self.panel.name}: every asset has a gap in the {self.length} periods up to "
+                f"{self.last(int(live.any(axis=1).argmin()))}. Shorten the window, or change start and end."
+            )
+        return live
+
+    def last(self, window: int) -> str:
+        return self.panel.periods[self.stops[window] - 1]
+
+    def rows(self, window: int) -> slice:
+        return slice(self.stops[window] - self.length, self.stops[window])
+
+
+@dataclass(eq=False)
+class Decider:
+    """One strategy on the windows. `found` gathers what it chose besides the weights, by window."""
+
+    label: str
+    rule: Rule
+    windows: Windows
+    seed: int
+    mesh: Mesh
+    found: dict[str, dict[int, Any]] = field(default_factory=dict)
+    _ready: dict[int, NDArray] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        rule, needed = self.rule, 2
+        if isinstance(rule, Strategy):
+            tuned = rule.name in ("trp", "gross_exposure") and rule.penalty is None and rule.limit is None
+            needed = 2 * FOLDS if tuned else rule.corn_window + 1 if rule.name == "corn" else 2
+        if self.windows.length < needed:
+            raise InputError(
+                f"The window is {self.windows.length}, but {self.label!r} needs at least {needed} periods."
+            )
+
+    def __call__(self, window: int, held: NDArray) -> NDArray:
+        """Over all the assets. `held` is all zeros before the first trade."""
+        rule, live = self.rule, self.windows.live[window]
+        if not isinstance(rule, Strategy):
+            return self._users(window, held)
+        if rule.name == "equal":
+            return live / live.sum()
+        if rule.name == "value":
+            return self._by_value(window, held)
+        if window not in self._ready:
+            self._solve(rule, window, held)
+        return self._ready.pop(window)
+
+    @property
+    def failures(self) -> int:
+        return int(sum(self.found.get("failed", {}).values()))
+
+    def warnings(self) -> Iterator[str]:
+        def where(name: str, test: Callable[[Any], Any] = bool) -> str:
+            return listing(
+                (self.windows.last(at) for at, value in self.found.get(name, {}).items() if test(value)), 3
+            )
+
+        if self.failures:
+            yield (
+                f"{self.label}: {self.failures:,} of its problems were not solved to optimality, in the "
+                f"windows to {where('failed')}."
+            )
+        if places := where("lowered"):
+            yield f"{self.label}: target_return is out of reach, and was lowered, in the windows to {places}."
+        crowded = np.sum(self.windows.live, axis=1) - self.windows.length
+        if "blend" in self.found and crowded.max() >= -4:
+            yield f"{self.label}: it takes equal weights where the periods do not exceed the assets by 5."
+        if getattr(self.rule, "name", None) == "min_variance" and crowded.max() >= 0:
+            yield (
+                f"{self.label}: with no more periods than assets, many portfolios have no variance in the "
+                "window. It takes the nearest to equal weights, whose true risk may be large."
+            )
+
+    @cached_property
+    def _width(self) -> int:
+        most = int(self.windows.live.sum(axis=1).max())
+        return most if most > 128 else padded_size(most, 8)
+
+    @cached_property
+    def _given(self) -> Given:
+        rule: Any = self.rule
+        draws = {"trp": rule.target_sets, "subset": rule.subsets}.get(rule.name, 1)
+        # By asset first, so that an asset which enters later changes no earlier draw.
+        scores = np.random.default_rng(self.seed).random((self._width, draws)).T
+        numbers = (getattr(rule, name) for name in Given._fields[1:])
+        return Given(scores, *(None if each is None else np.float64(each) for each in numbers))
+
+    @double_precision
+    def _solve(self, rule: Strategy, first: int, held: NDArray) -> None:
+        """This window and, unless each must wait for the weights of the last, a batch of the next."""
+        windows, width, mesh = self.windows, self._width, self.mesh
+        each = 2 if rule.name in _ONE_AT_A_TIME else np.clip(_BATCH_CELLS // width**2, 1, _LARGEST_BATCH)
+        if rule.turnover_penalty or len(windows.stops) == 1:
+            each, mesh = 1, Mesh(mesh.devices[:1], mesh.axis_names)
+        chosen = np.minimum(first + np.arange(each * mesh.size), len(windows.stops) - 1)
+        order = np.argsort(~np.pad(windows.live[chosen], ((0, 0), (0, width))), axis=1, kind="stable")[
+            :, :width
+        ]
+        live = np.arange(width) < windows.live[chosen].sum(axis=1, keepdims=True)
+        order = np.where(live, order, order[:, :1])
+        rows = windows.stops[chosen, None] + np.arange(-windows.length, 0)
+        batch = Window(
+            windows.panel.values[rows[..., None], order[:, None]] * live[:, None], live, held[order] * live
+        )
+        together = each > 1 and rule.name not in _ONE_AT_A_TIME
+        with one_blas_thread():
+            found = collect(
+                decide_all(mesh, rule.name, rule.corn_window, together, batch, self._given), len(chosen)
+            )
+        for at, window in enumerate(np.unique(chosen).tolist()):
+            self._ready[window] = np.bincount(order[at], found["weights"][at] * live[at], len(held))
+            for name in found.keys() - {"weights"}:
+                self.found.setdefault(name, {})[window] = found[name][at]
+
+    def _by_value(self, window: int, held: NDArray) -> NDArray:
+        """Without market values it holds, and an asset that enters gets an equal share."""
+        windows, live = self.windows, self.windows.live[window]
+        if windows.market_values is None:
+            kept = live * held
+            new = live & (~windows.live[window - 1] if kept.any() and window else kept == 0)
+            return kept / (kept.sum() or 1) * (1 - new.sum() / live.sum()) + new / live.sum()
+        values = np.where(live, windows.market_values[windows.stops[window] - 1], 0)
+        if not values.sum() > 0:
+            lacking = (repr(windows.panel.assets[at]) for at in np.flatnonzero(live & ~(values > 0)))
+            raise InputError(
+                f"There is no market value by {windows.last(window)} for {listing(lacking)}. Give one."
+            )
+        return values / values.sum()
+
+    def _users(self, window: int, held: NDArray) -> NDArray:
+        places = np.flatnonzero(self.windows.live[window])
+        returns = self.windows.panel.frame(self.windows.rows(window), places)
+        wants = (
+            {"held": pd.Series(held[places], returns.columns)}
+            if "held" in inspect.signature(self.rule).parameters
+            else {}
+        )
+        names, answer = list(returns.columns), self.rule(returns, **wants)
+        subject = f"The strategy {self.label!r}, on the window to {self.windows.last(window)},"
+        if isinstance(answer, dict | pd.Series):
+            if unknown := [repr(name) for name in dict(answer) if name not in names]:
+                raise InputError(
+                    f"{subject} gave weights to {listing(unknown)}, which are not among its columns."
+                )
+            answer = [answer.get(name, 0) for name in names]
+        try:
+            weights = np.array(answer, float)
+        except (TypeError, ValueError):
+            weights = np.array(np.nan)
+        if weights.shape != places.shape or not abs(weights.sum() - 1) < 1e-5:
+            raise InputError(
+                f"{subject} gave {weights.size} weights that sum to {weights.sum():.6g}. It must give one "
+                f"for each of its {len(places)} columns, with a sum of 1."
+            )
+        return np.bincount(places, weights / weights.sum(), len(held))
