@@ -12,6 +12,7 @@ from pathlib import Path
 WORKLOADS = (
     "loss_kernel",
     "loss_memory",
+    "own_pds",
     "kalman",
     "beta_em",
     "large_panel",

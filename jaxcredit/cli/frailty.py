@@ -61,6 +61,9 @@ def frailty(
     compare_panels: Annotated[
         bool, Option("--compare-panels", help="Compare the frailty under other timings of the macro series.")
     ] = False,
+    validate: Annotated[
+        bool, Option("--validate", help="Refit up to each period, and score the forecast of the next.")
+    ] = False,
     posterior: Annotated[bool, Option("--posterior", help="Sample the posterior too.")] = False,
     draws: Draws = 1000,
     warmup: Warmup = 500,
@@ -89,6 +92,7 @@ def frailty(
         compare=compare,
         compare_factors=compare_factors,
         compare_panels=compare_panels,
+        validate=validate,
         posterior=posterior,
         draws=draws,
         warmup=warmup,

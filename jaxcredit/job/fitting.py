@@ -29,8 +29,10 @@ class Fitter:
     record: Record
     _made: dict[tuple, Any] = field(default_factory=dict)
 
-    def frailty(self, inputs: Inputs) -> FrailtyFit:
+    def frailty(self, inputs: Inputs) -> FrailtyFit | None:
         job, given, seed = inputs.job, inputs.defaults, inputs.job.defaults.seed
+        if given is None:
+            return None
         if isinstance(given, FrailtyProblem):
             fit = self._once(
                 (id(given), seed), "Fitting the credit cycle", lambda _: estimate_frailty(given, seed)

@@ -19,6 +19,7 @@ from jaxcredit.models.frailty.model import FrailtyProblem, prepare_frailty
 from jaxcredit.models.loss.correlation import overlap
 from jaxcredit.models.loss.lgd import LgdModel, LgdSource, check_static_link
 from jaxcredit.models.loss.migration import match_classes, rating_scales
+from jaxcredit.models.loss.standing import rating_correlations
 from jaxcredit.models.migration.fit import MigrationFit
 from jaxcredit.models.migration.problem import MigrationProblem, prepare_migration
 from jaxcredit.models.recovery.fit import RecoveryFit
@@ -35,12 +36,12 @@ Read = TypeVar("Read")
 
 class Inputs(NamedTuple):
     job: Job
-    defaults: FrailtyProblem | FrailtyFit
+    defaults: FrailtyProblem | FrailtyFit | None
     lgd: DownturnProblem | RecoveryProblem | LgdSource
     workouts: CureProblem | CureFit | None
     book: Book
     scenario: Scenario
-    history: History
+    history: History | None
     migration: MigrationProblem | MigrationFit | None
     scales: list[RatingScale]  # for the classes of the migration
 
@@ -55,27 +56,31 @@ class InputReader:
 
     def read(self, job: Job) -> Inputs:
         defaults, lgd = self._defaults(job), self._lgd(job)
-        data = data_of(defaults) if isinstance(defaults, FrailtyFit) else defaults.data
+        data = data_of(defaults) if isinstance(defaults, FrailtyFit) else defaults.data if defaults else None
+        history = data.history if data else None
         encoding, dates = _lgd_needs(lgd, job.lgd.link)
-        if job.lgd.link == "cycle" and job.lgd.correlation is None:
-            overlap(*dates, data.history, job.simulation.options.periods(data.history.timeline))
+        if history and job.lgd.link == "cycle" and job.lgd.correlation is None:
+            overlap(*dates, history, job.simulation.options.periods(history.timeline))
         workouts = self._model(job.workouts, prepare_cure, CureFit)
         by = workouts.model.by if isinstance(workouts, CureProblem) else workouts and workouts.by
-        path, options = self._path(job.book.file), job.book.model_dump(exclude={"file"})
-        categories = data.history.categories
+        path, options = (
+            self._path(job.book.file),
+            job.book.model_dump(include={"columns", "drop", "ratings", "default_ratings"}),
+        )
+        categories, options["options"] = history.categories if history else None, job.book.options
         book = self._once(
             (path, options, categories, by, encoding and id(encoding)),
             lambda: read_book(path, categories, by=by, encoding=encoding, **options),
         )
+        if job.defaults.correlation is not None:
+            rating_correlations(book, job.defaults.correlation)
         scenario = NO_SCENARIO
-        if future := job.scenario:
+        if data and (future := job.scenario):
             scenario = read_scenario(self._path(future.file), data.macro, future.columns, future.drop)
-        return Inputs(
-            job, defaults, lgd, workouts, book, scenario, data.history, *self._migration(job, data.history)
-        )
+        return Inputs(job, defaults, lgd, workouts, book, scenario, history, *self._migration(job, history))
 
-    def _migration(self, job: Job, history: History) -> tuple[Any, list[RatingScale]]:
-        if job.migration is None:
+    def _migration(self, job: Job, history: History | None) -> tuple[Any, list[RatingScale]]:
+        if job.migration is None or history is None:
             return None, []
         given = self._model(job.migration, prepare_migration, MigrationFit)
         # A table's ratings are mapped as it is read, and a saved fit's only here.
@@ -88,8 +93,10 @@ class InputReader:
         match_classes(classes, absorbing, scales)
         return given, scales
 
-    def _defaults(self, job: Job) -> FrailtyProblem | FrailtyFit:
+    def _defaults(self, job: Job) -> FrailtyProblem | FrailtyFit | None:
         section, macro = job.defaults, job.macro
+        if not section.has_history:
+            return None
         if section.file is None:
             return self._saved(str(section.fit), FrailtyFit)
         # The sampler's settings do not touch the fit, so a variant that changes them reuses it.

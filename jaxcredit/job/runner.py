@@ -15,10 +15,11 @@ from jaxcredit.job.saved import fit_writer
 from jaxcredit.job.sections import ModelSection
 from jaxcredit.job.spec import read_job, within
 from jaxcredit.models.downturn.fit import DownturnFit
-from jaxcredit.models.loss.estimation import Models, estimate_loss
+from jaxcredit.models.loss.estimation import estimate_loss
 from jaxcredit.models.loss.job_result import FITS, JobResult
 from jaxcredit.models.loss.lgd import LgdModel
 from jaxcredit.models.loss.migration import for_history
+from jaxcredit.models.loss.setting import Models
 from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.models.results import status_of
 
@@ -85,10 +86,12 @@ def _evaluate(inputs: Inputs, label: str, record: Record, fitter: Fitter) -> Job
     job, simulation = inputs.job, inputs.job.simulation.options
     # The matrix comes first, since it may still be refused.
     migration = fitter.migration(inputs)
-    moving = for_history(migration, inputs.history, inputs.scales) if migration else None
+    moving = for_history(migration, inputs.history, inputs.scales) if migration and inputs.history else None
     frailty, lgd, cure = fitter.frailty(inputs), fitter.lgd(inputs), fitter.cure(inputs)
     with record.step(label, simulation.scenarios) as advance:
-        models = Models(frailty, LgdModel(lgd, job.lgd.link, job.lgd.correlation), cure, moving)
+        models = Models(
+            frailty, LgdModel(lgd, job.lgd.link, job.lgd.correlation), cure, moving, job.defaults.correlation
+        )
         loss = estimate_loss(inputs.book, models, inputs.scenario, simulation, record.mesh, advance)
     downturn = lgd if isinstance(lgd, DownturnFit) else None
     result = JobResult(

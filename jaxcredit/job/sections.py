@@ -10,9 +10,10 @@ from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.models.cure.model import CureModel
 from jaxcredit.models.downturn.model import DownturnModel
 from jaxcredit.models.frailty.model import FrailtyModel
-from jaxcredit.models.loss.settings import Simulation, check_link
+from jaxcredit.models.loss.settings import Simulation, check_asset_correlation, check_link
 from jaxcredit.models.migration.model import MigrationModel
 from jaxcredit.models.recovery.model import RecoveryModel
+from jaxcredit.tables.terms import BookOptions
 
 SOURCES = ("file", "fit", "value")
 
@@ -64,6 +65,9 @@ class ModelSection(Section):
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
+        return self.checked()
+
+    def checked(self) -> Self:
         sources = [key for key in SOURCES if key in self.known_keys()]
         given = [key for key in sources if getattr(self, key) is not None]
         if len(given) != 1:
@@ -79,6 +83,25 @@ class ModelSection(Section):
 
 class DefaultsSection(ModelSection):
     options_of = FrailtyModel
+    correlation: Any = None
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        """With a correlation, the history is optional."""
+        check_asset_correlation("correlation", self.correlation)
+        if self.has_history:
+            return self.checked()
+        if self.correlation is None:
+            raise InputError("give exactly one of file, fit; or a correlation, with the book's own PDs.")
+        if idle := sorted(self.model_fields_set - {"correlation"}):
+            raise InputError(
+                f"{listing(idle)} has no effect without a default history. Give file, or remove it."
+            )
+        return self
+
+    @property
+    def has_history(self) -> bool:
+        return self.file is not None or self.fit is not None
 
     @classmethod
     def known_keys(cls) -> list[str]:
@@ -143,8 +166,14 @@ class MigrationSection(ModelSection):
 
 
 class BookSection(TableSection):
+    options_of = BookOptions
     ratings: dict[str, str] = {}
     default_ratings: list[str] | None = None
+
+    @model_validator(mode="after")
+    def _check_options(self) -> Self:
+        _ = self.options
+        return self
 
 
 class SimulationSection(Section):

@@ -25,6 +25,7 @@ from jaxcredit.job.sections import (
     lgd_section,
 )
 from jaxcredit.models.frailty.model import FrailtyModel
+from jaxcredit.models.loss.settings import check_without_history
 
 
 class Job(Section):
@@ -58,6 +59,9 @@ class Job(Section):
     def _check_together(self) -> Self:
         if self.macro and self.macro.as_of is not None and self.defaults.options.as_of is not None:
             raise InputError("as_of is in both [defaults] and [macro]. Keep one.")
+        if not self.defaults.has_history:
+            others = {f"[{name}]": getattr(self, name) for name in ("macro", "scenario", "migration")}
+            check_without_history(others, self.simulation.options, self.lgd.link, self.lgd.correlation)
         if self.scenario:
             self.simulation.options.check_scenario()
         with within("[macro]"):

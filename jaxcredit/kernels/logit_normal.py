@@ -5,14 +5,14 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
+from jax.scipy.special import logit, ndtri
 from jaxtyping import Float
 
 from jaxcredit.kernels._bisection import bisect
 from jaxcredit.kernels._quadrature import normal_grid
 from jaxcredit.kernels.arrays import Array
 
-__all__ = ["asset_correlation", "mean_probability"]
+__all__ = ["asset_correlation", "intercept_for", "mean_probability"]
 
 _POINTS = 129
 
@@ -22,6 +22,14 @@ def mean_probability(mean: Float[Array, "..."], sd: Float[Array, "..."]) -> Floa
     """The mean of logistic(x), for x normal."""
     nodes, weights = normal_grid(_POINTS, mean.dtype)
     return jnp.sum(jax.nn.sigmoid(mean[..., None] + sd[..., None] * nodes) * weights, axis=-1)
+
+
+@jax.jit
+def intercept_for(pd: Float[Array, "..."], sd: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The mean of x, for x normal, at which that of logistic(x) is `pd`. For 0 it is very low, but finite."""
+    pd, sd = jnp.broadcast_arrays(pd, sd)
+    centre = logit(jnp.clip(pd, jnp.finfo(pd.dtype).tiny ** 0.5, 1 - jnp.finfo(pd.dtype).eps))
+    return bisect(lambda mean: mean_probability(mean, sd) - pd, centre - 1 - sd**2, centre + 1 + sd**2)
 
 
 @jax.jit

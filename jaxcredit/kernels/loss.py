@@ -10,7 +10,7 @@ which others run beside it, and the tail can be replayed to see who defaulted in
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxtyping import Float, Float32, Int32, UInt16, UInt32
 
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.lanes import MAX_LANE_LENGTH, Lanes
+from jaxcredit.kernels.thinning import GradedLanes, Grades, thinner
 from jaxcredit.kernels.threefry import threefry
 
 __all__ = [
@@ -40,11 +41,15 @@ _SCENARIOS_PER_TILE = 128
 
 
 class Obligors(NamedTuple):
-    """In order of cell. A default loses `fixed + at_stake × LGD`; either array may be padded."""
+    """In order of cell. A default loses `fixed + at_stake × LGD`; either array may be padded.
 
-    lanes: Lanes
+    With `grades`, the lanes are `GradedLanes`, and the scenarios' PDs are curves: see `thinning`.
+    """
+
+    lanes: Lanes | GradedLanes
     at_stake: Float32[Array, " obligor"]
     fixed: Float32[Array, " obligor"] | None = None
+    grades: Grades | None = None
 
 
 class LgdTable(NamedTuple):
@@ -71,7 +76,7 @@ class Scenarios(NamedTuple):
     """`recession` is the probability that a default's LGD comes from the recession regime."""
 
     number: UInt32[Array, " scenario"]
-    pd: Float[Array, "scenario cell"]
+    pd: Float[Array, "scenario cell *point"]
     recession: Float[Array, " scenario"]
 
 
@@ -99,7 +104,7 @@ def scenario_losses(
     def tile_losses(tile: Scenarios) -> Array:
         walk = _walker(key, tile, obligors, lgd, record)
 
-        def add(total: Array, lanes: Lanes) -> tuple[Array, None]:
+        def add(total: Array, lanes: Any) -> tuple[Array, None]:
             nothing = jnp.zeros((len(lanes.cell), _SCENARIOS_PER_TILE), jnp.float32)
             return total + walk(lanes, nothing).astype(dtype).sum(axis=0), None
 
@@ -135,12 +140,12 @@ def group_losses(
     return _over_tiles(tile_losses, scenarios, obligors.lanes)
 
 
-def _over_tiles(function: Callable[[Scenarios], Array], scenarios: Scenarios, lanes: Lanes) -> Array:
+def _over_tiles(function: Callable[[Scenarios], Array], scenarios: Scenarios, lanes: Any) -> Array:
     """A tile runs as long as its worst scenario, so scenarios go in order of expected defaults."""
-    size, cells = scenarios.pd.shape
+    size, cells = scenarios.pd.shape[:2]
     lengths = (lanes.end - lanes.start).astype(scenarios.pd.dtype)
     cell_size = jnp.zeros(cells, scenarios.pd.dtype).at[lanes.cell].add(lengths)
-    order = jnp.argsort(scenarios.pd @ cell_size)
+    order = jnp.argsort(scenarios.pd.reshape(size, cells, -1)[..., -1] @ cell_size)
     padded = jnp.pad(order, (-size % _SCENARIOS_PER_TILE, 0), mode="edge")
 
     def tile(members: Array) -> Array:
@@ -157,16 +162,21 @@ def _walker(
     obligors: Obligors,
     lgd: LgdTable | LgdMixtures | None,
     record: Callable[[Array, _Step], Array],
-) -> Callable[[Lanes, Array], Array]:
+) -> Callable[[Any, Array], Array]:
     """A function that takes some lanes to their ends, and folds each default into a tally."""
-    gap_scale = 1 / jnp.abs(jnp.log1p(-tile.pd.T.astype(jnp.float32)))
+    thin: Any = obligors.grades and thinner(key, tile.number, tile.pd, obligors.grades)
+    gap_scale = None if thin else _gap_scale(tile.pd.T)
     pick, value = (
         _mixture_lookup(lgd, tile) if isinstance(lgd, LgdMixtures) else _lgd_lookup(lgd, tile.recession)
     )
 
-    def walk(lanes: Lanes, tally: Array) -> Array:
+    def walk(lanes: Any, tally: Array) -> Array:
         start, end = lanes.start[:, None], lanes.end[:, None]
-        scale = gap_scale[lanes.cell]
+        if gap_scale is None:
+            (bound, kept), stream = thin(lanes), lanes.stream[:, None]
+            scale = _gap_scale(bound)
+        else:
+            scale, kept, stream = gap_scale[lanes.cell], None, start
 
         def draw(counter: Array) -> Array:
             """Gap and LGD entry in one word, so that XLA generates their bits only once."""
@@ -177,34 +187,40 @@ def _walker(
         def turn(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             counter, obligor, word, tally = state
             obligor = jnp.minimum(obligor + 1 + (word >> 16), end)
-            tally = record(tally, _step(obligors, obligor, end, value(word & 0xFFFF, obligor)))
+            struck = (obligor < end) & kept(obligor) if kept else obligor < end
+            lgd = value(word & 0xFFFF, obligor, obligor + (stream - start) if kept else obligor)
+            tally = record(tally, _step(obligors, obligor, struck, lgd))
             # The next word goes in the carry, which keeps its arithmetic out of the loops that gather.
             return counter + 1, obligor, draw(counter + 1), tally
 
-        # A lane of n obligors uses at most n steps, so counters from its start are its own.
-        counter = start.astype(jnp.uint32)
+        # A lane of n obligors uses at most n steps, so counters from its stream's start are its own.
+        counter = stream.astype(jnp.uint32)
         state = (counter, jnp.broadcast_to(start - 1, scale.shape), draw(counter), tally)
         return lax.while_loop(lambda state: jnp.any(state[1] < end - 1), turn, state)[3]
 
     return walk
 
 
-def _step(obligors: Obligors, obligor: Array, end: Array, lgd: Array) -> _Step:
+def _gap_scale(pd: Array) -> Array:
+    return 1 / jnp.abs(jnp.log1p(-pd.astype(jnp.float32)))
+
+
+def _step(obligors: Obligors, obligor: Array, struck: Array, lgd: Array) -> _Step:
     def of_defaulter(amounts: Array) -> Array:
-        return jnp.where(obligor < end, _take(amounts, obligor), 0)
+        return jnp.where(struck, _take(amounts, obligor), 0)
 
     fixed = None if obligors.fixed is None else of_defaulter(obligors.fixed)
     return _Step(obligor, of_defaulter(obligors.at_stake) * lgd, fixed)
 
 
 def _lgd_lookup(lgd: LgdTable | None, recession: Array) -> tuple[Callable, Callable]:
-    """A function from random bits to 16 bits of a choice, and one from that and the obligor to an LGD.
+    """A function from random bits to 16 bits of a choice, and one from that, row and obligor to an LGD.
 
     The whole word chooses among the atoms and the regimes, so their probabilities are exact to
     2⁻³². Its low bits choose the slice.
     """
     if lgd is None:
-        return lambda bits: jnp.zeros_like(bits, jnp.int32), lambda choice, _: jnp.ones_like(
+        return lambda bits: jnp.zeros_like(bits, jnp.int32), lambda choice, *_: jnp.ones_like(
             choice, jnp.float32
         )
     atoms = lgd.p0 + lgd.p1
@@ -217,7 +233,7 @@ def _lgd_lookup(lgd: LgdTable | None, recession: Array) -> tuple[Callable, Calla
 
     ends = jnp.arange(2, dtype=lgd.expansion.dtype)
     values = jnp.concatenate([lgd.expansion, lgd.recession, ends]).astype(jnp.float32)
-    return pick, lambda choice, _: _take(values, choice)
+    return pick, lambda choice, *_: _take(values, choice)
 
 
 def _mixture_lookup(lgd: LgdMixtures, tile: Scenarios) -> tuple[Callable, Callable]:
@@ -229,9 +245,9 @@ def _mixture_lookup(lgd: LgdMixtures, tile: Scenarios) -> tuple[Callable, Callab
         tile.number * np.uint32(0x9E3779B1),
     )
 
-    def value(choice: Array, obligor: Array) -> Array:
+    def value(choice: Array, row: Array, obligor: Array) -> Array:
         own = obligor.astype(jnp.uint32)
-        row = (first + jnp.minimum(own, rows - 1) if rows > 1 else first) * count
+        row = (first + jnp.minimum(row.astype(jnp.uint32), rows - 1) if rows > 1 else first) * count
         component = sum((choice >= _take(edges, row + place)).astype(jnp.uint32) for place in range(count))
         mixed = (salt + (own << 15) + choice.astype(jnp.uint32)) * np.uint32(0x85EBCA6B)
         mixed = (mixed ^ mixed >> 15) * np.uint32(0xC2B2AE35)

@@ -32,6 +32,7 @@ __all__ = [
     "migrating_term_structure",
     "next_pd",
     "of_draws",
+    "shifted_pd",
     "term_structure",
     "weighted_pd",
 ]
@@ -149,6 +150,28 @@ def migrating_term_structure(
 
     shape = (scenarios, cells.intercept.shape[-1] // size, size, size)
     return lax.scan(forth, jnp.broadcast_to(jnp.eye(size, dtype=paths.dtype), shape), paths)[1].cumsum(axis=0)
+
+
+def shifted_pd(
+    cells: Cells,
+    paths: Float[Array, "period scenario factor"],
+    shifts: Float[Array, "*scenario run shift"],
+    start: Float[Array, "run rating"],
+    matrix: Float[Array, "rating rating"],
+) -> Float[Array, "period scenario run shift"]:
+    """The probability of default by the end of each period, with each shift added to the intercepts.
+
+    The cells come in runs, as for `migrating_pd`, and `start` gives each run's first rating. With no
+    migration, a run is one cell and the matrix is 1.
+    """
+
+    def forth(alive: Array, factors: Array) -> tuple[Array, Array]:
+        logits = (cells.intercept + matvec(cells.loading, factors)).reshape(-1, len(start), 1, len(matrix))
+        defaults = alive * jax.nn.sigmoid(logits + shifts[..., None])
+        return matvec(matrix.T, alive - defaults), defaults.sum(axis=-1)
+
+    alive = jnp.broadcast_to(start[:, None], (paths.shape[1], *shifts.shape[-2:], len(matrix)))
+    return jnp.minimum(lax.scan(forth, alive, paths)[1].cumsum(axis=0), 1)
 
 
 def _period_pd(cells: Cells, factors: Array) -> Array:

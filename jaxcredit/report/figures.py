@@ -42,7 +42,7 @@ def plot(result: Result, kind: str | None = None) -> Figure:
 
     `kind` chooses another than the main one. A frailty fit has "cycle", "factors", "variance_shares",
     "principal_components", "prediction_errors", "smoothed_errors", "term_structure", "rolling_book",
-    and those of its comparisons: "nested", "macro_factors" and "panels". A job has "loss" and
+    "validation", and those of its comparisons: "nested", "macro_factors" and "panels". A job has "loss" and
     "term_structure". A cure fit has "curves", "dependence" and "groups". A migration fit has
     "matrix", "shares" and "chains". A recovery fit has "mixture", "coefficients", "cycle", "bayes_factor"
     and "chains". A downturn fit has "law", and with period regimes "cycle". A nowcast has "forecast",
@@ -73,8 +73,8 @@ def plot(result: Result, kind: str | None = None) -> Figure:
             "loss": lambda job: _loss(
                 job.loss, {name: variant.loss for name, variant in job.variants.items()}
             ),
-            "term_structure": _terms,
         }
+        kinds |= {"term_structure": _terms} if term_structures(result) else {}
     elif isinstance(result, Chains):
         kinds = {"chains": chains_figure}
     else:

@@ -17,6 +17,7 @@ from jaxcredit.models.frailty.fit import FrailtyFit, data_of
 from jaxcredit.models.frailty.forecast import STARTS
 from jaxcredit.report.canvas import COLOURS, GREY, NAVY, PALE, RED, exceedance, panels, time_axis
 from jaxcredit.report.frailty_tables import nested_title, title
+from jaxcredit.report.validation_figures import validation_figure
 
 _MOST_BARS = 30
 
@@ -33,6 +34,7 @@ def available(fit: FrailtyFit) -> dict[str, Callable[[FrailtyFit], Figure]]:
         "smoothed_errors": partial(_errors, column="smoothed_error"),
         "term_structure": lambda fit: term_figure({"Today": fit.term_structure()}),
         "rolling_book": _rolling,
+        **({} if fit.validation is None else {"validation": validation_figure}),
         **{kind: compared[kind] for kind in fit.comparisons},
     }
 

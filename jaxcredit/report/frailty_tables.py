@@ -1,8 +1,10 @@
 """A frailty fit as sentences and tables of text."""
 
+from typing import Any
+
 from jaxcredit.models.chains import Chains
 from jaxcredit.models.frailty.estimation import KINDS
-from jaxcredit.models.frailty.fit import FrailtyFit, data_of
+from jaxcredit.models.frailty.fit import FrailtyFit, data_of, validation_of
 from jaxcredit.models.frailty.forecast import STARTS
 from jaxcredit.models.frailty.json_keys import ROLLING_LEVEL
 from jaxcredit.report.numbers import Grid, figure, percentage, plural, with_error
@@ -117,6 +119,34 @@ def rolling_grid(fit: FrailtyFit) -> Grid:
     return Grid(
         ["Model", "Factors", "Expected loss", f"VaR {ROLLING_LEVEL:.0%}", f"ES {ROLLING_LEVEL:.0%}"], rows, 2
     )
+
+
+def validation_lead(fit: FrailtyFit) -> str:
+    found = validation_of(fit)
+    assert found is not None
+    cycle, static = found.verdict(found.cycle), found.verdict(found.static)
+    return (
+        f"Each of {plural(len(found.periods), 'period')} was forecast by a fit up to the one before. The "
+        f"defaults fell within the 95% band in {cycle['covered']}, against {static['covered']} for the "
+        f"static model. The mean log score is {cycle['log_score']:.2f} against {static['log_score']:.2f}; "
+        "higher is better. The test that the probability integral transform is uniform has a p-value of "
+        f"{cycle['pit_p_value']:.2f}."
+    )
+
+
+def validation_grid(fit: FrailtyFit) -> Grid:
+    table: Any = fit.validation
+    rows = [
+        [
+            row.Index,
+            f"{row.defaults:,.0f}",
+            figure(row.expected, 3),
+            f"{row.lower:,.0f} to {row.upper:,.0f}",
+            *(f"{value:.2f}" for value in (row.pit, row.log_score, row.static_log_score)),
+        ]
+        for row in table.itertuples()
+    ]
+    return Grid(["Period", "Defaults", "Expected", "95% band", "PIT", "Log score", "Static"], rows)
 
 
 def posterior_lead(chains: Chains) -> str:

@@ -22,6 +22,7 @@ from jaxcredit.report import (
     numbers,
     recovery_tables,
     tables,
+    yardstick_tables,
 )
 from jaxcredit.report.canvas import STYLE
 from jaxcredit.report.figures import plot
@@ -41,6 +42,7 @@ _TEMPLATES.globals.update(
     recoveries=recovery_tables,
     nowcasts=nowcast_tables,
     portfolios=allocation_tables,
+    yardsticks=yardstick_tables,
     numbers=numbers,
     percent=percent,
     version=jaxcredit.__version__,

@@ -1,5 +1,7 @@
 """Results as sentences and tables of text, for the terminal and for the report alike."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 
 from jaxcredit.models.allocation.results import AllocationResult, BacktestResult
@@ -12,7 +14,14 @@ from jaxcredit.models.migration.fit import MigrationFit
 from jaxcredit.models.nowcast.fit import NowcastFit
 from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.models.results import Result
-from jaxcredit.report import allocation_tables, cure_tables, migration_tables, nowcast_tables, recovery_tables
+from jaxcredit.report import (
+    allocation_tables,
+    cure_tables,
+    migration_tables,
+    nowcast_tables,
+    recovery_tables,
+    yardstick_tables,
+)
 from jaxcredit.report.frailty_tables import (
     COMPARISONS,
     cells_grid,
@@ -21,6 +30,8 @@ from jaxcredit.report.frailty_tables import (
     frailty_lead,
     posterior_grid,
     posterior_lead,
+    validation_grid,
+    validation_lead,
 )
 from jaxcredit.report.numbers import (
     NOTHING,
@@ -50,6 +61,7 @@ def headline(result: Result) -> list[tuple[str, Grid]]:
         parts = [(frailty_lead(result), cells_grid(result))]
         parts += [("The factors:", factors_grid(result))] if len(result.factors) > 1 else []
         parts += [(COMPARISONS[kind], comparison_grid(result, kind)) for kind in result.comparisons]
+        parts += [] if result.validation is None else [(validation_lead(result), validation_grid(result))]
         return parts + (
             [(posterior_lead(result.posterior), posterior_grid(result.posterior))] if result.posterior else []
         )
@@ -67,12 +79,20 @@ def headline(result: Result) -> list[tuple[str, Grid]]:
         return allocation_tables.headline(result)
     assert isinstance(result, JobResult)
     defaulted = cure_tables.defaulted_lead(result.loss.defaulted_book)
-    lead = f"{loss_lead(result.loss)} ± is one Monte Carlo standard error. {defaulted}"
+    irb = yardstick_tables.irb_lead(result.loss)
+    lead = f"{loss_lead(result.loss)} ± is one Monte Carlo standard error. {irb} {defaulted}"
     return [(lead.strip(), variants_grid(result) if result.variants else measures_grid(result.loss))]
 
 
 def horizon_text(loss: LossResult) -> str:
     return plural(loss.horizon, loss.period_length)
+
+
+def correlation_text(loss: LossResult) -> str:
+    given = loss.asset_correlation
+    if isinstance(given, Mapping):
+        return "by rating"
+    return "fitted" if given is None else "Basel's" if isinstance(given, str) else f"{given:.3g}"
 
 
 def loss_money(loss: LossResult) -> Money:
@@ -116,6 +136,7 @@ def variants_grid(result: JobResult, *, changes: bool = False) -> Grid:
             "LGD link": links,
             "Horizon": list(map(horizon_text, losses)),
             "Macro scenario": ["given" if loss.has_scenario else "none" for loss in losses],
+            "Asset correlation": [correlation_text(loss) for loss in losses],
             "Parameters": [loss.parameters for loss in losses],
             "Migration": ["none" if loss.migration_matrix is None else "given" for loss in losses],
             "Start": [loss.start for loss in losses],
@@ -172,7 +193,8 @@ def term_grid(result: JobResult) -> Grid:
 def term_structures(result: JobResult) -> dict[str, pd.DataFrame]:
     own = result.loss.term_structure
     others = {name: variant.loss.term_structure for name, variant in result.variants.items()}
-    return {AS_WRITTEN: own} | {name: curve for name, curve in others.items() if not curve.equals(own)}
+    curves = {AS_WRITTEN: own} | {name: curve for name, curve in others.items() if not curve.equals(own)}
+    return {name: curve for name, curve in curves.items() if not curve.empty}
 
 
 def downturn_lead(fit: DownturnFit) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,13 +10,22 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, as_label_map, as_labels, listing
+from jaxcredit.tables import terms
 from jaxcredit.tables.covariates import Encoding
-from jaxcredit.tables.ratings import IN_DEFAULT, RatingScale, natural_order
+from jaxcredit.tables.ratings import (
+    DEFAULT_RATINGS,
+    IN_DEFAULT,
+    RatingScale,
+    letter_grade,
+    natural_order,
+    rating_order,
+)
 from jaxcredit.tables.reader import Columns, TableLike, open_table
 from jaxcredit.tables.table import Labels, Table, as_text, is_missing
+from jaxcredit.tables.terms import TERM_COLUMNS, BookOptions
 
-_UNUSED = ("pd", "maturity", "undrawn", "ccf")
 _COLUMNS = ("exposure", "rating", "id", "obligor", "industry", "age", "lgd", "months_in_default", "provision")
+_USUAL = BookOptions()
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +33,7 @@ class Book:
     """One entry for each row. An optional number is NaN where its cell is empty."""
 
     ids: pa.ChunkedArray
-    exposure: NDArray[np.float64]
+    exposure: NDArray[np.float64]  # at default
     in_default: NDArray[np.bool_]
     categories: dict[str, Labels]  # the history's dimensions, and the book's industries in any case
     obligor: NDArray[np.integer] | None
@@ -32,12 +42,17 @@ class Book:
     months_in_default: NDArray[np.float64] | None
     workout_group: Labels | None
     design: NDArray | None  # (term, loan), for a recovery model with covariates
+    pd: NDArray[np.float64] | None
+    maturity: NDArray[np.float64] | None
+    basel_class: NDArray[np.int8]
+    groups: dict[str, Labels]
+    options: BookOptions
     warnings: tuple[str, ...]
 
 
 def read_book(
     source: TableLike,
-    categories: Mapping[str, Sequence[str]],
+    categories: Mapping[str, Sequence[str]] | None,
     *,
     columns: Columns = None,
     drop: Sequence[str] = (),
@@ -45,42 +60,41 @@ def read_book(
     default_ratings: Sequence[str] | None = None,
     by: str | None = None,
     encoding: Encoding | None = None,
+    options: BookOptions = _USUAL,
 ) -> Book:
-    """`categories` are the history's, `by` splits the workouts, and `encoding` is the recovery model's.
+    """`categories` are any history's, `by` splits the workouts, and `encoding` is the recovery model's.
 
-    The category codes of a loan in default mean nothing.
+    The category codes of a loan in default mean nothing. A loan with its own PD may have a rating that
+    the history lacks, or none: those labels follow the history's.
     """
     covariates = encoding.names if encoding else []
-    table = open_table(source, "loan book", (*_COLUMNS, *([by] if by else ()), *covariates), columns, drop)
-    table.require("exposure", "rating")
+    known = (*_COLUMNS, *TERM_COLUMNS, *([by] if by else ()), *covariates, *options.group_by)
+    table, warnings = open_table(source, "loan book", known, columns, drop), list[str]()
     exposure = table.amounts("exposure")
     table.refuse(exposure > 1e100, "exposure", "is too large", "Correct the amount.")
-    lgd, provision, months = (_optional(table, name) for name in ("lgd", "provision", "months_in_default"))
-    if lgd is not None:
-        table.refuse(lgd > 1, "lgd", "is above 1", "Write it as a fraction, not in percent: 45% is 0.45.")
+    lgd, pd = (terms.fractions(table, name) for name in ("lgd", "pd"))
+    provision, months = (terms.optional(table, name) for name in ("provision", "months_in_default"))
+    if pd is None and categories is None:
+        raise table.missing_column("pd", " with values, which a job without a default history needs")
+    if pd is None and not table.has("rating"):
+        raise table.missing_column("rating", ", nor 'pd'")
 
-    warnings: list[str] = []
-    aged = np.zeros(len(table), bool) if months is None else months > 0
-    listed = None if default_ratings is None else as_labels("default_ratings", default_ratings)
-    scale = RatingScale(categories["rating"], as_label_map("ratings", ratings), listed)
-    rating = _match_ratings(table, scale, ~aged, warnings)
-    in_default = aged | (rating == IN_DEFAULT)
-    placed = {"rating": Labels(np.maximum(rating, 0), tuple(categories["rating"]))}
-    for dimension in list(categories)[1:]:
-        placed[dimension] = _match_labels(table, dimension, categories[dimension], ~in_default)
+    gone = np.zeros(len(table), bool) | (months is not None and months > 0) | (pd is not None and pd == 1)
+    labels = table.labels("rating") if table.has("rating") else Labels(np.zeros(len(table), np.intp), ("",))
+    scale = _scale(labels, categories, as_label_map("ratings", ratings), default_ratings)
+    rating, in_default = _match_ratings(table, labels, scale, gone, pd, categories is not None, warnings)
+    placed = {"rating": rating}
+    for dimension, own in list((categories or {}).items())[1:]:
+        placed[dimension] = _match_labels(table, dimension, own, ~in_default)
     if "industry" not in placed and table.has("industry"):
-        placed["industry"] = _in_order(table.labels("industry"))
+        placed["industry"] = terms.in_order(table.labels("industry"))
+    exposure = exposure + terms.drawn_later(table, options.ccf, ~in_default, warnings)
 
     obligor = _obligors(table) if table.has("obligor") else None
     if obligor is not None and (kin := np.isin(obligor[~in_default], obligor[in_default]).sum()):
         warnings.append(
             f"{kin:,} performing loans belong to obligors with another loan in default. They are "
             "simulated at their own ratings."
-        )
-    if unused := [name for name in _UNUSED if table.has(name)]:
-        warnings.append(
-            f"The book's {listing(map(repr, unused))} is not used: each loan takes its rating's PD, "
-            "and its exposure is at risk for the whole horizon."
         )
     if provision is not None and (excessive := np.sum(in_default & (provision > exposure))):
         warnings.append(f"{excessive:,} loans in default have a provision above their exposure. It is used.")
@@ -89,15 +103,29 @@ def read_book(
     design = None
     if encoding and covariates:
         own = _given(lgd, len(table)) | (in_default & _given(provision, len(table)))
-        design = _design(table, encoding, scale, in_default, own, warnings)
+        design = _design(table, encoding, labels, scale, in_default, own, warnings)
     ids, group = _ids(table, warnings), table.labels(by) if by and table.has(by) else None
-    return Book(
-        ids, exposure, in_default, placed, obligor, lgd, provision, months, group, design, tuple(warnings)
+    own_terms = (
+        pd,
+        terms.maturities(table),
+        terms.basel_classes(table, options.basel_class),
+        {column: terms.groups(table, column) for column in options.group_by},
+        options,
     )
-
-
-def _optional(table: Table, column: str) -> NDArray[np.float64] | None:
-    return table.amounts(column, blank=True) if table.has(column) else None
+    return Book(
+        ids,
+        exposure,
+        in_default,
+        placed,
+        obligor,
+        lgd,
+        provision,
+        months,
+        group,
+        design,
+        *own_terms,
+        tuple(warnings),
+    )
 
 
 def _given(column: NDArray | None, size: int) -> NDArray:
@@ -107,13 +135,14 @@ def _given(column: NDArray | None, size: int) -> NDArray:
 def _design(
     table: Table,
     encoding: Encoding,
+    ratings: Labels,
     scale: RatingScale,
     in_default: NDArray,
     own: NDArray,
     warnings: list[str],
 ) -> NDArray:
     """A loan in default, or with its `own` loss, may lack a covariate. It then takes the average."""
-    places = {name: scale.match(name)[0] for name in table.labels("rating").names}
+    places = {name: scale.match(name)[0] for name in ratings.names}
     grades = {name: scale.history[at] for name, at in places.items() if at not in (None, IN_DEFAULT)}
     design = encoding.design(table, np.float32, in_default | own, grades)
     if averaged := np.sum(np.isnan(design).any(axis=0) & ~own):
@@ -151,14 +180,63 @@ def _obligors(table: Table) -> NDArray[np.integer]:
     return codes
 
 
-def _match_ratings(table: Table, scale: RatingScale, needed: NDArray, warnings: list[str]) -> NDArray:
-    labels = table.labels("rating")
-    loans = np.bincount(labels.codes[needed], minlength=len(labels.names))
-    matches = [scale.match(name) for name in labels.names]
-    example = f'ratings = {{ "YOURS" = "{scale.history[-1]}" }}'
-    remedy = f"Map each to one of the history's ({listing(scale.history, 30)}) with {example}"
-    remedy += ", or list it in default_ratings if it means default."
-    _refuse_unmatched(table, "rating", labels, [place for place, _ in matches], needed, remedy)
+def _scale(
+    labels: Labels,
+    categories: Mapping[str, Sequence[str]] | None,
+    mapped: dict[str, str],
+    default_ratings: Any,
+) -> RatingScale:
+    """With no history, the book's own labels stand for its ratings, and the map merges them."""
+    listed = None if default_ratings is None else as_labels("default_ratings", default_ratings)
+    if categories is not None:
+        return RatingScale(categories["rating"], mapped, listed)
+    sources = {name.strip().upper() for name in mapped}
+    others = {name.upper() for name in (*sources, *(DEFAULT_RATINGS if listed is None else listed), "")}
+    own = {name.upper(): name for name in labels.names if name.upper() not in others}
+    own |= {name.upper(): name for name in mapped.values() if name.upper() not in others - sources}
+    names = list(own.values())
+    return RatingScale(
+        (rating_order if "BB" in map(letter_grade, names) else natural_order)(names), mapped, listed
+    )
+
+
+def _match_ratings(
+    table: Table,
+    labels: Labels,
+    scale: RatingScale,
+    gone: NDArray,
+    pd: NDArray | None,
+    has_history: bool,
+    warnings: list[str],
+) -> tuple[Labels, NDArray]:
+    """The ratings, and which loans are in default. Those `gone` are so whatever their ratings."""
+    loans, matches = (
+        np.bincount(labels.codes[~gone], minlength=len(labels.names)),
+        list(map(scale.match, labels.names)),
+    )
+    places, priced = [place for place, _ in matches], _given(pd, len(table))
+    by_rating = np.array([place == IN_DEFAULT for place in places])[labels.codes] & ~gone
+    if doubtful := np.sum(by_rating & priced):
+        warnings.append(
+            f"{doubtful:,} loans with a PD below 1 are taken to be in default, for their rating. If that is "
+            "a performing grade, set default_ratings = []."
+        )
+    needed = ~(gone | by_rating | priced)
+    if pd is not None:
+        unrated = np.array(
+            [place is None and not name for place, name in zip(places, labels.names, strict=True)]
+        )
+        problem = (
+            "is missing, and the loan has no rating"
+            if has_history
+            else "is missing, and there is no default history"
+        )
+        table.refuse(needed & (unrated[labels.codes] | (not has_history)), "pd", problem, "Give its PD.")
+    if needed.any():
+        example = f'ratings = {{ "YOURS" = "{scale.history[-1]}" }}'
+        remedy = f"Map each to one of the history's ({listing(scale.history, 30)}) with {example}"
+        remedy += ", list it in default_ratings if it means default, or give those loans a pd."
+        _refuse_unmatched(table, "rating", labels, places, needed, remedy)
     folded = {
         name: "default" if place == IN_DEFAULT else scale.history[place]
         for name, count, (place, was_folded) in zip(labels.names, loans, matches, strict=True)
@@ -167,7 +245,18 @@ def _match_ratings(table: Table, scale: RatingScale, needed: NDArray, warnings: 
     if folded:
         pairs = listing((f"{name} to {folded[name]}" for name in natural_order(folded)), 30)
         warnings.append(f"Ratings that the history lacks were folded onto their letter grades: {pairs}.")
-    return np.array([place or 0 for place, _ in matches])[labels.codes]
+    others = natural_order(
+        name
+        for name, place, count in zip(labels.names, places, loans, strict=True)
+        if place is None and count
+    )
+    names = (*scale.history, *others) or ("",)
+    own = {name: at for at, name in enumerate(names)}
+    codes = [
+        own.get(name, 0) if place is None else max(place, 0)
+        for name, place in zip(labels.names, places, strict=True)
+    ]
+    return Labels(np.array(codes)[labels.codes], names), gone | by_rating
 
 
 def _match_labels(table: Table, dimension: str, known: Sequence[str], needed: NDArray) -> Labels:
@@ -195,9 +284,3 @@ def _refuse_unmatched(
     raise InputError(
         f"{table.name}, column {column!r}: no match in the default history for {listing(found, 20)}. {remedy}"
     )
-
-
-def _in_order(labels: Labels) -> Labels:
-    order = natural_order(labels.names)
-    place = {name: at for at, name in enumerate(order)}
-    return Labels(np.array([place[name] for name in labels.names])[labels.codes], tuple(order))

@@ -71,16 +71,29 @@ def read_returns(
             f"{panel.periods[-1]}. Give more, or change start and end."
         )
     values, warnings = panel.values[inside], []
-    if (coded := np.isin(values, _NO_VALUE) | np.isclose(values, -0.9999, 1e-9, 0) * (not percent)).any():
+    codes = (*_NO_VALUE, *[-0.9999] * (not percent))
+    if (coded := np.any([np.isclose(values, code, 1e-6, 0) for code in codes], axis=0)).any():
         values = np.where(coded, np.nan, values)
         warnings.append(
-            f"{coded.sum():,} cells hold −99.99% or −999, which are taken to mean a missing value."
+            f"−99.99% and −999 are taken to mean a missing value. Cells like that: {coded.sum():,}."
         )
+    if (empty := np.isnan(values).all(axis=1)).any() and np.sum(~empty) > 1:
+        warnings.append(
+            "Periods with no return at all are left out: "
+            f"{listing(np.array(panel.periods)[inside][empty], 5)}."
+        )
+        inside[inside], values = ~empty, values[~empty]
     values = values / (100 if percent else 1)
-    _check_units(panel, values, percent, warnings)
+    per_year = PER_YEAR[period_length] if period_length else panel.per_year
+    _check_units(panel, values, percent, per_year or 1, warnings)
     for at in np.flatnonzero((values < -1).any(axis=0)):
         bad = np.isin(np.arange(len(table)), rows[inside][values[:, at] < -1])
-        table.refuse(bad, panel.assets[at], "is a loss of over 100%", "Correct it, or empty the cell.")
+        table.refuse(
+            bad,
+            panel.assets[at],
+            "is a loss of over 100%",
+            "Correct it, or empty the cell." + " If the table is in percent, give --percent." * (not percent),
+        )
     if odd := [name for name in panel.assets if plain_name(name) in _NOT_ASSETS]:
         warnings.append(f"The column {listing(map(repr, odd))} is used as an asset. Drop it if it is none.")
     times = panel.times[inside]
@@ -90,7 +103,6 @@ def read_returns(
         warnings.append(
             f"Periods are missing in {skipped:,} places. The rows are taken to follow each other."
         )
-    per_year = PER_YEAR[period_length] if period_length else panel.per_year
     if not per_year:
         warnings.append(
             "The periods are plain integers, so each is taken to last a year. Give period_length."
@@ -109,7 +121,13 @@ def read_market_values(source: TableLike, returns: Panel, columns: Columns, drop
         table.amounts(name, blank=True)
     places = {plain_name(name): at for at, name in enumerate(panel.assets)}
     values = pd.DataFrame(panel.values[:, [places[plain_name(name)] for name in returns.assets]], panel.times)
-    return values.ffill().reindex(returns.times, method="ffill").to_numpy()
+    # A month's value is known by its last trading day.
+    known = returns.times + 3 * (returns.dated and max(returns.per_year, panel.per_year) <= 12)
+    if known[-2] - panel.times[-1] > np.diff(panel.times).max(initial=0) + np.diff(known).max():
+        raise InputError(
+            f"{panel.name} ends in {panel.periods[-1]}, long before the returns. Give later values, or end."
+        )
+    return values.ffill().reindex(known, method="ffill").to_numpy()
 
 
 def _read(
@@ -118,11 +136,25 @@ def _read(
     """Also each row's place in the table. `per_year` is 0 for integers."""
     if isinstance(source, np.ndarray) and source.ndim == 2:
         source = pd.DataFrame(source, columns=[f"asset_{at + 1}" for at in range(source.shape[1])])
+    source = source.to_frame() if isinstance(source, pd.Series) else source
+    if (
+        isinstance(source, pd.DataFrame)
+        and isinstance(source.index, pd.PeriodIndex)
+        and source.index.freqstr[0] == "W"
+    ):
+        source = source.set_axis(source.index.end_time)
     if isinstance(source, pd.DataFrame) and source.index.name is None and not _has_periods(source, columns):
-        labelled = parse_period(str(source.index[0])) if len(source) else None
-        source = source.rename_axis("period") if labelled else source
+        # A frame's own row numbers are no years.
+        numbered = isinstance(source.index, pd.RangeIndex)
+        source = (
+            source.reset_index(drop=True) if numbered and source.index.start > 1 else source
+        ).rename_axis("period")
     table = with_period_column(open_table(source, what, None, columns, drop), ())
     assets = series_names(table)
+    if "" in map(plain_name, assets):
+        raise InputError(
+            f"{table.name} has a column with no name, such as a frame's row numbers. Name it, or remove it."
+        )
     if not 0 < len(assets) <= MAX_ASSETS:
         raise InputError(
             f"{table.name} has {len(assets):,} assets. Give from 1 to {MAX_ASSETS:,}, a column for each."
@@ -157,8 +189,9 @@ def _times(table: Table) -> tuple[NDArray, NDArray, float]:
         days = read_days(table, "period")
         gaps = np.diff(np.unique(days)).astype(int)
         gap = np.median(gaps) if len(gaps) else 30
+        usual = np.mean(gaps[gaps < 1.6 * gap]) if len(gaps) else gap
         daily = 252 if np.is_busday(days).mean() > 0.9 or np.mean(gaps > 1) > 0.1 else 365
-        per_year = daily if gap < 4 else 52 / round(gap / 7) if gap < 25 else 12 / round(gap / 30.44)
+        per_year = daily if gap < 2 else round(365.25 / usual) if usual < 370 else 365.25 / usual
         return days.astype(np.int64), days.astype(str), per_year
     months = periods[0].months
     labels = np.array([Timeline(0, 0, months, True).label(start // months) for start in starts])
@@ -182,24 +215,28 @@ def _bound(name: str, given: object, panel: Panel) -> float:
     return int(day.astype(np.int64))
 
 
-def _check_units(panel: Panel, values: NDArray, percent: bool, warnings: list[str]) -> None:
+def _check_units(panel: Panel, values: NDArray, percent: bool, per_year: float, warnings: list[str]) -> None:
     known = pd.DataFrame(values, columns=panel.assets).dropna(axis=1, how="all")
     if known.empty:
         raise InputError(f"{panel.name} has no return from {panel.periods[0]} to {panel.periods[-1]}.")
-    positive = known.loc[:, (known.min() > 0) & (known.count() > 2)]
-    if prices := list(positive.columns[positive.median() > 0.5]) or (
-        list(positive.columns) if positive.shape[1] == known.shape[1] and len(known) > 20 and percent else []
-    ):
+    # Never negative, and either too high for a return or high and smooth.
+    middle, smooth = known.median(), (known.diff().var() < known.var()) & (known.count() >= 10)
+    high = ((middle > 0.5) & (known.count() > 2)) | (smooth & (middle * per_year > 0.25))
+    if prices := list(known.columns[(known.min() >= 0) & high]):
         raise InputError(
             f"{panel.name}: {listing(map(repr, prices))} look like prices or gross returns, not returns. "
-            "Give each period's price over the one before, less 1."
+            "Give each period's price over the one before, less 1; or drop that column."
         )
     sizes = np.abs(values[np.abs(values) > 0])
+    remedy = "Check their units." if percent else "If they are in percent, give --percent (percent=True)."
     if len(sizes) and (np.median(sizes) > 0.35 or np.sum(values < -1) > max(0.002 * len(sizes), 2)):
-        remedy = "Check their units." if percent else "If they are in percent, give --percent (percent=True)."
+        large = known.columns[(known.abs().median() > 0.35) | (known.min() < -1)]
         raise InputError(
-            f"{panel.name}: the returns are too large for {'percentages' if percent else 'fractions'}: the "
-            f"typical size is {np.median(sizes):.0%}, and {np.sum(values < -1):,} lose over 100%. {remedy}"
+            f"{panel.name}: the returns of {listing(map(repr, large), 4)} are too large for "
+            f"{'percentages' if percent else 'fractions'}, and {np.sum(values < -1):,} lose over 100%. "
+            f"{remedy}"
         )
+    if (volatility := known.std().median() * np.sqrt(per_year)) > 1.2:
+        warnings.append(f"The typical asset's volatility is {volatility:.0%} a year. {remedy}")
     if percent and len(sizes) and sizes.max() < 0.01 and np.median(sizes) < 0.001:
         warnings.append("No return is as large as 1%. If the table holds fractions, leave out percent.")

@@ -12,6 +12,7 @@ import pytest
 from jaxcredit import kernels
 from jaxcredit.kernels import (
     barco,
+    basel,
     beta_cycle,
     beta_mixture,
     bridge,
@@ -46,6 +47,7 @@ from jaxcredit.kernels import (
     stretches,
     survival,
     switching,
+    thinning,
     threefry,
     truncated_mvn,
     truncated_normal,
@@ -120,7 +122,17 @@ def calls():
     live, history = np.ones(3, bool), full(9, 3)
     moments, mandate = portfolio.Moments(full(3), square, live), portfolio.Mandate(full(), full(), full(3))
 
+    graded = thinning.GradedLanes(*book.lanes, *book.lanes, full(*book.lanes.cell.shape, 2))
+    priced = book._replace(lanes=graded, grades=thinning.Grades(ramp, ramp))
+
     return [
+        (basel.basel_correlation, full(3), places[0]),
+        (basel.irb_capital, full(3), places[0]),
+        (basel.maturity_adjustment, full(3), full(3)),
+        (basel.threshold_pd, full(3), full(3), full()),
+        (logit_normal.intercept_for, full(3), full(3)),
+        (loss.scenario_losses, key, loss.Scenarios(numbers, full(4, 2, 7), full(4)), priced, mixtures),
+        (scenarios.shifted_pd, cells, full(2, 4, 2), full(1, 5), full(1, 3), square),
         (clustering.canonical_clusters, square),
         (clustering.draw_targets, places[0], history),
         (online.corn, history, live),

@@ -47,7 +47,7 @@ def test_changing_the_future_changes_no_earlier_weight(result):
             and not other.weights[name].iloc[18:, 2].any()
         )
         assert_allclose(other.weights[name].sum(axis=1), 1, atol=1e-12)
-    assert "1 returns are missing while the asset is held" in " ".join(other.warnings)
+    assert "while the asset is held counts as 0. Returns like that: 1." in " ".join(other.warnings)
 
 
 @pytest.mark.parametrize("twist", ["twins", "constant", "all constant", "late", "tiny"])
@@ -100,6 +100,14 @@ def test_market_values_are_those_known_before_the_period():
     ]
     found = jc.backtest(market(), "value", window=30, market_values=values).weights["value"]
     assert_allclose(found[:2], values.iloc[[14, 15]].apply(lambda row: row / row.sum(), axis=1))
+
+
+def test_value_keeps_what_is_held():
+    assert list(jc.allocate(market(), "value", held={"asset_1": 0.9, "asset_2": 0.1}).weights[:3]) == [
+        0.9,
+        0.1,
+        0,
+    ]
 
 
 def test_a_strategy_that_loses_everything_is_ruined():
@@ -162,16 +170,30 @@ def test_dates_percentages_coded_gaps_and_any_order_are_read_alike():
     returns = market()
     returns.iloc[3, 1] = np.nan
     usual, days = read_returns(returns), pd.date_range(end="2025-12-31", periods=56, freq="ME")
-    other = read_returns((100 * returns).fillna(-99.99).set_axis(days)[::-1], percent=True)
-    assert_allclose(other.values, usual.values)
-    assert usual.per_year == other.per_year == 12 and "1 cells hold −99.99%" in other.warnings[0]
-    for frequency, per_year in (("B", 252), ("D", 365), ("W", 52), ("QE", 4)):
+    other = read_returns((100 * returns).fillna(-99.99).set_axis(days)[::-1].astype("float32"), percent=True)
+    assert_allclose(other.values, usual.values, rtol=2**-23)
+    assert usual.per_year == other.per_year == 12 and "mean a missing value" in other.warnings[0]
+    for frequency, per_year in (
+        ("B", 252),
+        ("D", 365),
+        ("W", 52),
+        ("QE", 4),
+        ("4W", 13),
+        ("SME", 24),
+        ("3D", 122),
+    ):
         found = read_returns(returns.set_axis(pd.date_range("2001-01-01", periods=56, freq=frequency)))
         assert (found.per_year, found.warnings) == (per_year, ())
     daily = read_returns(
         returns.set_axis(pd.bdate_range("2001-01-01", periods=56)), start="2001-02", end="2001-03-02"
     )
     assert daily.periods[::21] == ("2001-02-01", "2001-03-02")
+    changes = read_returns((1 + market()).cumprod().pct_change())
+    assert_allclose(changes.values, market()[1:])
+    assert "no return at all are left out: 2021-05" in changes.warnings[0]
+    bonds = (market() * 3).set_axis(pd.bdate_range("2001-01-01", periods=56))
+    assert "give --percent" in read_returns(bonds).warnings[0]
+    assert not read_returns(np.abs(market()) + 0.1, percent=True).values.min() < 0
     assert "plain integers" in read_returns(returns.to_numpy()).warnings[0]
     assert "missing in 1 places" in read_returns(returns.drop(returns.index[9])).warnings[0]
 
@@ -187,6 +209,9 @@ def worst(returns):
         (lambda returns: 20 * (1 + returns).cumprod(), {"percent": True}, "look like prices"),
         (lambda returns: 1 + returns, {}, "or gross returns"),
         (lambda returns: 100 * returns, {}, "too large for fractions.*--percent"),
+        (lambda returns: returns.assign(row=range(56)), {"percent": True}, "'row' look like prices"),
+        (lambda returns: returns.assign(asset_2=100 * returns["asset_2"]), {}, "of 'asset_2' are too large"),
+        (None, {"strategies": "value", "market_values": market()[:9] + 1}, "ends in 2022-01, long before"),
         (worst, {}, "row 9, column 'asset_3': '-1.2' is a loss of over 100%"),
         (lambda returns: pd.concat([returns, returns[-1:]]), {}, "row 57.*'2025-12' is a repeated date"),
         (lambda returns: returns.mask(np.eye(56, 8, -20) > 0), {"window": 30}, "every asset has a gap"),

@@ -283,3 +283,20 @@ def test_options_that_the_data_cannot_meet(panel, options, with_macro, message):
     history = panel.history[panel.history["industry"] == "oil"]
     with pytest.raises(jc.InputError, match=message):
         jc.FrailtyModel(**options).fit(history, panel.macro if with_macro else None)
+
+
+def test_each_of_many_distinct_pds_is_the_loans_default_rate_over_the_cycle(full_fit):
+    """A quarterly history with four factors. A loan's exposure tells which tenth of the PDs it is in."""
+    pds = np.geomspace(0.002, 0.6, 300)
+    book = pd.DataFrame(
+        {"pd": pds, "industry": ["oil", "tech"] * 150, "exposure": 1, "tenth": np.arange(300) // 30}
+    )
+    for parameters in ("fitted", "uncertain"):
+        loss = jc.simulate_loss(
+            book, full_fit, 1.0, start="stationary", parameters=parameters, group_by="tenth"
+        )
+        assert_within_error(loss.contributions["expected_loss"], pds, loss.contributions["expected_loss_se"])
+        assert_within_error(loss.losses.mean(), pds.sum(), loss.losses.std() / np.sqrt(loss.scenarios))
+    sums = loss.contributions.groupby("tenth", observed=True)[["expected_loss", "es"]].sum()
+    assert_allclose(loss.by_group["tenth"][["expected_loss", "es"]], sums)
+    assert_allclose(loss.by_rating["expected_loss_se"], loss.expected.se, rtol=0.1)

@@ -38,7 +38,7 @@ def test_ratings_are_matched(labels, history, options, expected):
     assert matched(labels, history, **options) == expected
 
 
-def test_the_book_says_what_it_folded_and_what_it_ignores():
+def test_the_book_says_what_it_folded_and_what_it_doubts():
     columns = {
         "exposure": 1,
         "rating": ["BB+", "B", "?"],
@@ -48,7 +48,7 @@ def test_the_book_says_what_it_folded_and_what_it_ignores():
     }
     book = read_book(columns | {"months_in_default": [0, None, 3]}, {"rating": GRADES})
     assert list(book.in_default) == [False, False, True]
-    for phrase in ("BB+ to BB", "'pd' is not used", "repeat an earlier id", "another loan in default"):
+    for phrase in ("BB+ to BB", "repeat an earlier id", "another loan in default"):
         assert any(phrase in warning for warning in book.warnings)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxcredit.errors import check_between, check_seed, check_whole
+from jaxcredit.errors import check_between, check_seed, check_whole, listing
 from jaxcredit.inference.compiling import quick_jit
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.inference.precision import double_precision
@@ -167,13 +167,15 @@ def _doubts(windows: Windows, accounts: Mapping[str, Account], periods: pd.Index
                 f"{label} was ruined in {periods[len(account.returns) - 1]}: it lost everything. Its figures "
                 "end there, with a return of −100%, and it has no p-value."
             )
+    if still := [label for label, account in accounts.items() if np.ptp(account.returns) < 1e-14]:
+        yield f"The returns of {listing(still)} do not vary, so there is no Sharpe ratio."
     if partial := int(np.sum(~windows.live.all(axis=0))):
-        yield f"{partial:,} assets have gaps, and are left out of the windows that hold one."
+        yield f"An asset is left out of the windows in which it has a gap. Assets like that: {partial:,}."
     gaps = np.isnan(windows.panel.values[windows.length :])
     blind = np.zeros_like(gaps)
     for account in accounts.values():
         blind[: len(account.weights)] |= account.weights != 0
     if count := int(np.sum(blind & gaps)):
-        yield f"{count:,} returns are missing while the asset is held. They count as 0."
+        yield f"A return that is missing while the asset is held counts as 0. Returns like that: {count:,}."
     if len(periods) < _FEWEST_TO_TEST:
         yield f"Only {len(periods)} periods are scored: under {_FEWEST_TO_TEST} give no p-value."

@@ -26,7 +26,7 @@ _RANGES = {
     "alpha": (1e-6, 1),
     "penalty": (0, 1e6),
     "limit": (1, 1e6),
-    "target_return": (-1, 1),
+    "target_return": (-1, 0.99),
     "turnover_penalty": (0, 1e6),
     "risk_aversion": (1e-6, 1e6),
     "epsilon": (0, 10),
@@ -102,8 +102,8 @@ def as_rules(strategies: Any, options: Mapping[str, Any]) -> dict[str, Rule]:
     """By label. Each option goes to those given by name that have it."""
     if isinstance(strategies, str):
         strategies = [name.strip() for name in strategies.split(",")]
-    if not isinstance(strategies, Mapping):
-        listed = list(strategies) if isinstance(strategies, Sequence) else [strategies]
+    if not (isinstance(strategies, Mapping) and strategies):
+        listed = list(strategies) if isinstance(strategies, Sequence | Mapping) else [strategies]
         strategies = {_label(each): each for each in listed}
         if not listed or len(strategies) < len(listed):
             raise InputError("strategies is empty, or repeats a name. Give a dict to label each yourself.")

@@ -158,7 +158,7 @@ class Decider:
         windows, live = self.windows, self.windows.live[window]
         if windows.market_values is None:
             kept = live * held
-            new = live & (~windows.live[window - 1] if kept.any() and window else kept == 0)
+            new = live & ~(windows.live[max(window - 1, 0)] & kept.any())
             return kept / (kept.sum() or 1) * (1 - new.sum() / live.sum()) + new / live.sum()
         values = np.where(live, windows.market_values[windows.stops[window] - 1], 0)
         if not values.sum() > 0:
@@ -179,13 +179,14 @@ class Decider:
         names, answer = list(returns.columns), self.rule(returns, **wants)
         subject = f"The strategy {self.label!r}, on the window to {self.windows.last(window)},"
         if isinstance(answer, dict | pd.Series):
-            if unknown := [repr(name) for name in dict(answer) if name not in names]:
+            answer = {str(name): weight for name, weight in answer.items()}
+            if unknown := [repr(name) for name in answer if name not in names]:
                 raise InputError(
                     f"{subject} gave weights to {listing(unknown)}, which are not among its columns."
                 )
             answer = [answer.get(name, 0) for name in names]
         try:
-            weights = np.array(answer, float)
+            weights = np.ravel(np.array(answer, float))
         except (TypeError, ValueError):
             weights = np.array(np.nan)
         if weights.shape != places.shape or not abs(weights.sum() - 1) < 1e-5:

@@ -20,6 +20,7 @@ from jaxcredit.models.distribution import Distribution
 from jaxcredit.models.frailty import diagnostics, forecast
 from jaxcredit.models.frailty.json_keys import frailty_figures
 from jaxcredit.models.frailty.state import Data, Outlook
+from jaxcredit.models.frailty.validation import Validation
 from jaxcredit.models.frailty.verdict import Sampling
 from jaxcredit.models.results import Estimate, Result, Status
 from jaxcredit.tables.macro import NO_SCENARIO, Macro, read_scenario
@@ -70,6 +71,15 @@ class FrailtyFit(Result):
     _errors: Errors
     _smoothed: Smoothed
     _uncertain: Outlook | None = None
+    _validation: Validation | None = None
+
+    @property
+    def validation(self) -> pd.DataFrame | None:
+        """With `validate`: each period's `defaults` beside the forecast of a fit up to the period before.
+
+        That has its `expected` number, its 95% band, the `pit` and the `log_score`; then the static model's.
+        """
+        return self._validation.table if self._validation else None
 
     @property
     def aic(self) -> float:
@@ -279,6 +289,10 @@ def outlook_of(fit: FrailtyFit, parameters: str = "fitted") -> Outlook:
     outlook = fit._outlook if parameters == "fitted" else fit._uncertain
     assert outlook is not None, "The posterior is sampled before it is asked for."
     return outlook
+
+
+def validation_of(fit: FrailtyFit) -> Validation | None:
+    return fit._validation
 
 
 def smoothed_factors(fit: FrailtyFit) -> NDArray:

@@ -1,6 +1,7 @@
 """Looking ahead: the cycle's law with or without a scenario, PD term structures, and the rolling book."""
 
 import math
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -87,6 +88,12 @@ def pd_by_rating(
     mix = np.where(last.any(axis=0), last, ever)
     periods = pd.Index([timeline.label(timeline.size + step) for step in range(horizon)], name="period")
     return pd.DataFrame(curves @ mix / mix.sum(axis=0), periods, list(ratings))
+
+
+def next_period_pds(cells: Cells, cycle: Cycle, blocks: int) -> Iterator[NDArray]:
+    """Blocks of equally likely scenarios, each as (scenario, cell)."""
+    for draw, shocks in zip(*stratified(cycle, 1, blocks), strict=True):
+        yield np.asarray(_horizon_pd(cells, _paths(cycle, draw, shocks)))
 
 
 def rolling_book(data: Data, outlook: Outlook, start: str) -> tuple[NDArray, NDArray]:

@@ -47,6 +47,8 @@ def frailty_figures(fit: "FrailtyFit", checks: bool) -> dict[str, Any]:
         figures["prediction_errors"] = {"path": errors, "autocorrelations": error_autocorrelations(errors)}
         figures["term_structure"] = term_structure_figures(fit.term_structure())
         figures["rolling_book"] = _rolling_book(fit)
+    if fit._validation:
+        figures["validation"] = fit._validation.figures()
     if fit.comparisons:
         figures["comparisons"] = {
             kind: {name: _comparison(other, kind) for name, other in others.items()}

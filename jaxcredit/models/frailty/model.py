@@ -1,20 +1,30 @@
 """The frailty model: default counts and macro series in, a fitted credit cycle out."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcredit.errors import InputError, as_label_map, check_choice, check_flag, check_seed, check_whole
+from jaxcredit.errors import (
+    InputError,
+    as_label_map,
+    check_choice,
+    check_flag,
+    check_seed,
+    check_whole,
+    listing,
+)
 from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.models.frailty.assembly import fit_design
 from jaxcredit.models.frailty.design import Design, build_design
 from jaxcredit.models.frailty.estimation import KINDS
-from jaxcredit.models.frailty.fit import FrailtyFit
+from jaxcredit.models.frailty.fit import FrailtyFit, outlook_of
 from jaxcredit.models.frailty.posterior import sample_posterior
 from jaxcredit.models.frailty.state import Data, Factors
+from jaxcredit.models.frailty.validation import FIRST_FIT, Validation, forecast_periods, score_period
 from jaxcredit.tables.history import History, read_history
 from jaxcredit.tables.macro import Macro, other_panels, read_macro
 from jaxcredit.tables.periods import PERIOD_MONTHS
@@ -40,6 +50,7 @@ class FrailtyModel(ChainSettings):
         compare: Whether to fit the nested models too: static, then with macro, frailty and industry factors.
         compare_factors: Fit every number of macro factors from 1 to this too.
         compare_panels: Whether to refit with the macro series lagged, and with quarterly changes.
+        validate: Whether to refit up to each of the last periods, and score the forecast of the next.
         posterior: Whether to sample the posterior too, with `draws`, `warmup`, `chains` and `thin`.
     """
 
@@ -53,6 +64,7 @@ class FrailtyModel(ChainSettings):
     compare: bool = False
     compare_factors: int = 0
     compare_panels: bool = False
+    validate: bool = False
     posterior: bool = False
 
     def __post_init__(self) -> None:
@@ -68,7 +80,7 @@ class FrailtyModel(ChainSettings):
             check_choice("period_length", self.period_length, PERIOD_MONTHS)
         check_whole("importance_draws", self.importance_draws, 100, 100_000)
         check_whole("compare_factors", self.compare_factors, 0, _MOST_FACTORS)
-        for name in ("industry_factors", "compare", "compare_panels", "posterior"):
+        for name in ("industry_factors", "compare", "compare_panels", "validate", "posterior"):
             check_flag(name, getattr(self, name))
 
     def fit(
@@ -104,6 +116,7 @@ class FrailtyProblem(NamedTuple):
     data: Data
     design: Design
     warnings: list[str]
+    earlier: dict[int, "FrailtyProblem"]  # for validation: the data before each period
 
 
 def chain_options(settings: ChainSettings) -> dict[str, Any]:
@@ -133,13 +146,28 @@ def prepare_frailty(
             f"There are no data after {last}, so the forecast starts from a vaguer view of the cycle."
         )
     design, design_warnings = build_design(data, name, model.loadings)
-    return FrailtyProblem(model, data, design, warnings + design_warnings)
+    earlier = {}
+    if model.validate:
+        plain = replace(model, validate=False, compare_factors=0, period_length=history.timeline.unit)
+        for period in forecast_periods(history).tolist():
+            before = replace(plain, as_of=history.timeline.label(period - 1))
+            # Early data may hold no default yet, or no macro values. Those periods are not forecast.
+            with suppress(InputError):
+                earlier[period] = prepare_frailty(
+                    before, table, columns, drop, macro_table, macro_columns, macro_drop
+                )
+        if len(earlier) < 2:
+            raise InputError(
+                f"{name}: validate needs {FIRST_FIT} periods that can be fitted, and 2 more to forecast. "
+                "Give a longer history, or leave it out."
+            )
+    return FrailtyProblem(model, data, design, warnings + design_warnings, earlier)
 
 
 @double_precision
 def estimate_frailty(problem: FrailtyProblem, seed: int) -> FrailtyFit:
     """The maximum-likelihood fit, with the comparisons that its model asks for."""
-    model, data, design, warnings = problem
+    model, data, design, warnings, _ = problem
 
     def fitted(data: Data, driving: Sequence[str] = KINDS) -> FrailtyFit:
         own = design if data is problem.data else build_design(data, "", model.loadings)[0]
@@ -156,7 +184,27 @@ def estimate_frailty(problem: FrailtyProblem, seed: int) -> FrailtyFit:
         if other.status != "converged" and other is not fit
     ]
     own = (fit.warnings, warnings) if fit.status != "converged" else (warnings, fit.warnings)
-    return replace(fit, warnings=(*own[0], *own[1], *failed), comparisons=comparisons)
+    validation = _validate(problem, seed) if problem.earlier else None
+    if validation and not validation.converged.all():
+        periods = listing(np.array(validation.periods)[~validation.converged])
+        failed.append(
+            f"In the validation, the fits before {periods} did not converge. They are scored as they are."
+        )
+    return replace(fit, warnings=(*own[0], *own[1], *failed), comparisons=comparisons, _validation=validation)
+
+
+def _validate(problem: FrailtyProblem, seed: int) -> Validation:
+    history, rows = problem.data.history, []
+    for period, (model, data, design, *_) in problem.earlier.items():
+        fit, static = (
+            fit_design(data, design, model.loadings, model.importance_draws, seed, driving)
+            for driving in (KINDS, ())
+        )
+        scores = score_period(history, period, data, outlook_of(fit), outlook_of(static), seed)
+        rows.append((*scores, fit.status == "converged"))
+    return Validation(
+        tuple(map(history.timeline.label, problem.earlier)), *map(np.array, zip(*rows, strict=True))
+    )
 
 
 def _comparisons(

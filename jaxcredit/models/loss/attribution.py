@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from jaxcredit.kernels.loss import LgdMixtures
 from jaxcredit.kernels.risk import TailRisk, tail_weights
@@ -54,10 +55,57 @@ class Attribution:
         return self.parts.mean.ravel() @ shares, np.linalg.norm(errors, axis=0)
 
 
-def expected_loss(portfolio: Portfolio, mean: NDArray, sample: NDArray, scenarios: int) -> Attribution:
+@dataclass(frozen=True, eq=False)
+class BandAttribution:
+    """The expected loss of loans in bands. The parts are the curves' points, in each LGD regime."""
+
+    weights: sparse.csr_array  # (loan, point)
+    means: NDArray  # (2, loan)
+    parts: Parts
+
+    def by_loan(self) -> tuple[NDArray, NDArray]:
+        """Neighbouring points err together, so their errors are interpolated as their values are."""
+        mean, errors = self.parts
+        first, second, both = (
+            self.weights @ np.linalg.norm(each, axis=0)
+            for each in (*errors.swapaxes(0, 1), errors.sum(axis=1))
+        )
+        usual, worse = self.means
+        variance = (
+            (usual * first) ** 2 + (worse * second) ** 2 + usual * worse * (both**2 - first**2 - second**2)
+        )
+        return usual * (self.weights @ mean[0]) + worse * (self.weights @ mean[1]), np.sqrt(
+            np.maximum(variance, 0)
+        )
+
+    def by_label(self, label: NDArray, labels: int) -> tuple[NDArray, NDArray]:
+        loans = np.arange(len(label))
+        shares = sparse.hstack(
+            [
+                sparse.csr_array((each, (label, loans)), (labels, len(loans))) @ self.weights
+                for each in self.means
+            ]
+        )
+        errors = shares @ self.parts.errors.reshape(len(self.parts.errors), -1).T
+        return shares @ self.parts.mean.ravel(), np.linalg.norm(errors, axis=1)
+
+
+def amounts_at_risk(portfolio: Portfolio) -> NDArray:
+    """In each LGD regime, what a scenario's PDs multiply to give its mean loss."""
+    if portfolio.weights is not None:
+        return portfolio.means @ portfolio.weights
+    cell = portfolio.obligor_cell[portfolio.obligor]
+    return np.stack([np.bincount(cell, amounts, len(portfolio.cells)) for amounts in portfolio.means])
+
+
+def expected_loss(
+    portfolio: Portfolio, mean: NDArray, sample: NDArray, scenarios: int
+) -> Attribution | BandAttribution:
     """A cell's parts are its PD × each LGD regime's chance. `sample` has those of some scenarios."""
-    errors = (sample - sample.mean(axis=0)) / np.sqrt((len(sample) - 1) * scenarios)
-    return Attribution(portfolio.obligor_cell[portfolio.obligor], portfolio.means, Parts(mean, errors))
+    parts = Parts(mean, (sample - sample.mean(axis=0)) / np.sqrt((len(sample) - 1) * scenarios))
+    if portfolio.weights is not None:
+        return BandAttribution(portfolio.weights, portfolio.means, parts)
+    return Attribution(portfolio.obligor_cell[portfolio.obligor], portfolio.means, parts)
 
 
 def shortfall(
@@ -71,11 +119,15 @@ def shortfall(
     """Replay the tail. A large obligor keeps its own loss; a cell's others share theirs by `expected`."""
     cells, losses, risk = len(portfolio.cells), distribution.losses, distribution._risk(level)
     drawn = portfolio.at_stake
-    if isinstance(portfolio.table, LgdMixtures):
+    if isinstance(portfolio.table, LgdMixtures) or portfolio.weights is not None:
         # Loans differ in their laws, and most of all in the regime that the tail is mostly in.
-        share = float(np.asarray(tail_weights(losses, risk.var, level)) @ recession)
+        weights = np.asarray(tail_weights(losses, risk.var, level))
+        share = float(weights @ recession)
         expected = np.maximum([1 - share, share] @ portfolio.means, 0)
         drawn = np.maximum(expected - portfolio.fixed, 0)
+    if portfolio.weights is not None:
+        # In the tail a low PD rises by more than a high one.
+        expected = expected * np.maximum(portfolio.weights @ engine.weighted_pd(weights), 1e-300)
     large = _large_obligors(portfolio.obligor_size, _LARGE * float(risk.es - risk.var))
     obligor_group = portfolio.obligor_cell.astype(np.intp)
     obligor_group[large] = cells + np.arange(len(large))

@@ -1,10 +1,12 @@
 """What each scenario holds for the book: its cells' PDs, and the chance of a recession LGD."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 from numpy.typing import NDArray
 
 from jaxcredit.kernels.arrays import Array
@@ -19,9 +21,10 @@ from jaxcredit.kernels.scenarios import (
     migrating_pd,
     of_draws,
 )
-from jaxcredit.kernels.severity import CycleLink, calibrate_link, match_link, recession_probability
+from jaxcredit.kernels.severity import CycleLink, calibrate_link, match_link, recession_probability, severity
 from jaxcredit.models.frailty.forecast import cycle_from, stratified
 from jaxcredit.models.frailty.state import Data, Outlook
+from jaxcredit.models.loss.curves import Gaussian, Logistic, gaussian_curves, logistic_curves
 
 _STATIONARY_BLOCKS = 16
 
@@ -41,6 +44,17 @@ class Migrating(NamedTuple):
     place: NDArray
 
 
+class Threshold(NamedTuple):
+    """The Gaussian model, whose factor is the `market`'s severity, or with none the first shock.
+
+    A default is in recession with the probability Φ(probit[0] + probit[1] · severity).
+    """
+
+    curves: Gaussian
+    market: Market | None
+    probit: NDArray | None
+
+
 class Economy(NamedTuple):
     """`recession` is one probability for all scenarios, or the market that sets it in each.
 
@@ -48,10 +62,16 @@ class Economy(NamedTuple):
     """
 
     cycle: Cycle
-    cells: Cells
+    cells: Cells | Logistic | Threshold
     recession: NDArray | Market
     migrating: Migrating | None = None
     whole_scenarios: bool = False
+
+    def width(self, horizon: int) -> int:
+        """About how many numbers a scenario of bands takes to draw."""
+        if isinstance(self.cells, Logistic):
+            return math.prod(self.cells.shifts.shape[-2:]) * max(horizon, len(self.cells.matrix))
+        return self.cells.curves.pd.size if isinstance(self.cells, Threshold) else 1
 
 
 def build_market(data: Data, outlook: Outlook, horizon: int, share: float, correlation: float) -> Market:
@@ -79,16 +99,38 @@ def draw_scenarios(key: Array, number: Array, live: int, economy: Economy, horiz
 
     It is in three programs, so that variants compile only the part in which they differ.
     """
-    cycle, market = economy.cycle, economy.recession
+    cycle, cells, market = economy[:3]
     draw, shocks = draw_shocks(key, number, cycle.weights, horizon, cycle.today.shape[1])
     recession = (
         _recession(market, cycle, draw, shocks)
         if isinstance(market, Market)
         else np.full(len(number), market)
     )
-    if economy.whole_scenarios:
-        recession = draw_regimes(key, number, recession)
-    return Scenarios(number, _live_pd(economy.cells, cycle, draw, shocks, live, economy.migrating), recession)
+    if isinstance(cells, Threshold):
+        scores, linked = _severities(cells.market, cells.probit, cycle, draw, shocks)
+        pd, recession = gaussian_curves(cells.curves, scores, live), recession if linked is None else linked
+    elif isinstance(cells, Logistic):
+        pd = logistic_curves(cells, cycle, draw, shocks, live)
+    else:
+        pd = _live_pd(cells, cycle, draw, shocks, live, economy.migrating)
+    return Scenarios(
+        number, pd, draw_regimes(key, number, recession) if economy.whole_scenarios else recession
+    )
+
+
+def market_severities(market: Market, cycle: Cycle, horizon: int) -> NDArray:
+    """Those of equally likely scenarios of this `cycle`."""
+    return np.asarray(severity(market.link.knots, _market_rates(market.cells, market.shares, cycle, horizon)))
+
+
+@jax.jit
+def _severities(
+    market: Market | None, probit: Array | None, cycle: Cycle, draw: Array, shocks: Array
+) -> tuple[Array, Array | None]:
+    scores = shocks[0, :, 0]
+    if market is not None:
+        scores = severity(market.link.knots, _market_rate(market.cells, market.shares, cycle, draw, shocks))
+    return scores, None if probit is None else ndtr(probit[0] + probit[1] * scores)
 
 
 @jax.jit

@@ -19,14 +19,14 @@ from jaxcredit.models.loss.conditions import Economy, draw_scenarios
 from jaxcredit.models.loss.portfolio import Portfolio
 
 BLOCK = 8192
-_REPLAY_BLOCK = 1024
+_REPLAY_BLOCK, _BLOCK_NUMBERS = 1024, 2**22
 
 
 class Block(NamedTuple):
     """`recession` is the probability of that regime for a default."""
 
     losses: NDArray  # (scenario,)
-    pd: NDArray  # (scenario, cell)
+    pd: NDArray  # (scenario, cell), or the curves flattened
     recession: NDArray  # (scenario,)
 
 
@@ -38,40 +38,54 @@ class Engine:
     horizon: int
     book: tuple  # the kernel's key, obligors and LGD table, on every device
     unit: float
+    block: int  # scenarios at a time, which changes no loss
 
     def blocks(self, scenarios: int) -> Iterator[Block]:
         """The first `scenarios` scenarios."""
 
         def launch(first: int) -> tuple[int, Scenarios, Array]:
-            number = np.arange(first, min(first + BLOCK, scenarios))
+            number = np.arange(first, min(first + self.block, scenarios))
             drawn = self._draw(number)
             return len(number), drawn, spread_losses(self.mesh, drawn, self.book)
 
-        for size, drawn, losses in _one_ahead(launch, range(0, scenarios, BLOCK)):
-            pd, recession = np.asarray(drawn.pd)[:size], np.asarray(drawn.recession)[:size]
+        for size, drawn, losses in _one_ahead(launch, range(0, scenarios, self.block)):
+            pd, recession = np.asarray(drawn.pd)[:size].reshape(size, -1), np.asarray(drawn.recession)[:size]
             yield Block(collect(losses, size) * self.unit, pd, recession)
 
     def replay(self, numbers: NDArray, group: NDArray, groups: int) -> Iterator[NDArray]:
         """The losses of these scenarios, in blocks of (scenario, drawn or fixed part, group)."""
         group = on_each(self.mesh, pad_rows(group.astype(np.int32), len(self.book[1].at_stake)))
         width = 1 << (max(groups, 128) - 1).bit_length()
-        rows = min(_REPLAY_BLOCK, padded_size(len(numbers), 128))
-        for first in range(0, len(numbers), _REPLAY_BLOCK):
-            number = numbers[first : first + _REPLAY_BLOCK]
+        rows = min(_REPLAY_BLOCK, self.block, padded_size(len(numbers), 128))
+        for first in range(0, len(numbers), rows):
+            number = numbers[first : first + rows]
             # Drawn by the same program as before, so that no PD differs in its last bit.
             drawn = Scenarios(*(np.asarray(column)[:rows] for column in self._draw(number)))
             losses = _spread_groups(self.mesh, drawn, (*self.book, group), width)
             yield collect(losses, len(number))[:, :, :groups] * self.unit
 
+    def weighted_pd(self, weights: NDArray) -> NDArray:
+        """The sum over the scenarios of their flattened PDs, each times its weight."""
+        numbers = np.flatnonzero(weights)
+        parts = np.split(numbers, range(self.block, len(numbers), self.block))
+        return np.sum(
+            [
+                np.tensordot(weights[each], np.asarray(self._draw(each).pd)[: len(each)], 1).ravel()
+                for each in parts
+            ],
+            axis=0,
+        )
+
     def _draw(self, number: NDArray) -> Scenarios:
-        padded = pad_rows(number.astype(np.uint32), BLOCK)
+        padded = pad_rows(number.astype(np.uint32), self.block)
         return draw_scenarios(self.path_key, padded, len(number), self.economy, self.horizon)
 
 
 def build_engine(mesh: Mesh, portfolio: Portfolio, economy: Economy, horizon: int, seed: int) -> Engine:
     path_key, default_key = np.random.SeedSequence(seed).generate_state(4).reshape(2, 2)
     book = on_each(mesh, (default_key, portfolio.packed, portfolio.table))
-    return Engine(mesh, path_key, jax.device_put(economy), horizon, book, portfolio.unit)
+    block = int(np.clip(_BLOCK_NUMBERS >> (economy.width(horizon) - 1).bit_length(), 256, BLOCK))
+    return Engine(mesh, path_key, jax.device_put(economy), horizon, book, portfolio.unit, block)
 
 
 @partial(jax.jit, static_argnames="mesh")

@@ -23,13 +23,13 @@ class JobResult(Result):
 
     Attributes:
         downturn, recovery: The LGD model that the job has, if any.
-        cure, migration: None if the job has no such section.
+        frailty, cure, migration: None if the job has no such table.
     """
 
     status: Status
     warnings: tuple[str, ...]
     loss: LossResult
-    frailty: FrailtyFit
+    frailty: FrailtyFit | None
     downturn: DownturnFit | None
     recovery: RecoveryFit | None = None
     cure: CureFit | None = None

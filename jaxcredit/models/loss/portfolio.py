@@ -1,18 +1,24 @@
 """A book's performing loans, gathered into obligors and cells for the loss kernel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from jaxcredit.inference.shapes import pad_rows, padded_size
 from jaxcredit.kernels.lanes import Lanes, cut_lanes
 from jaxcredit.kernels.loss import MIXTURE_STEPS, LgdMixtures, LgdTable, Obligors
 from jaxcredit.kernels.scenarios import next_pd
+from jaxcredit.kernels.thinning import Grades
 from jaxcredit.models.downturn.law import LgdLaw, lgd_table
 from jaxcredit.models.frailty.fit import FrailtyFit, data_of, outlook_of
 from jaxcredit.models.frailty.forecast import cycle_from
+from jaxcredit.models.loss.bands import Bands
+from jaxcredit.models.loss.layers import lay_out
 from jaxcredit.models.loss.lgd import LoanLgds, Mixed
+from jaxcredit.models.loss.standing import renumber
 from jaxcredit.tables.book import Book
 
 
@@ -24,55 +30,82 @@ class Portfolio:
     at_stake: NDArray
     fixed: NDArray
     means: NDArray  # (2, loan): the mean loss on default, in expansion and in recession
-    obligor: NDArray  # (loan,): places in the kernel's order
+    obligor: NDArray  # (loan,): places in the kernel's order. Each maturity of an obligor has its own
     obligor_cell: NDArray  # (obligor,)
     obligor_size: NDArray  # (obligor,): the most that it can lose
-    cells: NDArray  # (cell, dimension): their categories
+    cells: NDArray  # (cell, dimension): their categories; or, with bands, (band, point): their PDs
     packed: Obligors  # amounts in multiples of `unit`
     unit: float
     table: LgdTable | LgdMixtures | None
+    weights: sparse.csr_array | None = None  # with bands: from a scenario's curves to each loan's PD
 
 
-def build_portfolio(book: Book, fit: FrailtyFit, horizon: int, lgds: LoanLgds) -> Portfolio:
-    rows = np.flatnonzero(~book.in_default)
-    exposure = book.exposure[rows]
-    lgds = lgds.of_rows(rows)
-    at_stake, fixed = _loss_terms(
-        exposure, None if book.lgd is None else book.lgd[rows], lgds.long_run, lgds.law is not None
+def build_portfolio(book: Book, fit: FrailtyFit | None, horizon: int, lgds: LoanLgds) -> Portfolio:
+    """For a book whose loans take their cells' PDs, for the whole horizon. An empty one needs no fit."""
+    loans = _Loans.of(book, lgds)
+    cells, pd, loan_cell = (
+        _cells(book, loans.rows, fit) if fit else (np.zeros((1, 1)), np.zeros(1), loans.rows)
     )
-    means = fixed + at_stake * lgds.means
-    cells, pd, loan_cell = _cells(book, rows, fit)
 
     # Cells are in order of PD, so an obligor's riskiest is its last.
-    owner = np.arange(len(rows)) if book.obligor is None else _renumber(book.obligor[rows])[1]
+    owner = np.arange(len(loans.rows)) if book.obligor is None else renumber(book.obligor[loans.rows])[1]
     cell = np.zeros(owner.max(initial=-1) + 1, np.int16 if len(pd) < 2**15 else np.int32)
     np.maximum.at(cell, owner, loan_cell.astype(cell.dtype))
-
-    # Ordering by amount makes the losses independent of the order of the book's rows.
-    size, stake, sure = (np.bincount(owner, part).astype(float) for part in (exposure, at_stake, fixed))
-    own = None if book.lgd is None else np.bincount(owner, exposure * np.nan_to_num(book.lgd[rows], nan=-1))
-    if lgds.means.shape[1] > 1:
-        own = np.bincount(owner, means.sum(axis=0))
-    order = np.argsort(size) if own is None else np.lexsort((own, size))
+    order = np.lexsort(loans.ties(book, owner))
     order = order[np.argsort(cell[order], kind="stable")]
     place = np.empty_like(order)
     place[order] = np.arange(len(order))
-    cell, stake, sure = cell[order], stake[order], sure[order]
-
-    # A power of two rounds nothing, and keeps any currency within the range of float32.
-    unit = float(2.0 ** np.frexp((stake + sure).max(initial=0))[1])
     lanes = cut_lanes(
         np.bincount(cell, minlength=len(pd)), -np.expm1(horizon * np.log1p(-np.minimum(pd, 0.999)))
     )
-    packed = Obligors(
-        Lanes._make(pad_rows(column, padded_size(len(column), 8)) for column in lanes),
-        _for_kernel(stake / unit),
-        _for_kernel(sure / unit) if sure.any() else None,
-    )
-    table = _table(lgds.law, place[owner], at_stake, len(packed.at_stake))
-    return Portfolio(
-        rows, at_stake, fixed, means, place[owner], cell, stake + sure, cells, packed, unit, table
-    )
+    padded = Lanes._make(pad_rows(column, padded_size(len(column), 8)) for column in lanes)
+    return loans.packed(place[owner], cell[order], cells, padded, None)
+
+
+def banded_portfolio(book: Book, owner: NDArray, bands: Bands, years: float, lgds: LoanLgds) -> Portfolio:
+    loans = _Loans.of(book, lgds)
+    ties = (np.bincount(owner, loans.at_stake * (bands.later + bands.share)), *loans.ties(book, owner))
+    row, lanes, grades = lay_out(bands, owner, ties, years)
+    band = np.zeros(len(grades.position), np.int32)
+    band[row] = bands.band
+    padded = Grades(*(None if each is None else _for_kernel(each) for each in grades))
+    return replace(loans.packed(row, band, bands.pd, lanes, padded), weights=bands.weights())
+
+
+class _Loans(NamedTuple):
+    rows: NDArray
+    at_stake: NDArray
+    fixed: NDArray
+    means: NDArray
+    lgds: LoanLgds
+
+    @classmethod
+    def of(cls, book: Book, lgds: LoanLgds) -> "_Loans":
+        rows = np.flatnonzero(~book.in_default)
+        lgds, own = lgds.of_rows(rows), None if book.lgd is None else book.lgd[rows]
+        at_stake, fixed = _loss_terms(book.exposure[rows], own, lgds.long_run, lgds.law is not None)
+        return cls(rows, at_stake, fixed, fixed + at_stake * lgds.means, lgds)
+
+    def ties(self, book: Book, owner: NDArray) -> tuple[NDArray, ...]:
+        """Ordering the obligors by these makes the losses independent of the order of the book's rows."""
+        exposure, own = book.exposure[self.rows], []
+        if self.lgds.means.shape[1] > 1:
+            own = [self.means.sum(axis=0)]
+        elif book.lgd is not None:
+            own = [exposure * np.nan_to_num(book.lgd[self.rows], nan=-1)]
+        return tuple(np.bincount(owner, each) for each in (*own, exposure))
+
+    def packed(
+        self, place: NDArray, cell: NDArray, cells: NDArray, lanes: Any, grades: Grades | None
+    ) -> Portfolio:
+        stake, sure = (np.bincount(place, part).astype(float) for part in (self.at_stake, self.fixed))
+        # A power of two rounds nothing, and keeps any currency within the range of float32.
+        unit = float(2.0 ** np.frexp((stake + sure).max(initial=0))[1])
+        packed = Obligors(
+            lanes, _for_kernel(stake / unit), _for_kernel(sure / unit) if sure.any() else None, grades
+        )
+        table = _table(self.lgds.law, place, self.at_stake, len(packed.at_stake))
+        return Portfolio(*self[:4], place, cell, stake + sure, cells, packed, unit, table)
 
 
 def _table(
@@ -113,18 +146,12 @@ def _cells(book: Book, rows: NDArray, fit: FrailtyFit) -> tuple[NDArray, NDArray
     categories = data_of(fit).history.categories
     shape = [len(labels) for labels in categories.values()]
     flat = np.ravel_multi_index(tuple(book.categories[name].codes[rows] for name in categories), shape)
-    present, loan_cell = _renumber(flat)
+    present, loan_cell = renumber(flat)
     codes = np.column_stack(np.unravel_index(present if len(rows) else [0], shape))
     layout = data_of(fit).layout(codes)
     pd = np.asarray(next_pd(layout.cells(outlook_of(fit).parameters), cycle_from(outlook_of(fit))[0]))
     order = np.argsort(pd, kind="stable")
     return codes[order], pd[order], np.argsort(order)[loan_cell]
-
-
-def _renumber(codes: NDArray) -> tuple[NDArray, NDArray]:
-    """`np.unique` with its inverse, for small integers and without the sort."""
-    used = np.bincount(codes) > 0
-    return np.flatnonzero(used), (np.cumsum(used) - 1)[codes]
 
 
 def _for_kernel(amounts: NDArray) -> NDArray:

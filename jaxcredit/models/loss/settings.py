@@ -1,7 +1,8 @@
 """What to simulate."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 from jaxcredit.errors import InputError, check_between, check_choice, check_seed, check_whole
 from jaxcredit.models.frailty.forecast import STARTS
@@ -10,6 +11,8 @@ from jaxcredit.tables.periods import Timeline
 SCENARIOS = 100_000
 LEVELS = (0.99, 0.999)
 LINKS = ("independent", "downturn", "cycle")
+
+AssetCorrelation = float | str | Mapping[str, float] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,3 +58,33 @@ def check_link(link: str, correlation: float | None, has_law: bool) -> None:
         )
     if correlation is not None:
         check_between("correlation", correlation, -1, 1, ends=False)
+
+
+def check_asset_correlation(name: str, given: object) -> None:
+    if given is None or (isinstance(given, str) and given == "basel"):
+        return
+    by_rating = (
+        {f"{name} for {rating!r}": value for rating, value in given.items()}
+        if isinstance(given, Mapping)
+        else {}
+    )
+    for subject, value in (by_rating or {name: given}).items():
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
+            raise InputError(
+                f"{subject} is {value!r}, but must be a number from 0 to below 1, such as 0.12; a table of "
+                "those by "
+                'rating; or "basel".'
+            )
+
+
+def check_without_history(
+    given: Mapping[str, object], simulation: Simulation, link: str, correlation: float | None
+) -> None:
+    """`given` holds the other inputs that need a default history, by name."""
+    needy = {
+        **{name: each is not None for name, each in given.items()},
+        "parameters 'uncertain'": simulation.parameters == "uncertain",
+        "link 'cycle' without its correlation": link == "cycle" and correlation is None,
+    }
+    for name in filter(needy.get, needy):
+        raise InputError(f"{name} needs a default history. Give one, or leave that out.")

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxcredit.models.loss.attribution import Attribution
+from jaxcredit.models.loss.attribution import Attribution, BandAttribution
 from jaxcredit.tables.book import Book
+from jaxcredit.tables.table import Labels
 
 
 def contributions(
@@ -18,15 +19,22 @@ def contributions(
     rating = book.categories["rating"]
     ratings = pd.Categorical.from_codes(np.where(book.in_default, -1, rating.codes), rating.names)
     described = {"exposure": book.exposure, "rating": ratings, "in_default": book.in_default}
-    return pd.DataFrame({"id": book.ids.to_pandas()} | figures | described | {"defaulted_loss": columns[4]})
+    table = {"id": book.ids.to_pandas()} | figures | described | {"defaulted_loss": columns[4]}
+    groups = {
+        name: pd.Categorical.from_codes(*labels) for name, labels in book.groups.items() if name not in table
+    }
+    return pd.DataFrame(table | groups)
 
 
 def by_label(
-    name: str, book: Book, rows: NDArray, expected: Attribution, shortfall: Attribution
-) -> pd.DataFrame | None:
-    if name not in book.categories:
-        return None
-    codes, labels = book.categories[name].codes[rows], book.categories[name].names
+    name: str,
+    labelled: Labels,
+    book: Book,
+    rows: NDArray,
+    expected: Attribution | BandAttribution,
+    shortfall: Attribution,
+) -> pd.DataFrame:
+    codes, labels = labelled.codes[rows], labelled.names
     table = pd.DataFrame({"loans": np.bincount(codes, minlength=len(labels))}, pd.Index(labels, name=name))
     table["exposure"] = np.bincount(codes, book.exposure[rows], len(labels))
     table["expected_loss"], table["expected_loss_se"] = expected.by_label(codes, len(labels))

@@ -1,0 +1,57 @@
+"""Basel's capital and the large names, as sentences and tables of text."""
+
+import math
+
+from jaxcredit.models.loss.result import LossResult, percent
+from jaxcredit.models.loss.yardsticks import LARGEST
+from jaxcredit.report.numbers import Grid, Money, amount, percentage, ratio
+
+
+def irb_lead(loss: LossResult) -> str:
+    irb = loss.irb
+    floor = f" PDs are at least {percent(irb.pd_floor)}." * (irb.pd_floor > 0)
+    return (
+        f"Basel's IRB formula asks for a capital of {amount(irb.capital)}, or "
+        f"{percentage(ratio(irb.capital, loss.exposure))} of the exposure; without its adjustment for "
+        f"maturity, {amount(irb.capital_without_maturity)}.{floor}"
+    )
+
+
+def comparison(loss: LossResult) -> str:
+    if loss.horizon != {"year": 1, "half-year": 2, "quarter": 4, "month": 12}[loss.period_length]:
+        return "It is for one year, and so is not comparable with the simulated capital."
+    if 0.999 not in loss.levels:
+        return "Add the level 0.999 to compare the simulated capital with it."
+    return f"The simulated capital at the same 99.9% is {amount(loss.capital(0.999))}."
+
+
+def irb_grid(loss: LossResult, most: int = 30) -> Grid:
+    table = loss.irb.by_rating
+    table = table.nlargest(most, "exposure") if len(table) > most else table
+    exposure, capital = (
+        Money.fitting(table[name].max() if len(table) else 0) for name in ("exposure", "capital")
+    )
+    rows = [
+        [
+            row.Index,
+            exposure(row.exposure),
+            *map(percentage, (row.pd, row.asset_correlation, row.basel_correlation, row.risk_weight)),
+            capital(row.capital),
+        ]
+        for row in table.itertuples()
+    ]
+    return Grid(
+        ["Rating", "Exposure", "Long-run PD", "Asset correlation", "Basel's", "Risk weight", "IRB capital"],
+        rows,
+    )
+
+
+def concentration_lead(loss: LossResult) -> str:
+    found = loss.concentration
+    if not math.isfinite(found.share):
+        return ""
+    return (
+        f"Large names cause {found.share:.0%} of the ES at {percent(loss.levels[-1])}: with every loan split "
+        f"among countless obligors it would be {amount(found.granular_es)}. The {LARGEST} largest obligors "
+        f"contribute {found.largest_share:.1%} of it."
+    )
