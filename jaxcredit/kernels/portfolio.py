@@ -109,7 +109,8 @@ def penalised_portfolios(
     extra = ((0, 0), (0, len(problem.rows)))
 
     def solve(penalty: Array) -> Portfolio:
-        found = solve_qp(problem._replace(penalty=penalty), newton_steps=0 if rough else 500)
+        # A multiplier climbs by about a weight in each of ADMM's steps, so more assets need more of them.
+        found = solve_qp(problem._replace(penalty=penalty), 100 + 4 * len(penalty), 0 if rough else 500)
         return Portfolio(_invested(found.x, moments), found.converged)
 
     return jax.vmap(solve)(jnp.pad(penalties / moments.scale, extra))

@@ -170,7 +170,7 @@ def _calibrated(pd: NDArray, loading: NDArray, persistence: NDArray, per_year: i
 
 @partial(jax.jit, static_argnames="per_year")
 def _rough_intercepts(pd: Array, start: Array, loadings: Array, persistences: Array, per_year: int) -> Array:
-    """For each draw, as if a year's periods were equally correlated. It serves for the change from the fit."""
+    """For each draw, as if a year's periods were equally correlated: enough for the change from the fit."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(16)
     weights, lags = weights / weights.sum(), np.arange(1, per_year)
 
