@@ -82,15 +82,11 @@ class SeriesTable:
 
 def series_names(table: Table) -> list[str]:
     """Every column but the period, in the table's order."""
-    own = {place: table.data.column_names[place] for place in table.free_places}
+    names, taken = table.data.column_names, set(map(plain_name, table.renamed))
+    # A column whose own name has been given to another is hidden.
+    own = {place: names[place] for place in table.free_places if plain_name(names[place]) not in taken}
     placed = sorted((own | {place: name for name, place in table.renamed.items()}).items())
-    return [name for place, name in placed if plain_name(name) != "period" and place not in _shadowed(table)]
-
-
-def _shadowed(table: Table) -> set[int]:
-    """The columns whose own names have been given to others."""
-    taken = set(map(plain_name, table.renamed))
-    return {place for place in table.free_places if plain_name(table.data.column_names[place]) in taken}
+    return [name for _, name in placed if plain_name(name) != "period"]
 
 
 def read_series(

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -72,10 +73,9 @@ class Table:
     def find(self, column: str) -> int | None:
         if column in self.renamed:
             return self.renamed[column]
-        names = self.data.column_names
-        found = [place for place in self.free_places if plain_name(names[place]) == plain_name(column)]
+        found = self._places.get(plain_name(column), [])
         if len(found) > 1:
-            twins = listing(repr(names[place]) for place in found)
+            twins = listing(repr(self.data.column_names[place]) for place in found)
             raise InputError(f"{self.name}: the columns {twins} all stand for {column!r}. Keep one.")
         return found[0] if found else None
 
@@ -163,6 +163,14 @@ class Table:
     def row(self, index: int) -> str:
         number = int(self.rows[index])
         return f"row {number} (line {number + 1})" if self.is_text else f"row {number}"
+
+    @cached_property
+    def _places(self) -> dict[str, list[int]]:
+        """Of the free columns, by plain name. Returns may have thousands."""
+        names, places = self.data.column_names, dict[str, list[int]]()
+        for place in self.free_places:
+            places.setdefault(plain_name(names[place]), []).append(place)
+        return places
 
     def _place(self, column: str) -> int:
         place = self.find(column)
