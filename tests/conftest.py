@@ -17,6 +17,12 @@ settings.load_profile("seeded")
 
 # Commands that the tests start inherit the cache, and compile each program once between them.
 CACHE = os.environ["JAX_COMPILATION_CACHE_DIR"] = str(ROOT / ".pytest_cache" / "jax")
+# Most of the tests' time is compiling, and these take 40% off it. The installed demo runs without them.
+if jax.__version_info__[:2] == (0, 10):
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_cpu_parallel_codegen_split_count=1"
+    )
 # Two workers share two cores, on which LAPACK's own threads would only spin.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 threadpool_limits(1)

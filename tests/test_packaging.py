@@ -40,7 +40,8 @@ def git_url(source):
 
 
 @pytest.mark.parametrize("package", [wheel, git_url])
-def test_an_installed_copy_runs_the_demo(source, tmp_path, package):
+def test_an_installed_copy_runs_the_demo(monkeypatch, source, tmp_path, package):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
     site = tmp_path / "site"
     pip("install", package(source), "--target", site)
 

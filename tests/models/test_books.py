@@ -312,6 +312,13 @@ def test_the_lending_club_book_runs_with_its_grades_mapped(shared, pd_fit):
     )
 
 
+def test_the_sp_validation_is_as_the_manual_says(shared):
+    file = shared / "data/sp_defaults_by_rating.csv"
+    found = jc.FrailtyModel(validate=True).fit(file, columns={"at_risk": "obligors"}).to_dict()["validation"]
+    assert (len(found["path"]), found["covered"], found["static"]["covered"]) == (12, 10, 4)
+    assert_allclose([found["log_score"], found["static"]["log_score"]], [-11.32, -15.08], atol=0.02)
+
+
 def test_the_validation_equals_a_grid_filter_and_sees_no_future(tmp_path):
     history = jc.simulate_defaults(11, persistence=0.7, seed=3)
     fit, early = jc.FrailtyModel(validate=True).fit(history), jc.FrailtyModel(as_of=2024).fit(history)
