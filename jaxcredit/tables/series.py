@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from jaxcredit.errors import InputError, did_you_mean, listing
 from jaxcredit.tables.periods import MAX_PERIODS, Timeline, read_periods, with_period_column
 from jaxcredit.tables.reader import Columns, TableLike, open_table
-from jaxcredit.tables.table import Table, plain_name
+from jaxcredit.tables.table import Table, as_text, plain_name
 
 TRANSFORMS = ("level", "difference", "growth")
 
@@ -85,6 +85,12 @@ def series_names(table: Table) -> list[str]:
     names, taken = table.data.column_names, set(map(plain_name, table.renamed))
     # A column whose own name has been given to another is hidden.
     own = {place: names[place] for place in table.free_places if plain_name(names[place]) not in taken}
+    # A separator at the end of each line makes a column with nothing in it.
+    own = {
+        at: name
+        for at, name in own.items()
+        if name.strip() or any(as_text(table.data.column(at)).to_pylist())
+    }
     placed = sorted((own | {place: name for name, place in table.renamed.items()}).items())
     return [name for _, name in placed if plain_name(name) != "period"]
 
