@@ -125,7 +125,7 @@ def variants_grid(result: JobResult, *, changes: bool = False) -> Grid:
             return NOTHING
         value, se = table.loc[name]
         comparable = changes and table is not base and name in base.index and base.at[name, "value"] > 0
-        return money(value, se) + (f" ({value / base.at[name, 'value'] - 1:+.0%})" if comparable else "")
+        return money(value, se) + (f" ({value / base.at[name, 'value'] - 1:+z.0%})" if comparable else "")
 
     names = dict.fromkeys(name for table in tables for name in table.index)
     rows = [[name, *(cell(table, name) for table in tables)] for name in names]

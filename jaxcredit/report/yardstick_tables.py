@@ -50,8 +50,13 @@ def concentration_lead(loss: LossResult) -> str:
     found = loss.concentration
     if not math.isfinite(found.share):
         return ""
+    total, largest = (
+        loss.es(loss.levels[-1]),
+        f"The {LARGEST} largest obligors contribute {found.largest_share:.1%}",
+    )
+    if total - found.granular_es < total.se:
+        return f"The part of the ES that large names cause is smaller than its error. {largest} of the ES."
     return (
         f"Large names cause {found.share:.0%} of the ES at {percent(loss.levels[-1])}: with every loan split "
-        f"among countless obligors it would be {amount(found.granular_es)}. The {LARGEST} largest obligors "
-        f"contribute {found.largest_share:.1%} of it."
+        f"among countless obligors it would be {amount(found.granular_es)}. {largest} of it."
     )

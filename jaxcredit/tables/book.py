@@ -90,6 +90,11 @@ def read_book(
         placed["industry"] = terms.in_order(table.labels("industry"))
     exposure = exposure + terms.drawn_later(table, options.ccf, ~in_default, warnings)
 
+    if pd is not None and np.sum(pd > 0.3) > 0.5 * np.sum(pd >= 0):
+        warnings.append(
+            "Most PDs are over 30%. If they are in percent, divide them by 100: 1 means in default."
+        )
+
     obligor = _obligors(table) if table.has("obligor") else None
     if obligor is not None and (kin := np.isin(obligor[~in_default], obligor[in_default]).sum()):
         warnings.append(
@@ -107,7 +112,7 @@ def read_book(
     ids, group = _ids(table, warnings), table.labels(by) if by and table.has(by) else None
     own_terms = (
         pd,
-        terms.maturities(table),
+        terms.maturities(table, ~in_default, warnings),
         terms.basel_classes(table, options.basel_class),
         {column: terms.groups(table, column) for column in options.group_by},
         options,

@@ -137,7 +137,7 @@ def read_periods(table: Table, column: str = "period") -> tuple[NDArray[np.integ
         periods = [
             Period("integer", each.start // 12, 1) if each.kind == "year" else each for each in periods
         ]
-    if all(period.kind == "integer" and 20_000 < period.start < 70_000 for period in periods):
+    if all(period.kind == "integer" and 15_000 < period.start < 80_000 for period in periods):
         _refuse(table, column, labels, [True] * len(periods), "looks like a spreadsheet's number for a day")
     kinds = np.array([period.kind for period in periods])
     usual = max(sorted(set(kinds)), key=lambda kind: (kinds == kind)[codes].sum())

@@ -109,11 +109,6 @@ def _read_time(table: Table, months: int, as_of: str | None) -> tuple[NDArray, C
     if periods[0].kind != "integer":
         return _dated(read_days(table, "date"), months, as_of, table.name)
     numbers = np.array([period.start for period in periods])
-    if numbers.min() > 15_000 and numbers.max() < 80_000:
-        raise InputError(
-            f"{table.name}: the dates are numbers such as {numbers.min()}, which look like a spreadsheet's "
-            "days. Write them as 2009-03-31, or number the periods from 1."
-        )
     last = numbers.max() if as_of is None else int(as_of) if as_of.lstrip("-").isdigit() else None
     if last is None or last < numbers.min():
         raise InputError(

@@ -46,11 +46,19 @@ def fractions(table: Table, column: str) -> NDArray[np.float64] | None:
     return values
 
 
-def maturities(table: Table) -> NDArray[np.float64] | None:
+def maturities(table: Table, performing: NDArray, warnings: list[str]) -> NDArray[np.float64] | None:
     years = optional(table, "maturity")
     if years is not None:
         remedy = "Give the years left, not months, days or a date."
         table.refuse(years > _LONGEST_MATURITY, "maturity", f"is over {_LONGEST_MATURITY} years", remedy)
+        given = years[years > 0]
+        if len(given) and (np.all(given % 12 == 0) or np.median(given) > 31):
+            warnings.append(f"The maturities look like months, but are read as years. {remedy}")
+        if ended := np.sum(performing & (years == 0)):
+            warnings.append(
+                "A loan with a maturity of 0 is not at risk, though its PD counts for its obligor and in "
+                f"the IRB capital. Loans like that: {ended:,}."
+            )
     return years
 
 

@@ -1,6 +1,7 @@
 """Books with their own PDs, maturities and commitments, and the yardsticks beside them."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from scipy.special import expit, ndtr, ndtri
 
 import jaxcredit as jc
 from jaxcredit.kernels import basel
-from jaxcredit.models.frailty.fit import outlook_of
+from jaxcredit.models.frailty.fit import data_of, outlook_of, validation_of
 from jaxcredit.tables.book import read_book
 from tests.oracles import GRID, assert_follows, assert_within_error, grid_filter
 
@@ -164,6 +165,19 @@ def test_a_granular_book_has_vasiceks_quantile_and_the_irb_capital():
         loss.irb.risk_weighted_assets / 50_000 == pytest.approx(0.9232, abs=5e-5)
         and loss.concentration.share < 0.01
     )
+
+
+def test_an_obligors_largest_loan_sets_its_correlation_and_doubtful_units_are_named():
+    book = {"exposure": [100, 1], "pd": 0.01, "obligor": 1, "rating": ["A", "B"]}
+    mixed, plain = (
+        jc.simulate_loss(book, None, 1.0, asset_correlation=each, scenarios=2000)
+        for each in ({"A": 0.3, "B": 0}, 0.3)
+    )
+    assert_allclose(mixed.conditional_means, plain.conditional_means)
+    warnings = " ".join(
+        read_book({"exposure": 1, "pd": [0.05, 0.4, 1], "maturity": [0, 60, 12]}, None).warnings
+    )
+    assert all(text in warnings for text in ("in percent", "look like months", "maturity of 0"))
 
 
 def test_a_large_name_shows_in_the_tail():
@@ -350,6 +364,9 @@ def test_the_validation_equals_a_grid_filter_and_sees_no_future(tmp_path):
         [totals.mean(), *np.quantile(totals, [0.025, 0.975])],
         rtol=0.04,
     )
+    whole = data_of(fit).history
+    assert not validation_of(fit).omissions(whole)
+    assert "In 2023, 2024, 2025" in validation_of(fit).omissions(replace(whole, at_risk=2 * whole.at_risk))[0]
     jc.save(fit, tmp_path / "fit.zip")
     assert jc.load(tmp_path / "fit.zip").validation.equals(fit.validation) and jc.plot(fit, "validation").axes
     with pytest.raises(jc.InputError, match="validate needs 8 periods"):

@@ -117,7 +117,7 @@ def test_classes_follow_the_agencies_and_repeats_count_once():
         (["x 2001-02-03 A", "x 2001-04-05 B"], {}, "no id is rated at the ends of two years"),
         (["x 2001-02-03 A", "x 3/4/2002 B"], {}, "row 2.*is not a date"),
         (["x 2001 A", "x 2002 null", "x 2003 B"], {}, "row 2.*'rating'.*is missing"),
-        (["x 43845 A", "x 44300 B"], {}, "look like a spreadsheet's days"),
+        (["x 43845 A", "x 44300 B"], {}, "looks like a spreadsheet's number for a day"),
         (["x 2001 A", "null 2002 B"], {}, "row 2.*'id'.*is missing"),
         (["x 2001 A", "x 2002 B"], {"classes": ["A", "C"]}, "classes leaves out: 'B'"),
         (["x 2001 A", "x 2002 B"], {"zeros": [("A", "B")]}, "1 moves from 'A' to 'B', which zeros forbids"),

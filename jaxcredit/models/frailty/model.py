@@ -190,6 +190,8 @@ def estimate_frailty(problem: FrailtyProblem, seed: int) -> FrailtyFit:
         failed.append(
             f"In the validation, the fits before {periods} did not converge. They are scored as they are."
         )
+    if validation:
+        failed += validation.omissions(data.history)
     return replace(fit, warnings=(*own[0], *own[1], *failed), comparisons=comparisons, _validation=validation)
 
 

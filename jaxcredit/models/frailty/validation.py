@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import stats
 from scipy.special import expit
 
+from jaxcredit.errors import listing
 from jaxcredit.inference.compiling import quick_jit
 from jaxcredit.inference.shapes import padded_size
 from jaxcredit.kernels.arrays import Array
@@ -51,6 +52,21 @@ class Validation:
             "log_score": float(log_score.mean()),
             "pit_p_value": float(stats.kstest(pit, "uniform").pvalue),
         }
+
+    def omissions(self, history: History) -> list[str]:
+        scored = dict(zip(self.periods, self.at_risk, strict=True))
+        whole = {
+            history.timeline.label(at): history.at_risk[at].sum() for at in forecast_periods(history).tolist()
+        }
+        doubts = {
+            "The validation skips {}: the data before could not be fitted.": [
+                name for name in whole if name not in scored
+            ],
+            "In {}, the validation leaves out the cells that no earlier period had.": [
+                name for name in scored if scored[name] < whole[name]
+            ],
+        }
+        return [sentence.format(listing(periods)) for sentence, periods in doubts.items() if periods]
 
     def figures(self) -> dict[str, Any]:
         return {

@@ -21,8 +21,8 @@ class Standing(NamedTuple):
     owner: NDArray
     pd: NDArray  # over one year
     own: NDArray  # whether that is the book's, and not its cell's
-    rating: NDArray  # places among the book's
-    basel_class: NDArray
+    rating: NDArray  # of the obligor's largest loan, which sets its correlation; as places among the book's
+    basel_class: NDArray  # likewise
     cell: NDArray
     codes: NDArray  # (cell, dimension): places among the history's categories. With no history, one cell
     spread: NDArray  # (cell,): the deviation of its logit PD
@@ -44,14 +44,14 @@ def standing_of(book: Book, fit: FrailtyFit | None) -> Standing:
         codes = np.column_stack(np.unravel_index(present if len(rows) else [0], shape))
         yearly, spread = _long_run(fit, codes)
         pd = np.where(own, given, yearly[cell])
-    owner, lead = np.arange(len(rows)), np.arange(len(rows))
+    owner = lead = largest = np.arange(len(rows))
+    kind, exposure = book.basel_class[rows], book.exposure[rows]
     if book.obligor is not None and len(rows):
         owner = renumber(book.obligor[rows])[1]
-        order = np.lexsort((book.basel_class[rows], rating, cell, own, pd, owner))
-        lead = order[np.cumsum(np.bincount(owner)) - 1][owner]
-    return Standing(
-        owner, pd[lead], own[lead], rating[lead], book.basel_class[rows][lead], cell[lead], codes, spread
-    )
+        last = np.cumsum(np.bincount(owner)) - 1
+        lead = np.lexsort((cell, own, exposure, pd, owner))[last][owner]
+        largest = np.lexsort((kind, rating, exposure, owner))[last][owner]
+    return Standing(owner, pd[lead], own[lead], rating[largest], kind[largest], cell[lead], codes, spread)
 
 
 def rating_correlations(book: Book, correlation: AssetCorrelation) -> NDArray | None:
