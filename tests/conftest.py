@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -23,6 +24,8 @@ if jax.__version_info__[:2] == (0, 10):
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
         "--xla_cpu_parallel_codegen_split_count=1"
     )
+# As in the command line: tracing makes millions of objects that live to the end.
+gc.set_threshold(200_000, 50, 50)
 # Two workers share two cores, on which LAPACK's own threads would only spin.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 threadpool_limits(1)

@@ -1,10 +1,10 @@
 """The examples and the manual's code run as written."""
 
 import re
-import subprocess
-import sys
+import runpy
 from pathlib import Path
 
+import jax
 import pytest
 
 from jaxcredit.job.demo import write_demo
@@ -20,13 +20,16 @@ SCRIPTS |= {
 
 
 @pytest.mark.parametrize("name", SCRIPTS)
-def test_script_runs(name, tmp_path):
+def test_script_runs(name, tmp_path, monkeypatch, capsys):
+    """In this process, so that the scripts share what has been imported and traced."""
     write_demo(tmp_path / "jaxcredit-demo")
-    done = subprocess.run(
-        [sys.executable, "-c", SCRIPTS[name]], cwd=tmp_path, capture_output=True, text=True, check=False
-    )
-    assert done.returncode == 0, done.stderr
-    assert re.search(r"\d", done.stdout)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "script.py").write_text(SCRIPTS[name], encoding="utf-8")
+    try:
+        runpy.run_path("script.py", run_name="__main__")
+    finally:
+        jax.config.update("jax_enable_x64", False)
+    assert re.search(r"\d", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

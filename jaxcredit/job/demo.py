@@ -118,7 +118,7 @@ def _workouts() -> pd.DataFrame:
     months = np.arange(60)
     liquidation = 0.035 * (1 - np.exp(-months / 12))
     hazards = {"cure": 0.04 * np.exp(-months / 15), "no_loss": 0.15 * liquidation, "loss": 0.85 * liquidation}
-    return simulate_workouts(4000, **hazards, follow_up=60, as_of="2025-12-31")
+    return simulate_workouts(4000, **hazards, follow_up=66, as_of="2025-12-31")
 
 
 def _book() -> pd.DataFrame:

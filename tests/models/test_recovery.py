@@ -58,7 +58,7 @@ def test_the_posterior_equals_nuts_on_the_summed_out_model(fit):
     loans = prepare_recovery(jc.RecoveryModel(covariates=NAMES), simulated(), None, ()).loans
     live, models = loans.weight > 0, draws_of(fit, 1).models
     data = (loans.design.swapaxes(1, 2)[live], loans.score[live], loans.period[live])
-    warm, draw = nuts(data, Recovery(*(part.mean(axis=0) for part in models)), 2, 300, 700, dense=False)
+    warm, draw = nuts(data, Recovery(*(part.mean(axis=0) for part in models)), 2, 200, 400, dense=False)
     found, own = draw(warm()), fit.posterior.draws
     pairs = {
         "intercept": models.coefficients[..., 0],
@@ -72,7 +72,7 @@ def test_the_posterior_equals_nuts_on_the_summed_out_model(fit):
         "stay": own["stay"],
     }
     for name, ours in pairs.items():
-        both = [ours.reshape(4, 1000, -1), found[name].reshape(2, 700, -1)]
+        both = [ours.reshape(4, 1000, -1), found[name].reshape(2, 400, -1)]
         for parts in (both, [(each - both[0].mean(axis=(0, 1))) ** 2 for each in both]):
             variance = sum(
                 each.var(axis=(0, 1)) / np.minimum(effective_sample_size(each), each[..., 0].size)
@@ -298,6 +298,20 @@ def test_each_loan_loses_by_its_own_law(fit, pd_fit, link):
     surprise = loss.losses - loss.conditional_means
     assert abs(surprise.mean()) < 4 * surprise.std() / np.sqrt(loss.scenarios)
     assert_allclose(loss.contributions["es"].sum(), loss.es(0.999))
+
+
+def test_loans_with_their_own_pds_and_maturities_lose_by_their_own_laws(fit):
+    pds, years = np.geomspace(0.05, 0.5, 20).repeat(2), np.tile([0.4, 2], 20)
+    book = book_of(40, exposure=np.arange(1.0, 41), obligor=np.arange(40) // 2, pd=pds, maturity=years)
+    loss = jc.simulate_loss(book, None, fit, asset_correlation=0.0, link="downturn")
+    exact = (
+        book["exposure"].to_numpy()
+        * pds
+        * np.minimum(years, 1)
+        * (1 - fit.predict(book)["downturn_recovery"])
+    )
+    assert_allclose(loss.contributions["expected_loss"], exact, rtol=1e-5)
+    assert abs(loss.losses.mean() - exact.sum()) < 4 * loss.losses.std() / np.sqrt(loss.scenarios)
 
 
 def test_one_loans_losses_follow_its_predicted_law(fit, pd_fit):

@@ -56,6 +56,7 @@ def test_the_report_leads_with_the_answer(bank, tmp_path, visit):
         "variants",
         "distribution",
         "contributors",
+        "basel",
         "cycle",
         "term",
         "lgd",

@@ -134,4 +134,4 @@ def test_a_bad_macro_table(table, options, message):
 )
 def test_a_bad_scenario(scenario, message):
     with pytest.raises(InputError, match=message):
-        read_scenario(scenario, read(monthly()))
+        read_scenario(scenario, read(monthly()[:"2004-12"]))
