@@ -42,7 +42,7 @@ def visit(browser):
 
 def test_the_report_leads_with_the_answer(bank, tmp_path, visit):
     book = jc.simulate_book(300).assign(
-        id=lambda book: HOSTILE + book["id"].astype(str), industry=HOSTILE, pd=0.1
+        id=lambda book: HOSTILE + book["id"].astype(str), industry=HOSTILE, ccf=0.5
     )
     book.to_csv(tmp_path / "book.csv", index=False)
     result = jc.run(
