@@ -49,6 +49,8 @@ def _path(result: AllocationResult) -> Figure:
         title="Weights by penalty", xlabel="Penalty, in mean variances; dotted, the one used", xscale="log"
     )
     axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_xticks(path.index, [f"{penalty:g}" for penalty in path.index])
+    axes.minorticks_off()
     _legend(axes, lines, list(largest))
     return figure
 

@@ -136,7 +136,8 @@ def test_trp_with_an_alpha_of_one_is_gross_exposure_and_a_limit_matches_its_pena
     assert_allclose(even.weights, result.weights["gross_exposure"].iloc[0], atol=1e-9)
     assert_allclose(even.path.loc[even.chosen["penalty"]], even.weights, atol=1e-9)
     weights = even.path.loc[0.005]
-    assert weights.min() < 0 and even.path.iloc[-1].min() == 0 and jc.plot(even, "path").axes
+    assert weights.min() < 0 and even.path.iloc[-1].min() == 0
+    assert jc.plot(even, "path").axes[0].get_xticklabels()[0].get_text() == "0.001"
     assert_allclose(jc.Strategy("gross_exposure", limit=weights.abs().sum())(window), weights, atol=1e-7)
     assert list(usual.clusters) == list(
         pd.factorize(np.array(canonical_clusters(window.cov().to_numpy()).labels))[0] + 1
