@@ -10,6 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 WORKLOADS = (
+    "reading",
     "loss_kernel",
     "loss_memory",
     "own_pds",
@@ -27,6 +28,7 @@ WORKLOADS = (
 )
 STUDIES = (
     "standard_errors",
+    "kills",
     "panel_recovery",
     "panel_scaling",
     "cure_coverage",

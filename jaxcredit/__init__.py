@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxcredit.errors import InputError
+    from jaxcredit.job.check import CheckResult, check
     from jaxcredit.job.runner import run
     from jaxcredit.job.saved import load, save
     from jaxcredit.models.allocation.results import AllocationResult, BacktestResult
@@ -39,12 +40,14 @@ if TYPE_CHECKING:
     from jaxcredit.models.results import Estimate, IntervalEstimate
     from jaxcredit.report.figures import plot
     from jaxcredit.tables.reader import read_table
+    from jaxcredit.tables.source import Source
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AllocationResult",
     "BacktestResult",
+    "CheckResult",
     "CureFit",
     "CureModel",
     "DownturnFit",
@@ -63,9 +66,11 @@ __all__ = [
     "NowcastModel",
     "RecoveryFit",
     "RecoveryModel",
+    "Source",
     "Strategy",
     "allocate",
     "backtest",
+    "check",
     "load",
     "numpyro_model",
     "plot",
@@ -90,6 +95,7 @@ __all__ = [
 _HOMES = {
     "AllocationResult": "models.allocation.results",
     "BacktestResult": "models.allocation.results",
+    "CheckResult": "job.check",
     "CureFit": "models.cure.fit",
     "CureModel": "models.cure.model",
     "DownturnFit": "models.downturn.fit",
@@ -108,9 +114,11 @@ _HOMES = {
     "NowcastModel": "models.nowcast.model",
     "RecoveryFit": "models.recovery.fit",
     "RecoveryModel": "models.recovery.model",
+    "Source": "tables.source",
     "Strategy": "models.allocation.strategy",
     "allocate": "models.allocation.single",
     "backtest": "models.allocation.rolling",
+    "check": "job.check",
     "load": "job.saved",
     "numpyro_model": "models.frailty.posterior",
     "plot": "report.figures",

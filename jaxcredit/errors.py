@@ -3,11 +3,17 @@
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Collection, Iterable, Mapping
 
 
 class InputError(ValueError):
     """A file, table or setting that cannot be used. The message names the cause and the remedy."""
+
+
+def inert(text: str) -> str:
+    """Without the codes that steer a terminal or turn the direction of writing. Line breaks stay."""
+    return re.sub("[\0-\t\v-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]", "?", text)
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:

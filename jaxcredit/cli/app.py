@@ -1,6 +1,7 @@
 """The commands. They import JAX only once they run, so that `--help` answers at once."""
 
 import io
+import logging
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -12,21 +13,20 @@ import jaxcredit
 from jaxcredit.cli.allocation import allocate, backtest
 from jaxcredit.cli.cure import cure
 from jaxcredit.cli.downturn import downturn
+from jaxcredit.cli.flags import Json, Out, RunFlags, with_groups
 from jaxcredit.cli.frailty import frailty
 from jaxcredit.cli.migration import migration
 from jaxcredit.cli.nowcast import nowcast
-from jaxcredit.cli.options import (
-    Devices,
-    JobSeed,
-    Json,
-    Out,
-    Quiet,
-)
 from jaxcredit.cli.recovery import recovery
 from jaxcredit.cli.running import BAD_INPUT, finish
 from jaxcredit.cli.startup import start_jax
-from jaxcredit.cli.terminal import say
+from jaxcredit.cli.terminal import Notes, say, tell
 from jaxcredit.errors import InputError
+
+JobFile = Annotated[Path, Argument(metavar="JOB.toml", help="The job file.")]
+JobSeed = Annotated[
+    int | None, Option("--seed", metavar="N", help="The seed of the simulation, in place of the job's.")
+]
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -36,6 +36,8 @@ app = typer.Typer(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A terminal without "±" must still show the answer.
+    logging.getLogger("jaxcredit").addHandler(Notes())
+    logging.getLogger("jaxcredit").propagate = False
     try:
         app(prog_name="jaxcredit")
     except InputError as error:
@@ -61,39 +63,47 @@ def _overview(
     """
 
 
-@app.command()
 def demo(
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the bank and its results.")] = Path(
         "jaxcredit-demo"
     ),
     seed: JobSeed = None,
-    json: Json = False,
-    devices: Devices = None,
-    quiet: Quiet = False,
+    *,
+    flags: RunFlags,
 ) -> None:
     """Write a simulated bank's files and job.toml, then run that job."""
-    start_jax(devices)
+    start_jax(flags.devices)
     from jaxcredit.job.demo import write_demo
 
     for name in write_demo(out):
         say(f"Warning: {out / name} differs from the demo's own file. It is kept, and used.", "yellow")
-    result = jaxcredit.run(out / "job.toml", out=out, seed=seed, devices=devices, progress=not quiet)
-    finish(result, json, out, quiet)
+    result = jaxcredit.run(
+        out / "job.toml", out=out, seed=seed, devices=flags.devices, progress=not flags.quiet
+    )
+    finish(result, out, flags)
 
 
-@app.command()
-def run(
-    job: Annotated[Path, Argument(metavar="JOB.toml", help="The job file.")],
-    out: Out = None,
-    seed: JobSeed = None,
-    json: Json = False,
-    devices: Devices = None,
-    quiet: Quiet = False,
-) -> None:
+def run(job: JobFile, out: Out = None, seed: JobSeed = None, *, flags: RunFlags) -> None:
     """The main job: fit the models, and simulate the book's loss."""
-    start_jax(devices)
-    finish(jaxcredit.run(job, out=out, seed=seed, devices=devices, progress=not quiet), json, out, quiet)
+    start_jax(flags.devices)
+    finish(
+        jaxcredit.run(job, out=out, seed=seed, devices=flags.devices, progress=not flags.quiet), out, flags
+    )
 
 
-for _command in (frailty, downturn, recovery, cure, migration, nowcast, allocate, backtest):
-    app.command()(_command)
+def check(job: JobFile, json: Json = False) -> None:
+    """Read a job's files, show how, and list every fault. Fit nothing."""
+    start_jax(None)
+    from jaxcredit.job.outputs import to_json
+
+    result = jaxcredit.check(job)
+    if json:
+        sys.stdout.write(to_json(result.to_dict()))
+    else:
+        tell(repr(result))
+    if not result.ok:
+        raise typer.Exit(BAD_INPUT)
+
+
+for _command in (demo, run, check, frailty, downturn, recovery, cure, migration, nowcast, allocate, backtest):
+    app.command()(with_groups(_command))

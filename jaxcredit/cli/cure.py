@@ -6,17 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 import jaxcredit
-from jaxcredit.cli.options import (
-    Column,
-    Devices,
-    Drop,
-    Json,
-    Out,
-    Quiet,
-    Seed,
-    name_map,
-    number_list,
-)
+from jaxcredit.cli.flags import FitFlags, RunFlags, TableFlags
+from jaxcredit.cli.options import name_map, number_list
 from jaxcredit.cli.running import fit_model
 from jaxcredit.cli.startup import start_jax
 
@@ -58,16 +49,13 @@ def cure(
         str, Option(metavar="open|paper", help="For loans still open; or the paper's, to compare.")
     ] = "open",
     interval: Annotated[str, Option(metavar="log-log|plain", help="The kind of 95% interval.")] = "log-log",
-    column: Column = None,
-    drop: Drop = None,
-    out: Out = None,
-    seed: Seed = 0,
-    json: Json = False,
-    devices: Devices = None,
-    quiet: Quiet = False,
+    *,
+    table: TableFlags,
+    fit: FitFlags,
+    run: RunFlags,
 ) -> None:
     """Give the chances that a loan in default cures, or ends without loss."""
-    start_jax(devices)
+    start_jax(run.devices)
     model = jaxcredit.CureModel(
         horizon=horizon,
         dependence=number_list("--dependence", dependence) or 0.0,
@@ -78,4 +66,4 @@ def cure(
         estimator=estimator,
         interval=interval,
     )
-    fit_model("cure", model, [file], column, drop, out, seed, devices, quiet, json)
+    fit_model("cure", model, [file], table, fit, run)

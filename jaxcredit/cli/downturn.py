@@ -6,18 +6,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import jaxcredit
-from jaxcredit.cli.options import (
-    Column,
-    Devices,
-    Drop,
-    Json,
-    Out,
-    PeriodLength,
-    Quiet,
-    Seed,
-    comma_list,
-    number_list,
-)
+from jaxcredit.cli.flags import FitFlags, RunFlags, TableFlags
+from jaxcredit.cli.options import PeriodLength, comma_list, number_list
 from jaxcredit.cli.running import fit_model
 from jaxcredit.cli.startup import start_jax
 
@@ -46,16 +36,13 @@ def downturn(
     adverse_periods: Annotated[
         str | None, _comparator("adverse: the periods, such as 2008,2009.", "A,B")
     ] = None,
-    column: Column = None,
-    drop: Drop = None,
-    out: Out = None,
-    seed: Seed = 0,
-    json: Json = False,
-    devices: Devices = None,
-    quiet: Quiet = False,
+    *,
+    table: TableFlags,
+    fit: FitFlags,
+    run: RunFlags,
 ) -> None:
     """Fit the law of realised LGDs, and give the downturn LGD."""
-    start_jax(devices)
+    start_jax(run.devices)
     model = jaxcredit.DownturnModel(
         shapes=shapes,
         regimes=regimes,
@@ -70,4 +57,4 @@ def downturn(
         collateral_volatility=collateral_volatility,
         adverse_periods=comma_list(adverse_periods),
     )
-    fit_model("downturn", model, [file], column, drop, out, seed, devices, quiet, json)
+    fit_model("downturn", model, [file], table, fit, run)

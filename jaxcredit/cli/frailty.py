@@ -6,21 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 import jaxcredit
-from jaxcredit.cli.options import (
-    Chains,
-    Column,
-    Devices,
-    Draws,
-    Drop,
-    Json,
-    Out,
-    PeriodLength,
-    Quiet,
-    Seed,
-    Thin,
-    Warmup,
-    name_map,
-)
+from jaxcredit.cli.flags import ChainFlags, FitFlags, RunFlags, TableFlags
+from jaxcredit.cli.options import PeriodLength, Thin, name_map
 from jaxcredit.cli.running import fit_model
 from jaxcredit.cli.startup import start_jax
 
@@ -65,22 +52,17 @@ def frailty(
         bool, Option("--validate", help="Refit up to each period, and score the forecast of the next.")
     ] = False,
     posterior: Annotated[bool, Option("--posterior", help="Sample the posterior too.")] = False,
-    draws: Draws = 1000,
-    warmup: Warmup = 500,
-    chains: Chains = 4,
     thin: Thin = 1,
     importance_draws: Annotated[int, Option(metavar="N", help="Draws behind the likelihood.")] = 2000,
     period_length: PeriodLength = None,
-    column: Column = None,
-    drop: Drop = None,
-    out: Out = None,
-    seed: Seed = 0,
-    json: Json = False,
-    devices: Devices = None,
-    quiet: Quiet = False,
+    *,
+    sampling: ChainFlags,
+    table: TableFlags,
+    fit: FitFlags,
+    run: RunFlags,
 ) -> None:
     """Fit the credit cycle to default counts, and forecast PDs."""
-    start_jax(devices)
+    start_jax(run.devices)
     model = jaxcredit.FrailtyModel(
         loadings=loadings,
         macro_factors=macro_factors,
@@ -94,10 +76,8 @@ def frailty(
         compare_panels=compare_panels,
         validate=validate,
         posterior=posterior,
-        draws=draws,
-        warmup=warmup,
-        chains=chains,
+        **vars(sampling),
         thin=thin,
     )
     files = [file, macro] if macro else [file]
-    fit_model("frailty", model, files, column, drop, out, seed, devices, quiet, json)
+    fit_model("frailty", model, files, table, fit, run)

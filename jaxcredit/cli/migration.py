@@ -6,23 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 import jaxcredit
-from jaxcredit.cli.options import (
-    Chains,
-    Column,
-    Devices,
-    Draws,
-    Drop,
-    Json,
-    Out,
-    PeriodLength,
-    Quiet,
-    Seed,
-    Thin,
-    Warmup,
-    comma_list,
-    name_map,
-    name_pairs,
-)
+from jaxcredit.cli.flags import ChainFlags, FitFlags, RunFlags, TableFlags
+from jaxcredit.cli.options import PeriodLength, Thin, comma_list, name_map, name_pairs
 from jaxcredit.cli.running import fit_model
 from jaxcredit.cli.startup import start_jax
 
@@ -75,20 +60,15 @@ def migration(
     ] = None,
     period_length: PeriodLength = None,
     horizon: Annotated[int, Option(metavar="H", help="The periods to forecast.")] = 8,
-    draws: Draws = 1000,
-    warmup: Warmup = 500,
-    chains: Chains = 4,
     thin: Thin = 1,
-    column: Column = None,
-    drop: Drop = None,
-    out: Out = None,
-    seed: Seed = 0,
-    json: Json = False,
-    devices: Devices = None,
-    quiet: Quiet = False,
+    *,
+    sampling: ChainFlags,
+    table: TableFlags,
+    fit: FitFlags,
+    run: RunFlags,
 ) -> None:
     """Estimate a migration matrix from shares, histories or counts."""
-    start_jax(devices)
+    start_jax(run.devices)
     model = jaxcredit.MigrationModel(
         method=method,
         noise=noise,
@@ -103,9 +83,7 @@ def migration(
         as_of=as_of,
         period_length=period_length,
         horizon=horizon,
-        draws=draws,
-        warmup=warmup,
-        chains=chains,
+        **vars(sampling),
         thin=thin,
     )
-    fit_model("migration", model, [file], column, drop, out, seed, devices, quiet, json)
+    fit_model("migration", model, [file], table, fit, run)

@@ -6,19 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 import jaxcredit
-from jaxcredit.cli.options import (
-    Chains,
-    Column,
-    Devices,
-    Draws,
-    Drop,
-    Json,
-    Out,
-    Quiet,
-    Seed,
-    Warmup,
-    name_map,
-)
+from jaxcredit.cli.flags import ChainFlags, FitFlags, RunFlags, TableFlags
+from jaxcredit.cli.options import name_map
 from jaxcredit.cli.running import fit_model
 from jaxcredit.cli.startup import start_jax
 
@@ -62,23 +51,18 @@ def nowcast(
     proposal: Annotated[
         str, Option(metavar="bridge|smp", help="How hidden values move. smp is the paper's, and slower.")
     ] = "bridge",
-    draws: Draws = 1000,
-    warmup: Warmup = 500,
-    chains: Chains = 4,
     thin: Annotated[
         int | None,
         Option(metavar="N", help="Keep one step in N. By default 1, or more if the chains need it."),
     ] = None,
-    column: Column = None,
-    drop: Drop = None,
-    out: Out = None,
-    seed: Seed = 0,
-    json: Json = False,
-    devices: Devices = None,
-    quiet: Quiet = False,
+    *,
+    sampling: ChainFlags,
+    table: TableFlags,
+    fit: FitFlags,
+    run: RunFlags,
 ) -> None:
     """Nowcast and forecast series of several frequencies."""
-    start_jax(devices)
+    start_jax(run.devices)
     model = jaxcredit.NowcastModel(
         series=name_map("--series", "NAME=TRANSFORM, such as gdp=growth", series),
         aggregate=name_map("--aggregate", "SERIES=KIND, such as gdp=average", aggregate),
@@ -89,9 +73,7 @@ def nowcast(
         horizon=horizon,
         as_of=as_of,
         proposal=proposal,
-        draws=draws,
-        warmup=warmup,
-        chains=chains,
+        **vars(sampling),
         thin=thin,
     )
-    fit_model("nowcast", model, files, column, drop, out, seed, devices, quiet, json)
+    fit_model("nowcast", model, files, table, fit, run)

@@ -1,33 +1,11 @@
-"""The options that commands share."""
+"""Single flags that commands share, and the lists and maps that flags give."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from jaxcredit.errors import InputError
 
-Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the table.")]
-Out = Annotated[
-    Path | None,
-    Option(metavar="DIR", help="Write report.html, results.json, the saved fits and a manifest here."),
-]
-Seed = Annotated[int, Option(metavar="N", help="The seed of the random numbers.")]
-JobSeed = Annotated[
-    int | None, Option("--seed", metavar="N", help="The seed of the simulation, in place of the job's.")
-]
-Devices = Annotated[
-    int | None,
-    Option(metavar="N", min=1, max=1024, help="Devices to use. By default every GPU, or every core."),
-]
-Quiet = Annotated[bool, Option("--quiet", help="Show no progress. Results and warnings still appear.")]
-Column = Annotated[
-    list[str] | None, Option(metavar="NAME=YOURS", help="Read our column NAME from YOURS. Repeatable.")
-]
-Drop = Annotated[list[str] | None, Option(metavar="COLUMN", help="Ignore this column. Repeatable.")]
-Draws = Annotated[int, Option(metavar="N", help="The draws that each chain keeps.")]
-Warmup = Annotated[int, Option(metavar="N", help="Each chain's steps of warm-up.")]
-Chains = Annotated[int, Option(metavar="N", help="The number of chains.")]
 Thin = Annotated[int, Option(metavar="N", help="Keep one step in N.")]
 PeriodLength = Annotated[
     str | None,

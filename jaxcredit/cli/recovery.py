@@ -6,21 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 import jaxcredit
-from jaxcredit.cli.options import (
-    Chains,
-    Column,
-    Devices,
-    Draws,
-    Drop,
-    Json,
-    Out,
-    PeriodLength,
-    Quiet,
-    Seed,
-    Thin,
-    Warmup,
-    comma_list,
-)
+from jaxcredit.cli.flags import ChainFlags, FitFlags, RunFlags, TableFlags
+from jaxcredit.cli.options import PeriodLength, Thin, comma_list
 from jaxcredit.cli.running import fit_model
 from jaxcredit.cli.startup import start_jax
 from jaxcredit.errors import InputError
@@ -46,22 +33,17 @@ def recovery(
         Option(metavar="FILE", help="New loans, whose laws go to predictions.parquet. Needs --out."),
     ] = None,
     period_length: PeriodLength = None,
-    draws: Draws = 1000,
-    warmup: Warmup = 500,
-    chains: Chains = 4,
     thin: Thin = 1,
-    column: Column = None,
-    drop: Drop = None,
-    out: Out = None,
-    seed: Seed = 0,
-    json: Json = False,
-    devices: Devices = None,
-    quiet: Quiet = False,
+    *,
+    sampling: ChainFlags,
+    table: TableFlags,
+    fit: FitFlags,
+    run: RunFlags,
 ) -> None:
     """Fit each loan's law of recovery, over the credit cycle."""
-    if predict and not out:
+    if predict and not fit.out:
         raise InputError("--predict writes predictions.parquet, so it needs --out DIR.")
-    start_jax(devices)
+    start_jax(run.devices)
     model = jaxcredit.RecoveryModel(
         covariates=comma_list(covariates),
         categorical=comma_list(categorical),
@@ -69,20 +51,7 @@ def recovery(
         static=static,
         compare=compare,
         period_length=period_length,
-        draws=draws,
-        warmup=warmup,
-        chains=chains,
+        **vars(sampling),
         thin=thin,
     )
-    fit_model(
-        "recovery",
-        model,
-        [file, predict] if predict else [file],
-        column,
-        drop,
-        out,
-        seed,
-        devices,
-        quiet,
-        json,
-    )
+    fit_model("recovery", model, [file, predict] if predict else [file], table, fit, run)

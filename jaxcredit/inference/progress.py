@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from jaxcredit.errors import inert
+
 
 @contextmanager
 def progress_bar(label: str, total: int | None, shown: bool) -> Iterator[Callable[[int], None]]:
@@ -16,6 +18,6 @@ def progress_bar(label: str, total: int | None, shown: bool) -> Iterator[Callabl
     text = TextColumn("{task.description:<28}", markup=False)
     columns = (text, BarColumn(24), TaskProgressColumn(), TimeElapsedColumn())
     with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=total)
+        task = bar.add_task(inert(label), total=total)
         yield lambda done: bar.advance(task, done)
         bar.update(task, total=1, completed=1)

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxcredit.job.outputs import Writer, check_folder, text_writer, write_files
+from jaxcredit.job.folder import Writer, check_folder, write_files
+from jaxcredit.job.outputs import text_writer
 from jaxcredit.models.cure.simulator import simulate_workouts
 from jaxcredit.models.downturn.simulator import simulate_lgds
 from jaxcredit.models.frailty.simulator import TYPICAL_PDS, simulate_panel

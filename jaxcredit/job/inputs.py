@@ -1,6 +1,7 @@
 """Every input of a job, read and checked before anything is fitted."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from jaxcredit.errors import InputError
 from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.job.saved import load
-from jaxcredit.job.sections import ModelSection
+from jaxcredit.job.sections import ModelSection, TableSection
 from jaxcredit.job.spec import Job
 from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.cure.model import CureProblem, prepare_cure
@@ -16,6 +17,7 @@ from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.downturn.model import DownturnProblem, prepare_downturn
 from jaxcredit.models.frailty.fit import FrailtyFit, data_of
 from jaxcredit.models.frailty.model import FrailtyProblem, prepare_frailty
+from jaxcredit.models.frailty.state import Data
 from jaxcredit.models.loss.correlation import overlap
 from jaxcredit.models.loss.lgd import LgdModel, LgdSource, check_static_link
 from jaxcredit.models.loss.migration import match_classes, rating_scales
@@ -30,6 +32,7 @@ from jaxcredit.tables.covariates import Encoding
 from jaxcredit.tables.history import History
 from jaxcredit.tables.macro import NO_SCENARIO, Scenario, read_scenario
 from jaxcredit.tables.ratings import RatingScale
+from jaxcredit.tables.source import Source
 
 Read = TypeVar("Read")
 
@@ -55,34 +58,41 @@ class InputReader:
     _known: dict[str, Any] = field(default_factory=dict)
 
     def read(self, job: Job) -> Inputs:
-        defaults, lgd = self._defaults(job), self._lgd(job)
-        data = data_of(defaults) if isinstance(defaults, FrailtyFit) else defaults.data if defaults else None
-        history = data.history if data else None
-        encoding, dates = _lgd_needs(lgd, job.lgd.link)
-        if history and job.lgd.link == "cycle" and job.lgd.correlation is None:
-            overlap(*dates, history, job.simulation.options.periods(history.timeline))
-        workouts = self._model(job.workouts, prepare_cure, CureFit)
+        defaults, lgd, workouts = self.defaults(job), self.lgd(job), self.workouts(job)
+        history = history_of(defaults)
+        check_link(job, lgd, history)
+        book = self.book(job, history.categories if history else None, lgd, workouts)
+        scenario = self.scenario(job, defaults)
+        return Inputs(job, defaults, lgd, workouts, book, scenario, history, *self.migration(job, history))
+
+    def workouts(self, job: Job) -> CureProblem | CureFit | None:
+        return self._model(job.workouts, prepare_cure, CureFit)
+
+    def book(self, job: Job, categories: Mapping[str, Sequence[str]] | None, lgd: Any, workouts: Any) -> Book:
         by = workouts.model.by if isinstance(workouts, CureProblem) else workouts and workouts.by
-        path, options = (
-            self._path(job.book.file),
-            job.book.model_dump(include={"columns", "drop", "ratings", "default_ratings"}),
-        )
-        categories, options["options"] = history.categories if history else None, job.book.options
+        encoding, source = _encoding(lgd, job.lgd.link), self.source(job.book)
+        options = job.book.model_dump(include={"columns", "drop", "ratings", "default_ratings"})
+        options["options"] = job.book.options
         book = self._once(
-            (path, options, categories, by, encoding and id(encoding)),
-            lambda: read_book(path, categories, by=by, encoding=encoding, **options),
+            (source, options, categories, by, encoding and id(encoding)),
+            lambda: read_book(source, categories, by=by, encoding=encoding, **options),
         )
         if job.defaults.correlation is not None:
             rating_correlations(book, job.defaults.correlation)
-        scenario = NO_SCENARIO
-        if data and (future := job.scenario):
-            scenario = read_scenario(self._path(future.file), data.macro, future.columns, future.drop)
-        return Inputs(job, defaults, lgd, workouts, book, scenario, history, *self._migration(job, history))
+        return book
 
-    def _migration(self, job: Job, history: History | None) -> tuple[Any, list[RatingScale]]:
+    def scenario(self, job: Job, defaults: FrailtyProblem | FrailtyFit | None) -> Scenario:
+        if defaults is None or (future := job.scenario) is None:
+            return NO_SCENARIO
+        return read_scenario(self.source(future), _data(defaults).macro, future.columns, future.drop)
+
+    def source(self, section: ModelSection | TableSection) -> Source:
+        return section.source(self._path(str(section.file)))
+
+    def migration(self, job: Job, history: History | None) -> tuple[Any, list[RatingScale]]:
+        given = self._model(job.migration, prepare_migration, MigrationFit)
         if job.migration is None or history is None:
             return None, []
-        given = self._model(job.migration, prepare_migration, MigrationFit)
         # A table's ratings are mapped as it is read, and a saved fit's only here.
         if isinstance(given, MigrationFit):
             own, classes, absorbing = job.migration.options.ratings, given.classes, given.absorbing
@@ -93,7 +103,7 @@ class InputReader:
         match_classes(classes, absorbing, scales)
         return given, scales
 
-    def _defaults(self, job: Job) -> FrailtyProblem | FrailtyFit | None:
+    def defaults(self, job: Job) -> FrailtyProblem | FrailtyFit | None:
         section, macro = job.defaults, job.macro
         if not section.has_history:
             return None
@@ -101,11 +111,11 @@ class InputReader:
             return self._saved(str(section.fit), FrailtyFit)
         # The sampler's settings do not touch the fit, so a variant that changes them reuses it.
         model = replace(job.frailty_model, posterior=False, **vars(ChainSettings()))
-        series = (self._path(macro.file), macro.columns, macro.drop) if macro else (None, None, ())
-        arguments: tuple[Any, ...] = (model, self._path(section.file), section.columns, section.drop, *series)
+        series = (self.source(macro), macro.columns, macro.drop) if macro else (None, None, ())
+        arguments: tuple[Any, ...] = (model, self.source(section), section.columns, section.drop, *series)
         return self._once(arguments, lambda: prepare_frailty(*arguments))
 
-    def _lgd(self, job: Job) -> Any:
+    def lgd(self, job: Job) -> Any:
         if job.lgd.value is not None:
             return float(job.lgd.value)
         if job.lgd.model == "recovery":
@@ -121,7 +131,7 @@ class InputReader:
             return None
         if section.file is None:
             return self._saved(str(section.fit), *saved)
-        arguments = (section.options, self._path(section.file), section.columns, section.drop)
+        arguments = (section.options, self.source(section), section.columns, section.drop)
         return self._once(arguments, lambda: prepare(*arguments))
 
     def _saved(self, written: str, *kinds: type) -> Any:
@@ -134,7 +144,10 @@ class InputReader:
         return fit
 
     def _path(self, written: str) -> Path:
-        return self.files.setdefault(written, self.folder / Path(written).expanduser())
+        path = self.folder / os.path.expanduser(written)  # noqa: PTH111
+        if "\\" in written and not os.path.lexists(path):
+            path = self.folder / written.replace("\\", "/")
+        return self.files.setdefault(written, path)
 
     def _once(self, key: object, read: Callable[[], Read]) -> Read:
         if repr(key) not in self._known:
@@ -142,17 +155,37 @@ class InputReader:
         return self._known[repr(key)]
 
 
-def _lgd_needs(lgd: Any, link: str) -> tuple[Encoding | None, tuple[Any, str]]:
-    """The covariates that the book must have; and the periods of the LGDs, or why they have none."""
+def history_of(defaults: FrailtyProblem | FrailtyFit | None) -> History | None:
+    return None if defaults is None else _data(defaults).history
+
+
+def check_link(job: Job, lgd: Any, history: History | None) -> None:
+    """The link `cycle` needs LGDs over time; and, to estimate its correlation, over the history's."""
+    link = job.lgd.link
+    dates: tuple[Any, str]
     if isinstance(lgd, RecoveryProblem):
         if lgd.model.static or lgd.timeline is None:
-            check_static_link(link)
-            return lgd.encoding, ((), "")
-        return lgd.encoding, (periods_of(lgd.timeline, lgd.period), "")
-    if isinstance(lgd, DownturnProblem):
+            return check_static_link(link)
+        dates = periods_of(lgd.timeline, lgd.period), ""
+    elif isinstance(lgd, DownturnProblem):
         lgds = lgd.lgds
-        return None, (periods_of(lgds.timeline, lgds.period) if lgds.timeline else lgds.periods, lgds.undated)
-    model = LgdModel(lgd, link, None)
-    if isinstance(lgd, RecoveryFit) and not model.cycle:
-        check_static_link(link)
-    return model.encoding, (model.dated.periods, model.dated.undated)
+        dates = periods_of(lgds.timeline, lgds.period) if lgds.timeline else lgds.periods, lgds.undated
+    else:
+        model = LgdModel(lgd, link, None)
+        if isinstance(lgd, RecoveryFit) and not model.cycle:
+            check_static_link(link)
+        dates = model.dated.periods, model.dated.undated
+    if history and link == "cycle" and job.lgd.correlation is None:
+        overlap(*dates, history, job.simulation.options.periods(history.timeline))
+    return None
+
+
+def _data(defaults: FrailtyProblem | FrailtyFit) -> Data:
+    return data_of(defaults) if isinstance(defaults, FrailtyFit) else defaults.data
+
+
+def _encoding(lgd: Any, link: str) -> Encoding | None:
+    """The covariates that the book must have."""
+    if isinstance(lgd, RecoveryProblem):
+        return lgd.encoding
+    return LgdModel(lgd, link, None).encoding if isinstance(lgd, RecoveryFit) else None

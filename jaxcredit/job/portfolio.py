@@ -5,33 +5,34 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcredit.job.outputs import Writer, check_folder, csv_writer, write_outputs
+from jaxcredit.job.folder import Writer
+from jaxcredit.job.outputs import csv_writer, write_outputs
 from jaxcredit.job.record import Record
 from jaxcredit.models.allocation.results import AllocationResult, BacktestResult
 from jaxcredit.models.allocation.rolling import backtest
 from jaxcredit.models.allocation.single import allocate
+from jaxcredit.tables.source import Source
 
 _FILES = {"allocate": ["weights.csv"], "backtest": ["returns.csv", "weights.parquet"]}
 
 
 def run_portfolio(
-    record: Record, file: Path, out: Path | None, settings: dict[str, Any]
+    record: Record, files: dict[str, Source], out: Path | None, settings: dict[str, Any]
 ) -> AllocationResult | BacktestResult:
-    """`settings` are the arguments of `allocate` or `backtest`, whichever is the record's command."""
-    tables = {name: str(settings[name]) for name in ("market_values", "held") if settings.get(name)}
-    inputs, names, settings = [file, *map(Path, tables.values())], _FILES[record.command], settings | tables
-    if out is not None:
-        check_folder(out, names, inputs)
+    """`files` and `settings` are the arguments of `allocate` or `backtest`, whichever is the command."""
+    names = _FILES[record.command]
+    arguments: dict[str, Any] = settings | files
+    record.claim(out, names, [Path(file.table) for file in files.values()])
     result: AllocationResult | BacktestResult
     if record.command == "allocate":
         with record.step("Allocating"):
-            result = allocate(file, **settings)
+            result = allocate(**arguments)
     else:
         with record.timer("Backtesting"):
-            result = backtest(file, **settings, progress=record.progress)
+            result = backtest(**arguments, progress=record.progress)
     if out is not None:
-        record.note_inputs(inputs)
-        write_outputs(out, result, dict(zip(names, _writers(result), strict=True)), record, settings)
+        settings = settings | {"reading": [file.options for file in files.values()]}
+        write_outputs(result, dict(zip(names, _writers(result), strict=True)), record, settings)
     return result
 
 

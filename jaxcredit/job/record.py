@@ -1,24 +1,37 @@
 """What a run read, where it ran and how long it took: the manifest."""
 
 import hashlib
+import os
 import platform
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from jax.sharding import Mesh
 
 import jaxcredit
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.inference.progress import progress_bar
+from jaxcredit.job.folder import MANIFEST, check_folder, claimed
 from jaxcredit.models.results import JSON_FORMAT, plain
+from jaxcredit.tables.audit import Audit, auditing
+from jaxcredit.tables.limits import MAX_BYTES
 
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "pyarrow", "optax")
+
+
+ALWAYS = ("results.json", "report.html", MANIFEST)
+
+
+@contextmanager
+def recording(command: str, devices: int | None, progress: bool) -> Iterator["Record"]:
+    with auditing(Audit()) as audit, ExitStack() as held:
+        yield Record(command, device_mesh(devices), progress, audit, held)
 
 
 @dataclass
@@ -26,13 +39,27 @@ class Record:
     command: str
     mesh: Mesh
     progress: bool
+    audit: Audit
+    held: ExitStack
+    folder: Path | None = None
     started: datetime = field(default_factory=lambda: datetime.now(UTC))
-    inputs: dict[Path, str] = field(default_factory=dict)
+    inputs: dict[Path, str | None] = field(default_factory=dict)
     timings: dict[str, float] = field(default_factory=dict)
 
-    @classmethod
-    def start(cls, command: str, devices: int | None, progress: bool) -> Self:
-        return cls(command, device_mesh(devices), progress)
+    def claim(
+        self, folder: Path | None, names: Iterable[str], inputs: Iterable[Path], reused: Collection[Path] = ()
+    ) -> None:
+        """Take the folder for the rest of the run. An output that is among the `reused` inputs stays."""
+        if folder is None:
+            return
+        self.inputs = {file: _digest(file) for file in inputs}
+        check_folder(folder, (*ALWAYS, *names), [file for file in self.inputs if file not in reused])
+        self.held.enter_context(claimed(folder))
+        self.folder = folder
+
+    @property
+    def guesses(self) -> list[str]:
+        return [f"{Path(name).name}: {text}" for name, texts in self.audit.doubts.items() for text in texts]
 
     @contextmanager
     def step(self, label: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
@@ -46,11 +73,6 @@ class Record:
         yield
         self.timings[label] = round(self.timings.get(label, 0) + time.perf_counter() - began, 3)
 
-    def note_inputs(self, files: Iterable[Path]) -> None:
-        for file in files:
-            with file.open("rb") as content:
-                self.inputs[file] = hashlib.file_digest(content, "sha256").hexdigest()
-
     def manifest(self, settings: dict[str, Any], outputs: Iterable[str]) -> dict[str, Any]:
         versions = {"jaxcredit": jaxcredit.__version__, "python": platform.python_version()}
         return {
@@ -58,6 +80,7 @@ class Record:
             "command": self.command,
             "started": self.started.isoformat(timespec="seconds"),
             "inputs": [{"path": str(file), "sha256": digest} for file, digest in self.inputs.items()],
+            "reading": self.audit.notes,
             "outputs": sorted(outputs),
             "settings": plain(settings),
             "versions": versions | {name: version(name) for name in _PACKAGES},
@@ -66,3 +89,11 @@ class Record:
             ],
             "timings": self.timings,
         }
+
+
+def _digest(file: Path) -> str | None:
+    """None for a pipe, which can be read but once; and for a file whose fault its reader will name."""
+    if not (os.path.isfile(file) and os.access(file, os.R_OK) and file.stat().st_size <= MAX_BYTES):  # noqa: PTH113
+        return None
+    with file.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").hexdigest()

@@ -8,9 +8,10 @@ from pathlib import Path
 import pandas as pd
 
 from jaxcredit.job.fitting import Fitter
+from jaxcredit.job.folder import Writer
 from jaxcredit.job.inputs import InputReader, Inputs
-from jaxcredit.job.outputs import Writer, check_folder, write_outputs
-from jaxcredit.job.record import Record
+from jaxcredit.job.outputs import write_outputs
+from jaxcredit.job.record import Record, recording
 from jaxcredit.job.saved import fit_writer
 from jaxcredit.job.sections import ModelSection
 from jaxcredit.job.spec import read_job, within
@@ -43,7 +44,11 @@ def run(
         devices: How many of JAX's devices to use; by default, all.
         progress: Whether to show progress bars.
     """
-    path, record = Path(job), Record.start("run", devices, progress)
+    with recording("run", devices, progress) as record:
+        return _run(Path(job), None if out is None else Path(out), seed, record)
+
+
+def _run(path: Path, out: Path | None, seed: int | None, record: Record) -> JobResult:
     written, variants = read_job(path, seed)
     reader = InputReader(path.parent)
     with record.step("Reading the inputs"):
@@ -51,12 +56,8 @@ def run(
         for name, variant in variants.items():
             with within(f"Variant {name!r}"):
                 varied[name] = reader.read(variant)
-    if out is not None:
-        record.note_inputs([path, *reader.files.values()])
-        reused = [
-            reader.files[part.fit] for _, part in written if isinstance(part, ModelSection) and part.fit
-        ]
-        check_folder(Path(out), _FILES, [file for file in record.inputs if file not in reused])
+    reused = [reader.files[part.fit] for _, part in written if isinstance(part, ModelSection) and part.fit]
+    record.claim(out, _FILES, [path, *reader.files.values()], reused)
 
     fitter = Fitter(record)
     base = _evaluate(inputs, "Simulating", record, fitter)
@@ -76,9 +77,7 @@ def run(
         warnings=(*base.warnings, *notes, *_variant_warnings(base, results)),
         variants=results,
     )
-    if out is not None:
-        settings = written.settings() | {"variants": written.variants}
-        write_outputs(Path(out), result, _writers(result), record, settings)
+    write_outputs(result, _writers(result), record, written.settings() | {"variants": written.variants})
     return result
 
 
@@ -115,9 +114,11 @@ def _variant_warnings(base: JobResult, variants: dict[str, JobResult]) -> Iterat
 
 def _writers(result: JobResult) -> dict[str, Writer]:
     loss = result.loss
-    losses = pd.DataFrame({"loss": loss.losses, "conditional_mean": loss.conditional_means})
+    losses = {"loss": loss.losses, "conditional_mean": loss.conditional_means}
     return {
         "contributions.parquet": lambda path: loss.contributions.to_parquet(path, index=False),
-        "losses.parquet": lambda path: losses.to_parquet(path, index=False, use_dictionary=False),
+        "losses.parquet": lambda path: pd.DataFrame(losses).to_parquet(
+            path, index=False, use_dictionary=False
+        ),
         **{f"{name}.zip": fit_writer(fit) for name, fit in result._fits().items()},
     }

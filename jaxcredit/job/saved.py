@@ -10,6 +10,7 @@ import io
 import json
 import math
 import os
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -21,8 +22,9 @@ from urllib.parse import quote
 import numpy as np
 
 import jaxcredit
-from jaxcredit.errors import InputError
-from jaxcredit.job.outputs import Writer, to_json, write_files
+from jaxcredit.errors import InputError, listing
+from jaxcredit.job.folder import Writer, write_files
+from jaxcredit.job.outputs import to_json
 from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.frailty.fit import FrailtyFit
@@ -30,6 +32,8 @@ from jaxcredit.models.migration.fit import MigrationFit
 from jaxcredit.models.nowcast.fit import NowcastFit
 from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.models.results import Estimate
+from jaxcredit.tables.audit import note
+from jaxcredit.tables.limits import MAX_FIT_BYTES, MAX_ROWS, check_limit, check_unpacked
 
 FORMAT = 1
 
@@ -43,11 +47,18 @@ _KINDS = {
     "recovery": RecoveryFit,
     "nowcast": NowcastFit,
 }
+_MOST_MEMBERS, _MOST_JSON = 100_000, 2**28
+# What a fit computes on demand grows with these fields.
+_LIMITS = {"horizon": 1200, "size": 1_000_000, "macros": 40, "industries": 40, "lags": 36, "classes": 100}
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
     EOFError,
-    KeyError,
+    LookupError,
+    ArithmeticError,
+    OSError,
+    SyntaxError,
+    tokenize.TokenError,
     TypeError,
     ValueError,
     AttributeError,
@@ -65,19 +76,46 @@ def load(path: str | os.PathLike) -> Fit:
     """Open a saved fit."""
     try:
         with zipfile.ZipFile(path) as archive:
-            head = json.loads(archive.read("fit.json"))
-            if head["format"] <= FORMAT and head["kind"] in _KINDS:
-                return _decode(head["fit"], _KINDS[head["kind"]], lambda name: _read_array(archive, name))
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror or error}. Name a saved fit.") from None
+            fit = _open(archive, str(path), Path(path).stat().st_size)
+    except InputError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"{path}: {error.strerror}. Name a saved fit.") from None
     except _DAMAGE as error:
         raise InputError(
-            f"{path} is not a saved fit, or is damaged ({error}). Fit the model again."
+            f"{path} is not a saved fit, or is damaged or cut short ({str(error)[:200]}). Copy it again, or "
+            "fit the model again."
         ) from None
-    raise InputError(
-        f"{path} holds a {head.get('kind')!r} fit in format {head['format']}, from a newer jaxcredit. This "
-        f"one reads formats up to {FORMAT}: upgrade it."
-    )
+    note(str(path), f"It is a saved {type(fit).__name__} ({fit.status}).")
+    return fit
+
+
+def _open(archive: zipfile.ZipFile, name: str, size: int) -> Fit:
+    members, remedy = archive.infolist(), "No fit is so large."
+    check_limit(name, len(members), _MOST_MEMBERS, "members", remedy)
+    check_unpacked(name, size, sum(member.file_size for member in members), MAX_FIT_BYTES)
+    check_limit(name, archive.getinfo("fit.json").file_size, _MOST_JSON, "bytes in fit.json", remedy)
+    head = json.loads(archive.read("fit.json"))
+    if type(head["format"]) is not int or head["format"] < 1:
+        raise ValueError(f"its format is {head['format']!r}")
+    if head["format"] > FORMAT or head["kind"] not in _KINDS:
+        raise InputError(
+            f"{name} holds a {head.get('kind')!r} fit in format {head['format']}, from a newer jaxcredit. "
+            f"This one reads {listing(_KINDS)} in formats up to {FORMAT}: upgrade it."
+        )
+    unread = {member.filename for member in members}
+
+    def read(member: str) -> np.ndarray:
+        unread.remove(member)  # Each is read once, so that the limit on their sum holds.
+        return _read_array(archive.read(member))
+
+    try:
+        fit = _decode(head["fit"], _KINDS[head["kind"]], read)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    with np.errstate(all="ignore"):
+        fit.summary()  # Parts that do not fit together fail here, and not in the middle of a job.
+    return fit
 
 
 def fit_writer(fit: Fit) -> Writer:
@@ -129,6 +167,7 @@ def _decode(content: Any, kind: Any, read: Callable[[str], np.ndarray]) -> Any:
     if origin in (UnionType, Union) and NoneType in arguments:
         return None if content is None else _decode(content, arguments[0], read)
     if dataclasses.is_dataclass(kind):
+        _check_sizes(content)
         hints = get_type_hints(kind)
         names = [part.name for part in dataclasses.fields(kind) if _is_stored(part, content)]
         return origin(**{name: _decode(content[name.lstrip("_")], hints[name], read) for name in names})
@@ -151,5 +190,18 @@ def _is_stored(part: dataclasses.Field, content: dict) -> bool:
     return part.name.lstrip("_") in content or part.default is dataclasses.MISSING
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    return np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+def _read_array(content: bytes) -> np.ndarray:
+    """NumPy would take the memory that the header claims before it found the data missing."""
+    file, npy = io.BytesIO(content), np.lib.format
+    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    if math.prod(shape) * dtype.itemsize != len(content) - file.tell() or max(shape, default=0) > MAX_ROWS:
+        raise ValueError("an array is not of the size that its header gives")
+    return np.load(io.BytesIO(content), allow_pickle=False)
+
+
+def _check_sizes(content: dict[str, Any]) -> None:
+    for name, limit in _LIMITS.items():
+        size = len(content[name]) if isinstance(content.get(name), list) else content.get(name)
+        if type(size) is int and not 0 <= size <= limit:
+            raise InputError(f"its {name} is {size:,}, outside the limit of {limit:,}. Fit the model again.")

@@ -1,6 +1,7 @@
 """The sections of a job file: their keys, and their checks."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, model_validator
@@ -13,6 +14,7 @@ from jaxcredit.models.frailty.model import FrailtyModel
 from jaxcredit.models.loss.settings import Simulation, check_asset_correlation, check_link
 from jaxcredit.models.migration.model import MigrationModel
 from jaxcredit.models.recovery.model import RecoveryModel
+from jaxcredit.tables.source import READING_OPTIONS, Source
 from jaxcredit.tables.terms import BookOptions
 
 SOURCES = ("file", "fit", "value")
@@ -35,9 +37,8 @@ class Section(BaseModel):
         for key in given if isinstance(given, dict) else ():
             if key not in cls.known_keys():
                 hint = did_you_mean(key, cls.known_keys())
-                raise InputError(
-                    f"unknown key {key!r}.{hint} The keys here are: {listing(cls.known_keys(), 30)}."
-                )
+                keys = sorted(cls.known_keys(), key=lambda known: known in FileSection.model_fields)
+                raise InputError(f"unknown key {key!r}.{hint} The keys here are: {listing(keys, 50)}.")
         return given
 
     @property
@@ -49,13 +50,36 @@ class Section(BaseModel):
         return self.model_dump() | (dataclasses.asdict(self.options) if self.options_of else {})
 
 
-class ModelSection(Section):
+class FileSection(Section):
+    """The keys that say how a table is read. `Source` checks those that are its own."""
+
+    columns: dict[str, str] = {}
+    drop: list[str] = []
+    sheet: Any = None
+    encoding: Any = None
+    separator: Any = None
+    decimal: Any = None
+    date_order: Any = None
+    first_year: Any = None
+    header_row: Any = None
+    last_row: Any = None
+    missing: Any = ()
+    units: Any = None
+
+    def source(self, path: Path | None) -> Source:
+        return Source(path, **{name: getattr(self, name) for name in READING_OPTIONS})
+
+    @model_validator(mode="after")
+    def _check_reading(self) -> Self:
+        self.source(None)
+        return self
+
+
+class ModelSection(FileSection):
     """A table to fit, or a saved fit."""
 
     file: str | None = None
     fit: str | None = None
-    columns: dict[str, str] = {}
-    drop: list[str] = []
     seed: int = 0
 
     @classmethod
@@ -112,10 +136,8 @@ class DefaultsSection(ModelSection):
         return super().fitting_keys() - {"seed", "posterior", *vars(ChainSettings())}
 
 
-class TableSection(Section):
+class TableSection(FileSection):
     file: str
-    columns: dict[str, str] = {}
-    drop: list[str] = []
 
 
 class MacroSection(TableSection):
@@ -191,4 +213,12 @@ MODEL_SECTIONS: dict[str, type[ModelSection]] = {
     "lgd": LgdSection,
     "workouts": WorkoutsSection,
     "migration": MigrationSection,
+}
+
+SECTIONS: dict[str, type[Section]] = {
+    **MODEL_SECTIONS,
+    "macro": MacroSection,
+    "scenario": TableSection,
+    "book": BookSection,
+    "simulation": SimulationSection,
 }

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxcredit.errors import check_seed
-from jaxcredit.job.outputs import Writer, check_folder, csv_writer, write_outputs
+from jaxcredit.job.folder import Writer
+from jaxcredit.job.outputs import csv_writer, write_outputs
 from jaxcredit.job.record import Record
 from jaxcredit.job.saved import Fit, fit_writer
 from jaxcredit.models.cure.model import CureModel
@@ -22,6 +23,7 @@ from jaxcredit.models.recovery.model import RecoveryModel, estimate_recovery, re
 from jaxcredit.models.recovery.problem import prepare_recovery
 from jaxcredit.tables.reader import Columns, split_options
 from jaxcredit.tables.recoveries import open_loans
+from jaxcredit.tables.source import Source
 
 _PREDICTIONS, _FORECAST = "predictions.parquet", "forecast.csv"
 _EXTRAS = {"recovery": [_PREDICTIONS], "nowcast": [_FORECAST]}
@@ -29,7 +31,7 @@ _EXTRAS = {"recovery": [_PREDICTIONS], "nowcast": [_FORECAST]}
 
 def fit_files(
     model: FrailtyModel | DownturnModel | CureModel | MigrationModel | RecoveryModel | NowcastModel,
-    files: Sequence[Path],
+    files: Sequence[Source],
     record: Record,
     *,
     out: Path | None,
@@ -41,8 +43,7 @@ def fit_files(
     check_seed(seed)
     saved = f"{record.command}.zip"
     writers: dict[str, Writer] = {}
-    if out is not None:
-        check_folder(out, [saved, *_EXTRAS.get(record.command, ())], files)
+    record.claim(out, [saved, *_EXTRAS.get(record.command, ())], [Path(file.table) for file in files])
     if isinstance(model, FrailtyModel):
         fit: Fit = _fit_frailty(model, files, record, seed, columns, drop)
     elif isinstance(model, RecoveryModel):
@@ -57,16 +58,14 @@ def fit_files(
     else:
         with record.step("Fitting"):
             fit = model.fit(files[0], seed=seed, columns=columns, drop=drop)
-    if out is not None:
-        record.note_inputs(files)
-        settings = asdict(model) | {"seed": seed, "columns": columns, "drop": drop}
-        write_outputs(out, fit, {saved: fit_writer(fit)} | writers, record, settings)
+    reading = {"columns": columns, "drop": drop, "reading": [file.options for file in files]}
+    write_outputs(fit, {saved: fit_writer(fit)} | writers, record, asdict(model) | {"seed": seed} | reading)
     return fit
 
 
 def _fit_recovery(
     model: RecoveryModel,
-    files: Sequence[Path],
+    files: Sequence[Source],
     record: Record,
     seed: int,
     columns: Columns,
@@ -89,7 +88,7 @@ def _fit_recovery(
 
 def _fit_frailty(
     model: FrailtyModel,
-    files: Sequence[Path],
+    files: Sequence[Source],
     record: Record,
     seed: int,
     columns: Columns,

@@ -1,11 +1,10 @@
 """The job file: how its sections fit together, its variants, and a message for every fault in it."""
 
 import dataclasses
-import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
@@ -24,8 +23,11 @@ from jaxcredit.job.sections import (
     WorkoutsSection,
     lgd_section,
 )
+from jaxcredit.job.text import read_toml
 from jaxcredit.models.frailty.model import FrailtyModel
 from jaxcredit.models.loss.settings import check_without_history
+
+Kind = TypeVar("Kind", bound=Section)
 
 
 class Job(Section):
@@ -84,19 +86,22 @@ class Job(Section):
 
 def read_job(path: Path, seed: int | None = None) -> tuple[Job, dict[str, Job]]:
     """The job as written, and its variants. `seed` replaces that of its [simulation]."""
-    written = _read_toml(path)
+    written = read_toml(path)
+    job = validate(Job, written, str(path))
     if seed is not None:
         check_seed(seed)
-        _validate(written, str(path))
         written = _merge(written, {"simulation": {"seed": seed}})
-    job = _validate(written, str(path))
-    written.pop("variants", None)
-    variants = {}
-    for name, changes in job.variants.items():
-        if "variants" in changes:
-            raise InputError(f"{path}, variant {name!r}: a variant cannot have variants of its own.")
-        variants[name] = _validate(_vary(written, changes), f"{path}, variant {name!r}")
-    return job, variants
+        job = validate(Job, written, str(path))
+    places = {name: f"{path}, variant {name!r}" for name in job.variants}
+    return job, {name: validate(Job, varied(written, name, place), place) for name, place in places.items()}
+
+
+def varied(written: dict[str, Any], name: str, place: str) -> dict[str, Any]:
+    """The job as its variant `name` has it."""
+    changes = written["variants"][name]
+    if "variants" in changes:
+        raise InputError(f"{place}: a variant cannot have variants of its own.")
+    return _vary({key: part for key, part in written.items() if key != "variants"}, changes)
 
 
 @contextmanager
@@ -108,30 +113,16 @@ def within(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def validate(kind: type[Kind], written: Any, place: str, *within: str) -> Kind:
+    """`within` names the section, if that is all that is given."""
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(
-            f"{path}: {error.strerror}. Name a job file; `jaxcredit demo` writes an example."
-        ) from None
-    except UnicodeError:
-        raise InputError(f"{path} is not UTF-8 text. A job is a TOML file, saved as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Text needs quotes, and a path forward slashes."
-        ) from None
-
-
-def _validate(written: dict[str, Any], place: str) -> Job:
-    try:
-        return Job.model_validate(written)
+        return kind.model_validate(written)
     except ValidationError as error:
-        raise InputError("\n".join(_explain(fault, place) for fault in error.errors())) from None
+        raise InputError("\n".join(_explain(fault, place, within) for fault in error.errors())) from None
 
 
-def _explain(fault: Any, place: str) -> str:
-    section, *keys = [*map(str, fault["loc"])] or [""]
+def _explain(fault: Any, place: str, within: tuple[str, ...]) -> str:
+    section, *keys = [*within, *map(str, fault["loc"])] or [""]
     where, key = f"{place}, [{section}]" if section else place, ".".join(keys)
     if fault["type"] == "value_error":
         return f"{where}: {fault['ctx']['error']}"

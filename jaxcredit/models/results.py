@@ -10,6 +10,8 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from jaxcredit.errors import inert
+
 JSON_FORMAT = 1
 
 Status = Literal["converged", "not_converged"]
@@ -80,7 +82,7 @@ class Result(ABC):
 
     def __repr__(self) -> str:
         warnings = "".join(f"\nWarning: {warning}" for warning in self.warnings)
-        return f"{type(self).__name__} ({self.status})\n{self.summary()}{warnings}"
+        return inert(f"{type(self).__name__} ({self.status})\n{self.summary()}{warnings}")
 
     def _repr_html_(self) -> str:
         warnings = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)

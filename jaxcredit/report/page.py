@@ -2,7 +2,8 @@
 
 import io
 import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from itertools import count
 
 import matplotlib as mpl
@@ -11,6 +12,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 import jaxcredit
+from jaxcredit.errors import inert
 from jaxcredit.models.loss.result import percent
 from jaxcredit.models.results import Result
 from jaxcredit.report import (
@@ -49,20 +51,22 @@ _TEMPLATES.globals.update(
 )
 
 
-def render(result: Result, inputs: Mapping[str, str]) -> str:
-    """The report of a job or a fit. `inputs` gives each input's name and hash."""
+def render(result: Result, inputs: Mapping[str, str | None], guesses: Sequence[str] = ()) -> str:
+    """The report of a job or a fit. `inputs` gives each input's name and hash, `guesses` how it was read."""
     page = type(result).__name__.removesuffix("Result").removesuffix("Fit").lower()
     serial = count(1)
 
     def picture(subject: Result, description: str, kind: str | None = None) -> Markup:
         return _inline_svg(plot(subject, kind), f"figure{next(serial)}-", description)
 
-    return _TEMPLATES.get_template(f"{page}.html").render(result=result, inputs=inputs, picture=picture)
+    template = _TEMPLATES.get_template(f"{page}.html")
+    return inert(template.render(result=result, inputs=inputs, guesses=guesses, picture=picture))
 
 
 def _inline_svg(figure: Figure, prefix: str, description: str) -> Markup:
     """Text stays text, and ids take a prefix so that figures on one page do not share any."""
-    with mpl.rc_context({**STYLE, "svg.fonttype": "none", "svg.hashsalt": prefix}):
+    with mpl.rc_context({**STYLE, "svg.fonttype": "none", "svg.hashsalt": prefix}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # The browser's fonts draw the text.
         blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         figure.savefig(buffer := io.StringIO(), format="svg", metadata=blank)
     head, body = buffer.getvalue().partition("<svg")[2].split(">", 1)

@@ -1,17 +1,18 @@
 """A loan book, with each performing loan placed in the categories of a default history."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from jaxcredit.errors import InputError, as_label_map, as_labels, listing
+from jaxcredit.errors import as_label_map, as_labels, listing
 from jaxcredit.tables import terms
 from jaxcredit.tables.covariates import Encoding
+from jaxcredit.tables.identifiers import count_repeats, number_owners
 from jaxcredit.tables.ratings import (
     DEFAULT_RATINGS,
     IN_DEFAULT,
@@ -21,7 +22,7 @@ from jaxcredit.tables.ratings import (
     rating_order,
 )
 from jaxcredit.tables.reader import Columns, TableLike, open_table
-from jaxcredit.tables.table import Labels, Table, as_text, is_missing
+from jaxcredit.tables.table import Labels, Table
 from jaxcredit.tables.terms import TERM_COLUMNS, BookOptions
 
 _COLUMNS = ("exposure", "rating", "id", "obligor", "industry", "age", "lgd", "months_in_default", "provision")
@@ -70,6 +71,13 @@ def read_book(
     covariates = encoding.names if encoding else []
     known = (*_COLUMNS, *TERM_COLUMNS, *([by] if by else ()), *covariates, *options.group_by)
     table, warnings = open_table(source, "loan book", known, columns, drop), list[str]()
+    # These take longest, so they go on beside the other columns.
+    pool = ThreadPoolExecutor(2)
+    owners, loans = (
+        pool.submit(work, table.cells(column)) if table.has(column) else None
+        for column, work in (("obligor", number_owners), ("id", count_repeats))
+    )
+    pool.shutdown(wait=False)
     exposure = table.amounts("exposure")
     table.refuse(exposure > 1e100, "exposure", "is too large", "Correct the amount.")
     lgd, pd = (terms.fractions(table, name) for name in ("lgd", "pd"))
@@ -80,14 +88,16 @@ def read_book(
         raise table.missing_column("rating", ", nor 'pd'")
 
     gone = np.zeros(len(table), bool) | (months is not None and months > 0) | (pd is not None and pd == 1)
-    labels = table.labels("rating") if table.has("rating") else Labels(np.zeros(len(table), np.intp), ("",))
-    scale = _scale(labels, categories, as_label_map("ratings", ratings), default_ratings)
+    mapped, labels = as_label_map("ratings", ratings), Labels(np.zeros(len(table), np.intp), ("",))
+    if table.has("rating"):
+        labels = table.labels("rating", keep=[*mapped, *(categories or {}).get("rating", ())])
+    scale = _scale(labels, categories, mapped, default_ratings)
     rating, in_default = _match_ratings(table, labels, scale, gone, pd, categories is not None, warnings)
     placed = {"rating": rating}
     for dimension, own in list((categories or {}).items())[1:]:
         placed[dimension] = _match_labels(table, dimension, own, ~in_default)
     if "industry" not in placed and table.has("industry"):
-        placed["industry"] = terms.in_order(table.labels("industry"))
+        placed["industry"] = terms.groups(table, "industry")
     exposure = exposure + terms.drawn_later(table, options.ccf, ~in_default, warnings)
 
     if pd is not None and np.sum(pd > 0.3) > 0.5 * np.sum(pd >= 0):
@@ -95,8 +105,10 @@ def read_book(
             "Most PDs are over 30%. If they are in percent, divide them by 100: 1 means in default."
         )
 
-    obligor = _obligors(table) if table.has("obligor") else None
-    if obligor is not None and (kin := np.isin(obligor[~in_default], obligor[in_default]).sum()):
+    obligor = owners.result() if owners else None
+    if obligor is not None and (
+        kin := np.sum(np.isin(obligor, obligor[in_default], kind="table") & ~in_default)
+    ):
         warnings.append(
             f"{kin:,} performing loans belong to obligors with another loan in default. They are "
             "simulated at their own ratings."
@@ -109,7 +121,7 @@ def read_book(
     if encoding and covariates:
         own = _given(lgd, len(table)) | (in_default & _given(provision, len(table)))
         design = _design(table, encoding, labels, scale, in_default, own, warnings)
-    ids, group = _ids(table, warnings), table.labels(by) if by and table.has(by) else None
+    ids, group = _ids(table, loans, warnings), table.labels(by) if by and table.has(by) else None
     own_terms = (
         pd,
         terms.maturities(table, ~in_default, warnings),
@@ -160,29 +172,16 @@ def _design(
     return design
 
 
-def _ids(table: Table, warnings: list[str]) -> pa.ChunkedArray:
-    if not table.has("id"):
-        return pa.chunked_array(
-            [np.arange(1, len(table) + 1) if isinstance(table.rows, range) else table.rows]
-        )
-    ids = table.cells("id")
-    if pa.types.is_string_view(ids.type) or pa.types.is_null(ids.type):
-        ids = ids.cast(pa.string())
-    if repeats := len(ids) - pc.count_distinct(ids, mode="all").as_py():
+def _ids(table: Table, found: Future | None, warnings: list[str]) -> pa.ChunkedArray:
+    if found is None:
+        return pa.chunked_array([np.arange(1, len(table) + 1)])
+    ids, repeated = found.result()
+    if repeated:
         warnings.append(
-            f"{repeats:,} rows of the book repeat an earlier id. Each row is a loan of its own; "
+            f"{repeated:,} rows of the book repeat an earlier id. Each row is a loan of its own; "
             "loans default together only if they share an 'obligor'."
         )
     return ids
-
-
-def _obligors(table: Table) -> NDArray[np.integer]:
-    """A number for each obligor. A loan that names none is its own."""
-    names = as_text(table.cells("obligor")).combine_chunks()
-    codes = names.dictionary_encode().indices.to_numpy().astype(np.int64)
-    unnamed = is_missing(names).to_numpy(zero_copy_only=False)
-    codes[unnamed] = codes.max() + 1 + np.arange(unnamed.sum())
-    return codes
 
 
 def _scale(
@@ -286,6 +285,9 @@ def _refuse_unmatched(
         f"{labels.names[code]!r} ({count:,} from {table.row(rows[at])})"
         for code, at, count in zip(codes, first, loans, strict=True)
     )
-    raise InputError(
-        f"{table.name}, column {column!r}: no match in the default history for {listing(found, 20)}. {remedy}"
+    raise table.fault(
+        np.isin(np.arange(len(table)), rows),
+        column,
+        f"{table.name}, column {column!r}: no match in the default history for {listing(found, 20)}. "
+        f"{remedy}",
     )

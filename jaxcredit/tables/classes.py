@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, did_you_mean, listing
 from jaxcredit.tables.ratings import DEFAULT_RATINGS, is_agency_grade, letter_grade, rating_order
-from jaxcredit.tables.table import Labels, Table, is_missing_label
+from jaxcredit.tables.table import Labels, Table
+from jaxcredit.tables.text import is_missing_label
 
 WITHDRAWN = ("NR", "WR", "WD")
 MAX_CLASSES = 100

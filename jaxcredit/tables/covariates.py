@@ -10,12 +10,14 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, did_you_mean, listing
+from jaxcredit.tables.numerals import LIKE_A_NUMBER
 from jaxcredit.tables.ratings import natural_order
-from jaxcredit.tables.table import Table, as_text, is_missing_label, plain_name
+from jaxcredit.tables.table import Table
+from jaxcredit.tables.text import as_text, is_missing_label, plain_name
 
 MAX_TERMS = 150
 
-_LIKE_A_NUMBER = r"^[-+(]?[$€£]? ?\d[\d,. ]*([eE][-+]?\d+)? ?[%)]?$"
+
 _RARE, _FAR = 5, 15
 
 
@@ -105,7 +107,9 @@ def learn_encoding(
             f"{table.name}: the covariates make {terms:,} terms, over the limit of {MAX_TERMS}; "
             f"{widest.name!r} has {len(widest.terms):,}. Merge categories, or name fewer covariates."
         )
-    moments = [(column.mean(), column.std()) for each in covariates for column in _columns(table, each)]
+    # Sorted, so that the order of the rows changes no last digit.
+    columns = (np.sort(column) for each in covariates for column in _columns(table, each))
+    moments = [(column.mean(), column.std()) for column in columns]
     encoding = Encoding(covariates, *np.array(moments, float).reshape(-1, 2).T)
     design = encoding.design(table)
     numeric = {covariate.name for covariate in covariates if not covariate.levels}
@@ -149,7 +153,7 @@ def _describe(table: Table, name: str, categorical: bool, warnings: list[str]) -
 def _looks_numeric(cells: pa.ChunkedArray) -> bool:
     """A column of numbers with a few faults, or with units, must not pass for categories."""
     text = as_text(cells)
-    like = pc.match_substring_regex(text.filter(pc.not_equal(text, "")), _LIKE_A_NUMBER + r"|^[-+]?\.\d+$")
+    like = pc.match_substring_regex(text.filter(pc.not_equal(text, "")), LIKE_A_NUMBER)
     return (pc.mean(like.cast(pa.int8())).as_py() or 0) > 0.5
 
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError
-from jaxcredit.tables.periods import DATE, parse_period
-from jaxcredit.tables.table import Table, is_missing
+from jaxcredit.tables.periods import parse_period
+from jaxcredit.tables.spellings import standard
+from jaxcredit.tables.table import Table
+from jaxcredit.tables.text import is_missing_label
 
 Days = NDArray[np.datetime64]
 
@@ -21,8 +22,8 @@ def parse_day(label: str) -> np.datetime64:
     period = parse_period(label)
     if period is None or period.kind == "integer":
         return _NO_DAY
-    if match := DATE.fullmatch(label.strip().removesuffix(".0")):
-        return np.datetime64(f"{match[1]}-{match[3]}-{match[4]}")
+    if period.kind == "date":
+        return np.datetime64(standard(label))
     return last_day(np.array([period.start + period.months - 1]))[0]
 
 
@@ -41,13 +42,10 @@ def read_days(table: Table, column: str, *, blank: bool = False) -> Days:
         days = cells.cast(pa.date32(), safe=False).to_numpy()
         unread = (days < _FIRST) | (days > _LAST)
     else:
-        codes, names = table.labels(column)
-        labels = pc.replace_substring_regex(pa.array(names, pa.string()), r"[T ]\d\d:\d\d.*", "")
-        distinct = labels.dictionary_encode()
-        parsed = np.array([parse_day(label) for label in distinct.dictionary.to_pylist()], "datetime64[D]")
-        parsed = parsed[distinct.indices.to_numpy()]
+        codes, names = table.periods(column, are_days=True)
+        parsed = np.array([parse_day(label) for label in names], "datetime64[D]")
         days = parsed[codes]
-        unread = (np.isnat(parsed) & ~is_missing(labels).to_numpy(zero_copy_only=False))[codes]
+        unread = (np.isnat(parsed) & ~np.array([is_missing_label(name) for name in names]))[codes]
     table.refuse(unread, column, "is not a date", _FORMS)
     if not blank:
         table.refuse(np.isnat(days), column, "is missing", "Give a date, or remove the row.")

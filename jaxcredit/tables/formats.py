@@ -1,116 +1,154 @@
-"""Files and frames as Arrow tables. A CSV's cells stay text, so that no value is guessed at."""
+"""Any source as a grid of cells. A file's format is told from its content, not its name."""
 
-import os
-from collections.abc import Mapping
+import gzip
+import io
+import zlib
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
-import pandas as pd
 import pyarrow as pa
-import pyarrow.csv
 import pyarrow.parquet
 
 from jaxcredit.errors import InputError
+from jaxcredit.tables import limits
+from jaxcredit.tables.audit import note
+from jaxcredit.tables.delimited import read_delimited
+from jaxcredit.tables.encodings import as_utf8
+from jaxcredit.tables.footer import without_empty_rows, without_footer
+from jaxcredit.tables.frames import from_frame
+from jaxcredit.tables.grid import Grid
+from jaxcredit.tables.source import Source
 
-_UNREAD = {b"PK\x03\x04": "a zip file or workbook", b"\xd0\xcf\x11\xe0": "a workbook"}
-_REMEDY = "Save it as a comma-separated UTF-8 file with one header row, or as Parquet."
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_OTHERS = {
+    (b"%PDF",): "a PDF",
+    (
+        b"BZh9",
+        b"\xfd7zXZ",
+        b"\x28\xb5\x2f\xfd",
+        b"7z\xbc\xaf",
+        b"Rar!",
+        b"\x1f\x8b",
+    ): "packed, but not once by gzip",
+    (
+        b"<?xml",
+        b"<!DOCTYPE",
+        b"<!doctype",
+        b"<html",
+        b"<HTML",
+        b"<table",
+    ): "a web page or XML, whatever its name",
+    (b'{"', b'[{"', b"{\n", b"[\n"): "JSON",
+    (b"ARROW1",): "an Arrow file",
+}
 
 
-def read_file(path: str | os.PathLike) -> tuple[pa.Table, bool]:
-    """The file's table, and whether it was text. The format is told from the content."""
+def read_grid(name: str, source: Source, known: Collection[str]) -> Grid:
+    """`known` are the names that its columns may have, which help to find the header."""
+    if source.path is None:
+        return _of_table(name, from_frame(source.table), source)
     try:
-        with Path(path).open("rb") as file:
-            head = file.read(2**16)
-        if head.startswith(b"PAR1"):
-            return pyarrow.parquet.ParquetFile(path).read(), False
-        _check_text(path, head)
-        return _read_csv(path), True
+        with source.path.open("rb") as file:
+            limits.check_limit(
+                name,
+                source.path.stat().st_size,
+                limits.MAX_BYTES,
+                "bytes",
+                "Save it as Parquet, or split it.",
+            )
+            if file.peek(4).startswith(b"PAR1") and file.seekable():
+                return _of_table(name, _read_parquet(name, source.path), source)
+            data = (
+                _unpacked(name, file)
+                if file.peek(2).startswith(b"\x1f\x8b")
+                else _whole(name, file, source.path)
+            )
     except FileNotFoundError:
-        raise InputError(f"{path}: there is no such file. Check its path.") from None
-    except (pa.ArrowException, UnicodeError) as error:
-        raise InputError(f"{path} cannot be read: {str(error)[:200]!r}. {_REMEDY}") from None
-    except OSError as error:
-        reason = error.strerror or error
-        raise InputError(f"{path} cannot be read: {reason}. Name a CSV or Parquet file.") from None
+        raise InputError(f"{name}: there is no such file. Check its path.") from None
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{name} cannot be read: {getattr(error, 'strerror', None) or error}. Name a file."
+        ) from None
+    return read_bytes(name, data, source, known)
 
 
-def from_frame(frame: Any) -> pa.Table:
-    """A pandas or Polars frame, an Arrow table, or a dict of columns."""
-    if isinstance(frame, Mapping):
-        try:
-            frame = pd.DataFrame(dict(frame))
-        except ValueError as error:
-            raise InputError(f"The dict is not a table of equal columns: {error}.") from None
-    if isinstance(frame, pd.Series):
-        frame = frame.to_frame()
-    if isinstance(frame, pd.DataFrame):
-        named = [name for name in frame.index.names if name not in (None, *frame.columns)]
-        frame = frame.reset_index(level=named) if named else frame
-        columns = [_from_series(frame.iloc[:, place]) for place in range(frame.shape[1])]
-        return pa.table(columns, names=[str(name) for name in frame.columns])
-    if hasattr(frame, "to_arrow"):
-        return frame.to_arrow()
-    if isinstance(frame, pa.Table | pa.RecordBatch):
-        return pa.table(frame)
-    raise InputError(
-        f"A table cannot be made from a {type(frame).__name__}. Give a path, a pandas or Polars "
-        "frame, an Arrow table, or a dict of columns."
-    )
+def read_bytes(name: str, data: bytes, source: Source, known: Collection[str]) -> Grid:
+    if data.startswith(b"PAR1"):
+        return _of_table(name, _read_parquet(name, pa.BufferReader(data)), source)
+    if data.startswith(_WORKBOOKS):
+        from jaxcredit.tables.workbooks import read_workbook
+
+        return read_workbook(name, data, source, known)
+    for starts, kind in _OTHERS.items():
+        if data.startswith(starts):
+            raise InputError(f"{name} is {kind}. Save it as CSV, Parquet or xlsx.")
+    return read_delimited(name, as_utf8(name, data, source.encoding), source, known)
 
 
-def _from_series(series: pd.Series) -> pa.Array:
-    if not isinstance(series.dtype, pd.PeriodDtype):
-        try:
-            if isinstance(series.dtype, pd.CategoricalDtype) and not series.hasnans:
-                # Arrow's own conversion checks every code again.
-                names = _from_series(series.cat.categories.to_series())
-                return pa.DictionaryArray.from_arrays(series.array.codes, names, safe=False)
-            return pa.array(series, from_pandas=True)
-        except (pa.ArrowException, OverflowError):
-            pass  # Mixed types: as text, each cell is checked on its own.
-    return pa.array(series.astype(str).astype(object), pa.string(), mask=series.isna().to_numpy())
+def _of_table(name: str, data: pa.Table, source: Source) -> Grid:
+    if source.header_row:
+        raise InputError(f"{name} has named columns, so header_row has no effect. Leave it out.")
+    limits.check_shape(name, *data.shape)
+    data = data.slice(0, source.last_row)
+    if pa.string_view() in data.schema.types:
+        data = pa.table(
+            [
+                each.cast(pa.large_string()) if each.type == pa.string_view() else each
+                for each in data.columns
+            ],
+            names=data.column_names,
+        )
+    grid = without_empty_rows(Grid(name, source, data, range(1, data.num_rows + 1)))
+    return without_footer(grid) if source.last_row is None else grid
 
 
-def _check_text(path: str | os.PathLike, head: bytes) -> None:
-    if not head.removeprefix(b"\xef\xbb\xbf").strip():
-        raise InputError(f"{path} is empty. It needs a header row and at least one row of data.")
-    if head[:4] in _UNREAD:
-        raise InputError(f"{path} is {_UNREAD[head[:4]]}. {_REMEDY}")
-    if b"\0" in head:
-        raise InputError(f"{path} is not UTF-8 text: it may be UTF-16, or compressed. {_REMEDY}")
-    header = head.splitlines()[0]
-    for separator, name in ((b";", "semicolons"), (b"\t", "tabs"), (b"|", "bars")):
-        if header.count(separator) > header.count(b","):
-            raise InputError(f"{path} has {name} between its columns. {_REMEDY}")
+def _whole(name: str, file: BinaryIO, path: Path) -> bytes:
+    """A pipe has no size to check beforehand."""
+    if not (path.is_file() or path.is_fifo()):
+        raise InputError(f"{name} is a device. Name a file.")
+    if path.is_file():
+        return path.read_bytes()
+    data = io.BytesIO()
+    while piece := file.read(2**24):
+        limits.check_limit(
+            name, data.tell() + data.write(piece), limits.MAX_BYTES, "bytes or more", "Split it."
+        )
+    return data.getvalue()
 
 
-def _read_csv(path: str | os.PathLike) -> pa.Table:
-    ragged: list[Any] = []
-
-    def on_ragged(row: Any) -> str:
-        if not row.text.strip(" \t,"):
-            return "skip"
-        ragged.append(row)
-        return "error"
-
-    parse = pyarrow.csv.ParseOptions(
-        ignore_empty_lines=False, newlines_in_values=True, invalid_row_handler=on_ragged
-    )
-
-    def read(options: pyarrow.csv.ReadOptions) -> pa.Table:
-        with pyarrow.csv.open_csv(path, options, parse) as reader:
-            types = dict.fromkeys(reader.schema.names, pa.string())
-        return pyarrow.csv.read_csv(path, options, parse, pyarrow.csv.ConvertOptions(column_types=types))
-
+def _unpacked(name: str, file: BinaryIO) -> bytes:
+    data = io.BytesIO()
     try:
-        # On one thread the parser knows the line of a ragged row.
-        return read(pyarrow.csv.ReadOptions(use_threads=False))
-    except pa.ArrowInvalid:
-        if not ragged:
-            raise
-    row = ragged[0]
-    raise InputError(
-        f"{path}, line {row.number}: {row.actual_columns} cells where the header has "
-        f"{row.expected_columns}: {row.text[:80]!r}. Put the header on the first line, remove any "
-        "notes, and put quotes round a value that holds a comma."
-    )
+        with gzip.open(file) as packed:
+            while data.write(packed.read(2**24)):
+                limits.check_unpacked(
+                    name, file.tell() if file.seekable() else data.tell(), data.tell(), limits.MAX_BYTES
+                )
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(
+            f"{name} is a gzip file that is cut short or damaged ({error}). Copy it again."
+        ) from None
+    note(name, "It is packed by gzip.")
+    return data.getvalue()
+
+
+def _read_parquet(name: str, where: Path | pa.BufferReader) -> pa.Table:
+    try:
+        with pyarrow.parquet.ParquetFile(where, page_checksum_verification=True) as file:
+            about = file.metadata
+            limits.check_shape(name, about.num_rows, about.num_columns)
+            size = sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
+            limits.check_limit(
+                name, size, limits.MAX_BYTES, "bytes once unpacked", "Keep only what is needed."
+            )
+            table = file.read()
+        table.validate(full=True)
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        raise InputError(
+            f"{name} cannot be read as Parquet: {str(error)[:200]!r}. It may be cut short: copy it again."
+        ) from None
+    note(name, "It is Parquet.")
+    return table

@@ -90,7 +90,7 @@ def read_history(
 
 
 def _read_counts(table: Table) -> tuple[NDArray, NDArray]:
-    at_risk, defaults = (table.amounts(name, blank=True) for name in ("at_risk", "defaults"))
+    at_risk, defaults = (table.amounts(name, blank=True, whole=True) for name in ("at_risk", "defaults"))
     remedy = "Give both counts, or leave both empty if they are unknown."
     table.refuse(np.isnan(at_risk) & ~np.isnan(defaults), "at_risk", "is missing", remedy)
     table.refuse(np.isnan(defaults) & (at_risk > 0), "defaults", "is missing", remedy)
@@ -104,19 +104,16 @@ def _read_counts(table: Table) -> tuple[NDArray, NDArray]:
 
 
 def _read_categories(table: Table, dimension: str) -> Labels:
-    """Labels in their order, with spellings that differ only in case made one."""
+    """Labels in their order."""
     codes, names = table.labels(dimension)
     empty = np.array([not name for name in names])
     table.refuse(empty[codes], dimension, "is missing", "Give a label in every row.")
     totals = np.array([name.casefold() in ("total", "grand total") for name in names])
     if not totals.all():
         table.refuse(totals[codes], dimension, "counts other rows twice", "Remove the totals.")
-    frequency = np.bincount(codes)
-    by_use = sorted(zip(frequency, names, strict=True), key=lambda pair: (pair[0], pair[1].swapcase()))
-    spelling = {name.casefold(): name for _, name in by_use}
-    order = (rating_order if dimension == "rating" else natural_order)(list(spelling.values()))
-    place = {name.casefold(): at for at, name in enumerate(order)}
-    return Labels(np.array([place[name.casefold()] for name in names])[codes], tuple(order))
+    order = (rating_order if dimension == "rating" else natural_order)(names)
+    place = {name: at for at, name in enumerate(order)}
+    return Labels(np.array([place[name] for name in names])[codes], tuple(order))
 
 
 def _refuse_repeats(table: Table, timeline: Timeline, period: NDArray, labels: dict[str, Labels]) -> None:
@@ -126,10 +123,12 @@ def _refuse_repeats(table: Table, timeline: Timeline, period: NDArray, labels: d
     if len(repeats := np.flatnonzero(earlier != np.arange(len(keys)))):
         row = repeats[0]
         cell = listing(f"{name} {column.names[column.codes[row]]!r}" for name, column in labels.items())
-        raise InputError(
+        raise table.fault(
+            earlier != np.arange(len(keys)),
+            "rating",
             f"{table.name}, {table.row(row)}: period {timeline.label(period[row])} and {cell} are "
             f"repeated from {table.row(earlier[row])}. Remove the duplicate, or add the rows up. If "
-            "they differ by industry or age, name that column."
+            "they differ by industry or age, name that column.",
         )
 
 

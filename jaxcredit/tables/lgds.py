@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError
+from jaxcredit.tables.header import PERIOD_NAMES
 from jaxcredit.tables.periods import (
-    USUAL_NAMES,
     Period,
     Timeline,
     parse_period,
@@ -17,7 +17,9 @@ from jaxcredit.tables.periods import (
     with_period_column,
 )
 from jaxcredit.tables.reader import Columns, TableLike, open_table
-from jaxcredit.tables.table import Table, plain_name
+from jaxcredit.tables.source import in_percent
+from jaxcredit.tables.table import Table
+from jaxcredit.tables.text import plain_name
 
 LGD_COLUMNS = ("lgd", "loss", "exposure", "interest", "legal_costs", "period")
 
@@ -80,7 +82,7 @@ def read_default_periods(
     try:
         dated = with_period_column(table, others)
         periods = read_periods(dated)[1]
-        named = table.has("period") or plain_name(dated.heading("period")) in USUAL_NAMES
+        named = table.has("period") or plain_name(dated.heading("period")) in PERIOD_NAMES
         if periods[0].kind == "integer" and not named:
             raise table.missing_column("period")
     except InputError as error:
@@ -131,7 +133,7 @@ def refuse_percent(table: Table, values: NDArray, column: str | None) -> None:
     if column is None:
         remedy = "'loss' and 'exposure' look to be in different units. Give both in the same one."
     else:
-        remedy = f"the column {column!r} looks to be in percent. Divide it by 100, so that 45% is 0.45."
+        remedy = f"the column {column!r} looks to be in percent. {in_percent(column)}"
     raise InputError(f"{table.name}: {found}, so {remedy}")
 
 
@@ -141,7 +143,7 @@ def _dates(table: Table) -> tuple[tuple[Period, ...], NDArray[np.intp], str]:
     try:
         dated = with_period_column(table, LGD_COLUMNS)
         codes, periods = read_periods(dated)
-        named = table.has("period") or plain_name(dated.heading("period")) in USUAL_NAMES
+        named = table.has("period") or plain_name(dated.heading("period")) in PERIOD_NAMES
         if periods[0].kind == "integer" and not named:
             raise table.missing_column("period")
     except InputError as error:

@@ -12,7 +12,7 @@ from jaxcredit.tables.history import History
 from jaxcredit.tables.periods import Timeline, month_after
 from jaxcredit.tables.reader import Columns, TableLike
 from jaxcredit.tables.series import Monthly, check_varies, read_series
-from jaxcredit.tables.table import plain_name
+from jaxcredit.tables.text import plain_name
 
 _FEWEST_PERIODS = 3
 _LONGEST_SCENARIO = 600

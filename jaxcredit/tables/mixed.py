@@ -13,7 +13,8 @@ from jaxcredit.tables.dates import month_and_day, read_days
 from jaxcredit.tables.periods import PERIOD_MONTHS, Timeline, parse_period, read_periods, with_period_column
 from jaxcredit.tables.reader import Columns, TableLike, open_table, split_options
 from jaxcredit.tables.series import check_varies, series_names
-from jaxcredit.tables.table import Table, plain_name
+from jaxcredit.tables.table import Table
+from jaxcredit.tables.text import plain_name
 
 AGGREGATES = ("point", "average", "sum", "growth")
 MAX_PERIODS = 50_000

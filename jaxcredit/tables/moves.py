@@ -31,7 +31,7 @@ def read_counts(table: Table, rules: ClassRules, period_length: str | None) -> t
     for column, (codes, names) in labels.items():
         totals = np.array([name.casefold().startswith("total") for name in names])[codes]
         table.refuse(totals, column, "is a total, not a rating", "Remove the row.")
-    found, count = rules.of_ratings(table, labels), table.amounts("count")
+    found, count = rules.of_ratings(table, labels), table.amounts("count", whole=True)
     table.refuse(count > 1e15, "count", "is too large", "Give the number of obligors.")
     before, after = (classes.place[each.codes] for classes, each in zip(found, labels.values(), strict=True))
     size = len(found[0].names)

@@ -11,20 +11,23 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, listing
-from jaxcredit.tables.table import Labels, Table, as_text, plain_name
+from jaxcredit.tables import audit
+from jaxcredit.tables.header import PERIOD_NAMES
+from jaxcredit.tables.spellings import is_calendar, standard
+from jaxcredit.tables.table import Labels, Table
+from jaxcredit.tables.text import as_text, plain_name
 
 PERIOD_MONTHS = {"year": 12, "half-year": 6, "quarter": 3, "month": 1}
 MAX_PERIODS = 5000
 
-USUAL_NAMES = ("year", "quarter", "month", "date")
-_FORMS = "Write periods as 7, 2009, 2009Q1, 2009-03 or 2009-03-31, all in one form."
-_YEAR = r"(1[89]\d\d|2[01]\d\d)"
+_FORMS = "Write periods as 7, 2009, 2009Q1, 2009-03, Mar 2009 or 2009-03-31, all of one kind."
+_YEAR = r"(1[89][0-9]{2}|2[01][0-9]{2})"
 _PARTS_OF_A_YEAR = (
-    ("half-year", 6, re.compile(_YEAR + r"[- ]?H([12])", re.IGNORECASE)),
-    ("quarter", 3, re.compile(_YEAR + r"[- ]?Q([1-4])", re.IGNORECASE)),
-    ("month", 1, re.compile(_YEAR + r"[-M]?(0[1-9]|1[0-2])")),
+    ("half-year", 6, re.compile(_YEAR + "H([12])")),
+    ("quarter", 3, re.compile(_YEAR + "Q([1-4])")),
+    ("month", 1, re.compile(_YEAR + "-(0[1-9]|1[0-2])")),
 )
-DATE = re.compile(_YEAR + r"(-?)(\d\d)\2(\d\d)(?:[T ]\d\d:\d\d.*)?")
+DATE = re.compile(_YEAR + "-([0-9]{2})-([0-9]{2})")
 
 
 @dataclass(frozen=True, order=True)
@@ -87,7 +90,7 @@ class Timeline:
 
 def parse_period(label: str) -> Period | None:
     """What a label means, or None if it is not a period."""
-    label = re.sub(r"^(-?\d+)\.0+$", r"\1", label.strip())
+    label = standard(label)
     if re.fullmatch(_YEAR, label):
         return Period("year", 12 * int(label), 12)
     for kind, months, pattern in _PARTS_OF_A_YEAR:
@@ -95,11 +98,11 @@ def parse_period(label: str) -> Period | None:
             return Period(kind, 12 * int(match[1]) + months * (int(match[2]) - 1), months)
     if match := DATE.fullmatch(label):
         try:
-            day = datetime.date(int(match[1]), int(match[3]), int(match[4]))
+            day = datetime.date(int(match[1]), int(match[2]), int(match[3]))
         except ValueError:
             return None
         return Period("date", 12 * day.year + day.month - 1, 1)
-    return Period("integer", int(label), 1) if re.fullmatch(r"-?\d{1,9}", label) else None
+    return Period("integer", int(label), 1) if re.fullmatch("-?[0-9]{1,9}", label) else None
 
 
 def with_period_column(table: Table, reserved: Sequence[str]) -> Table:
@@ -108,10 +111,12 @@ def with_period_column(table: Table, reserved: Sequence[str]) -> Table:
         return table
     names, taken = table.data.column_names, [plain_name(name) for name in reserved]
     free = [place for place in table.free_places if plain_name(names[place]) not in taken]
-    found = [place for place in free if plain_name(names[place]) in USUAL_NAMES]
+    found = [place for place in free if plain_name(names[place]) in PERIOD_NAMES]
     if not found:
         kinds = {place: _kinds(table.data.column(place)) for place in free}
         found = [place for place in free if kinds[place] and kinds[place].isdisjoint({None, "integer"})]
+        # An amount such as 2009.03 may pass for a month.
+        found = [place for place in found if not pa.types.is_floating(table.data.field(place).type)] or found
         found = found or [place for place in free if kinds[place] == {"integer"}]
     if not found:
         raise table.missing_column("period")
@@ -125,7 +130,7 @@ def with_period_column(table: Table, reserved: Sequence[str]) -> Table:
 
 def read_periods(table: Table, column: str = "period") -> tuple[NDArray[np.integer], list[Period]]:
     """The distinct periods of a column, and each row's place among them."""
-    codes, names = labels = table.labels(column)
+    codes, names = labels = table.periods(column)
     parsed = [parse_period(name) for name in names]
     _refuse(table, column, labels, [period is None for period in parsed], "is not a period")
     periods = [period for period in parsed if period is not None]
@@ -138,7 +143,13 @@ def read_periods(table: Table, column: str = "period") -> tuple[NDArray[np.integ
             Period("integer", each.start // 12, 1) if each.kind == "year" else each for each in periods
         ]
     if all(period.kind == "integer" and 15_000 < period.start < 80_000 for period in periods):
-        _refuse(table, column, labels, [True] * len(periods), "looks like a spreadsheet's number for a day")
+        _refuse(
+            table,
+            column,
+            labels,
+            [True] * len(periods),
+            "may be a spreadsheet's number for a day: if so, call the column 'date'",
+        )
     kinds = np.array([period.kind for period in periods])
     usual = max(sorted(set(kinds)), key=lambda kind: (kinds == kind)[codes].sum())
     _refuse(table, column, labels, kinds != usual, f"is not of the same form as the other periods ({usual}s)")
@@ -178,6 +189,7 @@ def read_timeline(
             f"The periods are written as {kind}s but lie a {timeline.unit} apart, so each is taken "
             f"to last a {timeline.unit}. Give period_length if that is wrong."
         )
+    audit.note(table.grid.name, f"Its periods are {timeline.unit}s, {timeline.span}.")
     return timeline, (counted - first)[codes], warnings
 
 
@@ -215,12 +227,15 @@ def _kinds(column: pa.ChunkedArray) -> set[str | None]:
     try:
         # Text or amounts show in the first cells, and there is then no need to read the rest.
         for cells in (column.slice(0, 100), column):
-            periods = map(parse_period, filter(None, as_text(cells).unique().to_pylist()))
-            if None in (kinds := {period.kind if period else None for period in periods}):
+            if None in (kinds := set(map(_kind, filter(None, as_text(cells).unique().to_pylist())))):
                 break
     except pa.ArrowException:
         return {None}
     return kinds
+
+
+def _kind(label: str) -> str | None:
+    return period.kind if (period := parse_period(label)) else "date" if is_calendar(label) else None
 
 
 def _refuse(table: Table, column: str, labels: Labels, bad: Sequence[bool] | NDArray, problem: str) -> None:

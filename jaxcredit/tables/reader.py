@@ -1,7 +1,9 @@
 """The one way in for tables: any source, with the user's column names mapped to ours."""
 
-import os
+import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,31 +11,51 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxcredit.errors import InputError, as_label_map, as_labels, did_you_mean, listing
-from jaxcredit.tables.formats import from_frame, read_file
-from jaxcredit.tables.table import NUMBER, Table, as_text, plain_name
+from jaxcredit.errors import InputError, as_label_map, as_labels, check_choice, did_you_mean, listing
+from jaxcredit.tables import audit
+from jaxcredit.tables.formats import read_grid
+from jaxcredit.tables.grid import Grid
+from jaxcredit.tables.header import PERIOD_NAMES, is_value, refuse_time_across
+from jaxcredit.tables.numerals import UnreadError
+from jaxcredit.tables.source import READING_OPTIONS, Source, as_source
+from jaxcredit.tables.spellings import is_calendar
+from jaxcredit.tables.table import Table
+from jaxcredit.tables.text import MISSING_NUMBERS, as_text, is_missing, is_text, plain_name
 
 TableLike = Any
-"""A path to a CSV or Parquet file, a pandas or Polars frame, an Arrow table, or a dict of columns."""
+"""A path to a file, a pandas or Polars frame, an Arrow table, a dict of columns, or a `Source` of one."""
 
 Columns = Mapping[str, str] | None
 
+_USUAL = ("rating", "exposure", "id", "at_risk", "defaults", "lgd", "loss", "recovery", "outcome", "count")
+_STAND_INS: dict[str, Any] = {
+    "exposure": 1,
+    "at_risk": 10**9,
+    "defaults": 1,
+    "outcome": "cured",
+    "months": 1,
+    "count": 1,
+}
 
-def read_table(source: TableLike, *, columns: Columns = None, drop: Sequence[str] = ()) -> pd.DataFrame:
-    """Read a CSV or Parquet file as a DataFrame.
 
-    `columns` renames, from our name to yours: `{"at_risk": "obligors"}`. `drop` leaves columns out.
-    A CSV column becomes numbers only if nothing is lost, so ids keep their leading zeros.
+def read_table(
+    source: TableLike, *, columns: Columns = None, drop: Sequence[str] = (), **options: Any
+) -> pd.DataFrame:
+    """Read a file as a DataFrame, as the models do.
+
+    `columns` renames, from our name to yours: `{"at_risk": "obligors"}`. `drop` leaves columns out. `options`
+    are those of `Source`. Text becomes numbers only if nothing is lost, so ids keep their leading zeros.
     """
-    table = open_table(source, "table", None, columns, drop)
+    for name in options:
+        check_choice("An option of read_table", name, READING_OPTIONS)
+    table = open_table(replace(as_source(source), **options), "table", None, columns, drop)
     names = table.data.column_names
     shadowed = {plain_name(name) for name in table.renamed}
     kept = [(names[at], at) for at in table.free_places if plain_name(names[at]) not in shadowed]
     kept = sorted([*kept, *table.renamed.items()], key=lambda pair: pair[1])
-    cells = [table.data.column(place) for _, place in kept]
-    if table.is_text:
-        cells = [_natural_type(column) for column in cells]
-    return pa.table(cells, names=[name for name, _ in kept]).to_pandas()
+    return pa.table(
+        [_natural_type(table, *pair) for pair in kept], names=[name for name, _ in kept]
+    ).to_pandas()
 
 
 def open_table(
@@ -44,21 +66,39 @@ def open_table(
     drop: Sequence[str] = (),
 ) -> Table:
     """`what` names a table that has no file. `known` lists the names that `columns` may map."""
-    if isinstance(source, str | os.PathLike):
-        name, (data, is_text) = str(source), read_file(source)
-    else:
-        name, data, is_text = f"The {what}", from_frame(source), False
-    rows: np.ndarray | range = range(1, data.num_rows + 1)
-    if is_text and (filled := _filled_rows(data)) is not None:
-        data, rows = data.filter(filled), np.flatnonzero(filled) + 1
-    if not data.num_rows:
+    source, mapped, hidden = as_source(source), as_label_map("columns", columns), as_labels("drop", drop)
+    grid = _grid(source, what, [*(known or _USUAL), *mapped.values(), *hidden])
+    name, data = grid.name, grid.data
+    renamed = {_our_name(name, ours, known): _place(name, data, theirs) for ours, theirs in mapped.items()}
+    places = {_place(name, data, column) for column in hidden}
+    table = _without_faults(Table(name, grid, renamed, frozenset(places), {}))
+    if not len(table):
         raise InputError(f"{name} is empty: it has no rows. Give at least one row of data.")
-    renamed = {
-        _our_name(name, ours, known): _place(name, data, theirs)
-        for ours, theirs in as_label_map("columns", columns).items()
-    }
-    places = frozenset(_place(name, data, column) for column in as_labels("drop", drop))
-    return Table(name, data, rows, is_text, renamed, places)
+    for column, unit in source.units.items():
+        place = table.find(column)
+        table.units[_place(name, data, column) if place is None else place] = unit
+    return table
+
+
+def _without_faults(table: Table) -> Table:
+    """For a check, which reads a table again after each fault. A needed column gets a stand-in."""
+    if not (faults := audit.current().faults.get(table.name)):
+        return table
+    grid = table.grid.keep(
+        np.isin(table.grid.numbers, audit.current().rows_at_fault(table.name), invert=True)
+    )
+    columns = {fault.column for fault in faults if fault.column}
+    dropped = table.dropped | {place for column in columns if (place := table.find(column)) is not None}
+    renamed = {ours: place for ours, place in table.renamed.items() if place not in dropped}
+    for column in columns & _STAND_INS.keys():
+        cells = np.resize(_STAND_INS[column], len(grid.rows))
+        grid = grid._replace(data=grid.data.append_column(column, [cells]))
+    return replace(table, grid=grid, renamed=renamed, dropped=dropped)
+
+
+def headings(source: TableLike, known: Sequence[str]) -> set[str]:
+    """The plain names of a table's columns."""
+    return set(map(plain_name, _grid(as_source(source), "table", [*_USUAL, *known]).data.column_names))
 
 
 def split_options(files: Sequence[TableLike], columns: Columns, drop: Sequence[str]) -> list[tuple[Any, Any]]:
@@ -66,15 +106,12 @@ def split_options(files: Sequence[TableLike], columns: Columns, drop: Sequence[s
 
     The first also takes any that name no file's column, and so reports them.
     """
-    if len(files) == 1:
-        return [(columns, drop)]
-    tables = (
-        read_file(file)[0] if isinstance(file, str | os.PathLike) else from_frame(file) for file in files
-    )
-    headings = [set(map(plain_name, table.column_names)) for table in tables]
+    if len(files) == 1 or not (columns or drop):
+        return [(columns, drop)] * len(files)
+    found = [headings(file, [*(columns or {}).values(), *drop]) for file in files]
 
     def owns(place: int, column: str) -> bool:
-        owners = [at for at, names in enumerate(headings) if plain_name(column) in names]
+        owners = [at for at, names in enumerate(found) if plain_name(column) in names]
         return place in (owners or [0])
 
     return [
@@ -86,14 +123,61 @@ def split_options(files: Sequence[TableLike], columns: Columns, drop: Sequence[s
     ]
 
 
-def _filled_rows(data: pa.Table) -> np.ndarray | None:
-    """Which rows hold anything, or None if all do."""
-    filled = np.zeros(data.num_rows, bool)
-    for column in data.columns:
-        filled |= pc.not_equal(as_text(column), "").to_numpy()
-        if filled.all():
-            return None
-    return filled
+def with_units(sources: list[Source], units: dict[str, str]) -> list[Source]:
+    """Each takes the units of its own columns."""
+    owned = [drop for _, drop in split_options(sources, None, list(units))]
+    return [
+        replace(each, units={name: units[name] for name in own})
+        for each, own in zip(sources, owned, strict=True)
+    ]
+
+
+def _grid(source: Source, what: str, known: Sequence[str]) -> Grid:
+    sheet = "" if source.sheet is None else f" [{source.sheet}]"
+    name, kept = f"The {what}" if source.path is None else f"{source.table}{sheet}", audit.current()
+    if (key := repr((name, source.options))) in kept.grids:
+        return kept.grids[key]
+    grid = _tidied(read_grid(name, source, known))
+    if not grid.header and {"period", *PERIOD_NAMES, *map(plain_name, known)}.isdisjoint(
+        map(plain_name, grid.data.column_names)
+    ):
+        starts = grid.data.column(0).slice(0, 10).to_pylist() if grid.data.num_columns else []
+        refuse_time_across(name, grid.data.column_names, [[str(cell)] for cell in starts])
+    if source.path is not None:
+        audit.note(name, f"It has {len(grid.rows):,} rows and {grid.data.num_columns:,} columns.")
+    if kept.keeps and source.path is not None:
+        kept.grids[key] = grid
+    return grid
+
+
+def _tidied(grid: Grid) -> Grid:
+    """Without the columns that have neither name nor content, or only number the rows."""
+    names, columns = list[str](), []
+    dated = {"period", *PERIOD_NAMES} & set(map(plain_name, grid.data.column_names))
+    for name, column in zip(grid.data.column_names, grid.data.columns, strict=True):
+        if re.fullmatch(r"\s*|Unnamed: \d+", name) and not pa.types.is_nested(column.type):
+            head = as_text(column.slice(0, 100)).to_pylist()
+            if not any(head) and not pc.any(pc.not_equal(as_text(column), "")).as_py():
+                continue
+            if (
+                dated
+                and not names
+                and head in ([str(at + base) for at in range(len(head))] for base in (0, 1))
+            ):
+                continue
+            name = "period" if not (names or dated) and all(map(is_calendar, head)) else name
+        names.append(name)
+        columns.append(_blanked(column, grid.source.missing) if grid.source.missing else column)
+    return grid._replace(data=pa.table(columns, names=names), rows=grid.rows if names else range(0))
+
+
+def _blanked(column: pa.ChunkedArray, spellings: Sequence[str]) -> pa.ChunkedArray:
+    """-999 also stands for -999.0."""
+    with suppress(pa.ArrowException):
+        bare = [re.sub(r"[.,]0+$", "", each.strip().lower()) for each in spellings]
+        text = pc.replace_substring_regex(pc.utf8_lower(as_text(column)), r"[.,]0+$", "")
+        return pc.if_else(pc.is_in(text, pa.array(bare)), "" if is_text(column) else None, column)
+    return column
 
 
 def _our_name(table: str, name: str, known: Collection[str] | None) -> str:
@@ -121,13 +205,35 @@ def _place(table: str, data: pa.Table, column: str) -> int:
     return found[0]
 
 
-def _natural_type(column: pa.ChunkedArray) -> pa.ChunkedArray:
+def _natural_type(table: Table, name: str, place: int) -> pa.ChunkedArray:
+    """Numbers, dates as 2009-03-31, or else trimmed text."""
+    column = table.data.column(place)
+    if not (is_text(column) and (table.grid.header or table.grid.source.options)):
+        return pa.chunked_array([table.numbers_at(place, name)]) if place in table.units else column
     text = as_text(column)
-    text = pc.if_else(pc.equal(text, ""), None, text)
+    given = text.filter(pc.invert(is_missing(text, MISSING_NUMBERS)))
 
-    def each(pattern: str) -> bool:
-        return bool(pc.all(pc.match_substring_regex(text, pattern)).as_py())
+    def some(pattern: str) -> bool:
+        return bool(pc.any(pc.match_substring_regex(given, pattern)).as_py())
 
-    if not each(NUMBER) or pc.any(pc.match_substring_regex(text, r"^0\d|^\d{16,}$")).as_py():
-        return text
-    return text.cast(pa.int64() if each(r"^-?\d{1,15}$") else pa.float64())
+    head, whole = given.slice(0, 20).to_pylist(), not some(r"[^-0-9]|.-|^-$")
+    if head and all(map(is_value, head)) and not some(r"^0\d|^\d{16,}$"):
+        timed = plain_name(name) in ("period", *PERIOD_NAMES)
+        if whole or not (timed or plain_name(name) in ("id", "obligor")):
+            try:
+                values = table.numbers_at(
+                    place, plain_name(name), whole=plain_name(name) in ("atrisk", "defaults", "count")
+                )
+                exact = whole and place not in table.in_percent and not np.isnan(values).any()
+                return pa.chunked_array([values.astype(np.int64) if exact else values])
+            except UnreadError as error:
+                if error.ambiguous:
+                    replace(table, renamed={name: place}).refuse(error.bad, name, error.problem, error.remedy)
+        if all(map(is_calendar, head)) and plain_name(name) not in ("id", "obligor"):
+            labels = given.unique()
+            # If they are ambiguous, the model that needs them will ask.
+            with suppress(UnreadError):
+                spelled = table.respelled(place, labels.to_pylist(), False)
+                if all(map(is_calendar, spelled)):
+                    return pa.array(spelled).take(pc.index_in(text, labels))
+    return pc.if_else(pc.equal(text, ""), None, text)

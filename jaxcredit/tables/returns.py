@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, check_choice, listing
 from jaxcredit.tables.dates import last_day, parse_day, read_days
+from jaxcredit.tables.header import PERIOD_NAMES
 from jaxcredit.tables.periods import (
     PERIOD_MONTHS,
-    USUAL_NAMES,
     Timeline,
     parse_period,
     read_periods,
@@ -20,7 +20,9 @@ from jaxcredit.tables.periods import (
 )
 from jaxcredit.tables.reader import Columns, TableLike, open_table
 from jaxcredit.tables.series import series_names
-from jaxcredit.tables.table import Table, plain_name
+from jaxcredit.tables.source import as_source
+from jaxcredit.tables.table import Table
+from jaxcredit.tables.text import plain_name
 
 PER_YEAR = {name: 12 // months for name, months in PERIOD_MONTHS.items()} | {"week": 52, "day": 252}
 MAX_ASSETS = 5000
@@ -71,7 +73,11 @@ def read_returns(
             f"{panel.periods[-1]}. Give more, or change start and end."
         )
     values, warnings = panel.values[inside], []
-    codes = (*_NO_VALUE, *[-0.9999] * (not percent))
+    # A cell with a percent sign has been divided by 100 already.
+    signed = np.array([table.find(name) in table.in_percent for name in panel.assets])
+    percent = percent and not signed.all()
+    values = values * np.where(signed & percent, 100, 1)
+    codes = (*_NO_VALUE, *[-0.9999, -9.99] * (not percent))
     if (coded := np.any([np.isclose(values, code, 1e-6, 0) for code in codes], axis=0)).any():
         values = np.where(coded, np.nan, values)
         warnings.append(
@@ -134,21 +140,8 @@ def _read(
     source: TableLike, what: str, columns: Columns, drop: Sequence[str]
 ) -> tuple[Table, Panel, NDArray]:
     """Also each row's place in the table. `per_year` is 0 for integers."""
-    if isinstance(source, np.ndarray) and source.ndim == 2:
-        source = pd.DataFrame(source, columns=[f"asset_{at + 1}" for at in range(source.shape[1])])
-    source = source.to_frame() if isinstance(source, pd.Series) else source
-    if (
-        isinstance(source, pd.DataFrame)
-        and isinstance(source.index, pd.PeriodIndex)
-        and source.index.freqstr[0] == "W"
-    ):
-        source = source.set_axis(source.index.end_time)
-    if isinstance(source, pd.DataFrame) and source.index.name is None and not _has_periods(source, columns):
-        # A frame's own row numbers are no years.
-        numbered = isinstance(source.index, pd.RangeIndex)
-        source = (
-            source.reset_index(drop=True) if numbered and source.index.start > 1 else source
-        ).rename_axis("period")
+    given = as_source(source)
+    source = replace(given, table=_with_periods(given.table, columns))
     table = with_period_column(open_table(source, what, None, columns, drop), ())
     assets = series_names(table)
     if "" in map(plain_name, assets):
@@ -174,10 +167,28 @@ def _read(
     )
 
 
+def _with_periods(table: TableLike, columns: Columns) -> TableLike:
+    """An array's or a frame's periods may be its index."""
+    if isinstance(table, np.ndarray) and table.ndim == 2:
+        table = pd.DataFrame(table, columns=[f"asset_{at + 1}" for at in range(table.shape[1])])
+    table = table.to_frame() if isinstance(table, pd.Series) else table
+    if not isinstance(table, pd.DataFrame):
+        return table
+    if isinstance(table.index, pd.PeriodIndex) and table.index.freqstr[0] == "W":
+        table = table.set_axis(table.index.end_time)
+    if table.index.name is not None or _has_periods(table, columns):
+        return table
+    # A frame's own row numbers are no years.
+    numbered = isinstance(table.index, pd.RangeIndex) and table.index.start > 1
+    return (table.reset_index(drop=True) if numbered else table).rename_axis("period")
+
+
 def _has_periods(frame: pd.DataFrame, columns: Columns) -> bool:
     """Whether a column, and not the index, looks to hold them."""
     named = {plain_name(str(name)) for name in (*frame.columns, *(columns or ()))}
-    return bool(named & {"period", *USUAL_NAMES}) or not all(map(pd.api.types.is_numeric_dtype, frame.dtypes))
+    return bool(named & {"period", *PERIOD_NAMES}) or not all(
+        map(pd.api.types.is_numeric_dtype, frame.dtypes)
+    )
 
 
 def _times(table: Table) -> tuple[NDArray, NDArray, float]:

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from jaxcredit.errors import InputError, did_you_mean, listing
 from jaxcredit.tables.periods import MAX_PERIODS, Timeline, read_periods, with_period_column
 from jaxcredit.tables.reader import Columns, TableLike, open_table
-from jaxcredit.tables.table import Table, as_text, plain_name
+from jaxcredit.tables.table import Table
+from jaxcredit.tables.text import plain_name
 
 TRANSFORMS = ("level", "difference", "growth")
 
@@ -85,12 +86,6 @@ def series_names(table: Table) -> list[str]:
     names, taken = table.data.column_names, set(map(plain_name, table.renamed))
     # A column whose own name has been given to another is hidden.
     own = {place: names[place] for place in table.free_places if plain_name(names[place]) not in taken}
-    # A separator at the end of each line makes a column with nothing in it.
-    own = {
-        at: name
-        for at, name in own.items()
-        if name.strip() or any(as_text(table.data.column(at)).to_pylist())
-    }
     placed = sorted((own | {place: name for name, place in table.renamed.items()}).items())
     return [name for _, name in placed if plain_name(name) != "period"]
 
@@ -101,7 +96,7 @@ def read_series(
     """Series whose periods are no longer than those of `timeline`."""
     table = with_period_column(open_table(source, what, None, columns, drop), ())
     codes, periods = read_periods(table)
-    spans = [months for period in periods if (months := timeline.months_of(period))]
+    spans = [span for period in periods if (span := timeline.months_of(period))]
     if not spans or spans[0][1] > timeline.months:
         raise InputError(
             f"{table.name}: its periods are {periods[0].kind}s, which cannot be brought to the default "
@@ -115,10 +110,19 @@ def read_series(
     table.refuse(
         repeated, "period", "is repeated", "Give one row for each period, and a column for each series."
     )
-    found = SeriesTable(table, start, spans[0][1])
+    months = spans[0][1]
+    if timeline.dated and months == 1 and (longer := _calendar_length(start)) <= timeline.months:
+        start, months = start // longer * longer, longer
+    found = SeriesTable(table, start, months)
     if not found.names:
         raise InputError(f"{table.name} has no series. Give a column for each, beside the period.")
     return found
+
+
+def _calendar_length(start: NDArray) -> int:
+    """Quarters, half-years and years may be written as their first or last day."""
+    spacing = int(np.gcd.reduce(start - start[0]))
+    return spacing if spacing in (3, 6, 12) and start[0] % spacing in (0, spacing - 1) else 1
 
 
 def check_varies(subject: str, values: NDArray, size: NDArray | float) -> None:

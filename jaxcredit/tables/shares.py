@@ -9,7 +9,8 @@ from jaxcredit.errors import InputError, listing
 from jaxcredit.tables.classes import ClassRules, check_size
 from jaxcredit.tables.periods import Timeline, read_timeline
 from jaxcredit.tables.series import series_names
-from jaxcredit.tables.table import Table, plain_name
+from jaxcredit.tables.table import Table
+from jaxcredit.tables.text import plain_name
 
 _MAX_CLASSES, _MAX_PERIODS = 25, 100_000
 _ROUNDING = 0.005

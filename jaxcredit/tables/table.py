@@ -1,8 +1,7 @@
 """A user's table, which hands out checked columns and says where any fault is."""
 
-import re
-import unicodedata
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,30 +11,25 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, listing
+from jaxcredit.tables import audit
+from jaxcredit.tables.grid import Grid
+from jaxcredit.tables.header import heading_names
+from jaxcredit.tables.numerals import (
+    SAMPLE,
+    Context,
+    Numbers,
+    UnreadError,
+    hundredth,
+    marks_shown,
+    parse_numbers,
+)
+from jaxcredit.tables.source import in_percent
+from jaxcredit.tables.spellings import standardise
+from jaxcredit.tables.text import as_text, is_missing_label, is_text, plain_name, shown, tidy
 
-NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-_MISSING = pa.array(["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"])
-
-
-def plain_name(name: str) -> str:
-    """A column's name without its case, spaces or punctuation."""
-    return re.sub(r"[\W_]", "", name.casefold())
-
-
-def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Each cell as trimmed text, and a missing one as ''."""
-    if pa.types.is_floating(column.type):
-        column = pc.if_else(pc.is_nan(column), None, column)
-    return pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
-
-
-def is_missing(text: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Whether each cell is empty, or one of the usual spellings of a missing value."""
-    return pc.is_in(pc.utf8_lower(text), _MISSING)
-
-
-def is_missing_label(label: str) -> bool:
-    return label.lower() in _MISSING.to_pylist()
+_FRACTIONS = ("lgd", "recovery", "pd", "ccf")
+_LISTED = 20
+_WITNESSES = 50  # the columns that are asked how the table writes numbers and dates
 
 
 def look_up(values: NDArray, places: NDArray[np.integer]) -> NDArray:
@@ -52,14 +46,18 @@ class Labels(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """`name` is how messages refer to it, and `rows` numbers its rows as they stood in the source."""
+    """`name` is how messages refer to it."""
 
     name: str
-    data: pa.Table
-    rows: NDArray[np.integer] | range
-    is_text: bool
+    grid: Grid
     renamed: dict[str, int]  # a column of ours, and the place of the user's that stands for it
     dropped: frozenset[int]
+    units: dict[int, str]
+    in_percent: set[int] = field(default_factory=set)  # the columns read so far that were divided by 100
+
+    @property
+    def data(self) -> pa.Table:
+        return self.grid.data
 
     def __len__(self) -> int:
         return self.data.num_rows
@@ -83,31 +81,30 @@ class Table:
         return self.find(column) is not None
 
     def require(self, *columns: str) -> None:
-        for column in columns:
-            if not self.has(column):
-                raise self.missing_column(column)
+        if absent := [column for column in columns if not self.has(column)]:
+            raise self.missing_column(absent[0], "".join(f", nor {column!r}" for column in absent[1:]))
 
     def missing_column(self, column: str, alternative: str = "") -> InputError:
-        return InputError(
+        return audit.cell_error(
             f"{self.name} has no column {column!r}{alternative}. Its columns are: "
             f"{listing(map(repr, self.data.column_names), 30)}. Add it, or name yours: "
-            f'--column {column}=YOURS, or columns = {{ {column} = "YOURS" }} in a job.'
+            f'--column {column}=YOURS, or columns = {{ {column} = "YOURS" }} in a job.',
+            table=self.grid.name,
+            column=column,
         )
 
     def cells(self, column: str) -> pa.ChunkedArray:
-        cells = self.data.column(self._place(column))
-        if pa.types.is_dictionary(cells.type):
-            cells = cells.cast(cells.type.value_type)
-        if pa.types.is_nested(cells.type) or pa.types.is_binary(cells.type):
-            raise InputError(f"{self._at(column)} holds {cells.type}. Give numbers or text.")
-        return cells
+        return self._cells_at(self._place(column))
 
-    def numbers(self, column: str, *, blank: bool = False) -> NDArray[np.float64]:
-        """Finite numbers. An empty cell is NaN if `blank` allows one, and an error if not."""
-        cells = self.cells(column)
-        if not (pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)):
-            cells = self._parse_numbers(column, as_text(cells))
-        values = cells.cast(pa.float64(), safe=False).to_numpy()
+    def numbers(self, column: str, *, blank: bool = False, whole: bool = False) -> NDArray[np.float64]:
+        """Finite numbers. An empty cell is NaN if `blank` allows one, and an error if not.
+
+        `whole` says that they are counts, which tells 1.234 from 1,234.
+        """
+        try:
+            values = self.numbers_at(self._place(column), column, whole=whole)
+        except UnreadError as error:
+            raise self._fault(error.bad, column, error.problem, error.remedy) from None
         if np.isfinite(values).all():
             return values
         self.refuse(np.isinf(values), column, "is not finite", "Give a finite number.")
@@ -115,9 +112,27 @@ class Table:
             self.refuse(np.isnan(values), column, "is missing", "Give a number, or remove the row.")
         return values
 
-    def amounts(self, column: str, *, blank: bool = False) -> NDArray[np.float64]:
+    def numbers_at(self, place: int, column: str, *, whole: bool = False) -> NDArray[np.float64]:
+        """Unchecked. Raises UnreadError."""
+        cells, heading = self._cells_at(place), self.data.field(place).name
+        if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
+            found = Numbers(cells.cast(pa.float64(), safe=False).to_numpy())
+        else:
+            context = Context(self.grid.source.decimal, self.grid.separator, lambda: self._marks, whole)
+            found = parse_numbers(cells if is_text(cells) else as_text(cells), context)
+        if found.remark:
+            advice = " If that is wrong, give decimal." * found.guessed
+            audit.note(
+                self.grid.name, f"{heading!r} is read with {found.remark}.{advice}", doubt=found.guessed
+            )
+        divide = not found.percent and self._is_percent(place, column, found.values)
+        if divide or found.percent:
+            self.in_percent.add(place)
+        return hundredth(found.values) if divide else found.values
+
+    def amounts(self, column: str, *, blank: bool = False, whole: bool = False) -> NDArray[np.float64]:
         """Numbers that are not negative."""
-        values = self.numbers(column, blank=blank)
+        values = self.numbers(column, blank=blank, whole=whole)
         self.refuse(values < 0, column, "is negative", "Give 0 or more, or remove the row.")
         return values
 
@@ -125,71 +140,173 @@ class Table:
         """The column unchecked and uncopied, if it is stored as numbers with no empty cell."""
         cells = self.cells(column)
         numeric = pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)
-        return cells.to_numpy() if numeric and not cells.null_count else None
+        return cells.to_numpy() if numeric and not (cells.null_count or self.units) else None
 
-    def labels(self, column: str) -> Labels:
-        """The names are distinct, and in order of first appearance."""
+    def labels(self, column: str, *, keep: Iterable[str] | None = None) -> Labels:
+        """The names are distinct whatever their case, in order of first appearance and spelled as most are.
+
+        With `keep`, the spellings of a missing value other than those become ''.
+        """
         codes, spelled = self.stored_labels(column)
+        if keep is not None:
+            kept = {tidy(label).casefold() for label in keep}
+            spelled = tuple(
+                "" if is_missing_label(name) and name.casefold() not in kept else name for name in spelled
+            )
         used = pa.array(codes).unique().to_numpy()
-        names = pa.array(spelled, pa.string()).take(used).dictionary_encode()
+        places: dict[str, int] = {}
         place = np.zeros(len(spelled), np.intp)
-        place[used] = names.indices.to_numpy()
-        return Labels(look_up(place, codes), tuple(names.dictionary.to_pylist()))
+        place[used] = [places.setdefault(spelled[code].casefold(), len(places)) for code in used]
+        if len(places) < len(used):
+            totals = dict.fromkeys(spelled, 0)
+            for name, count in zip(spelled, np.bincount(codes, minlength=len(spelled)), strict=True):
+                totals[name] += count
+            used = np.array(sorted(used, key=lambda code: (totals[spelled[code]], spelled[code].swapcase())))
+        names = {place[code]: spelled[code] for code in used}
+        return Labels(look_up(place, codes), tuple(names[at] for at in range(len(places))))
+
+    def periods(self, column: str, *, are_days: bool = False) -> Labels:
+        """Labels in the one spelling that periods and dates have here. Several may then be the same."""
+        place, cells = self._place(column), self.cells(column)
+        table = self
+        if is_text(cells) and pc.any(pc.match_substring(cells.slice(0, SAMPLE), ":")).as_py():
+            # With their times of day, millions of dates would each be a label of its own.
+            days = pc.replace_substring_regex(cells, r"[T ]\d\d?:\d\d.*", "")
+            table = replace(
+                self, grid=self.grid._replace(data=self.data.set_column(place, self.heading(column), days))
+            )
+        codes, names = table.labels(column)
+        try:
+            return Labels(codes, tuple(self.respelled(place, names, are_days)))
+        except UnreadError as error:
+            raise self._fault(error.bad[codes], column, error.problem, error.remedy) from None
+
+    def respelled(self, place: int, labels: Sequence[str], are_days: bool) -> list[str]:
+        """Raises UnreadError."""
+        heading = self.data.column_names[place]
+
+        def elsewhere() -> set[str]:
+            return {
+                cell for column in self._witnesses for cell in as_text(column.slice(0, SAMPLE)).to_pylist()
+            }
+
+        spelled = standardise(labels, self.grid.source, are_days or "date" in plain_name(heading), elsewhere)
+        for remark in spelled.remarks:
+            audit.note(self.grid.name, f"{heading!r} {remark}.", doubt=True)
+        if pair := next(
+            (
+                (old, new)
+                for old, new in zip(labels, spelled.labels, strict=True)
+                if old.casefold() != new.casefold()
+            ),
+            None,
+        ):
+            audit.note(self.grid.name, f"In {heading!r}, {shown(pair[0])} is {pair[1]}.")
+        return spelled.labels
 
     def stored_labels(self, column: str) -> Labels:
         """With the codes of a categorical column uncopied. A name may be repeated, or not in use."""
         cells = self.data.column(self._place(column))
+        if is_text(cells):
+            cells = pa.chunked_array([cells.dictionary_encode(null_encoding="encode").combine_chunks()])
         if pa.types.is_dictionary(cells.type) and cells.num_chunks == 1 and not cells.null_count:
             stored = cells.chunk(0)
         else:
             stored = self.cells(column).combine_chunks().dictionary_encode(null_encoding="encode")
-        names = (unicodedata.normalize("NFKC", name) for name in as_text(stored.dictionary).to_pylist())
-        return Labels(stored.indices.to_numpy(), tuple(names))
+        return Labels(stored.indices.to_numpy(), tuple(map(tidy, as_text(stored.dictionary).to_pylist())))
 
     def refuse(self, bad: NDArray[np.bool_], column: str, problem: str, remedy: str) -> None:
         """Raise if any row is `bad`, naming the first of them and its value."""
-        if not bad.any():
-            return
-        first, others = int(bad.argmax()), int(bad.sum()) - 1
-        text = as_text(self.cells(column).slice(first, 1))[0].as_py()
-        value = repr(text[:60]) if text else "the value"
-        more = f" ({others:,} more {'row is' if others == 1 else 'rows are'} like it)" if others else ""
-        raise InputError(f"{self._at(column, first)}: {value} {problem}{more}. {remedy}")
+        if bad.any():
+            raise self._fault(bad, column, problem, remedy)
+
+    def fault(self, bad: NDArray[np.bool_], column: str, message: str) -> InputError:
+        whole = bad.mean() > 0.5 and self.has(column)
+        rows = [] if whole or not audit.current().keeps else np.flatnonzero(bad)[1 : 1 + _LISTED].tolist()
+        return audit.cell_error(
+            message,
+            table=self.grid.name,
+            rows=self.grid.numbers[bad],
+            column=column if whole else None,
+            others=[f"{self.row(at)}: {self._shown(column, at)}" for at in rows],
+        )
 
     def heading(self, column: str) -> str:
         """The user's name for one of our columns."""
-        return self.data.column_names[self._place(column)]
+        return self.data.field(self._place(column)).name
 
     def row(self, index: int) -> str:
-        number = int(self.rows[index])
-        return f"row {number} (line {number + 1})" if self.is_text else f"row {number}"
+        return self.grid.place(index)
 
     @cached_property
     def _places(self) -> dict[str, list[int]]:
-        """Of the free columns, by plain name. Returns may have thousands."""
-        names, places = self.data.column_names, dict[str, list[int]]()
+        """Of the free columns, by plain name; failing that, without its unit. Returns may have thousands."""
+        names, places, bare = self.data.column_names, dict[str, list[int]](), dict[str, list[int]]()
         for place in self.free_places:
             places.setdefault(plain_name(names[place]), []).append(place)
-        return places
+            for name in heading_names(names[place]):
+                bare.setdefault(name, []).append(place)
+        return bare | places
+
+    @cached_property
+    def _witnesses(self) -> list[pa.ChunkedArray]:
+        return [column for column in self.data.columns[:_WITNESSES] if is_text(column)]
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        return {mark for column in self._witnesses for mark in marks_shown(column)}
 
     def _place(self, column: str) -> int:
         place = self.find(column)
         if place is None:
             raise self.missing_column(column)
+        audit.current().columns.setdefault(self.grid.name, {})[column] = self.data.field(place).name
         return place
 
-    def _at(self, column: str, index: int | None = None) -> str:
-        row = "" if index is None else f"{self.row(index)}, "
-        theirs = self.heading(column)
-        ours = "" if plain_name(theirs) == plain_name(column) else f" ({column})"
-        return f"{self.name}, {row}column {theirs!r}{ours}"
+    def _cells_at(self, place: int) -> pa.ChunkedArray:
+        cells = self.data.column(place)
+        if pa.types.is_dictionary(cells.type):
+            cells = cells.cast(cells.type.value_type)
+        if (
+            pa.types.is_nested(cells.type)
+            or "binary" in str(cells.type)
+            or isinstance(cells.type, pa.BaseExtensionType)
+        ):
+            raise InputError(
+                f"{self.name}, column {self.data.field(place).name!r} holds {cells.type}. Give numbers or "
+                "text."
+            )
+        return cells
 
-    def _parse_numbers(self, column: str, text: pa.ChunkedArray) -> pa.ChunkedArray:
-        try:
-            return text.cast(pa.float64())
-        except pa.ArrowInvalid:
-            missing = is_missing(text)
-        readable = pc.or_(missing, pc.match_substring_regex(text, NUMBER)).to_numpy()
-        remedy = "Write a plain number such as 1234.5, with no unit, percent sign or separator."
-        self.refuse(~readable, column, "is not a number", remedy)
-        return pc.if_else(missing, None, text).cast(pa.float64())
+    def _is_percent(self, place: int, column: str, values: NDArray) -> bool:
+        """A heading may say so, though a spreadsheet that shows 2% holds 0.02."""
+        heading = self.data.field(place).name
+        says = "%" in heading or plain_name(heading).endswith(("percent", "pct"))
+        if place in self.units or not (says and column in _FRACTIONS):
+            return self.units.get(place) == "percent"
+        large = bool(np.any(values > (1 if column in ("pd", "ccf") else 1.5)))
+        if large and np.mean(values[values > 0] > 1) < 0.05 * (column != "pd"):
+            large = False
+        if column == "pd" and not large and np.any(values > 0):
+            remedy = f"{in_percent(heading)} If not, give the unit fraction."
+            raise UnreadError(
+                values > 0, "may be in percent, as the heading says, or a fraction", remedy, ambiguous=True
+            )
+        kind = "percentages" if large else "fractions, since they are so small"
+        audit.note(
+            self.grid.name,
+            f"{heading!r} is taken to hold {kind}. If that is wrong, give units.",
+            doubt=not large,
+        )
+        return large
+
+    def _shown(self, column: str, row: int) -> str:
+        text = as_text(self.cells(column).slice(row, 1))[0].as_py() if self.has(column) else ""
+        return shown(text) if text else "the value"
+
+    def _fault(self, bad: NDArray[np.bool_], column: str, problem: str, remedy: str) -> InputError:
+        first, others, theirs = int(bad.argmax()), int(bad.sum()) - 1, self.heading(column)
+        more = f" ({others:,} more {'row is' if others == 1 else 'rows are'} like it)" if others else ""
+        ours = "" if plain_name(theirs) == plain_name(column) else f" ({column})"
+        where = f"{self.name}, {self.row(first)}, column {theirs!r}{ours}"
+        return self.fault(bad, column, f"{where}: {self._shown(column, first)} {problem}{more}. {remedy}")

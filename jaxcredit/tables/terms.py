@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, as_labels, check_between, check_choice, did_you_mean, listing
 from jaxcredit.tables.ratings import natural_order
-from jaxcredit.tables.table import Labels, Table, plain_name
+from jaxcredit.tables.source import in_percent
+from jaxcredit.tables.table import Labels, Table
+from jaxcredit.tables.text import plain_name
 
 BASEL_CLASSES = ("corporate", "mortgage", "revolving", "other_retail")
 TERM_COLUMNS = ("pd", "maturity", "undrawn", "ccf", "basel_class")
@@ -42,7 +44,9 @@ def optional(table: Table, column: str) -> NDArray[np.float64] | None:
 def fractions(table: Table, column: str) -> NDArray[np.float64] | None:
     values = optional(table, column)
     if values is not None:
-        table.refuse(values > 1, column, "is above 1", "Write it as a fraction, not in percent: 2% is 0.02.")
+        table.refuse(
+            values > 1, column, "is above 1", f"Write it as a fraction: 2% is 0.02. {in_percent(column)}"
+        )
     return values
 
 
@@ -84,7 +88,7 @@ def basel_classes(table: Table, usual: str) -> NDArray[np.int8]:
     if not table.has("basel_class"):
         return np.full(len(table), BASEL_CLASSES.index(usual), np.int8)
     (codes, names), known = (
-        table.labels("basel_class"),
+        table.labels("basel_class", keep=()),
         {plain_name(name): at for at, name in enumerate(BASEL_CLASSES)},
     )
     places = np.array([known.get(plain_name(name or usual), -1) for name in names], np.int8)[codes]
@@ -99,8 +103,8 @@ def groups(table: Table, column: str) -> Labels:
     if not table.has(column):
         hint = did_you_mean(column, table.data.column_names).rstrip("?")
         raise table.missing_column(column, f", which group_by names{'.' + hint if hint else ''}")
-    labels = in_order(table.labels(column))
-    if len(labels.names) > _MOST_LABELS:
+    labels = in_order(table.labels(column, keep=["NA", "none"]))
+    if len(labels.names) > _MOST_LABELS and column != "industry":
         raise InputError(
             f"{table.name}: group_by names {column!r}, which has {len(labels.names):,} labels, over the "
             f"limit of {_MOST_LABELS:,}. Sum the contributions by it yourself."

@@ -47,24 +47,18 @@ def test_fits_come_back_whole_and_give_the_same_losses(pd_fit, lgd_fit, tmp_path
     assert [path.name for path in tmp_path.iterdir()] == ["fit.zip"]
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "frailty-1",
-        "frailty-full-1",
-        "downturn-1",
-        "cure-1",
-        "nowcast-1",
-        "recovery-1",
-        "downturn-period-1",
-        "migration-shares-1",
-        "migration-histories-1",
-    ],
-)
-def test_a_file_of_each_format_opens(name):
+@pytest.mark.parametrize("name", sorted(path.stem for path in SAVED.glob("*.zip")))
+def test_a_file_of_each_format_opens(name, tmp_path):
     fit = jc.load(SAVED / f"{name}.zip")
     assert_holds(fit.to_dict(), json.loads((SAVED / f"{name}.json").read_text()))
     assert jc.plot(fit).axes[0].has_data()
+    jc.save(fit, tmp_path / "again.zip")
+    assert jc.load(tmp_path / "again.zip").to_dict() == fit.to_dict()
+    whole = (tmp_path / "again.zip").read_bytes()
+    for size in range(0, len(whole), len(whole) // 9):
+        (tmp_path / "cut.zip").write_bytes(whole[:size])
+        with pytest.raises(jc.InputError, match="cut short"):
+            jc.load(tmp_path / "cut.zip")
 
 
 def test_a_full_fit_comes_back_with_its_comparisons_and_draws(full_fit, tmp_path):
@@ -90,6 +84,22 @@ def test_stored_fits_still_simulate():
     )
 
 
+def boastful(_):
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+    np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), header)
+    return buffer.getvalue()
+
+
+def test_a_saved_fit_has_limits_too(tmp_path, monkeypatch):
+    (path := tmp_path / "fit.zip").write_bytes((SAVED / "migration-shares-1.zip").read_bytes())
+    altered(path, "fit.json", lambda text: text.replace(b'"horizon": ', b'"horizon": 99999'))
+    with pytest.raises(jc.InputError, match=r"fit\.zip: its horizon.*limit"):
+        jc.load(path)
+    monkeypatch.setattr("jaxcredit.job.saved.MAX_FIT_BYTES", 999)
+    with pytest.raises(jc.InputError, match="unpacks to over the limit of 999"):
+        jc.load(path)
+
+
 def pickled(_):
     np.save(buffer := io.BytesIO(), np.array([{}]), allow_pickle=True)
     return buffer.getvalue()
@@ -108,6 +118,8 @@ def pickled(_):
             "upgrade",
         ),
         (lambda path: altered(path, "fit.histogram.npy", pickled), "damaged"),
+        (lambda path: altered(path, "fit.histogram.npy", boastful), "not of the size"),
+        (lambda path: altered(path, "fit.json", lambda _: b"[" * 10**5), "damaged"),
     ],
 )
 def test_a_bad_file_gets_a_clear_error(lgd_fit, tmp_path, damage, message):

@@ -113,7 +113,7 @@ def test_durations_round_up_and_labels_match_loosely():
         (DATED, {}, "row 3.*the loan is open.*--as-of"),
         (DATED | {"outcome": "cured"}, {"as_of": "2021-01-01"}, "row 3.*though the loan is not open"),
         (DATED | {"end_date": "2020-03-15"}, {}, "row 3.*before the loan's default"),
-        (DATED | {"default_date": "03/04/2020"}, {}, "row 1.*is not a date"),
+        (DATED | {"default_date": "03/04/2020"}, {}, "row 1.*the day or the month first"),
         (DATED | {"default_date": "2020-02-30"}, {}, "row 1.*is not a date"),
         (DATED, {"as_of": "2019-01-01"}, "5 that defaulted after as_of"),
     ],

@@ -17,7 +17,7 @@ from jaxcredit.models.allocation.windows import Decider, Windows
 from jaxcredit.models.results import status_of
 from jaxcredit.tables.reader import Columns, TableLike, open_table, split_options
 from jaxcredit.tables.returns import Panel, read_market_values, read_returns
-from jaxcredit.tables.table import plain_name
+from jaxcredit.tables.text import plain_name
 
 
 def allocate(

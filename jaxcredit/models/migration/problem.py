@@ -16,7 +16,8 @@ from jaxcredit.tables.rating_histories import count_histories
 from jaxcredit.tables.rating_records import HISTORY_COLUMNS, read_records
 from jaxcredit.tables.reader import Columns, TableLike, open_table
 from jaxcredit.tables.shares import Shares, read_shares
-from jaxcredit.tables.table import Table, plain_name
+from jaxcredit.tables.table import Table
+from jaxcredit.tables.text import plain_name
 
 NEVER_VISITED, NEVER_LEFT, NEAR_PRIOR = "never_visited", "never_left", "near_prior"
 

@@ -22,7 +22,7 @@ from jaxcredit.tables.recoveries import (
     read_recoveries,
     refuse_answer_as_covariate,
 )
-from jaxcredit.tables.table import plain_name
+from jaxcredit.tables.text import plain_name
 
 CLIP = 1e-8
 

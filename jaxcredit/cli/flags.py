@@ -1,0 +1,127 @@
+"""The groups of flags that commands share. A command takes each as one argument."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from jaxcredit.cli.options import name_map
+from jaxcredit.errors import InputError
+
+Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the table.")]
+Out = Annotated[
+    Path | None,
+    Option(metavar="DIR", help="Write report.html, results.json, the saved fits and a manifest here."),
+]
+Texts = list[str] | None
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """`command` with a group's fields in place of the group, as Typer needs it."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {
+        name: each.annotation for name, each in own.items() if is_dataclass(each.annotation)
+    }
+    flags = [
+        flag.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, each in own.items()
+        for flag in (inspect.signature(each.annotation).parameters.values() if name in groups else [each])
+    ]
+
+    @wraps(command)
+    def flat(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{flag: given.pop(flag) for flag in group.__dataclass_fields__})
+        command(**given)
+
+    flat.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
+    flat.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    return flat
+
+
+@dataclass(frozen=True)
+class RunFlags:
+    json: Json = False
+    devices: Annotated[
+        int | None,
+        Option(metavar="N", min=1, max=1024, help="Devices to use. By default every GPU, or every core."),
+    ] = None
+    quiet: Annotated[bool, Option("--quiet", help="Show no progress. Results and warnings still appear.")] = (
+        False
+    )
+
+
+@dataclass(frozen=True)
+class FitFlags:
+    out: Out = None
+    seed: Annotated[int, Option(metavar="N", help="The seed of the random numbers.")] = 0
+
+
+@dataclass(frozen=True)
+class ChainFlags:
+    draws: Annotated[int, Option(metavar="N", help="The draws that each chain keeps.")] = 1000
+    warmup: Annotated[int, Option(metavar="N", help="Each chain's steps of warm-up.")] = 500
+    chains: Annotated[int, Option(metavar="N", help="The number of chains.")] = 4
+
+
+@dataclass(frozen=True)
+class TableFlags:
+    column: Annotated[
+        Texts, Option(metavar="NAME=YOURS", help="Read our column NAME from YOURS. Repeatable.")
+    ] = None
+    drop: Annotated[Texts, Option(metavar="COLUMN", help="Ignore this column. Repeatable.")] = None
+    unit: Annotated[Texts, Option(metavar="COLUMN=UNIT", help="percent or fraction. Repeatable.")] = None
+    missing: Annotated[
+        Texts, Option(metavar="TEXT", help="Another spelling of an empty cell. Repeatable.")
+    ] = None
+    sheet: Annotated[
+        Texts,
+        Option(
+            metavar="NAME",
+            help="A workbook's sheet. Give this and the next seven once for all files, or once for each in "
+            "order, where auto leaves one open.",
+        ),
+    ] = None
+    encoding: Annotated[Texts, Option(metavar="NAME", help="That of a text file, such as cp1250.")] = None
+    separator: Annotated[Texts, Option(metavar="MARK", help="comma, semicolon, tab, bar or a character.")] = (
+        None
+    )
+    decimal: Annotated[Texts, Option(metavar="point|comma", help="The decimal mark.")] = None
+    date_order: Annotated[Texts, Option(metavar="dmy|mdy|ymd", help="For dates such as 01/02/03.")] = None
+    first_year: Annotated[Texts, Option(metavar="YEAR", help="The earliest that two digits may mean.")] = None
+    header_row: Annotated[Texts, Option(metavar="N", help="The line or row of the columns' names.")] = None
+    last_row: Annotated[Texts, Option(metavar="N", help="The last line or row of data.")] = None
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """As a model's arguments."""
+        mapped = name_map("--column", "NAME=YOURS, such as at_risk=obligors", self.column)
+        return {"columns": mapped, "drop": self.drop or ()}
+
+    def sources(self, files: list[Path]) -> list[Any]:
+        from jaxcredit.tables.reader import with_units
+        from jaxcredit.tables.source import READING_OPTIONS, Source
+
+        names = [name for name in READING_OPTIONS if name not in ("missing", "units")]
+        values = {name: self._for_each(name, len(files)) for name in names}
+        sources = [
+            Source(file, missing=self.missing or (), **{name: values[name][at] for name in names})
+            for at, file in enumerate(files)
+        ]
+        return with_units(sources, name_map("--unit", "COLUMN=UNIT, such as lgd=percent", self.unit))
+
+    def _for_each(self, name: str, files: int) -> list[Any]:
+        given = getattr(self, name) or ["auto"]
+        if len(given) not in (1, files):
+            raise InputError(
+                f"--{name.replace('_', '-')} is given {len(given)} times. Give it once, or once a file."
+            )
+        whole = name.endswith(("_row", "_year"))
+        values = [
+            None if text == "auto" else int(text) if whole and text.isdecimal() else text for text in given
+        ]
+        return values * (files // len(values))

@@ -1,0 +1,227 @@
+"""A job's every input read and checked, with all faults at once and nothing fitted."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from jaxcredit.errors import InputError, inert
+from jaxcredit.job.inputs import InputReader, check_link, history_of
+from jaxcredit.job.sections import SECTIONS, SOURCES, Section, TableSection, lgd_section
+from jaxcredit.job.spec import Job, validate, varied
+from jaxcredit.job.text import read_toml
+from jaxcredit.models.results import JSON_FORMAT, plain
+from jaxcredit.tables.audit import Audit, CellError, auditing
+from jaxcredit.tables.history import read_history
+from jaxcredit.tables.periods import read_periods, with_period_column
+from jaxcredit.tables.reader import open_table
+from jaxcredit.tables.series import series_names
+
+Read = TypeVar("Read")
+
+_MOST_FAULTS = 50  # in one input
+_STAND_INS = {"defaults": {"correlation": 0.1}, "lgd": {"value": 0.5}, "simulation": {}}
+
+
+@dataclass(frozen=True, repr=False)
+class CheckResult:
+    """For each of the `files`: sentences on how it was `read`, and the headings of its `columns`."""
+
+    files: dict[str, dict[str, Any]]
+    warnings: tuple[str, ...]
+    faults: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.faults
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        return plain({"format": JSON_FORMAT, "ok": self.ok, **vars(self)})
+
+    def __repr__(self) -> str:
+        lines = []
+        for name, about in self.files.items():
+            used = [
+                ours if ours == yours else f"{ours} (from {yours!r})"
+                for ours, yours in about["columns"].items()
+            ]
+            sentences = [*about["read"], *[f"Columns used: {', '.join(used)}."] * bool(used)]
+            lines += [name, *(f"  {sentence}" for sentence in sentences), ""]
+        lines += [f"Warning: {warning}" for warning in self.warnings]
+        lines += [f"Fault {number}: {fault}" for number, fault in enumerate(self.faults, 1)]
+        count = len(self.faults)
+        verdict = f"{count} fault{'s' * (count > 1)} to mend." if count else "No fault: the job can run."
+        return inert("\n".join([*lines, *[""] * bool(self.warnings or count), verdict]))
+
+
+def check(job: str | os.PathLike) -> CheckResult:
+    """Read and check a job and its files. Faults are listed, not raised, and nothing is fitted."""
+    path = Path(job)
+    with auditing(Audit(keeps=True)) as audit:
+        checker = _Checker(InputReader(path.parent), audit)
+        if (written := checker.attempt(lambda: read_toml(path))) is not None:
+            checker.check_all(written, str(path))
+    files = {
+        name: {"read": notes, "columns": audit.columns.get(name, {})}
+        for name, notes in audit.notes.items()
+        if name != str(path) or name in audit.doubts
+    }
+    return CheckResult(files, tuple(dict.fromkeys(checker.warnings)), tuple(checker.faults.values()))
+
+
+@dataclass
+class _Checker:
+    reader: InputReader
+    audit: Audit
+    warnings: list[str] = field(default_factory=list)
+    faults: dict[str, str] = field(default_factory=dict)  # by their cause, so that none is told twice
+    _lead: str = ""
+
+    def check_all(self, written: dict[str, Any], place: str) -> None:
+        job, sound = self._job(written, place)
+        self._inputs(job, sound.keys())
+        variants = written.get("variants", {})
+        if not (isinstance(variants, dict) and all(isinstance(each, dict) for each in variants.values())):
+            self._add(f"{place}: each variant must be a table of its own, such as [variants.adverse].")
+            return
+        for name in variants:
+            self._lead = f"Variant {name!r}: "
+            try:
+                changed = varied(_STAND_INS | sound | {"variants": variants}, name, place)
+            except InputError as error:
+                self._add(str(error))
+                continue
+            lacking = _STAND_INS.keys() - sound.keys() - variants[name].keys()
+            job, own = self._job(
+                {key: part for key, part in changed.items() if key not in lacking}, place, True
+            )
+            self._inputs(job, own.keys())
+
+    def attempt(self, read: Callable[[], Read]) -> Read | None:
+        """After a fault in some rows or a column, the table is read again without them."""
+        for _ in range(_MOST_FAULTS):
+            try:
+                found = read()
+            except InputError as error:
+                if not self._goes_on(error):
+                    return None
+            else:
+                parts = (found, getattr(found, "lgds", None))
+                if not self.audit.faults:
+                    self.warnings += [text for part in parts for text in getattr(part, "warnings", ())]
+                return found
+        return None
+
+    def _goes_on(self, error: InputError) -> bool:
+        message = str(error)
+        earlier = [fault for name, each in self.audit.faults.items() if name in message for fault in each]
+        if isinstance(error, CellError):
+            if error.column is not None and any(fault.column == error.column for fault in earlier):
+                return False
+            self._add(message, "".join(f"\n  Also {other}" for other in error.others))
+            self.audit.faults.setdefault(error.table, []).append(error)
+            return True
+        if not earlier:
+            self._add(message)
+        elif " is empty" not in message and not any(fault.column for fault in earlier):
+            self._add(message, " This may only follow from leaving out the rows above.")
+        return False
+
+    def _add(self, cause: str, more: str = "") -> None:
+        self.faults.setdefault(cause, self._lead + cause + more)
+
+    def _job(
+        self, written: dict[str, Any], place: str, is_variant: bool = False
+    ) -> tuple[Job, dict[str, Any]]:
+        """The job without its faulty keys, and the keys of the sections that stand."""
+        for key in written.keys() - {*SECTIONS, "variants"}:
+            self.attempt(lambda key=key: validate(Job, {key: {}}, place))  # type: ignore[misc]
+        for name in ("defaults", "lgd", "book"):
+            if name not in written and not is_variant:
+                self._add(f"{place}, [{name}]: the section is missing. Add it.")
+        kept = {name: self._sound_keys(name, written[name], place) for name in SECTIONS if name in written}
+        sound = {name: keys for name, keys in kept.items() if keys is not None}
+        if sound.keys() >= {"defaults", "lgd", "book"} and (
+            job := self.attempt(lambda: validate(Job, sound, place))
+        ):
+            return job, sound
+        parts = {name: _kind(name, keys).model_validate(keys) for name, keys in (_STAND_INS | sound).items()}
+        return Job.model_construct(None, **parts), sound
+
+    def _sound_keys(self, name: str, written: Any, place: str) -> dict[str, Any] | None:
+        """A section's checks stop at the first fault, so its keys are tried one by one."""
+
+        def fault(keys: Any) -> str | None:
+            try:
+                validate(_kind(name, keys), keys, place, name)
+            except InputError as error:
+                return str(error)
+            return None
+
+        if (whole := fault(written)) is None:
+            return written
+        if not isinstance(written, dict):
+            self._add(whole)
+            return None
+        first = {*SOURCES, "model"} & written.keys() or {"correlation"}
+        kept = {
+            key: value
+            for key, value in written.items()
+            if key in first & {*_kind(name, written).known_keys()}
+        }
+        if lacking := fault(kept):
+            self._add(whole)
+            self._add(lacking)
+            return None
+        for key in [*written, *written]:  # Twice, since a key may need a later one.
+            kept |= {} if fault(kept | {key: written[key]}) else {key: written[key]}
+        for key in (key for key in written if key not in kept):
+            self._add(fault(kept | {key: written[key]}) or whole)
+        return kept
+
+    def _inputs(self, job: Job, present: Any) -> None:
+        reader, attempt = self.reader, self.attempt
+        defaults = attempt(lambda: reader.defaults(job))
+        history, section = history_of(defaults), job.defaults
+        if defaults is None and section.file:
+            options = (section.columns, section.drop, section.options.period_length)
+            history = attempt(lambda: read_history(reader.source(section), *options)[0])
+        for alone in (job.macro, job.scenario) if defaults is None else ():
+            if alone:
+                self._series(alone)
+        attempt(lambda: reader.scenario(job, defaults))
+        if (lgd := attempt(lambda: reader.lgd(job))) is not None:
+            attempt(lambda: check_link(job, lgd, history))
+        workouts = attempt(lambda: reader.workouts(job))
+        if "book" not in present:
+            attempt(lambda: reader.migration(job, None))
+            return
+        attempt(lambda: reader.migration(job, history))
+        if history is None and (section.has_history or "defaults" not in present):
+            unmapped = job.model_copy(update={"book": job.book.model_copy(update={"ratings": {}})})
+            attempt(lambda: reader.book(unmapped, self._own_ratings(job), lgd, workouts))
+        else:
+            attempt(lambda: reader.book(job, history.categories if history else None, lgd, workouts))
+
+    def _series(self, section: TableSection) -> None:
+        """As far as they can be checked without the history."""
+
+        def read() -> None:
+            table = open_table(self.reader.source(section), "table", None, section.columns, section.drop)
+            read_periods(table := with_period_column(table, ()))
+            for name in getattr(section, "series", None) or series_names(table):
+                table.numbers(name, blank=True)
+
+        self.attempt(read)
+
+    def _own_ratings(self, job: Job) -> dict[str, list[str]] | None:
+        """They stand in for those of a history that cannot be read."""
+        table = open_table(self.reader.source(job.book), "loan book", None, job.book.columns, job.book.drop)
+        names = list(filter(None, table.labels("rating").names)) if table.has("rating") else []
+        return {"rating": names} if names else None
+
+
+def _kind(name: str, written: Any) -> type[Section]:
+    return lgd_section(written) if name == "lgd" and isinstance(written, dict) else SECTIONS[name]

@@ -1,0 +1,225 @@
+"""A folder whose files are replaced as a set, by one run at a time.
+
+No system call renames several files at once. So the new ones are finished in a hidden folder's `new`, and the
+old ones are linked into its `old`. Each name in the folder then becomes a symbolic link through its `live`,
+and one rename turns that from old to new. Last, the links give way to the files. At every moment the names
+show one whole set, and the next run finishes whatever a kill left.
+"""
+
+import json
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+from jaxcredit.errors import InputError, listing
+from jaxcredit.tables.audit import LOG
+
+Writer = Callable[[Path], object]
+
+MANIFEST = "manifest.json"
+
+_WORK, _LOCK, _KEPT = ".jaxcredit-writing", ".jaxcredit-lock", "superseded"
+
+
+def check_folder(folder: Path, names: Iterable[str], inputs: Collection[Path]) -> None:
+    """Refuse, before any work is done, a folder that cannot take the outputs."""
+    existing = next(part for part in (folder, *folder.absolute().parents) if os.path.lexists(part))
+    if not existing.is_dir():
+        raise InputError(f"The output folder {folder} cannot be made: {existing} is a file. Name a folder.")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise InputError(f"The output folder {folder} cannot be written to. Name another.")
+    for target in (folder / name for name in names):
+        if target.is_dir() or is_among(target, inputs):
+            what = "a folder" if target.is_dir() else "an input"
+            raise InputError(f"The output {target} would replace {what}. Name another output folder.")
+
+
+def is_among(target: Path, files: Iterable[Path]) -> bool:
+    return target.exists() and any(file.exists() and target.samefile(file) for file in files)
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Keep other runs out. The system frees the lock of a run that is killed."""
+    made = [part for part in (folder, *folder.parents) if not part.exists()]
+    with ExitStack() as stack:
+        for part in reversed(made):
+            stack.callback(_remove_if_empty, part)
+        with writing_to(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(_locked(folder))
+            _settle(folder)
+        yield
+
+
+def replace_set(folder: Path, writers: Mapping[str, Writer], inputs: Collection[Path]) -> None:
+    """In a claimed folder. What would be lost, or would pass for part of the set, is moved aside."""
+    work, earlier = folder / _WORK, _listed(folder)
+    stale = [name for name in earlier if name not in writers and not is_among(folder / name, inputs)]
+    present = [name for name in (*writers, *stale) if (folder / name).is_file()]
+    with writing_to(folder):
+        try:
+            (work / "new").mkdir(parents=True)
+            _write(work / "new", writers)
+            _keep(folder, [name for name in present if name in stale or name not in earlier])
+            if _link_through(folder, present, [*writers, *stale]):
+                _point(work / "live", "new", work)
+                _sync(work)
+            else:
+                _move_aside(folder, present)
+        finally:
+            _settle(folder)
+
+
+def write_files(folder: Path, writers: Mapping[str, Writer]) -> None:
+    """For files that stand alone. Each replaces an earlier one only once it is whole."""
+    with writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=f"{_WORK}-", dir=folder) as aside:
+            _write(Path(aside), writers)
+            for name in writers:
+                Path(aside, name).replace(folder / name)
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror or error}. Free some space, or name another place."
+        ) from None
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    path = folder / _LOCK
+    busy = InputError(f"Another run is writing to {folder}. Wait for it, or name another output folder.")
+    with path.open("ab") as file:
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise busy from None
+        except OSError:
+            LOG.warning("%s cannot be locked, so start no other run in it.", folder)
+        # The run before may have removed this file after it was opened here.
+        if not (path.exists() and os.path.samestat(path.stat(), os.fstat(file.fileno()))):
+            raise busy
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                path.unlink()
+
+
+def _listed(folder: Path) -> list[str]:
+    """The outputs of the run before."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        names = manifest["outputs"] if "jaxcredit" in manifest["versions"] else []
+        return [name for name in names if Path(name).name == name and name[0] != "."]
+    except (OSError, ValueError, LookupError, TypeError, RecursionError):
+        return []
+
+
+def _write(folder: Path, writers: Mapping[str, Writer]) -> None:
+    for name, write in writers.items():
+        write(folder / name)
+        with (folder / name).open("r+b") as written:
+            os.fsync(written.fileno())
+    _sync(folder)
+
+
+def _sync(folder: Path) -> None:
+    """Not every system can open a folder."""
+    with suppress(OSError), ExitStack() as stack:
+        stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+        os.fsync(handle)
+
+
+def _keep(folder: Path, names: list[str]) -> None:
+    if not names:
+        return
+    aside = folder / _WORK / "kept"
+    aside.mkdir()
+    for name in names:
+        _duplicate(folder / name, aside / name)
+    (folder / _KEPT).mkdir(exist_ok=True)
+    place = next(path for number in count(1) if not (path := folder / _KEPT / str(number)).exists())
+    aside.rename(place)
+    LOG.warning("These files are not of this run, and are now in %s: %s.", place, listing(names))
+
+
+def _duplicate(source: Path, target: Path) -> None:
+    try:
+        target.hardlink_to(source.resolve())
+    except OSError:
+        shutil.copy2(source, target)
+
+
+def _link_through(folder: Path, present: list[str], names: list[str]) -> bool:
+    """False if the file system has no symbolic links."""
+    work = folder / _WORK
+    (work / "old").mkdir()
+    try:
+        _point(work / "live", "old", work)
+    except OSError:
+        return False
+    for name in present:
+        _duplicate(folder / name, work / "old" / name)
+    _sync(work / "old")
+    for name in names:
+        _point(folder / name, f"{_WORK}/live/{name}", work)
+    _sync(folder)
+    return True
+
+
+def _point(link: Path, target: str, work: Path) -> None:
+    (work / "link").symlink_to(target, target_is_directory=link.name == "live")
+    (work / "link").replace(link)
+
+
+def _move_aside(folder: Path, present: list[str]) -> None:
+    """With no links, a kill can leave part of a set, but no mixed one. The manifest marks a whole one."""
+    work = folder / _WORK
+    (work / "moving").touch()
+    for name in sorted(present, key=lambda name: name != MANIFEST):
+        (folder / name).replace(work / "old" / name)
+    (work / "moving").replace(work / "moved")
+
+
+def _settle(folder: Path) -> None:
+    """Leave plain files, of whichever set is live."""
+    work = folder / _WORK
+    if not work.is_dir():
+        return
+    for link in folder.iterdir():
+        if link.is_symlink() and link.readlink() == Path(_WORK, "live", link.name):
+            if link.exists():
+                link.resolve().replace(link)
+            else:
+                link.unlink()
+    for mark, side in (("moving", "old"), ("moved", "new")):
+        if (work / mark).exists():
+            for file in sorted((work / side).iterdir(), key=lambda file: file.name == MANIFEST):
+                file.replace(folder / file.name)
+            (work / mark).unlink()
+    _sync(folder)
+    shutil.rmtree(work)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()

@@ -1,0 +1,71 @@
+"""A job file's text, however it was saved or pasted, as tables with our spelling of each key."""
+
+import re
+import tomllib
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from jaxcredit.errors import InputError
+from jaxcredit.job.sections import SECTIONS, RecoverySection
+from jaxcredit.tables.encodings import as_utf8
+from jaxcredit.tables.limits import MAX_JOB_BYTES, MAX_VARIANTS, check_limit
+from jaxcredit.tables.text import plain_name
+
+_TYPESET = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u2212", '"""\'\'  -', "\u200b\ufeff")
+_PATH = re.compile(r'(?im)(\b(?:file|fit)\s*=\s*)"([^"\'\n]*)"')
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_JOB_BYTES + 1)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"{path}: {cause}. Name a job file; `jaxcredit demo` writes an example.") from None
+    check_limit(path, len(data), MAX_JOB_BYTES, "bytes or more", "Name a job file, not a table.")
+    return parse_toml(str(path), data)
+
+
+def parse_toml(name: str, data: bytes) -> dict[str, Any]:
+    text = re.sub(r"\r+\n?", "\n", as_utf8(name, data).decode())
+    text = _PATH.sub(_literal_path, re.sub(r"(?m)^```\w*[ \t]*$", "", text))
+    try:
+        written = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        # A word processor or a web page changes quotes and spaces.
+        with suppress(ValueError, RecursionError):
+            return _with_our_keys(name, tomllib.loads(_PATH.sub(_literal_path, text.translate(_TYPESET))))
+        raise InputError(
+            f"{name} is not valid TOML: {error}. Text needs quotes, and a number a point."
+        ) from None
+    return _with_our_keys(name, written)
+
+
+def _literal_path(match: re.Match) -> str:
+    """In "data\\book.csv", TOML would read a backspace."""
+    single = "\\" in re.sub(r"\\\\|\\u[0-9a-fA-F]{4}", "", match[2])
+    return f"{match[1]}'{match[2]}'" if single else match[0]
+
+
+def _with_our_keys(name: str, written: dict[str, Any], top: bool = True) -> dict[str, Any]:
+    written = _respelled(name, written, [*SECTIONS, "variants"])
+    for key, section in written.items():
+        if key in SECTIONS and isinstance(section, dict):
+            known = [*SECTIONS[key].known_keys(), *(RecoverySection.known_keys() if key == "lgd" else ())]
+            written[key] = _respelled(name, section, known)
+    if top and isinstance(variants := written.get("variants"), dict):
+        check_limit(name, len(variants), MAX_VARIANTS, "variants", "Split it into several jobs.")
+        for label, changes in variants.items():
+            variants[label] = _with_our_keys(name, changes, False) if isinstance(changes, dict) else changes
+    return written
+
+
+def _respelled(name: str, table: dict[str, Any], known: Iterable[str]) -> dict[str, Any]:
+    ours, found = {plain_name(key): key for key in known}, dict[str, Any]()
+    for key, value in table.items():
+        if (key := ours.get(plain_name(key), key)) in found:
+            raise InputError(f"{name} has {key!r} twice, in different spellings. Keep one.")
+        found[key] = value
+    return found

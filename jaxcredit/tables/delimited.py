@@ -1,0 +1,221 @@
+"""CSV and its kin. The cells stay text, so that no value is guessed at."""
+
+import csv
+import re
+from collections.abc import Collection, Iterator
+from itertools import groupby, islice
+from statistics import mode
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from jaxcredit.errors import InputError
+from jaxcredit.tables import limits
+from jaxcredit.tables.audit import cell_error, current, note
+from jaxcredit.tables.footer import without_empty_rows, without_footer
+from jaxcredit.tables.grid import Grid
+from jaxcredit.tables.header import HEAD_ROWS, find_header, is_value
+from jaxcredit.tables.source import NO_SEPARATOR, SEPARATORS, Source, how_to_give
+from jaxcredit.tables.text import shown
+
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+_MOST_RAGGED, _HEAD_BYTES = 10_000, 4 * limits.MAX_LINE_BYTES
+
+
+def read_delimited(name: str, data: bytes, source: Source, known: Collection[str]) -> Grid:
+    """`data` is UTF-8."""
+    if source.last_row is not None:
+        data = data[: _line_start(data, source.last_row)]
+    skipped = max((source.header_row or 1) - 1, 0)
+    data = data[_line_start(data, skipped) :] if skipped else data
+    separator = source.separator or _separator(name, _head_lines(name, data))
+    if separator != " " and re.search(padded := re.escape(separator).encode() + b' +"', data[: 2**16]):
+        data = re.sub(padded, separator.encode() + b'"', data)
+    lines = _head_lines(name, data)
+    records = list(islice(_records(name, lines, separator), HEAD_ROWS))
+    rows = [[cell.strip() for cell in cells] for cells, _ in records]
+    limits.check_shape(name, 1, max(map(len, rows), default=0))
+    head = find_header(name, rows, known, None if source.header_row is None else 0, "line")
+    header_line, body_line = records[head.header][1], records[head.body - 1][1]
+    names, widths = rows[head.header], [len(row) for row in rows[head.body :] if any(row)]
+    while not names[-1]:
+        names.pop()
+    width = max(mode(widths or [0]), len(names))
+
+    body = memoryview(data)[sum(map(len, lines[:body_line])) :]
+    count = _count_lines(body, b"\n" if b"\n" in data else b"\r")
+    limits.check_shape(name, count, width)
+    table, ragged = _parse(name, body, separator, width, quoted=b'"' in data)
+    first = body_line - header_line + 1
+    rows_found = range(first, first + table.num_rows)
+    grid = Grid(name, source, table, rows_found, skipped + header_line, separator, b'"' in data)
+    if grid.has_breaks and (count != table.num_rows or _has_break(table.slice(max(table.num_rows - 1, 0)))):
+        _refuse_open_quote(grid)
+    if b'="' in data[: 2**16]:
+        # How exports keep a spreadsheet from dropping leading zeros.
+        cells = [pc.replace_substring_regex(column, '^="(.*)"$', r"\1") for column in table.columns]
+        grid = grid._replace(data=pa.table(cells, names=table.column_names))
+    words = {mark: f"has {word}s between its columns" for word, mark in SEPARATORS.items()}
+    shape = "has one column" if width == 1 else words.get(separator, f"has {separator!r} between its columns")
+    note(name, f"It {shape}, and its header on line {grid.header}.")
+    odd = {
+        first + at: cells
+        for at, cells in ragged.items()
+        if len(cells) < len(names) or any(map(str.strip, cells[width:]))
+    }
+    grid = without_empty_rows(grid)
+    grid = without_footer(grid, odd) if source.last_row is None else grid
+    _refuse_ragged(grid, odd, len(names), len(records[head.header][0]))
+    return grid._replace(data=grid.data.rename_columns(names + [""] * (width - len(names))))
+
+
+def _line_start(data: bytes, lines: int) -> int:
+    return next((line.start() for line in islice(_LINE.finditer(data), lines, None)), len(data))
+
+
+def _head_lines(name: str, data: bytes) -> list[bytes]:
+    lines = [line[0] for line in islice(_LINE.finditer(data, 0, _HEAD_BYTES), 2 * HEAD_ROWS)]
+    if max(map(len, lines), default=0) > limits.MAX_LINE_BYTES:
+        raise _too_long(name)
+    return lines[:-1] if sum(map(len, lines)) == _HEAD_BYTES else lines
+
+
+def _too_long(name: str) -> InputError:
+    return InputError(
+        f"{name} has a line or a cell over the limit of {limits.MAX_LINE_BYTES:,} bytes a line and "
+        f"{csv.field_size_limit():,} characters a cell. Look for a quote that is not closed."
+    )
+
+
+def _records(name: str, lines: list[bytes], separator: str) -> Iterator[tuple[list[str], int]]:
+    """The cells of each, and the number of its last line."""
+    reader = csv.reader((line.decode(errors="replace") for line in lines), delimiter=separator)
+    try:
+        for cells in reader:
+            yield cells, reader.line_num
+    except csv.Error:
+        raise _too_long(name) from None
+
+
+def _separator(name: str, lines: list[bytes]) -> str:
+    """The one that cuts the longest run of lines into equally many cells. The comma loses a tie."""
+    if declared := re.fullmatch(rb'"?sep=([\t,;|])"?[,;]*\s*', lines[0] if lines else b"", re.IGNORECASE):
+        return declared[1].decode()
+    texts = [text for line in lines[:HEAD_ROWS] if (text := line.decode(errors="replace").strip())]
+
+    def run(separator: str) -> int:
+        if not any(separator in text for text in texts):
+            return 0
+        rows = (cells for cells, _ in _records(name, lines[:HEAD_ROWS], separator))
+        widths = (len(cells) for cells in rows if "".join(cells).strip())
+        return max((len(list(same)) for width, same in groupby(widths) if width > 1), default=0)
+
+    best = max(SEPARATORS.values(), key=run)
+    whole = [is_value(text.strip('"')) and ", " not in text for text in texts]
+    if best == "," and any(whole) and whole.index(True) and 2 * sum(whole) >= len(whole) - 1:
+        # One column, whose commas are in its numbers.
+        return "," if "," in texts[whole.index(True) - 1] else NO_SEPARATOR
+    return best if run(best) else NO_SEPARATOR
+
+
+def _count_lines(body: memoryview, end: bytes) -> int:
+    text, step = np.frombuffer(body, np.uint8), 2**18
+    ends = sum(np.count_nonzero(text[at : at + step] == end[0]) for at in range(0, len(text), step))
+    return int(ends) + (len(text) > 0 and body[-1:] != end)
+
+
+def _parse(
+    name: str, body: memoryview, separator: str, width: int, *, quoted: bool
+) -> tuple[pa.Table, dict[int, list[str]]]:
+    """A row for each record, cut or padded to `width`; and the cells of those that were, by their place."""
+    names, ragged = [str(place) for place in range(width)], list[Any]()
+    if not len(body):
+        return pa.table({each: pa.array([], pa.string()) for each in names}), {}
+
+    def set_aside(row: Any) -> str:
+        ragged.append(row)
+        return "skip" if len(ragged) <= _MOST_RAGGED else "error"
+
+    def read(handler: Any) -> pa.Table:
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(body)),
+            pyarrow.csv.ReadOptions(use_threads=not handler, block_size=_HEAD_BYTES, column_names=names),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator,
+                ignore_empty_lines=False,
+                newlines_in_values=quoted,
+                invalid_row_handler=handler,
+            ),
+            pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+        )
+
+    try:
+        return read(None), {}
+    except pa.ArrowInvalid:
+        try:
+            # Only on one thread does the parser know the place of a ragged row.
+            table = read(set_aside)
+        except pa.ArrowInvalid:
+            if len(ragged) <= _MOST_RAGGED:
+                raise _too_long(name) from None
+            raise InputError(
+                f"{name}: over {_MOST_RAGGED:,} rows do not have {width} cells, such as "
+                f"{shown(ragged[0].text, 80)}. Give every row as many as the header has."
+            ) from None
+    found = {
+        row.number - 1: next(_records(name, row.text.encode().splitlines(True), separator), ([], 0))[0]
+        for row in ragged
+    }
+    padded = [[*cells, *[""] * width][:width] for cells in found.values()]
+    extra = pa.table(
+        [pa.array(column, pa.string()) for column in zip(*padded, strict=True)] or table.slice(0, 0).columns,
+        names=names,
+    )
+    pieces, done = [], 0
+    for count, at in enumerate(found):
+        pieces += [table.slice(done, at - count - done), extra.slice(count, 1)]
+        done = at - count
+    return pa.concat_tables([*pieces, table.slice(done)]), found
+
+
+def _has_break(table: pa.Table) -> bool:
+    return any(pc.any(pc.match_substring_regex(column, r"[\r\n]")).as_py() for column in table.columns)
+
+
+def _refuse_open_quote(grid: Grid) -> None:
+    """It would swallow the rows that follow into one cell."""
+    between, separator = grid.data.num_columns - 1, str(grid.separator)
+    for column in grid.data.columns:
+        rows = np.flatnonzero(pc.match_substring_regex(column, r"[\r\n]").to_numpy())
+        for at, cell in zip(rows, column.take(rows).to_pylist(), strict=True):
+            counts = [line.count(separator) for line in re.split(r"\r\n?|\n", cell)]
+            if max(counts[1:]) >= between or sum(counts) == between * (len(counts) - 1):
+                raise InputError(
+                    f"{grid.name}, {grid.place(int(at))}: the cell {shown(cell)} runs on into other rows. "
+                    "Close or remove its quote."
+                )
+
+
+def _refuse_ragged(grid: Grid, odd: dict[int, list[str]], named: int, cells: int) -> None:
+    """The header has `cells` cells, of which the last with a name is number `named`."""
+    bad = np.isin(grid.numbers, list(odd)) if odd else np.zeros(len(grid.rows), bool)
+    for column in grid.data.columns[max(cells, named) :]:
+        bad |= pc.not_equal(pc.utf8_trim_whitespace(column), "").to_numpy()
+    if len(known := current().rows_at_fault(grid.name)):
+        bad &= np.isin(grid.numbers, known, invert=True)
+    if bad.any():
+        at = int(bad.argmax())
+        row = odd.get(int(grid.rows[at])) or [column[at].as_py() for column in grid.data.columns]
+        more = f" ({bad.sum() - 1:,} more are like it)" * bool(bad.sum() > 1)
+        raise cell_error(
+            f"{grid.name}, {grid.place(at)}: {len(row)} cell{'s' * (len(row) != 1)} where the header has "
+            f"{named}: {shown(str(grid.separator).join(row).replace(NO_SEPARATOR, ''), 80)}{more}. Put "
+            "quotes round a value that holds the separator. If the table ends above it, give "
+            f"{how_to_give('last_row', 'N')}.",
+            table=grid.name,
+            rows=grid.numbers[bad],
+            others=[grid.place(place) for place in np.flatnonzero(bad)[1:21]],
+        )

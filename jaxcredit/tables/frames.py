@@ -1,0 +1,48 @@
+"""Tables in memory, as Arrow tables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from jaxcredit.errors import InputError
+
+
+def from_frame(frame: Any) -> pa.Table:
+    """A pandas or Polars frame, an Arrow table, or a dict of columns."""
+    if isinstance(frame, Mapping):
+        try:
+            frame = pd.DataFrame(dict(frame))
+        except ValueError as error:
+            raise InputError(f"The dict is not a table of equal columns: {error}.") from None
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame()
+    if isinstance(frame, pd.DataFrame):
+        named = [name for name in frame.index.names if name not in (None, *frame.columns)]
+        frame = frame.reset_index(level=named) if named else frame
+        columns = [_from_series(frame.iloc[:, place]) for place in range(frame.shape[1])]
+        return pa.table(columns, names=[str(name) for name in frame.columns])
+    if hasattr(frame, "collect") and hasattr(frame, "collect_schema"):
+        frame = frame.collect()
+    if hasattr(frame, "to_arrow") and hasattr(frame, "columns"):
+        return frame.to_arrow()
+    if isinstance(frame, pa.Table | pa.RecordBatch):
+        return pa.table(frame)
+    raise InputError(
+        f"A table cannot be made from a {type(frame).__name__}. Give a path, a pandas or Polars "
+        "frame, an Arrow table, or a dict of columns."
+    )
+
+
+def _from_series(series: pd.Series) -> pa.Array:
+    if not isinstance(series.dtype, pd.PeriodDtype):
+        try:
+            if isinstance(series.dtype, pd.CategoricalDtype) and not series.hasnans:
+                # Arrow's own conversion checks every code again.
+                names = _from_series(series.cat.categories.to_series())
+                return pa.DictionaryArray.from_arrays(series.array.codes, names, safe=False)
+            return pa.array(series, from_pandas=True)
+        except (pa.ArrowException, OverflowError):
+            pass  # Mixed types: as text, each cell is checked on its own.
+    return pa.array(series.astype(str).astype(object), pa.string(), mask=series.isna().to_numpy())

@@ -1,0 +1,232 @@
+"""The many spellings of periods and dates, each brought to one: 2009, 2009H1, 2009Q1, 2009-03, 2009-03-31."""
+
+import datetime
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcredit.tables.numerals import UnreadError
+from jaxcredit.tables.source import Source, how_to_give
+from jaxcredit.tables.text import is_missing_label, tidy
+
+_MONTH_NAMES = (
+    "jan january januar janv janvier ene enero",
+    "feb february februar févr février febrero",
+    "mar march mär märz mrz mars marzo",
+    "apr april avr avril abr abril",
+    "may mai mayo",
+    "jun june juni juin junio",
+    "jul july juli juil juillet julio",
+    "aug august août ago agosto",
+    "sep sept september septembre septiembre",
+    "oct october okt oktober octobre octubre",
+    "nov november novembre noviembre",
+    "dec december dez dezember déc décembre dic diciembre",
+)
+_MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
+_PIECES = {
+    "Y": r"(?P<year>1[89]\d\d|2[01]\d\d)",
+    "Z": r"'?(?P<year>1[89]\d\d|2[01]\d\d|\d\d)",
+    "N": r"(?P<name>[^\W\d_]{3,10})",
+    "M": r"(?P<month>\d\d?)",
+    "D": r"(?P<day>\d\d?)(?:st|nd|rd|th)?",
+    "_": r"[-/.,: _]{0,3}",
+}
+_FORMS = [
+    re.compile(re.sub("[YZNMD_]", lambda piece: _PIECES[piece[0]], form), re.ASCII * ("N" not in form))
+    for form in (
+        "(?:[fc]y ?)?Y年?",
+        "Y[-/.] ?M[-/.] ?D[.]?",
+        r"Y(?P<month>\d\d)(?P<day>\d\d)",
+        "Y[年년] ?M[月월](?: ?D[日일])?",
+        r"Y(?:[-/]|[- ]?m)M",
+        r"Y[.:]?(?P<month>\d\d)",
+        r"M[-/]Y",
+        r"Z_(?P<part>[qh])(?P<number>\d)",
+        r"Y_(?P<part>[ts])(?P<number>\d)",
+        r"(?P<part>[qh])(?P<number>\d)_(?:fy)?Z",
+        r"(?P<number>\d)(?P<part>[qh])_Z",
+        "N_Z",
+        "Y_N(?:_D)?",
+        "D_N_Z",
+        "N_D[-/, ]+Z",
+    )
+]
+_NUMERIC = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(1[89]\d\d|2[01]\d\d|\d\d)", re.ASCII)
+_TIME = re.compile(r"(?<=\d)(?:t|,? |:(?=\d\d:\d\d:\d\d))\d\d?:\d\d.*")
+_DAY_ZERO = datetime.date(1899, 12, 30)
+_LAST_YEAR = 2049  # that two digits may mean, as in Windows
+
+
+class Spelled(NamedTuple):
+    """`remarks` are the guesses behind the labels."""
+
+    labels: list[str]
+    remarks: list[str]
+
+
+class _Parts(NamedTuple):
+    year: int
+    rest: str
+
+
+def standard(label: str) -> str:
+    """The one spelling of a label that can be read in one way alone. Any other comes back as it is."""
+    bare = _bare(label)
+    readings = {_parts(bare, order) for order in ("dmy", "mdy")} - {None}
+    if len(readings) == 1 and (parts := readings.pop()) and parts.year > 99:
+        return f"{parts.year}{parts.rest}"
+    return bare
+
+
+def is_calendar(label: str) -> bool:
+    """Whether it is a period of the calendar in some reading."""
+    return len(label) < 50 and any(_parts(_bare(label), order) for order in ("dmy", "mdy", "ymd"))
+
+
+def standardise(
+    labels: Sequence[str], source: Source, are_days: bool, elsewhere: Callable[[], Iterable[str]] = tuple
+) -> Spelled:
+    """A column's distinct labels, which together may tell what one alone does not. Raises UnreadError.
+
+    `are_days` says that the column should hold dates. `elsewhere` gives cells of the table's other columns.
+    """
+    bare = [_bare(label) for label in labels]
+    if coded := _from_numbers(bare, are_days):
+        return coded
+    order, remarks = source.date_order or "dmy", list[str]()
+    if not source.date_order and any(map(_NUMERIC.fullmatch, bare)):
+        order, remarks = _order(bare, elsewhere)
+    parts = [_parts(label, order) for label in bare]
+    first = 0
+    if short := sorted({each.year for each in parts if each and each.year < 100}):
+        first = source.first_year or _first_year(short)
+        years = [first + (year - first) % 100 for year in short]
+        if not source.first_year:
+            remarks.append(
+                f"has years of two digits, taken for {min(years)} to {max(years)}. If that is wrong, give "
+                "first_year"
+            )
+    return Spelled(
+        [
+            label
+            if each is None
+            else f"{each.year if each.year > 99 else first + (each.year - first) % 100}{each.rest}"
+            for label, each in zip(bare, parts, strict=True)
+        ],
+        remarks,
+    )
+
+
+def _bare(label: str) -> str:
+    """Without the time of day, or what a spreadsheet adds to a whole number."""
+    label = _TIME.sub("", tidy(label[:100]).casefold().replace("–", "-"))
+    if re.fullmatch(r"[12][,. ']\d{3}(?:[.,]0+)?", label, re.ASCII):
+        return label[0] + label[2:5]
+    if re.fullmatch(r"\d(?:\.\d+)?e\+?0?\d", label, re.ASCII):
+        label = repr(float(label))
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", label)
+
+
+def _parts(bare: str, order: str) -> _Parts | None:
+    if match := _NUMERIC.fullmatch(bare):
+        fields = dict(zip(order, map(int, match.group(1, 3, 4)), strict=True))
+        return _date(fields["y"], fields["m"], fields["d"])
+    found = next((match.groupdict() for form in _FORMS if (match := form.fullmatch(bare))), None)
+    if found is None:
+        return None
+    year = int(found["year"])
+    if "part" in found:
+        letter, most = ("Q", 4) if found["part"] in "qt" else ("H", 2)
+        return _Parts(year, letter + found["number"]) if 1 <= int(found["number"]) <= most else None
+    if "name" not in found and "month" not in found:
+        return _Parts(year, "")
+    month = _MONTHS.get(found["name"], 0) if "name" in found else int(found["month"])
+    if found.get("day"):
+        return _date(year, month, int(found["day"]))
+    return _Parts(year, f"-{month:02}") if 1 <= month <= 12 else None
+
+
+def _date(year: int, month: int, day: int) -> _Parts | None:
+    try:
+        datetime.date(year if year > 99 else 2000 + year, month, day)
+    except ValueError:
+        return None
+    return _Parts(year, f"-{month:02}-{day:02}")
+
+
+def _order(bare: list[str], elsewhere: Callable[[], Iterable[str]]) -> tuple[str, list[str]]:
+    matches = [_NUMERIC.fullmatch(label) for label in bare]
+    found = [match for match in matches if match]
+    firsts, seconds, lasts = ({int(match[group]) for match in found} for group in (1, 3, 4))
+    remedy = f"Give the order: {how_to_give('date_order', 'dmy')}, or mdy."
+    if max(lasts) <= 31 and max(seconds) <= 12 and (max(lasts) >= 28 or len(lasts) == 1 < len(firsts)):
+        raise UnreadError(
+            _flags(matches), "may have its year first or last", remedy[:-1] + ", or ymd.", ambiguous=True
+        )
+    if max(firsts) > 31 >= max(lasts):
+        return "ymd", []
+    own = _proofs(bare)
+    if len(own) > 1:
+        rarer = min(own.values(), key=sum)
+        raise UnreadError(
+            np.array(rarer), "has day and month the other way round than others", "Write all one way."
+        )
+    if own or all(int(match[1]) == int(match[3]) for match in found):
+        return next(iter(own), "dmy"), []
+    if len(others := _proofs([_bare(label) for label in elsewhere()])) == 1:
+        return next(iter(others)), []
+    # Months that all start on one day, or else the first days of one month year after year, which no one has.
+    if len(lasts) > 1 and min(len(firsts), len(seconds)) == 1 and max(len(firsts), len(seconds)) > 2:
+        return "dmy" if len(firsts) == 1 else "mdy", []
+    if all(match[2] == "." for match in found):
+        return "dmy", [
+            "has dates with points, taken to have the day first. If that is wrong, give date_order"
+        ]
+    differing = [match if match and int(match[1]) != int(match[3]) else None for match in matches]
+    raise UnreadError(_flags(differing), "may have the day or the month first", remedy, ambiguous=True)
+
+
+def _proofs(bare: list[str]) -> dict[str, list[bool]]:
+    """For each order that some labels need, those labels."""
+    valid = {
+        order: [bool(_NUMERIC.fullmatch(label) and _parts(label, order)) for label in bare]
+        for order in ("dmy", "mdy")
+    }
+    only = {
+        order: [one and not two for one, two in zip(valid[order], valid[other], strict=True)]
+        for order, other in (("dmy", "mdy"), ("mdy", "dmy"))
+    }
+    return {order: flags for order, flags in only.items() if any(flags)}
+
+
+def _flags(matches: Sequence[object]) -> np.ndarray:
+    return np.array([match is not None for match in matches])
+
+
+def _first_year(short: list[int]) -> int:
+    """The century starts after the widest gap, so that the years lie as close together as they can."""
+    widest = int(np.diff(short, append=short[0] + 100).argmax())
+    return _LAST_YEAR - (_LAST_YEAR - short[widest]) % 100 - 99
+
+
+def _from_numbers(bare: list[str], are_days: bool) -> Spelled | None:
+    """A spreadsheet's numbers for days; or quarters written as 20091."""
+    given = [label for label in bare if not is_missing_label(label)]
+    if not given or not all(re.fullmatch(r"\d{3,5}(?:[.,]\d+)?", label, re.ASCII) for label in given):
+        return None
+    numbers = {label: int(re.split("[.,]", label)[0]) for label in given}
+    distinct = np.unique(list(numbers.values()))
+    steps = set(np.diff(distinct))
+    if steps == {1, 7} and set(distinct % 10) == {1, 2, 3, 4} and 18000 < distinct[0] < distinct[-1] < 22000:
+        return Spelled([f"{label[:4]}Q{label[4]}" if label in numbers else label for label in bare], [])
+    days = {label: _DAY_ZERO + datetime.timedelta(number) for label, number in numbers.items()}
+    edges = all(1 in (day.day, (day + datetime.timedelta(1)).day) for day in days.values())
+    likely = distinct[0] > 15_000 and distinct[-1] < 80_000 and (are_days or edges or steps - {1})
+    if not (likely or (edges and len(distinct) > 3)):
+        return None
+    span = f"{min(days.values())} to {max(days.values())}"
+    labels = [str(days.get(label, label)) for label in bare]
+    return Spelled(labels, [f"has a spreadsheet's numbers for days, taken for {span}"])

@@ -1,0 +1,58 @@
+"""Cells as text: names that match, and the spellings of a missing value."""
+
+import re
+import unicodedata
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_MISSING = ("", "na", "n/a", "n.a.", "#n/a", "#na", "nan", "null", "(null)", "none", "<na>", "\\n", "nat")
+_DASHES = (".", "..", "...", "…", "-", "--", "---", "–", "—", ":", "?")
+MISSING_LABELS = frozenset((*_MISSING, *_DASHES))
+# As labels these may mean something: ND is North Dakota.
+MISSING_NUMBERS = MISSING_LABELS | {
+    "nd",
+    "n.d.",
+    "n.a",
+    "k.a.",
+    "missing",
+    "unknown",
+    "not available",
+    "-nan",
+}
+
+_INVISIBLE = re.compile("[\u200b\u2060\ufeff\u200e\u200f]")
+
+
+def plain_name(name: str) -> str:
+    """A column's name without its case, spaces or punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def tidy(label: str) -> str:
+    """With single spaces, and one spelling of each accent and width of letter."""
+    return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFKC", label)).split())
+
+
+def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Each cell as trimmed text, and a missing one as ''."""
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(pc.is_nan(column), None, column)
+    return pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
+
+
+def is_text(column: pa.ChunkedArray) -> bool:
+    return column.type in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def is_missing(text: pa.ChunkedArray, spellings: frozenset[str] = MISSING_LABELS) -> pa.ChunkedArray:
+    """Whether each cell is empty, or one of the usual spellings of a missing value."""
+    return pc.is_in(pc.ascii_lower(text), pa.array(sorted(spellings)))
+
+
+def is_missing_label(label: str) -> bool:
+    return label.lower() in MISSING_LABELS
+
+
+def shown(text: str, most: int = 60) -> str:
+    return repr(text if len(text) <= most else text[:most] + "…")
