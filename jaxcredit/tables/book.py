@@ -13,6 +13,7 @@ from jaxcredit.errors import as_label_map, as_labels, listing
 from jaxcredit.tables import terms
 from jaxcredit.tables.covariates import Encoding
 from jaxcredit.tables.identifiers import count_repeats, number_owners
+from jaxcredit.tables.labels import Labels
 from jaxcredit.tables.ratings import (
     DEFAULT_RATINGS,
     IN_DEFAULT,
@@ -22,7 +23,7 @@ from jaxcredit.tables.ratings import (
     rating_order,
 )
 from jaxcredit.tables.reader import Columns, TableLike, open_table
-from jaxcredit.tables.table import Labels, Table
+from jaxcredit.tables.table import Table
 from jaxcredit.tables.terms import TERM_COLUMNS, BookOptions
 
 _COLUMNS = ("exposure", "rating", "id", "obligor", "industry", "age", "lgd", "months_in_default", "provision")
@@ -72,7 +73,7 @@ def read_book(
     known = (*_COLUMNS, *TERM_COLUMNS, *([by] if by else ()), *covariates, *options.group_by)
     table, warnings = open_table(source, "loan book", known, columns, drop), list[str]()
     # These take longest, so they go on beside the other columns.
-    pool = ThreadPoolExecutor(2)
+    pool: Any = ThreadPoolExecutor(2)
     owners, loans = (
         pool.submit(work, table.cells(column)) if table.has(column) else None
         for column, work in (("obligor", number_owners), ("id", count_repeats))

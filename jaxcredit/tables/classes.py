@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, did_you_mean, listing
+from jaxcredit.tables.labels import Labels
 from jaxcredit.tables.ratings import DEFAULT_RATINGS, is_agency_grade, letter_grade, rating_order
-from jaxcredit.tables.table import Labels, Table
+from jaxcredit.tables.table import Table
 from jaxcredit.tables.text import is_missing_label
 
 WITHDRAWN = ("NR", "WR", "WD")

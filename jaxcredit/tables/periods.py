@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from jaxcredit.errors import InputError, listing
 from jaxcredit.tables import audit
 from jaxcredit.tables.header import PERIOD_NAMES
+from jaxcredit.tables.labels import Labels
 from jaxcredit.tables.spellings import is_calendar, standard
-from jaxcredit.tables.table import Labels, Table
+from jaxcredit.tables.table import Table
 from jaxcredit.tables.text import as_text, plain_name
 
 PERIOD_MONTHS = {"year": 12, "half-year": 6, "quarter": 3, "month": 1}

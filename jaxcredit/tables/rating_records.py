@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from jaxcredit.errors import InputError
 from jaxcredit.tables.classes import ClassRules
 from jaxcredit.tables.dates import check_day, month_and_day, read_days
+from jaxcredit.tables.labels import Labels, look_up
 from jaxcredit.tables.periods import PERIOD_MONTHS, Timeline, parse_period, read_periods
-from jaxcredit.tables.table import Labels, Table, look_up
+from jaxcredit.tables.table import Table
 from jaxcredit.tables.text import as_text, is_missing
 
 HISTORY_COLUMNS = ("id", "date", "rating")

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +13,7 @@ from jaxcredit.errors import InputError, listing
 from jaxcredit.tables import audit
 from jaxcredit.tables.grid import Grid
 from jaxcredit.tables.header import heading_names
+from jaxcredit.tables.labels import Labels, merged
 from jaxcredit.tables.numerals import (
     SAMPLE,
     Context,
@@ -25,23 +25,11 @@ from jaxcredit.tables.numerals import (
 )
 from jaxcredit.tables.source import in_percent
 from jaxcredit.tables.spellings import standardise
-from jaxcredit.tables.text import as_text, is_missing_label, is_text, plain_name, shown, tidy
+from jaxcredit.tables.text import as_text, is_text, plain_name, shown, tidy
 
 _FRACTIONS = ("lgd", "recovery", "pd", "ccf")
 _LISTED = 20
 _WITNESSES = 50  # the columns that are asked how the table writes numbers and dates
-
-
-def look_up(values: NDArray, places: NDArray[np.integer]) -> NDArray:
-    """`values[places]`. NumPy would first widen small places to 64 bits."""
-    return pa.array(values).take(places).to_numpy(zero_copy_only=False)
-
-
-class Labels(NamedTuple):
-    """A column of categories: `names[codes]` are its cells, and '' is an empty one."""
-
-    codes: NDArray[np.integer]
-    names: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -147,23 +135,7 @@ class Table:
 
         With `keep`, the spellings of a missing value other than those become ''.
         """
-        codes, spelled = self.stored_labels(column)
-        if keep is not None:
-            kept = {tidy(label).casefold() for label in keep}
-            spelled = tuple(
-                "" if is_missing_label(name) and name.casefold() not in kept else name for name in spelled
-            )
-        used = pa.array(codes).unique().to_numpy()
-        places: dict[str, int] = {}
-        place = np.zeros(len(spelled), np.intp)
-        place[used] = [places.setdefault(spelled[code].casefold(), len(places)) for code in used]
-        if len(places) < len(used):
-            totals = dict.fromkeys(spelled, 0)
-            for name, count in zip(spelled, np.bincount(codes, minlength=len(spelled)), strict=True):
-                totals[name] += count
-            used = np.array(sorted(used, key=lambda code: (totals[spelled[code]], spelled[code].swapcase())))
-        names = {place[code]: spelled[code] for code in used}
-        return Labels(look_up(place, codes), tuple(names[at] for at in range(len(places))))
+        return merged(self.stored_labels(column), keep)
 
     def periods(self, column: str, *, are_days: bool = False) -> Labels:
         """Labels in the one spelling that periods and dates have here. Several may then be the same."""

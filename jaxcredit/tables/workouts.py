@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, did_you_mean, listing
 from jaxcredit.tables.dates import Days, months_between, read_days
+from jaxcredit.tables.labels import Labels, look_up
 from jaxcredit.tables.reader import Columns, TableLike, open_table
-from jaxcredit.tables.table import Labels, Table, look_up
+from jaxcredit.tables.table import Table
 from jaxcredit.tables.text import plain_name
 
 OUTCOMES = ("cured", "liquidated_no_loss", "liquidated_loss", "open")

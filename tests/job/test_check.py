@@ -74,7 +74,15 @@ def test_files_are_checked_though_the_history_cannot_be_read(bank, tmp_path):
     assert "no such file" in jc.check(tmp_path / "gone.toml").faults[0].lower()
 
 
-JOB = '[defaults]\nfile = "data/bâle.csv"\n[lgd]\nvalue = 0.5\n[book]\nfile = "data/book.csv"\n[variants.Up]\nlgd.value = 0.6\n'
+JOB = """[defaults]
+file = "data/bâle.csv"
+[lgd]
+value = 0.5
+[book]
+file = "data/book.csv"
+[variants.Up]
+lgd.value = 0.6
+"""
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,8 @@ def test_nothing_of_the_users_is_lost(tmp_path):
 
 
 def test_one_run_at_a_time_and_a_killed_one_frees_the_folder(tmp_path):
-    hold = "import sys, pathlib\nfrom jaxcredit.job.folder import claimed\nwith claimed(pathlib.Path(sys.argv[1])): input('held\\n')"
+    hold = "import sys, pathlib\nfrom jaxcredit.job.folder import claimed\n"
+    hold += "with claimed(pathlib.Path(sys.argv[1])): input('held\\n')"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", hold, tmp_path], **pipes) as other:
         assert other.stdout.readline() == b"held\n"

@@ -25,7 +25,7 @@ def results():
     yield jc.CureModel(by="kind").fit(jc.simulate_workouts(400).assign(kind=NAMES * 100))
     moves = {"from_rating": np.repeat(NAMES, 4), "to_rating": NAMES * 4, "count": 9}
     yield jc.MigrationModel().fit(moves)
-    yield jc.allocate(jc.simulate_returns(60, 4, blocks=1).set_axis(["period", *NAMES], axis=1), "equal")
+    yield jc.allocate(jc.simulate_returns(60, 4, blocks=1).set_axis(NAMES, axis=1), "equal")
 
 
 def test_pages_plots_and_the_terminal(bank, tmp_path, capsys):

@@ -15,12 +15,14 @@ from jaxcredit.tables.returns import read_returns
 
 SEEDS = [
     b"year,rating,at_risk,defaults\n2001,A,100,1\n2002,A,90,0\n2003,A,80,2\nTotal,,270,3\n",
-    b'Title\r\n\r\nid;obligor;rating;exposure;lgd;pd\r\n01;x;A;"1.234,5 \x80";45%;0,01\r\n02;x;A;(7);NA;\r\nSource: us',
+    b'Title\r\n\r\nid;obligor;rating;exposure;lgd;pd\r\n01;x;A;"1.234,5 \x80";45%;0,01\r\n'
+    b"02;x;A;(7);NA;\r\nSource: us",
     b"date,a,b\nTransform:,1,5\n1/31/2009,0.01,-0.02\n2/28/2009,0.03,.\n3/31/2009,1e-2,0\n",
     b"period\tloss\texposure\nQ1 2009\t$1,200\t3,000.5\nMar-09\t0\t1\n39903\t2\t3\nSubtotal\t2\t3\n",
     "lgd\n0,5\n0,25\n".encode("utf-16"),
 ]
-JOB = b"""[defaults]\ncorrelation = 0.1\n[lgd]\nvalue = 0.5\n[book]\nfile = "book.csv"\nunits = {pd = "percent"}
+JOB = b"""[defaults]\ncorrelation = 0.1\n[lgd]\nvalue = 0.5\n[book]\nfile = "book.csv"
+units = {pd = "percent"}
 [simulation]\nlevels = [0.9]\n[variants.a]\nlgd.file = "b"\nlgd.model = "recovery"\nworkouts.file = "w"\n"""
 
 

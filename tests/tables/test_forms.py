@@ -96,10 +96,10 @@ KINDS = {
     ),
     "workouts": (
         text(
-            outcome=["cured", "open", "liquidated_loss", "liquidated_no_loss"] * 10,
+            outcome=["open", "cured", "liquidated_loss", "liquidated_no_loss"] * 10,
             default_date=some_days("2019-01-01"),
-            end_date=np.where(np.arange(40) % 4 == 1, "", some_days("2021-01-01")),
-            provision=RANDOM.uniform(0, 9000, 40).round(),
+            end_date=np.where(np.arange(40) % 4 == 0, "", some_days("2021-01-01")),
+            provision=RANDOM.uniform(0, 9000, 40).round(2),
         ),
         lambda source: prepare_cure(jc.CureModel(as_of="2023-06-30"), source, None, ()),
     ),

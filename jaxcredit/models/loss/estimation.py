@@ -22,8 +22,8 @@ from jaxcredit.models.loss.settings import Simulation
 from jaxcredit.models.loss.yardsticks import concentration_of, irb_of
 from jaxcredit.models.results import status_of
 from jaxcredit.tables.book import Book
+from jaxcredit.tables.labels import Labels
 from jaxcredit.tables.macro import Scenario
-from jaxcredit.tables.table import Labels
 
 _FEWEST_TAIL_SCENARIOS = 100
 _TERM_YEARS = 5
