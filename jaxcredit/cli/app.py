@@ -10,6 +10,7 @@ import typer
 from typer import Argument, Option
 
 import jaxcredit
+from jaxcredit.cli import cluster
 from jaxcredit.cli.allocation import allocate, backtest
 from jaxcredit.cli.cure import cure
 from jaxcredit.cli.downturn import downturn
@@ -18,7 +19,7 @@ from jaxcredit.cli.frailty import frailty
 from jaxcredit.cli.migration import migration
 from jaxcredit.cli.nowcast import nowcast
 from jaxcredit.cli.recovery import recovery
-from jaxcredit.cli.running import BAD_INPUT, finish
+from jaxcredit.cli.running import BAD_INPUT, NOT_CONVERGED, finish
 from jaxcredit.cli.startup import start_jax
 from jaxcredit.cli.terminal import Notes, say, tell
 from jaxcredit.errors import InputError
@@ -59,7 +60,8 @@ def _overview(
 ) -> None:
     """A loan book's loss distribution, how sure it is, and which loans cause it.
 
-    Start with `jaxcredit demo`. Exit codes: 0 done, 2 bad input, 3 a fit did not converge.
+    Start with `jaxcredit demo`. Exit codes: 0 done, 2 bad input, 3 a fit did not converge, 4 a process
+    was lost.
     """
 
 
@@ -83,12 +85,42 @@ def demo(
     finish(result, out, flags)
 
 
-def run(job: JobFile, out: Out = None, seed: JobSeed = None, *, flags: RunFlags) -> None:
+def run(
+    job: JobFile,
+    out: Out = None,
+    seed: JobSeed = None,
+    resume: Annotated[
+        bool, Option("--resume", help="Go on from the checkpoint in the output folder.")
+    ] = False,
+    *,
+    flags: RunFlags,
+    team: cluster.ClusterFlags,
+) -> None:
     """The main job: fit the models, and simulate the book's loss."""
+    if team.asked:
+        team.check()
+        cluster.watch()
     start_jax(flags.devices)
-    finish(
-        jaxcredit.run(job, out=out, seed=seed, devices=flags.devices, progress=not flags.quiet), out, flags
-    )
+    from jaxcredit.inference.team import LostProcessError
+
+    first = not (team.asked and cluster.join(team))
+    shown = first and not flags.quiet
+    try:
+        result = jaxcredit.run(
+            job,
+            out=out,
+            seed=seed,
+            devices=flags.devices,
+            progress=shown,
+            resume=resume,
+            distributed=team.asked,
+        )
+    except LostProcessError as error:
+        cluster.stop(str(error))
+    if first:
+        finish(result, out, flags)
+    elif result.status != "converged":
+        raise typer.Exit(NOT_CONVERGED)
 
 
 def check(job: JobFile, json: Json = False) -> None:

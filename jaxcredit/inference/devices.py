@@ -15,8 +15,8 @@ from jaxcredit.kernels.arrays import Array
 
 
 def device_mesh(devices: int | None = None) -> Mesh:
-    """The first `devices` devices, or all that JAX finds."""
-    found = jax.devices()
+    """The first `devices` devices, or all that this process has."""
+    found = jax.local_devices()
     if devices is not None and not 1 <= devices <= len(found):
         raise InputError(
             f"devices is {devices}, but JAX has {len(found)}. Ask for 1 to {len(found)}; or, on a "

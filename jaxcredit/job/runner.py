@@ -7,6 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
+import jaxcredit
+from jaxcredit.errors import InputError
+from jaxcredit.inference.team import joining
+from jaxcredit.job.checkpoints import Checkpoints
 from jaxcredit.job.fitting import Fitter
 from jaxcredit.job.folder import Writer
 from jaxcredit.job.inputs import InputReader, Inputs
@@ -20,6 +24,7 @@ from jaxcredit.models.loss.estimation import estimate_loss
 from jaxcredit.models.loss.job_result import FITS, JobResult
 from jaxcredit.models.loss.lgd import LgdModel
 from jaxcredit.models.loss.migration import for_history
+from jaxcredit.models.loss.sampling import Resources
 from jaxcredit.models.loss.setting import Models
 from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.models.results import status_of
@@ -34,6 +39,8 @@ def run(
     seed: int | None = None,
     devices: int | None = None,
     progress: bool = False,
+    resume: bool = False,
+    distributed: bool = False,
 ) -> JobResult:
     """Run a job file.
 
@@ -41,14 +48,19 @@ def run(
         job: The path of the TOML file.
         out: A folder for the report, the results and the saved fits. By default nothing is written.
         seed: Replaces the seed of the job's [simulation].
-        devices: How many of JAX's devices to use; by default, all.
+        devices: How many of this process's devices to use; by default, all.
         progress: Whether to show progress bars.
+        resume: Whether to go on from the checkpoint that an unfinished run left in `out`.
+        distributed: Whether to share the scenarios among the processes of `jax.distributed`, each of which
+            must make this call. All get the result, and the first writes it.
     """
-    with recording("run", devices, progress) as record:
-        return _run(Path(job), None if out is None else Path(out), seed, record)
+    if resume and out is None:
+        raise InputError("A run is resumed from its output folder. Give the same out (--out DIR) as before.")
+    with joining(distributed) as team, recording("run", devices, progress, team) as record:
+        return _run(Path(job), None if out is None or team.rank else Path(out), seed, resume, record)
 
 
-def _run(path: Path, out: Path | None, seed: int | None, record: Record) -> JobResult:
+def _run(path: Path, out: Path | None, seed: int | None, resume: bool, record: Record) -> JobResult:
     written, variants = read_job(path, seed)
     reader = InputReader(path.parent)
     with record.step("Reading the inputs"):
@@ -58,10 +70,15 @@ def _run(path: Path, out: Path | None, seed: int | None, record: Record) -> JobR
                 varied[name] = reader.read(variant)
     reused = [reader.files[part.fit] for _, part in written if isinstance(part, ModelSection) and part.fit]
     record.claim(out, _FILES, [path, *reader.files.values()], reused)
+    files = {"the job file": path, **reader.files}
+    about = {name: record.inputs.get(file) for name, file in files.items()}
+    about |= {"the seed": str(written.simulation.options.seed), "the version": jaxcredit.__version__}
+    record.team.agree(repr(about), "their inputs, seeds or versions", "Give all the same.")
+    journal = Checkpoints(out, about, resume) if out else None
 
     fitter = Fitter(record)
-    base = _evaluate(inputs, "Simulating", record, fitter)
-    results = {name: _evaluate(each, f"Variant {name}", record, fitter) for name, each in varied.items()}
+    base = _evaluate(inputs, "Simulating", fitter, journal)
+    results = {name: _evaluate(each, f"Variant {name}", fitter, journal) for name, each in varied.items()}
     links = [each.lgd for each in (written, *variants.values())]
     idle = {lgd.correlation for lgd in links} - {
         None,
@@ -78,20 +95,23 @@ def _run(path: Path, out: Path | None, seed: int | None, record: Record) -> JobR
         variants=results,
     )
     write_outputs(result, _writers(result), record, written.settings() | {"variants": written.variants})
+    if journal:
+        journal.clear()
     return result
 
 
-def _evaluate(inputs: Inputs, label: str, record: Record, fitter: Fitter) -> JobResult:
-    job, simulation = inputs.job, inputs.job.simulation.options
+def _evaluate(inputs: Inputs, label: str, fitter: Fitter, journal: Checkpoints | None) -> JobResult:
+    job, simulation, record = inputs.job, inputs.job.simulation.options, fitter.record
     # The matrix comes first, since it may still be refused.
     migration = fitter.migration(inputs)
     moving = for_history(migration, inputs.history, inputs.scales) if migration and inputs.history else None
     frailty, lgd, cure = fitter.frailty(inputs), fitter.lgd(inputs), fitter.cure(inputs)
-    with record.step(label, simulation.scenarios) as advance:
+    with record.step(label, simulation.total) as advance:
         models = Models(
             frailty, LgdModel(lgd, job.lgd.link, job.lgd.correlation), cure, moving, job.defaults.correlation
         )
-        loss = estimate_loss(inputs.book, models, inputs.scenario, simulation, record.mesh, advance)
+        resources = Resources(record.mesh, advance, record.team, journal)
+        loss = estimate_loss(inputs.book, models, inputs.scenario, simulation, resources)
     downturn = lgd if isinstance(lgd, DownturnFit) else None
     result = JobResult(
         status=loss.status,
@@ -115,6 +135,7 @@ def _variant_warnings(base: JobResult, variants: dict[str, JobResult]) -> Iterat
 def _writers(result: JobResult) -> dict[str, Writer]:
     loss = result.loss
     losses = {"loss": loss.losses, "conditional_mean": loss.conditional_means}
+    losses |= {} if loss.weights is None else {"weight": loss.weights}
     return {
         "contributions.parquet": lambda path: loss.contributions.to_parquet(path, index=False),
         "losses.parquet": lambda path: pd.DataFrame(losses).to_parquet(

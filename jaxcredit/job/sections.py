@@ -200,7 +200,6 @@ class BookSection(TableSection):
 
 class SimulationSection(Section):
     options_of = Simulation
-    importance_sampling: Literal[False] = False
 
     @model_validator(mode="after")
     def _check_options(self) -> Self:

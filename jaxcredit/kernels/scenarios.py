@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtri
+from jax.scipy.special import logsumexp, ndtri
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int, UInt32
 
@@ -24,8 +24,10 @@ from jaxcredit.kernels.threefry import threefry
 __all__ = [
     "Cells",
     "Cycle",
+    "Tilt",
     "draw_regimes",
     "draw_shocks",
+    "draw_tilted",
     "factor_paths",
     "horizon_pd",
     "migrating_pd",
@@ -58,6 +60,14 @@ class Cells(NamedTuple):
     loading: Float[Array, "*draw cell factor"]
 
 
+class Tilt(NamedTuple):
+    """A mixture of laws to draw scenarios from. Each shifts the shocks, and multiplies the draws' weights."""
+
+    shares: Float[Array, " law"]
+    shifts: Float[Array, "law period factor"]
+    log_multiples: Float[Array, "law draw"]
+
+
 @partial(jax.jit, static_argnames=("horizon", "factors"))
 def draw_shocks(
     key: UInt32[Array, " 2"],
@@ -72,6 +82,25 @@ def draw_shocks(
     cumulative = jnp.cumsum(weights)
     draw = jnp.searchsorted(cumulative, uniforms[0] * cumulative[-1])
     return draw, ndtri(uniforms[1:]).reshape(horizon, factors, -1).mT
+
+
+@jax.jit
+def draw_tilted(
+    key: UInt32[Array, " 2"],
+    scenarios: UInt32[Array, " scenario"],
+    weights: Float[Array, " draw"],
+    tilt: Tilt,
+) -> tuple[Int[Array, " scenario"], Float[Array, "period scenario factor"], Float[Array, " scenario"]]:
+    """`draw_shocks` from the tilt, and each scenario's likelihood ratio of the model to the whole mixture."""
+    scaled = tilt.log_multiples - logsumexp(tilt.log_multiples, 1, weights / weights.sum(), keepdims=True)
+    joint = (tilt.shares[:, None] * weights * jnp.exp(scaled)).ravel()
+    pair, shocks = draw_shocks(key, scenarios, joint, *tilt.shifts.shape[1:])
+    law, draw = jnp.divmod(pair, len(weights))
+    shocks = shocks + tilt.shifts[law].swapaxes(0, 1)
+    shifted = (
+        jnp.einsum("lpf,psf->ls", tilt.shifts, shocks) - jnp.sum(tilt.shifts**2, axis=(1, 2))[:, None] / 2
+    )
+    return draw, shocks, tilt.shares.sum() / (tilt.shares @ jnp.exp(scaled[:, draw] + shifted))
 
 
 @jax.jit

@@ -9,19 +9,25 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import check_between
 from jaxcredit.inference.precision import double_precision
-from jaxcredit.kernels.risk import TailRisk, tail_risk
+from jaxcredit.kernels.risk import TailRisk, tail_risk, tail_weights
 from jaxcredit.models.results import Estimate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Distribution:
-    """Each scenario's loss, and its mean given the scenario's factors."""
+    """Each scenario's loss, and its mean given the scenario's factors.
+
+    With importance sampling, a scenario's probability is its entry in `weights` over the number of scenarios.
+    """
 
     losses: NDArray
     conditional_means: NDArray
+    weights: NDArray | None = None
 
     def __post_init__(self) -> None:
-        self.losses.flags.writeable = self.conditional_means.flags.writeable = False
+        for column in (self.losses, self.conditional_means, self.weights):
+            if column is not None:
+                column.flags.writeable = False
 
     @property
     def scenarios(self) -> int:
@@ -31,7 +37,9 @@ class Distribution:
     def expected(self) -> Estimate:
         """The expected loss: the mean of the conditional means, which is sharper than that of the losses."""
         means = self.conditional_means
-        return Estimate(means.mean(), means.std(ddof=1) / len(means) ** 0.5)
+        mean = np.average(means, weights=self.weights)
+        influence = means if self.weights is None else self.weights * (means - mean) / self.weights.mean()
+        return Estimate(mean, influence.std(ddof=1) / len(means) ** 0.5)
 
     def var(self, level: float) -> Estimate:
         """Value at risk: the smallest loss whose CDF reaches `level`."""
@@ -51,9 +59,24 @@ class Distribution:
     @double_precision
     def _risk(self, level: float) -> TailRisk:
         check_between("A level", level, 0, 1, ends=False)
-        return jax.device_get(tail_risk(*self._sorted, float(level)))
+        losses, means, weights = self._sorted
+        return jax.device_get(tail_risk(losses, means, float(level), weights))
+
+    @double_precision
+    def _tail_weights(self, level: float) -> NDArray:
+        return np.asarray(tail_weights(self.losses, self._risk(level).var, level, self.weights))
+
+    def _tail_size(self, level: float) -> float:
+        """How many scenarios lie beyond the level; with weights, as many equal ones as they are worth."""
+        if self.weights is None:
+            return self.scenarios * (1 - level)
+        return float(1 / np.sum(self._tail_weights(level) ** 2))
 
     @cached_property
-    def _sorted(self) -> tuple[NDArray, NDArray]:
+    def _sorted(self) -> tuple[NDArray, NDArray, NDArray | None]:
         order = np.argsort(self.losses, kind="stable")
-        return self.losses[order], self.conditional_means[order]
+        return (
+            self.losses[order],
+            self.conditional_means[order],
+            None if self.weights is None else self.weights[order],
+        )

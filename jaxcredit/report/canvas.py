@@ -55,7 +55,14 @@ def time_axis(axes: Axes, timeline: Timeline, most: int = 7) -> None:
     axes.set_xticks(places, [timeline.label(place) for place in places])
 
 
-def exceedance(loss: Distribution) -> tuple[np.ndarray, np.ndarray]:
+def exceedance(loss: Distribution, rarest: float = 1e-5) -> tuple[np.ndarray, np.ndarray]:
     """Out to the tenth worst scenario: past it the curve is noise."""
     beyond = np.unique(np.geomspace(min(10, loss.scenarios - 1), loss.scenarios, 300).round().astype(int))
-    return np.sort(loss.losses)[-beyond], beyond / loss.scenarios
+    losses, _, weights = loss._sorted
+    if weights is None:
+        return losses[-beyond], beyond / loss.scenarios
+    # The worst are now far rarer than any level, and would take up the whole axis.
+    chances = np.cumsum(weights[::-1]) / loss.scenarios
+    places = np.searchsorted(chances, np.geomspace(max(chances[beyond[0]], rarest), min(chances[-1], 1), 300))
+    places = np.unique(np.minimum(places, loss.scenarios - 1))
+    return losses[::-1][places], chances[places]

@@ -126,12 +126,17 @@ def _loss_histogram(axes: Axes, loss: LossResult) -> None:
     if len(gaps) and (step := np.median(gaps)) > top / 2000 and np.mean(np.abs(gaps / step - 1) < 0.01) > 0.5:
         width = step * np.ceil(top / 80 / step)
         edges = np.arange(-step / 2, top + width, width)
-    axes.stairs(np.histogram(loss.losses, edges)[0] / loss.scenarios, edges, fill=True, color=PALE)
+    axes.stairs(
+        np.histogram(loss.losses, edges, weights=loss.weights)[0] / loss.scenarios,
+        edges,
+        fill=True,
+        color=PALE,
+    )
     for (name, value), (colour, dashes) in zip(
         marks.items(), ((NAVY, "-"), (RED, "--"), (RED, "-")), strict=True
     ):
         axes.axvline(value, color=colour, linestyle=dashes, linewidth=1.3, label=name)
-    axes.set(title="Share of scenarios", xlabel="Loss", xlim=(edges[0], top))
+    axes.set(title="Probability", xlabel="Loss", xlim=(edges[0], top))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.legend(loc="upper center", frameon=True, edgecolor="none", framealpha=0.9)
 

@@ -256,6 +256,8 @@ def calls():
         (partial(risk.tail_risk, level=0.9), ramp, ramp),
         (partial(risk.tail_weights, level=0.9), ramp, ramp[44]),
         (partial(scenarios.draw_shocks, horizon=2, factors=2), key, numbers, full(4)),
+        (scenarios.draw_tilted, key, numbers, full(4), scenarios.Tilt(full(2), full(2, 3, 2), full(2, 4))),
+        (lambda *given: risk.tail_risk(*given[:2], 0.9, given[2]), ramp, ramp, ramp),
         (scenarios.factor_paths, cycle._replace(guide=guide), numbers, full(3, 4, 2)),
         (scenarios.of_draws, scenarios.Cells(full(4, 3), full(4, 3, 2)), numbers),
         (scenarios.term_structure, cells, full(3, 4, 2)),

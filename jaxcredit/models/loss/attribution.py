@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from jaxcredit.kernels.loss import LgdMixtures
-from jaxcredit.kernels.risk import TailRisk, tail_weights
+from jaxcredit.kernels.risk import TailRisk
 from jaxcredit.models.distribution import Distribution
 from jaxcredit.models.loss.engine import Engine
 from jaxcredit.models.loss.portfolio import Portfolio
@@ -20,6 +20,7 @@ from jaxcredit.models.loss.portfolio import Portfolio
 _LARGE = 0.1  # of ES − VaR: an obligor this size shifts the tail by its own default
 _MOST_LARGE = 1000
 SAMPLE = 2048
+_FEWEST_REPLAYED, _REPLAYED_SHARE = 2048, 1 / 32
 
 
 class Parts(NamedTuple):
@@ -90,19 +91,29 @@ class BandAttribution:
         return shares @ self.parts.mean.ravel(), np.linalg.norm(errors, axis=1)
 
 
-def amounts_at_risk(portfolio: Portfolio) -> NDArray:
-    """In each LGD regime, what a scenario's PDs multiply to give its mean loss."""
+def amounts_at_risk(portfolio: Portfolio, *, squared: bool = False) -> NDArray:
+    """In each LGD regime, what a scenario's PDs multiply to give its mean loss; or about its variance."""
+    means, obligor = portfolio.means, portfolio.obligor
+    if squared:
+        means = np.stack([each * np.bincount(obligor, each)[obligor] for each in means])
     if portfolio.weights is not None:
-        return portfolio.means @ portfolio.weights
-    cell = portfolio.obligor_cell[portfolio.obligor]
-    return np.stack([np.bincount(cell, amounts, len(portfolio.cells)) for amounts in portfolio.means])
+        return means @ portfolio.weights
+    cell = portfolio.obligor_cell[obligor]
+    return np.stack([np.bincount(cell, amounts, len(portfolio.cells)) for amounts in means])
+
+
+def by_regime(pd: NDArray, recession: NDArray, amounts: NDArray) -> NDArray:
+    """Each scenario's PDs times the amounts. BLAS would wake threads that compete with the devices."""
+    usual, worse = (np.einsum("sc,c->s", pd, each) for each in amounts)
+    return (1 - recession) * usual + recession * worse
 
 
 def expected_loss(
-    portfolio: Portfolio, mean: NDArray, sample: NDArray, scenarios: int
+    portfolio: Portfolio, mean: NDArray, sample: NDArray, weights: NDArray, scenarios: int
 ) -> Attribution | BandAttribution:
-    """A cell's parts are its PD × each LGD regime's chance. `sample` has those of some scenarios."""
-    parts = Parts(mean, (sample - sample.mean(axis=0)) / np.sqrt((len(sample) - 1) * scenarios))
+    """A cell's parts are its PD × each LGD regime's chance. `sample` and `weights` are of some scenarios."""
+    influence = (sample - np.average(sample, 0, weights)) * (weights / weights.mean())[:, None, None]
+    parts = Parts(mean, influence / np.sqrt((len(sample) - 1) * scenarios))
     if portfolio.weights is not None:
         return BandAttribution(portfolio.weights, portfolio.means, parts)
     return Attribution(portfolio.obligor_cell[portfolio.obligor], portfolio.means, parts)
@@ -117,11 +128,10 @@ def shortfall(
     recession: NDArray,
 ) -> Attribution:
     """Replay the tail. A large obligor keeps its own loss; a cell's others share theirs by `expected`."""
-    cells, losses, risk = len(portfolio.cells), distribution.losses, distribution._risk(level)
-    drawn = portfolio.at_stake
+    cells, risk = len(portfolio.cells), distribution._risk(level)
+    drawn, weights = portfolio.at_stake, distribution._tail_weights(level)
     if isinstance(portfolio.table, LgdMixtures) or portfolio.weights is not None:
         # Loans differ in their laws, and most of all in the regime that the tail is mostly in.
-        weights = np.asarray(tail_weights(losses, risk.var, level))
         share = float(weights @ recession)
         expected = np.maximum([1 - share, share] @ portfolio.means, 0)
         drawn = np.maximum(expected - portfolio.fixed, 0)
@@ -138,7 +148,7 @@ def shortfall(
         totals = np.bincount(group, claims, groups)
         return claims / np.where(totals > 0, totals, 1)[group]
 
-    parts = _tail_parts(engine, losses, risk, level, obligor_group, groups)
+    parts = _tail_parts(engine, distribution, level, weights, obligor_group, groups)
     return Attribution(group, np.stack([shares(drawn), shares(portfolio.fixed)]), parts)
 
 
@@ -148,10 +158,10 @@ def _large_obligors(size: NDArray, threshold: float) -> NDArray:
 
 
 def _tail_parts(
-    engine: Engine, losses: NDArray, risk: TailRisk, level: float, group: NDArray, groups: int
+    engine: Engine, distribution: Distribution, level: float, weights: NDArray, group: NDArray, groups: int
 ) -> Parts:
-    weights = np.asarray(tail_weights(losses, risk.var, level))
-    numbers = np.flatnonzero((weights > 0) & (losses > 0))
+    losses, risk = distribution.losses, distribution._risk(level)
+    numbers, claims = _to_replay(distribution, weights)
     if not len(numbers):
         return Parts(np.zeros((2, groups)), np.zeros((1, 2, groups)))
     mean, sample, done = np.zeros((2, groups)), [], 0
@@ -162,27 +172,43 @@ def _tail_parts(
             raise RuntimeError("The replayed tail differs from the simulated one. This is a bug.")
         # The first pass summed in float32. Rescaling removes its rounding, so that totals agree.
         parts *= (losses[chosen] / parts.sum(axis=(1, 2)))[:, None, None]
-        mean += np.tensordot(weights[chosen], parts, 1)
+        mean += np.tensordot(claims[done : done + len(parts)], parts, 1)
         sample.append(parts[-done % stride :: stride].copy())
         done += len(parts)
 
-    sampled = weights[numbers[::stride]]
-    sampled = sampled * weights[numbers].sum() / sampled.sum()
-    return Parts(mean, _tail_errors(np.concatenate(sample), sampled, mean, risk, level, len(losses)))
+    ratios = np.ones(len(losses)) if distribution.weights is None else distribution.weights
+    whole = ratios / (len(losses) * (1 - level))  # what a scenario would weigh if it did not tie
+    squares = claims * np.maximum(claims, whole[numbers])
+    sampled = squares[::stride] * squares.sum() / squares[::stride].sum()
+    lossless = float(np.sum(weights * whole, where=losses == 0))
+    return Parts(mean, _tail_errors(np.concatenate(sample), np.append(sampled, lossless), mean, risk))
 
 
-def _tail_errors(
-    rows: NDArray, weights: NDArray, mean: NDArray, risk: TailRisk, level: float, scenarios: int
-) -> NDArray:
-    """The spread within the tail, and that from where the tail begins.
+def _to_replay(distribution: Distribution, weights: NDArray) -> tuple[NDArray, NDArray]:
+    """Scenarios of the tail, and what each stands for in it.
 
-    The second needs each group's mean loss at VaR, which a line fitted through the tail gives. For
-    the whole book the two add up to exactly the variance of ES.
+    Importance sampling puts a third of all scenarios there. Of those a systematic sample is taken, in order
+    of loss, with chances in proportion to their weights.
     """
-    # The last row stands for the tail's scenarios without a loss, which are not replayed.
-    deviations = np.concatenate([rows, np.zeros_like(rows[:1])]) - mean
-    within = np.sqrt([*weights, max(1 - weights.sum(), 0)])[:, None, None] * deviations
+    losses = distribution.losses
+    numbers = np.flatnonzero((weights > 0) & (losses > 0))
+    most = max(_FEWEST_REPLAYED, _REPLAYED_SHARE * len(losses))
+    if distribution.weights is None or len(numbers) <= most:
+        return numbers, weights[numbers]
+    numbers = numbers[np.argsort(losses[numbers], kind="stable")]
+    chances = np.minimum(most * weights[numbers] / weights[numbers].sum(), 1)
+    taken = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
+    numbers, claims = numbers[taken], weights[numbers[taken]] / chances[taken]
+    return numbers, claims * (weights @ losses) / (claims @ losses[numbers])
+
+
+def _tail_errors(rows: NDArray, squares: NDArray, mean: NDArray, risk: TailRisk) -> NDArray:
+    """A line through the tail gives each group's part of the error of ES. The rest is its spread about that.
+
+    `squares` are the rows' squared weights. The last stands for the scenarios that have no loss.
+    """
+    within = np.sqrt(squares)[:, None, None] * (np.concatenate([rows, np.zeros_like(rows[:1])]) - mean)
     total = within.sum(axis=(1, 2))
-    slope = np.tensordot(total, within, 1) / (total @ total or 1)
-    beginning = level**0.5 * slope * float(risk.es - risk.var)
-    return np.concatenate([within, [beginning]]) / np.sqrt(scenarios * (1 - level))
+    level = np.linalg.norm(total) <= 1e-9 * np.sqrt(squares.sum()) * mean.sum()
+    slope = mean / mean.sum() if level else np.tensordot(total, within, 1) / (total @ total)
+    return np.concatenate([within - total[:, None, None] * slope, [slope * float(risk.es_se)]])

@@ -14,8 +14,10 @@ from jaxcredit.kernels.loss import Scenarios
 from jaxcredit.kernels.scenarios import (
     Cells,
     Cycle,
+    Tilt,
     draw_regimes,
     draw_shocks,
+    draw_tilted,
     factor_paths,
     horizon_pd,
     migrating_pd,
@@ -68,10 +70,16 @@ class Economy(NamedTuple):
     whole_scenarios: bool = False
 
     def width(self, horizon: int) -> int:
-        """About how many numbers a scenario of bands takes to draw."""
+        """About how many numbers a scenario takes to draw."""
+        shocks = horizon * self.cycle.today.shape[1]
         if isinstance(self.cells, Logistic):
-            return math.prod(self.cells.shifts.shape[-2:]) * max(horizon, len(self.cells.matrix))
-        return self.cells.curves.pd.size if isinstance(self.cells, Threshold) else 1
+            return max(shocks, math.prod(self.cells.shifts.shape[-2:]) * max(horizon, len(self.cells.matrix)))
+        return max(
+            shocks,
+            self.cells.curves.pd.size
+            if isinstance(self.cells, Threshold)
+            else self.cells.intercept.shape[-1],
+        )
 
 
 def build_market(data: Data, outlook: Outlook, horizon: int, share: float, correlation: float) -> Market:
@@ -94,17 +102,28 @@ def _market_rates(cells: Cells, shares: NDArray, cycle: Cycle, horizon: int) -> 
     return np.concatenate([_market_rate(*placed, *block) for block in blocks])
 
 
-def draw_scenarios(key: Array, number: Array, live: int, economy: Economy, horizon: int) -> Scenarios:
-    """The numbered scenarios. Those after the first `live` are padding, in which nobody defaults.
+def draw_scenarios(
+    key: Array, number: Array, live: int, economy: Economy, horizon: int, tilt: Tilt | None = None
+) -> tuple[Scenarios, Array | None]:
+    """The numbered scenarios, and their weights. In those after the first `live`, nobody defaults.
 
-    It is in three programs, so that variants compile only the part in which they differ.
+    It is in several programs, so that variants compile only the part in which they differ.
     """
+    cycle, weights = economy.cycle, None
+    if tilt is None:
+        draw, shocks = draw_shocks(key, number, cycle.weights, horizon, cycle.today.shape[1])
+    else:
+        draw, shocks, weights = draw_tilted(key, number, cycle.weights, tilt)
+    pd, recession = conditions_of(economy, draw, shocks, live)
+    regimes = draw_regimes(key, number, recession) if economy.whole_scenarios else recession
+    return Scenarios(number, pd, regimes), weights
+
+
+def conditions_of(economy: Economy, draw: Array, shocks: Array, live: int) -> tuple[Array, Array]:
+    """Each scenario's PDs, and its chance of a recession."""
     cycle, cells, market = economy[:3]
-    draw, shocks = draw_shocks(key, number, cycle.weights, horizon, cycle.today.shape[1])
     recession = (
-        _recession(market, cycle, draw, shocks)
-        if isinstance(market, Market)
-        else np.full(len(number), market)
+        _recession(market, cycle, draw, shocks) if isinstance(market, Market) else np.full(len(draw), market)
     )
     if isinstance(cells, Threshold):
         scores, linked = _severities(cells.market, cells.probit, cycle, draw, shocks)
@@ -113,9 +132,7 @@ def draw_scenarios(key: Array, number: Array, live: int, economy: Economy, horiz
         pd = logistic_curves(cells, cycle, draw, shocks, live)
     else:
         pd = _live_pd(cells, cycle, draw, shocks, live, economy.migrating)
-    return Scenarios(
-        number, pd, draw_regimes(key, number, recession) if economy.whole_scenarios else recession
-    )
+    return pd, recession
 
 
 def market_severities(market: Market, cycle: Cycle, horizon: int) -> NDArray:

@@ -1,5 +1,6 @@
 """Scenarios run in blocks, on every device. Memory is the book, a block, and two numbers a scenario."""
 
+import hashlib
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -13,13 +14,15 @@ from numpy.typing import NDArray
 
 from jaxcredit.inference.devices import collect, on_each, spread
 from jaxcredit.inference.shapes import pad_rows, padded_size
+from jaxcredit.inference.team import Team
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.loss import Scenarios, group_losses, scenario_losses
+from jaxcredit.kernels.scenarios import Tilt
 from jaxcredit.models.loss.conditions import Economy, draw_scenarios
 from jaxcredit.models.loss.portfolio import Portfolio
 
-BLOCK = 8192
-_REPLAY_BLOCK, _BLOCK_NUMBERS = 1024, 2**22
+BLOCK, GPU_BLOCK = 8192, 65536
+_REPLAY_BLOCK, _NUMBERS_A_SCENARIO = 1024, 512
 
 
 class Block(NamedTuple):
@@ -28,29 +31,51 @@ class Block(NamedTuple):
     losses: NDArray  # (scenario,)
     pd: NDArray  # (scenario, cell), or the curves flattened
     recession: NDArray  # (scenario,)
+    weights: NDArray | None
 
 
 @dataclass(frozen=True, eq=False)
 class Engine:
+    """Every process draws all of a block's scenarios, and the defaults of its own share."""
+
     mesh: Mesh
+    team: Team
     path_key: NDArray
     economy: Economy
     horizon: int
     book: tuple  # the kernel's key, obligors and LGD table, on every device
     unit: float
-    block: int  # scenarios at a time, which changes no loss
+    block: int  # scenarios at a time
+    tilt: Tilt | None = None
 
-    def blocks(self, scenarios: int) -> Iterator[Block]:
-        """The first `scenarios` scenarios."""
+    @property
+    def fingerprint(self) -> str:
+        """Of all that decides the losses."""
+        digest = hashlib.sha256(
+            repr((self.horizon, self.unit, self.block, self.mesh.devices[0].platform)).encode()
+        )
+        for leaf in jax.tree.leaves((self.path_key, self.economy, self.book, self.tilt)):
+            digest.update(np.ascontiguousarray(leaf).data)
+        return digest.hexdigest()
 
-        def launch(first: int) -> tuple[int, Scenarios, Array]:
-            number = np.arange(first, min(first + self.block, scenarios))
-            drawn = self._draw(number)
-            return len(number), drawn, spread_losses(self.mesh, drawn, self.book)
+    def blocks(self, start: int, stop: int, known: int, kept: NDArray) -> Iterator[Block]:
+        """These scenarios. The first process has `kept` the losses of the first `known`."""
 
-        for size, drawn, losses in _one_ahead(launch, range(0, scenarios, self.block)):
+        def launch(first: int) -> tuple:
+            number = np.arange(first, min(first + self.block, stop))
+            drawn, weights = self._draw(number)
+            running = (
+                None if number[-1] < known else spread_losses(self.mesh, self.team.hand(drawn), self.book)
+            )
+            return first, len(number), drawn, weights, running
+
+        for first, size, drawn, weights, running in _one_ahead(launch, range(start, stop, self.block)):
+            if running is None:
+                losses = self.team.from_first(kept[first : first + size])
+            else:
+                losses = self.team.joined(collect(running, self.team.share(size))) * self.unit
             pd, recession = np.asarray(drawn.pd)[:size].reshape(size, -1), np.asarray(drawn.recession)[:size]
-            yield Block(collect(losses, size) * self.unit, pd, recession)
+            yield Block(losses, pd, recession, None if weights is None else np.asarray(weights)[:size])
 
     def replay(self, numbers: NDArray, group: NDArray, groups: int) -> Iterator[NDArray]:
         """The losses of these scenarios, in blocks of (scenario, drawn or fixed part, group)."""
@@ -60,32 +85,37 @@ class Engine:
         for first in range(0, len(numbers), rows):
             number = numbers[first : first + rows]
             # Drawn by the same program as before, so that no PD differs in its last bit.
-            drawn = Scenarios(*(np.asarray(column)[:rows] for column in self._draw(number)))
-            losses = _spread_groups(self.mesh, drawn, (*self.book, group), width)
-            yield collect(losses, len(number))[:, :, :groups] * self.unit
+            drawn = Scenarios(*(np.asarray(column)[:rows] for column in self._draw(number)[0]))
+            running = _spread_groups(self.mesh, self.team.hand(drawn), (*self.book, group), width)
+            yield self.team.joined(collect(running, self.team.share(len(number)))[:, :, :groups]) * self.unit
 
     def weighted_pd(self, weights: NDArray) -> NDArray:
         """The sum over the scenarios of their flattened PDs, each times its weight."""
         numbers = np.flatnonzero(weights)
         parts = np.split(numbers, range(self.block, len(numbers), self.block))
+        pds = (np.asarray(self._draw(each)[0].pd)[: len(each)] for each in parts)
         return np.sum(
-            [
-                np.tensordot(weights[each], np.asarray(self._draw(each).pd)[: len(each)], 1).ravel()
-                for each in parts
-            ],
-            axis=0,
+            [np.tensordot(weights[each], pd, 1).ravel() for each, pd in zip(parts, pds, strict=True)], axis=0
         )
 
-    def _draw(self, number: NDArray) -> Scenarios:
+    def _draw(self, number: NDArray) -> tuple[Scenarios, Array | None]:
         padded = pad_rows(number.astype(np.uint32), self.block)
-        return draw_scenarios(self.path_key, padded, len(number), self.economy, self.horizon)
+        return draw_scenarios(self.path_key, padded, len(number), self.economy, self.horizon, self.tilt)
 
 
-def build_engine(mesh: Mesh, portfolio: Portfolio, economy: Economy, horizon: int, seed: int) -> Engine:
+def build_engine(
+    mesh: Mesh, team: Team, portfolio: Portfolio, economy: Economy, horizon: int, seed: int
+) -> Engine:
     path_key, default_key = np.random.SeedSequence(seed).generate_state(4).reshape(2, 2)
     book = on_each(mesh, (default_key, portfolio.packed, portfolio.table))
-    block = int(np.clip(_BLOCK_NUMBERS >> (economy.width(horizon) - 1).bit_length(), 256, BLOCK))
-    return Engine(mesh, path_key, jax.device_put(economy), horizon, book, portfolio.unit, block)
+    block = block_size(mesh.devices[0].platform, economy.width(horizon))
+    return Engine(mesh, team, path_key, jax.device_put(economy), horizon, book, portfolio.unit, block)
+
+
+def block_size(platform: str, width: int) -> int:
+    """For scenarios of `width` numbers. The number of devices must not change it."""
+    most = BLOCK if platform == "cpu" else GPU_BLOCK
+    return int(np.clip(most * _NUMBERS_A_SCENARIO >> (width - 1).bit_length(), 256, most))
 
 
 @partial(jax.jit, static_argnames="mesh")

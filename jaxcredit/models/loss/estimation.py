@@ -1,31 +1,27 @@
 """A simulation from start to end, on inputs that have been checked."""
 
-from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jax.sharding import Mesh
-from numpy.typing import NDArray
 
 from jaxcredit.inference.precision import double_precision
-from jaxcredit.models.distribution import Distribution
 from jaxcredit.models.frailty.fit import data_of, outlook_of
 from jaxcredit.models.frailty.forecast import pd_by_rating
 from jaxcredit.models.loss import attribution, tables
-from jaxcredit.models.loss.attribution import Attribution, BandAttribution
 from jaxcredit.models.loss.defaulted import value_defaulted
-from jaxcredit.models.loss.engine import Engine, build_engine
-from jaxcredit.models.loss.portfolio import Portfolio
+from jaxcredit.models.loss.engine import build_engine
 from jaxcredit.models.loss.result import LossResult
+from jaxcredit.models.loss.sampling import Resources, doubts, sample
 from jaxcredit.models.loss.setting import Models, Setting, build_setting
 from jaxcredit.models.loss.settings import Simulation
+from jaxcredit.models.loss.tilting import aim
 from jaxcredit.models.loss.yardsticks import concentration_of, irb_of
 from jaxcredit.models.results import status_of
 from jaxcredit.tables.book import Book
 from jaxcredit.tables.labels import Labels
 from jaxcredit.tables.macro import Scenario
 
-_FEWEST_TAIL_SCENARIOS = 100
 _TERM_YEARS = 5
 
 
@@ -35,16 +31,18 @@ def estimate_loss(
     models: Models,
     scenario: Scenario,
     simulation: Simulation,
-    mesh: Mesh,
-    advance: Callable[[int], None],
+    resources: Resources,
 ) -> LossResult:
     fit, lgd, migration = models.frailty, models.lgd, models.migration
     setting = build_setting(book, models, scenario, simulation)
     horizon, portfolio, owner = setting.horizon, setting.portfolio, setting.standing.owner
-    engine = build_engine(mesh, portfolio, setting.economy, horizon if fit else 1, simulation.seed)
+    level, steps = simulation.levels[-1], horizon if fit else 1
+    engine = build_engine(resources.mesh, resources.team, portfolio, setting.economy, steps, simulation.seed)
+    if simulation.importance_sampling:
+        engine = replace(engine, tilt=aim(setting.economy, portfolio, steps, level, engine.block))
 
-    distribution, expected, regimes = _simulate(engine, portfolio, int(simulation.scenarios), advance)
-    level, by_loan = simulation.levels[-1], expected.by_loan()
+    distribution, expected, regimes = sample(engine, portfolio, simulation, resources)
+    by_loan = expected.by_loan()
     shortfall = attribution.shortfall(portfolio, engine, distribution, level, by_loan[0], regimes)
     in_tail, exposure = shortfall.by_loan(), book.exposure[portfolio.rows]
 
@@ -66,6 +64,7 @@ def estimate_loss(
     return LossResult(
         distribution.losses,
         distribution.conditional_means,
+        distribution.weights,
         status=status_of(not failed),
         warnings=(
             *reasons,
@@ -77,11 +76,12 @@ def estimate_loss(
             *[idle] * (migration is not None and horizon == 1),
             *book.warnings,
             *unreleased,
-            *_thin_tails(simulation),
+            *doubts(distribution, simulation),
         ),
         levels=tuple(simulation.levels),
         horizon=horizon,
         period_length=models.timeline.unit,
+        precision=simulation.precision,
         seed=int(simulation.seed),
         link=lgd.link,
         correlation=setting.correlation,
@@ -126,40 +126,3 @@ def _term_structure(models: Models, setting: Setting, parameters: str) -> pd.Dat
         term,
         matrix,
     )
-
-
-def _simulate(
-    engine: Engine, portfolio: Portfolio, scenarios: int, advance: Callable[[int], None]
-) -> tuple[Distribution, Attribution | BandAttribution, NDArray]:
-    """The losses, the expected loss by loan, and each scenario's probability of a recession LGD."""
-    at_risk = attribution.amounts_at_risk(portfolio)
-    losses: list[NDArray] = []
-    means, recessions, totals = [], [], np.zeros(at_risk.shape)
-    for block in engine.blocks(scenarios):
-        regimes = np.stack([1 - block.recession, block.recession])
-        if not losses:
-            sample = regimes.T[:, :, None] * block.pd[:, None]
-        losses.append(block.losses)
-        recessions.append(block.recession.astype(np.float32))
-        # einsum, because BLAS would wake threads that then compete with the devices.
-        means.append(
-            sum(
-                each * np.einsum("sc,c->s", block.pd, amounts)
-                for each, amounts in zip(regimes, at_risk, strict=True)
-            )
-        )
-        totals += [np.einsum("s,sc->c", each, block.pd) for each in regimes]
-        advance(len(block.losses))
-    expected = attribution.expected_loss(portfolio, totals / scenarios, sample, scenarios)
-    return Distribution(np.concatenate(losses), np.concatenate(means)), expected, np.concatenate(recessions)
-
-
-def _thin_tails(simulation: Simulation) -> Iterator[str]:
-    for level in simulation.levels:
-        needed = round(_FEWEST_TAIL_SCENARIOS / (1 - level))
-        if simulation.scenarios < needed:
-            yield (
-                f"{simulation.scenarios:,} scenarios cannot support the level {level}: only "
-                f"{simulation.scenarios * (1 - level):.3g} lie beyond it, so its VaR, its ES and their "
-                f"errors are unreliable. Use at least {needed:,}."
-            )

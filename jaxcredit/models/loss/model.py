@@ -15,10 +15,11 @@ from jaxcredit.models.loss.estimation import estimate_loss
 from jaxcredit.models.loss.lgd import LgdModel, LgdSource, check_static_link
 from jaxcredit.models.loss.migration import for_history, rating_scales
 from jaxcredit.models.loss.result import LossResult
+from jaxcredit.models.loss.sampling import Resources
 from jaxcredit.models.loss.setting import Models
 from jaxcredit.models.loss.settings import (
     LEVELS,
-    SCENARIOS,
+    MAX_SCENARIOS,
     AssetCorrelation,
     Simulation,
     check_asset_correlation,
@@ -38,7 +39,10 @@ def simulate_loss(
     pd_fit: FrailtyFit | None,
     lgd: LgdSource,
     *,
-    scenarios: int = SCENARIOS,
+    scenarios: int | None = None,
+    importance_sampling: bool = False,
+    precision: float | None = None,
+    max_scenarios: int = MAX_SCENARIOS,
     horizon: int | None = None,
     levels: Sequence[float] = LEVELS,
     link: str = "independent",
@@ -69,7 +73,10 @@ def simulate_loss(
         pd_fit: The fitted credit cycle; or None, with an `asset_correlation` and the book's own PDs.
         lgd: A fitted LGD model, a law, or one LGD for every loan without its own. A RecoveryFit
             needs its covariates in the book.
-        scenarios: How many to simulate. More leave the earlier ones unchanged.
+        scenarios: How many to simulate: by default 100,000. More leave the earlier ones unchanged.
+        importance_sampling: Whether to draw more bad years, and weight them. It sharpens the tail.
+        precision: Simulate until ES at the highest level has this relative standard error, such as 0.01.
+            `scenarios` is then the least number, and `max_scenarios` the most.
         horizon: In periods of the default history; by default, one year of them.
         levels: The levels to report. Contributions to ES are at the highest.
         link: How LGD moves with defaults: "independent", "downturn" or "cycle".
@@ -117,7 +124,15 @@ def simulate_loss(
     if correlation is not None and link != "cycle":
         raise InputError(f"correlation has no effect with link {link!r}. Use link='cycle', or leave it out.")
     simulation = Simulation(
-        scenarios=scenarios, horizon=horizon, levels=levels, seed=seed, parameters=parameters, start=start
+        scenarios=scenarios,
+        horizon=horizon,
+        levels=levels,
+        seed=seed,
+        parameters=parameters,
+        start=start,
+        importance_sampling=importance_sampling,
+        precision=precision,
+        max_scenarios=max_scenarios,
     )
     data, mesh = data_of(pd_fit) if pd_fit else None, device_mesh(devices)
     if data is None:
@@ -149,6 +164,6 @@ def simulate_loss(
         future = read_scenario(scenario, data.macro)
     if parameters == "uncertain" and pd_fit and pd_fit.posterior is None:
         pd_fit = sample_posterior(pd_fit, devices=devices, progress=progress)
-    with progress_bar("Simulating", scenarios, progress) as advance:
+    with progress_bar("Simulating", simulation.total, progress) as advance:
         models = Models(pd_fit, model, cure, moving, asset_correlation)
-        return estimate_loss(loans, models, future, simulation, mesh, advance)
+        return estimate_loss(loans, models, future, simulation, Resources(mesh, advance))

@@ -21,6 +21,8 @@ class LossResult(Result, Distribution):
 
     Attributes:
         losses, conditional_means: Each scenario's loss, and its mean given the scenario's factors.
+        weights: With importance sampling, each scenario's likelihood ratio; otherwise None. The `losses` are
+            then mostly bad years, and mean nothing without them.
         correlation: That of the link "cycle". It has a standard error if it was estimated.
         downturn_probability: The chance that a scenario's LGDs are a downturn's, before any macro scenario;
             None unless the LGD model has a cycle.
@@ -45,6 +47,7 @@ class LossResult(Result, Distribution):
     levels: tuple[float, ...]
     horizon: int
     period_length: str
+    precision: float | None
     seed: int
     link: str
     correlation: Estimate | None
@@ -68,6 +71,10 @@ class LossResult(Result, Distribution):
     term_structure: pd.DataFrame
     migration_matrix: pd.DataFrame | None
 
+    @property
+    def importance_sampling(self) -> bool:
+        return self.weights is not None
+
     def summary(self) -> pd.DataFrame:
         """The expected loss, and VaR, ES and capital at each level."""
         figures = {"Expected loss": self.expected}
@@ -84,6 +91,8 @@ class LossResult(Result, Distribution):
     def _figures(self) -> dict[str, Any]:
         settings = (
             "scenarios",
+            "importance_sampling",
+            "precision",
             "horizon",
             "period_length",
             "seed",

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 
-from jaxcredit.errors import InputError, check_between, check_choice, check_seed, check_whole
+from jaxcredit.errors import InputError, check_between, check_choice, check_flag, check_seed, check_whole
 from jaxcredit.models.frailty.forecast import STARTS
 from jaxcredit.tables.periods import Timeline
 
-SCENARIOS = 100_000
+SCENARIOS, MAX_SCENARIOS = 100_000, 100_000_000
 LEVELS = (0.99, 0.999)
 LINKS = ("independent", "downturn", "cycle")
 
@@ -19,15 +19,27 @@ AssetCorrelation = float | str | Mapping[str, float] | None
 class Simulation:
     """The arguments of `simulate_loss` of the same names."""
 
-    scenarios: int = SCENARIOS
+    scenarios: int | None = None
     horizon: int | None = None
     levels: Sequence[float] = LEVELS
     seed: int = 0
     parameters: str = "fitted"
     start: str = "today"
+    importance_sampling: bool = False
+    precision: float | None = None
+    max_scenarios: int = MAX_SCENARIOS
 
     def __post_init__(self) -> None:
-        check_whole("scenarios", self.scenarios, 2, 100_000_000)
+        check_whole("max_scenarios", self.max_scenarios, 2, MAX_SCENARIOS)
+        check_flag("importance_sampling", self.importance_sampling)
+        if self.precision is not None:
+            check_between("precision", self.precision, 0, 0.5, ends=False)
+        elif self.max_scenarios != MAX_SCENARIOS:
+            raise InputError("max_scenarios has no effect without precision. Give that, or scenarios.")
+        elif self.scenarios is None:
+            object.__setattr__(self, "scenarios", SCENARIOS)
+        if self.scenarios is not None:
+            check_whole("scenarios", self.scenarios, 2, self.max_scenarios)
         if self.horizon is not None:
             check_whole("horizon", self.horizon, 1, 600)
         levels = list(self.levels) if isinstance(self.levels, Iterable) else [self.levels]
@@ -39,6 +51,15 @@ class Simulation:
         check_seed(self.seed)
         check_choice("parameters", self.parameters, ("fitted", "uncertain"))
         check_choice("start", self.start, STARTS)
+
+    @property
+    def fewest(self) -> int:
+        return int(self.scenarios or 2)
+
+    @property
+    def total(self) -> int | None:
+        """The number of scenarios, if it is known beforehand."""
+        return None if self.precision else self.fewest
 
     def periods(self, timeline: Timeline) -> int:
         """The horizon, which by default is a year."""

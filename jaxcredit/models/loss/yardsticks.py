@@ -120,7 +120,7 @@ def concentration_of(
     distribution: Distribution, level: float, owner: NDArray, exposure: NDArray, es: NDArray
 ) -> Concentration:
     means, total = distribution.conditional_means, distribution.es(level) or np.nan
-    granular, sizes = Distribution(means, means).es(level), np.bincount(owner, exposure)
+    granular, sizes = Distribution(means, means, distribution.weights).es(level), np.bincount(owner, exposure)
     largest = np.argpartition(sizes, -LARGEST)[-LARGEST:] if len(sizes) > LARGEST else np.arange(len(sizes))
     return Concentration(
         granular,

@@ -1,0 +1,102 @@
+"""Joining other processes, and saying so when one is lost."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+from dataclasses import dataclass
+from typing import Annotated, NoReturn
+
+from typer import Option
+
+from jaxcredit.cli.terminal import say
+from jaxcredit.errors import InputError, check_choice
+
+LOST_PROCESS = 4
+
+_DETECTORS = {"slurm": "slurm", "mpi": "ompi", "mpi4py": "mpi4py"}
+_LOST = (
+    "Another process of this run was lost, or never joined, so this one stops. The earlier outputs are "
+    "untouched. Start all again, with --resume to keep the scenarios done."
+)
+
+
+@dataclass(frozen=True)
+class ClusterFlags:
+    coordinator: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="To share the scenarios: the address of process 0.")
+    ] = None
+    processes: Annotated[int | None, Option(metavar="N", min=1, max=256, help="How many share them.")] = None
+    rank: Annotated[
+        int | None, Option(metavar="K", min=0, help="This one's number, from 0. That one writes.")
+    ] = None
+    cluster: Annotated[
+        str | None, Option(metavar="slurm|mpi|mpi4py", help="Take those three from the launcher.")
+    ] = None
+    timeout: Annotated[
+        int, Option(metavar="SECONDS", min=2, help="How long to wait for a process to join, or to show life.")
+    ] = 60
+
+    @property
+    def asked(self) -> bool:
+        return any(each is not None for each in (self.coordinator, self.processes, self.rank, self.cluster))
+
+    def check(self) -> None:
+        if self.cluster is not None:
+            check_choice("--cluster", self.cluster, _DETECTORS)
+        elif None in (self.coordinator, self.processes, self.rank):
+            raise InputError("Give all of --coordinator, --processes and --rank; or --cluster.")
+        if self.processes is not None and (self.rank or 0) >= self.processes:
+            raise InputError(f"--rank is {self.rank}, but {self.processes} processes are numbered from 0.")
+        host, _, port = (self.coordinator or "host:1").rpartition(":")
+        if not (host and port.isdecimal() and 0 < int(port) < 65536):
+            raise InputError(
+                f"--coordinator is {self.coordinator!r}, but must be HOST:PORT, such as node1:4100."
+            )
+
+
+def watch() -> None:
+    """Go on in a child. On losing a process JAX aborts, and only a parent is then left to explain."""
+    if not hasattr(os, "fork"):
+        return
+    alive, held = os.pipe()
+    if child := os.fork():
+        signal.signal(signal.SIGINT, lambda *_: os.kill(child, signal.SIGINT))
+        code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        if code == -signal.SIGABRT:
+            stop(_LOST)
+        os._exit(code if code >= 0 else 128 - code)
+    os.close(held)
+    threading.Thread(target=lambda: os.read(alive, 1) or os._exit(LOST_PROCESS), daemon=True).start()
+
+
+def join(flags: ClusterFlags) -> int:
+    """This process's rank."""
+    import jax
+
+    jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
+    logging.getLogger("jax._src.clusters.cluster").disabled = True
+    local = (flags.coordinator or "").startswith(("localhost:", "127.", "[::1]:"))
+    try:
+        jax.distributed.initialize(
+            flags.coordinator,
+            flags.processes,
+            flags.rank,
+            cluster_detection_method=_DETECTORS.get(flags.cluster or "", "deactivate"),
+            initialization_timeout=flags.timeout,
+            heartbeat_timeout_seconds=flags.timeout,
+            shutdown_timeout_seconds=flags.timeout,
+            coordinator_bind_address=flags.coordinator if local else None,
+        )
+    except (ValueError, KeyError, ImportError) as error:
+        raise InputError(
+            f"--cluster {flags.cluster} finds no such launch here ({error}). Start it with srun or mpirun, or give "
+            "--coordinator, --processes and --rank."
+        ) from None
+    return jax.process_index()
+
+
+def stop(reason: str) -> NoReturn:
+    say(f"Error: {reason}", "red")
+    sys.exit(LOST_PROCESS)

@@ -1,0 +1,110 @@
+"""The losses of a run so far, kept in its output folder until it ends.
+
+A scenario's loss depends on its number alone, so these are all that a later run needs. Each version of the
+job's inputs has a folder, and each simulation a file in it: blocks, each with its length and a checksum.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+import struct
+import time
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError, listing
+from jaxcredit.job.folder import write_files, writing_to
+from jaxcredit.tables.audit import LOG
+
+FOLDER = ".jaxcredit-checkpoint"
+
+_HEAD, _SYNC_SECONDS = struct.Struct("<II"), 10
+_AFRESH = "Leave out --resume to start afresh."
+
+
+@dataclass
+class Checkpoints:
+    folder: Path
+    about: dict[str, Any]  # the hash of each input, the seed and the versions
+    resume: bool
+    _simulations: int = 0
+    _file: Path = Path()
+    _held: int = 0
+    _synced: float = 0
+
+    def __post_init__(self) -> None:
+        self.folder /= FOLDER
+        earlier = sorted(self.folder.glob("*/about.json"), key=lambda path: path.stat().st_mtime)
+        if not self.resume:
+            if earlier:
+                LOG.warning("An unfinished run left a checkpoint here, which --resume would continue.")
+        elif not earlier:
+            LOG.warning(
+                "There is no checkpoint in %s, so the run starts from the beginning.", self.folder.parent
+            )
+        elif not (self._own / "about.json").exists():
+            raise InputError(f"The run cannot be resumed: {self._changes(earlier[-1])}. {_AFRESH}")
+
+    def begin(self, fingerprint: str) -> NDArray:
+        self._simulations += 1
+        self._file = self._own / f"{self._simulations}-{fingerprint}"
+        if self.resume and not self._file.exists() and any(self._own.glob(f"{self._simulations}-*")):
+            raise InputError(
+                "The run cannot be resumed: the models came out differently, as they can on another kind of "
+                f"machine. {_AFRESH}"
+            )
+        write_files(self._own, {"about.json": lambda path: path.write_text(json.dumps(self.about))})
+        with writing_to(self.folder):
+            kept = self._restore()
+        self._held, self._synced = len(kept), time.monotonic()
+        if self.resume and len(kept):
+            LOG.warning("Resuming after %s scenarios.", f"{len(kept):,}")
+        return kept if self.resume else kept[:0]
+
+    def add(self, first: int, losses: NDArray) -> None:
+        if not len(new := losses[max(self._held - first, 0) :]):
+            return
+        content = new.astype("<f8").tobytes()
+        with writing_to(self.folder), self._file.open("ab") as file:
+            file.write(_HEAD.pack(len(content), zlib.crc32(content)) + content)
+            if time.monotonic() > self._synced + _SYNC_SECONDS:
+                file.flush()
+                os.fsync(file.fileno())
+                self._synced = time.monotonic()
+        self._held += len(new)
+
+    def clear(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    @property
+    def _own(self) -> Path:
+        return self.folder / hashlib.sha256(json.dumps(self.about, sort_keys=True).encode()).hexdigest()[:16]
+
+    def _restore(self) -> NDArray:
+        """The blocks up to the first that a kill has torn, which is cut off."""
+        blocks, end = [b""], 0
+        with self._file.open("a+b") as file:
+            total = file.seek(0, os.SEEK_END)
+            file.seek(0)
+            while len(head := file.read(_HEAD.size)) == _HEAD.size:
+                size, checksum = _HEAD.unpack(head)
+                if not 0 < size <= total - file.tell() or zlib.crc32(content := file.read(size)) != checksum:
+                    break
+                blocks.append(content)
+                end = file.tell()
+            file.truncate(end)
+        return np.frombuffer(b"".join(blocks), "<f8")
+
+    def _changes(self, earlier: Path) -> str:
+        try:
+            then = dict(json.loads(earlier.read_bytes()))
+        except (OSError, ValueError, TypeError):
+            return "its checkpoint is damaged"
+        changed = [name for name in self.about | then if self.about.get(name) != then.get(name)]
+        return f"{listing(changed)} changed since its checkpoint"

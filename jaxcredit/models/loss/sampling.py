@@ -1,0 +1,136 @@
+"""The run of scenarios: how many there are, who shares them, and what is kept of them meanwhile."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jax.sharding import Mesh
+from numpy.typing import NDArray
+
+from jaxcredit.inference.shapes import padded_size
+from jaxcredit.inference.team import Team
+from jaxcredit.models.distribution import Distribution
+from jaxcredit.models.loss import attribution
+from jaxcredit.models.loss.attribution import Attribution, BandAttribution
+from jaxcredit.models.loss.engine import BLOCK, Block, Engine
+from jaxcredit.models.loss.portfolio import Portfolio
+from jaxcredit.models.loss.settings import Simulation
+
+_FEWEST_TAIL_SCENARIOS = 100
+_MARGIN, _FASTEST_GROWTH = 1.1, 16
+
+
+class Journal(Protocol):
+    """Keeps the losses as they come, so that a later run need not simulate them."""
+
+    def begin(self, fingerprint: str) -> NDArray:
+        """The losses that are kept already, of the simulation that now begins."""
+
+    def add(self, first: int, losses: NDArray) -> None: ...
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a simulation runs on. None of it changes a loss."""
+
+    mesh: Mesh
+    advance: Callable[[int], None]
+    team: Team = field(default_factory=Team)
+    journal: Journal | None = None
+
+
+class Sampled(NamedTuple):
+    distribution: Distribution
+    expected: Attribution | BandAttribution
+    recession: NDArray  # each scenario's probability of a recession LGD
+
+
+def sample(engine: Engine, portfolio: Portfolio, simulation: Simulation, resources: Resources) -> Sampled:
+    team, journal, tally = resources.team, resources.journal, _Tally(attribution.amounts_at_risk(portfolio))
+    fingerprint = engine.fingerprint if journal or team.size > 1 else ""
+    remedy = "Machines of different kinds round differently: fit once, and name the saved fits in the job."
+    team.agree(fingerprint, "their fitted models", remedy)
+    kept = journal.begin(fingerprint) if journal else np.zeros(0)
+    known, done, goal = int(team.from_first(np.array([len(kept)]))[0]), 0, _first_size(simulation)
+    while done < goal:
+        for block in engine.blocks(done, goal, known, kept):
+            if journal:
+                journal.add(done, block.losses)
+            tally.add(block)
+            done += len(block.losses)
+            resources.advance(len(block.losses))
+        distribution = tally.distribution()
+        goal = _next_size(distribution, simulation)
+    expected = attribution.expected_loss(portfolio, tally.totals / tally.mass, *tally.sample, done)
+    return Sampled(distribution, expected, np.concatenate(tally.recessions))
+
+
+def doubts(distribution: Distribution, simulation: Simulation) -> Iterator[str]:
+    size = distribution.scenarios
+    for level in simulation.levels:
+        if (beyond := distribution._tail_size(level)) < _FEWEST_TAIL_SCENARIOS - 1e-6:
+            worth = "" if distribution.weights is None else ", counted by their weights"
+            yield (
+                f"{size:,} scenarios cannot support the level {level}: only {beyond:.3g} lie beyond it"
+                f"{worth}, so its VaR, its ES and their errors are unreliable. Use at least "
+                f"{round(size * _FEWEST_TAIL_SCENARIOS / beyond):,}."
+            )
+    if simulation.precision and (error := _relative_error(distribution, simulation)) > simulation.precision:
+        remedy = "" if simulation.importance_sampling else ", or set importance_sampling"
+        yield (
+            f"The precision {simulation.precision:g} was not reached: after {size:,} scenarios, the relative "
+            f"error of ES is {error:.3g}. Raise max_scenarios{remedy}."
+        )
+
+
+class _Tally:
+    def __init__(self, at_risk: NDArray) -> None:
+        self.at_risk, self.totals, self.mass = at_risk, np.zeros(at_risk.shape), 0.0
+        self.losses, self.means, self.weights, self.recessions = (list[NDArray]() for _ in range(4))
+
+    def add(self, block: Block) -> None:
+        regimes = np.stack([1 - block.recession, block.recession])
+        weights = np.ones(len(block.losses)) if block.weights is None else block.weights
+        if not self.losses:
+            self.sample = regimes.T[:BLOCK, :, None] * block.pd[:BLOCK, None], weights[:BLOCK]
+        self.losses.append(block.losses)
+        self.means.append(attribution.by_regime(block.pd, block.recession, self.at_risk))
+        self.weights += [] if block.weights is None else [weights]
+        self.recessions.append(block.recession.astype(np.float32))
+        self.totals += [np.einsum("s,sc->c", each * weights, block.pd) for each in regimes]
+        self.mass += weights.sum()
+
+    def distribution(self) -> Distribution:
+        weights = np.concatenate(self.weights) if self.weights else None
+        return Distribution(np.concatenate(self.losses), np.concatenate(self.means), weights)
+
+
+def _first_size(simulation: Simulation) -> int:
+    if simulation.precision is None:
+        return simulation.fewest
+    supported = 0 if simulation.importance_sampling else _FEWEST_TAIL_SCENARIOS / (1 - simulation.levels[-1])
+    return _rounded(max(simulation.fewest, supported), simulation)
+
+
+def _next_size(distribution: Distribution, simulation: Simulation) -> int:
+    """An error is believed only once each level's tail is supported."""
+    size = distribution.scenarios
+    if simulation.precision is None:
+        return size
+    factor = max(
+        (_relative_error(distribution, simulation) / simulation.precision) ** 2,
+        *(_FEWEST_TAIL_SCENARIOS / distribution._tail_size(level) for level in simulation.levels),
+    )
+    return size if factor <= 1 else _rounded(size * min(_MARGIN * factor, _FASTEST_GROWTH), simulation)
+
+
+def _rounded(size: float, simulation: Simulation) -> int:
+    """Whole blocks, in a few sizes that compile once."""
+    return min(BLOCK * padded_size(math.ceil(size / BLOCK), 1), simulation.max_scenarios)
+
+
+def _relative_error(distribution: Distribution, simulation: Simulation) -> float:
+    es = distribution.es(simulation.levels[-1])
+    return es.se / es if es else 0.0
