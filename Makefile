@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint coverage benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxcredit demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+coverage: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile --cov
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -17,6 +20,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 
 benchmarks: $(VENV)/.installed-dev
+	$(BIN)/pip install --quiet --editable '.[benchmarks]'
 	$(BIN)/python -m benchmarks
 
 $(BIN)/pip:

@@ -1,18 +1,21 @@
-"""Run the workloads, each in a process of its own: python -m benchmarks [NAME ...] [--json FILE]."""
+"""Run the workloads, each in a process of its own: python -m benchmarks [NAME ...] [--out DIR]."""
 
 import argparse
 import json
 import os
-import platform
 import subprocess
 import sys
-from importlib.metadata import version
 from pathlib import Path
 
+from benchmarks import results
+
+_FAILED = "FAILED"
 WORKLOADS = (
     "reading",
     "loss_kernel",
+    "importance",
     "loss_memory",
+    "large_book",
     "own_pds",
     "kalman",
     "beta_em",
@@ -44,24 +47,19 @@ STUDIES = (
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {WORKLOADS + STUDIES}; by default all but the studies")
-    parser.add_argument("--json", type=Path, help="also write the figures here")
+    parser.add_argument("--out", type=Path, default=Path("benchmark-results"), help="the folder to write to")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - {*WORKLOADS, *STUDIES}:
         parser.error(f"unknown workload {sorted(unknown)}")
 
-    machine = f"{platform.machine()}, {os.cpu_count()} cores, JAX {version('jax')}"
-    print(f"{machine}\n\n| Workload | Figure | Target | Detail |\n| --- | --- | --- | --- |")
-    rows = []
+    machine, rows = _run("hardware")[0], []
+    print(results.head(machine))
     for name in arguments.names or WORKLOADS:
         for row in _run(name):
-            verdict = "" if row["met"] is None else " (met)" if row["met"] else " (MISSED)"
-            print(
-                f"| {row['workload']} | {row['figure']} | {row['target']}{verdict} | {row['detail']} |",
-                flush=True,
-            )
-            rows.append(row)
-    if arguments.json:
-        arguments.json.write_text(json.dumps({"machine": machine, "rows": rows}, indent=2))
+            print(results.line(row), flush=True)
+            rows.append(row | {"name": name})
+        results.write(arguments.out, machine, rows)
+    sys.exit(any(row["figure"] == _FAILED for row in rows))
 
 
 def _run(name: str) -> list[dict]:
@@ -69,10 +67,18 @@ def _run(name: str) -> list[dict]:
     held_back = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     environment = {key: value for key, value in os.environ.items() if key not in held_back}
     environment.setdefault("JAX_NUM_CPU_DEVICES", str(os.cpu_count()))
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     command = [sys.executable, "-m", f"benchmarks.{name}"]
     root = Path(__file__).parent.parent
-    done = subprocess.run(command, env=environment, cwd=root, stdout=subprocess.PIPE, text=True, check=True)
-    return [json.loads(line) for line in done.stdout.splitlines()]
+    done = subprocess.run(command, env=environment, cwd=root, stdout=subprocess.PIPE, text=True, check=False)
+    failure = {
+        "workload": name,
+        "figure": _FAILED,
+        "target": "",
+        "met": None,
+        "detail": "see the error above",
+    }
+    return [json.loads(line) for line in done.stdout.splitlines()] + [failure] * bool(done.returncode)
 
 
 main()

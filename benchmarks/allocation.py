@@ -56,7 +56,9 @@ def target_problems(window: np.ndarray) -> None:
     )
     np.testing.assert_allclose(own, other, rtol=1e-6)
     note = f"objectives at most {np.max(own / other - 1):.0e} above theirs"
-    report_ratio("100 target problems on 48 assets, against cvxpy", ours, peer.seconds, 10, note)
+    report_ratio(
+        "100 target problems on 48 assets, against cvxpy", ours, peer.seconds, 10, note, (100, "problems")
+    )
 
 
 def long_only(returns: pd.DataFrame) -> None:
@@ -70,7 +72,12 @@ def long_only(returns: pd.DataFrame) -> None:
     np.testing.assert_allclose(ours.answer.returns["long_only"], peers[0].answer, atol=5e-4)
     best = min(each.seconds for each in peers)
     report_ratio(
-        "Long-only backtest of 246 windows, against skfolio", ours, best, 10, "ours includes the p-value"
+        "Long-only backtest of 246 windows, against skfolio",
+        ours,
+        best,
+        10,
+        "ours includes the p-value",
+        (246, "windows"),
     )
 
 

@@ -64,6 +64,18 @@ if __name__ == "__main__":
     np.testing.assert_allclose([ours.answer.loglik, unaccelerated.answer], peer.answer, rtol=0, atol=1e-3)
     title = f"Beta-mixture EM, {VALUES:,} values, against NumPy"
     report_ratio(
-        title, ours, peer.seconds, 3, f"{ours.answer.steps} accelerated steps against {steps} plain ones"
+        title,
+        ours,
+        peer.seconds,
+        3,
+        f"{ours.answer.steps} accelerated steps against {steps} plain ones",
+        (1, "starts"),
     )
-    report_ratio(f"{title}, without acceleration", unaccelerated, peer.seconds, None, f"{steps} steps each")
+    report_ratio(
+        f"{title}, without acceleration",
+        unaccelerated,
+        peer.seconds,
+        None,
+        f"{steps} steps each",
+        (1, "starts"),
+    )

@@ -34,7 +34,14 @@ def speed() -> None:
         ours.answer[0][["survival", "lower", "upper"]],
         np.column_stack([peer.answer.survival_function_, peer.answer.confidence_interval_]),
     )
-    report_ratio(f"All cure curves, {ROWS:,} workouts, against one of lifelines'", ours, peer.seconds, 3)
+    report_ratio(
+        f"All cure curves, {ROWS:,} workouts, against one of lifelines'",
+        ours,
+        peer.seconds,
+        3,
+        "",
+        (ROWS, "workouts"),
+    )
 
 
 def memory() -> None:

@@ -1,9 +1,10 @@
-"""The Hamilton filter against the models of statsmodels and hmmlearn, and against an inner loop."""
+"""The Hamilton filter against the models of statsmodels and hmmlearn, dynamax, and an inner loop."""
 
 from collections.abc import Callable
 
 import jax
 import numpy as np
+from dynamax.hidden_markov_model import hmm_filter
 from hmmlearn import _hmmc
 from hmmlearn.hmm import GaussianHMM
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
@@ -19,17 +20,24 @@ def log_densities(values: jax.Array) -> jax.Array:
     return jax.scipy.stats.norm.logpdf(values[..., None], MEANS)
 
 
-def logliks(densities: Callable, data: np.ndarray) -> Callable[[], np.ndarray]:
+def logliks(
+    densities: Callable, data: np.ndarray, filter: Callable = hamilton_filter, batch: int = 40
+) -> Callable[[], np.ndarray]:
     """A few series at a time stay in the processor's cache."""
 
     def each(initial: jax.Array, transition: jax.Array, data: jax.Array) -> jax.Array:
         def one(series: jax.Array) -> jax.Array:
-            return hamilton_filter(initial, transition, densities(series)).loglik
+            return filter(initial, transition, densities(series))[0]
 
-        return jax.lax.map(one, data, batch_size=40) if len(data) > 1 else one(data[0])
+        return jax.lax.map(one, data, batch_size=batch) if len(data) > 1 else one(data[0])
 
     function, placed = jax.jit(each), jax.device_put((INITIAL, TRANSITION, data))
     return lambda: function(*placed).block_until_ready()
+
+
+def dynamax(logs: np.ndarray, batch: int) -> Callable[[], float]:
+    run = logliks(lambda given: given, logs, hmm_filter, batch)
+    return lambda: np.asarray(run()).sum()
 
 
 def hmmlearn(implementation: str) -> GaussianHMM:
@@ -49,13 +57,17 @@ def compare(series: int, target: float) -> None:
     parameters, column, lengths = np.array([0.95, 0.1, *MEANS, 1]), values.reshape(-1, 1), [PERIODS] * series
     in_logs, scaled = hmmlearn("log"), hmmlearn("scaling")
     contests = {
-        "the faster of their models": {
+        "hmmlearn and statsmodels": {
             "ours": logliks(log_densities, values),
             "statsmodels": lambda: sum(each.loglike(parameters) for each in regressions),
             "hmmlearn in logs": lambda: in_logs.score(column, lengths),
             "hmmlearn, scaled": lambda: scaled.score(column, lengths),
         },
-        "a private inner loop, from log densities": {
+        "dynamax": {
+            "ours": logliks(lambda given: given, logs),
+            **{f"in batches of {size}": dynamax(logs, size) for size in {min(series, 40), series}},
+        },
+        "hmmlearn's private C loop": {
             "ours": logliks(lambda given: given, logs),
             "hmmlearn, scaled": lambda: sum(
                 _hmmc.forward_scaling(INITIAL, TRANSITION, np.exp(each))[0] for each in logs
@@ -71,8 +83,9 @@ def compare(series: int, target: float) -> None:
             f"Hamilton filter, {series:,} × {PERIODS:,} periods, against {title}",
             ours,
             timings[best].seconds,
-            target,
+            target if title == "hmmlearn and statsmodels" else 1,
             best,
+            (series, "series"),
         )
 
 

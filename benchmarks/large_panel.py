@@ -105,4 +105,5 @@ if __name__ == "__main__":
         theirs.seconds,
         20,
         note,
+        (1, "likelihoods"),
     )

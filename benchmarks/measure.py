@@ -23,6 +23,8 @@ def race(runners: Mapping[str, Callable[[], Any]], rounds: int, turn: float = 0)
 
     A quick runner is called again and again for `turn` seconds, so that it is timed with warm caches.
     """
+    if "jax" in sys.modules:
+        sys.modules["jax"].clear_caches()  # So that the first call shows the compiling.
     times: dict[str, list[float]] = {name: [] for name in runners}
     answers = {}
     for _ in range(rounds + 1):
@@ -55,18 +57,42 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float, float]:
     return answer, seconds - compiling, compiling
 
 
-def report(workload: str, figure: str, target: str = "", met: bool | None = None, detail: str = "") -> None:
+def report(
+    workload: str, figure: str, target: str = "", met: bool | None = None, detail: str = "", **more: Any
+) -> None:
     row = {"workload": workload, "figure": figure, "target": target, "detail": detail}
-    print(json.dumps(row | {"met": None if met is None else bool(met)}), flush=True)
+    print(json.dumps(row | {"met": None if met is None else bool(met)} | more), flush=True)
 
 
 def report_ratio(
-    workload: str, ours: Timing, peer_seconds: float, target: float | None, note: str = ""
+    workload: str,
+    ours: Timing,
+    peer_seconds: float,
+    target: float | None,
+    note: str = "",
+    work: tuple[float, str] | None = None,
 ) -> None:
+    """`work` is how much both did, and of what. Without it the other is no peer, but a run of our own."""
     ratio = peer_seconds / ours.seconds
     detail = f"{duration(ours.seconds)} against {duration(peer_seconds)}; compiling {ours.compiling:.1f} s"
     goal = ("", None) if target is None else (f"{target:g}×", ratio >= target)
-    report(workload, f"{ratio:.1f}×", *goal, f"{detail}; {note}" if note else detail)
+    figures = {"seconds": ours.seconds, "peer_seconds": peer_seconds, "compiling": ours.compiling}
+    if work:
+        # Both times grow with the work, and the peer is charged for no compiling of its own.
+        size = work[0] * ours.compiling / (peer_seconds - ours.seconds) if ratio > 1 else None
+        wins = "never" if size is None else f"{max(float(f'{size:.2g}'), 1):,.0f} {work[1]}"
+        figures |= {"ratio": ratio, "goal": target, "wins_from": wins}
+    report(workload, f"{ratio:.1f}×", *goal, f"{detail}; {note}" if note else detail, **figures)
+
+
+def report_draws(
+    workload: str, speed: float, peer_speed: float, compiling: float, target: float | None, note: str = ""
+) -> None:
+    """Of samplers, by their draws a second."""
+    ours = Timing(1000 / speed, 1000 / speed + compiling, None)
+    report_ratio(
+        workload, ours, 1000 / peer_speed, target, f"for 1,000 draws; {note}".rstrip("; "), (1000, "draws")
+    )
 
 
 def duration(seconds: float) -> str:

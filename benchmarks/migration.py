@@ -8,7 +8,7 @@ from numpyro.diagnostics import effective_sample_size
 from scipy.special import log_ndtr, ndtri_exp
 
 import jaxcredit as jc
-from benchmarks.measure import duration, race, report
+from benchmarks.measure import race, report_draws
 from jaxcredit.inference.chains import ChainSettings, run_chains
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.kernels.regression import GPrior, RegressionPosterior
@@ -76,16 +76,11 @@ def compare(classes: int, settings: ChainSettings, target: float | None) -> None
     error = draws["all"].std(axis=(0, 1)) * np.sqrt(1 / sizes["all"] + 1 / sizes["numpy"])
     assert np.all(np.abs(draws["all"].mean(axis=(0, 1)) - draws["numpy"].mean(axis=(0, 1))) < 4.5 * error)
     speed = {name: sizes[name].min() / timing.seconds for name, timing in timings.items()}
-    ratio = speed["all"] / speed["numpy"]
-    report(
-        f"Gibbs sampler, {classes} classes, {settings.chains} chains: least effective draws a second, "
-        "against NumPy",
-        f"{ratio:.1f}×",
-        *(("", None) if target is None else (f"{target}×", ratio >= target)),
-        f"{speed['all']:,.0f} against {speed['numpy']:,.0f}; {duration(timings['all'].seconds)} against "
-        f"{duration(timings['numpy'].seconds)}; on one device {speed['one'] / speed['numpy']:.1f}×; "
-        f"compiling {timings['all'].compiling:.1f} s",
+    workload = (
+        f"Migration sampler, {classes} classes, {settings.chains} chains, effective draws, against NumPy"
     )
+    note = f"on one device {speed['one'] / speed['numpy']:.1f}×"
+    report_draws(workload, speed["all"], speed["numpy"], timings["all"].compiling, target, note)
 
 
 if __name__ == "__main__":

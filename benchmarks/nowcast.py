@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from numpyro.diagnostics import effective_sample_size
 
 import jaxcredit as jc
-from benchmarks.measure import duration, peak_gigabytes, race, report, timed
+from benchmarks.measure import duration, peak_gigabytes, race, report, report_draws, timed
 from benchmarks.nowcast_peers import dense_sweeps, nuts
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.models.nowcast.problem import NowcastProblem, prepare_nowcast
@@ -64,14 +64,7 @@ def main() -> None:
         np.abs(dense.answer[100:, 2:].mean(axis=0) - slopes.mean(axis=(0, 1))) < 3 * slopes.std(axis=(0, 1))
     )
     speed, slow = chains * DRAWS / own.seconds, SWEEPS / dense.seconds
-    detail = f"{speed:.0f} against {slow:.0f} a second; compiling {own.compiling:.0f} s"
-    report(
-        "Nowcast draws, 800 periods, against a dense GP",
-        f"{speed / slow:.0f}×",
-        "40×",
-        speed >= 40 * slow,
-        detail,
-    )
+    report_draws("Nowcast, 800 periods, against a dense GP", speed, slow, own.compiling, 40)
 
     draws = tabled(found["coefficients"][:, :, 0], slopes, found["cov"], found["hidden"])
     sizes, rivals = effective_sample_size(draws), []
@@ -83,14 +76,7 @@ def main() -> None:
         assert np.all(np.abs(draws.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) < 4.5 * error)
         rivals.append(least.min() / seconds)
     speed = sizes.min() / (own.seconds * (1 - 200 / DRAWS))
-    detail = f"{speed:.0f} against {max(rivals):.1f} a second"
-    report(
-        "Least effective draws, against NUTS",
-        f"{speed / max(rivals):.1f}×",
-        "20×",
-        speed >= 20 * max(rivals),
-        detail,
-    )
+    report_draws("Nowcast, effective draws, against NUTS", speed, max(rivals), own.compiling, 20)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import jaxcredit as jc
-from benchmarks.measure import report, timed
+from benchmarks.measure import report_draws, timed
 from benchmarks.recovery_peers import algorithm_nine, nuts
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.models.recovery import sampler, starts
@@ -54,7 +54,8 @@ def compare(name: str, design: dict) -> None:
         records["transition"].diagonal(axis1=2, axis2=3),
     )
     own, rivals = sizes(ours), []
-    for dense in (False, True):
+    # With atoms, NUTS with a dense mass matrix is too slow to finish.
+    for dense in (False,) if design else (False, True):
         warm, draw = nuts(data, peak.model, mesh.size, WARMUP, DRAWS, dense)
         state, its_warming, _ = timed(warm)
         found, its_seconds, _ = timed(lambda draw=draw, state=state: draw(state))
@@ -76,17 +77,8 @@ def compare(name: str, design: dict) -> None:
         ("NUTS, warm-up counted", speeds[1], best[1], 2),
         ("Algorithm 9", speeds[0], slow, 200),
     ):
-        (bulk, tail), detail = (
-            speed / peer,
-            f"{speed[0]:.0f} against {peer[0]:.3g} a second; compiling {compiling:.0f} s",
-        )
-        report(
-            f"Recovery sampler, {name}, against {title}",
-            f"{bulk:.1f}×, tail {tail:.1f}×",
-            f"{goal}×",
-            bulk >= goal,
-            detail,
-        )
+        note = f"in the tails {speed[1] / peer[1]:.1f}×"
+        report_draws(f"Recovery sampler, {name}, against {title}", speed[0], peer[0], compiling, goal, note)
 
 
 if __name__ == "__main__":

@@ -91,8 +91,8 @@ def join(flags: ClusterFlags) -> int:
         )
     except (ValueError, KeyError, ImportError) as error:
         raise InputError(
-            f"--cluster {flags.cluster} finds no such launch here ({error}). Start it with srun or mpirun, or give "
-            "--coordinator, --processes and --rank."
+            f"--cluster {flags.cluster} finds no such launch here ({error}). Start it with srun or mpirun, "
+            "or give --coordinator, --processes and --rank."
         ) from None
     return jax.process_index()
 

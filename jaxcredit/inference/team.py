@@ -45,7 +45,9 @@ class Team:
             # All have now left the round before.
             self._store.key_value_delete(self._key(self._round - 1, self.rank))
         except jax.errors.JaxRuntimeError as error:
-            raise LostProcessError(f"The coordinator cannot be reached: {str(error)[:200]}") from None
+            raise LostProcessError(
+                f"Another process was lost, or cannot be reached: {str(error)[:200]!r}"
+            ) from None
         return found
 
     def from_first(self, values: NDArray) -> NDArray:

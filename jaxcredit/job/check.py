@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from jaxcredit.errors import InputError, inert
+from jaxcredit.errors import InputError, inert, listing
 from jaxcredit.job.inputs import InputReader, check_link, history_of
 from jaxcredit.job.sections import SECTIONS, SOURCES, Section, TableSection, lgd_section
 from jaxcredit.job.spec import Job, validate, varied
@@ -26,7 +26,7 @@ _STAND_INS = {"defaults": {"correlation": 0.1}, "lgd": {"value": 0.5}, "simulati
 
 @dataclass(frozen=True, repr=False)
 class CheckResult:
-    """For each of the `files`: sentences on how it was `read`, and the headings of its `columns`."""
+    """For each of the `files`: sentences on how it was `read`, its `columns`, and those `unused`."""
 
     files: dict[str, dict[str, Any]]
     warnings: tuple[str, ...]
@@ -48,6 +48,7 @@ class CheckResult:
                 for ours, yours in about["columns"].items()
             ]
             sentences = [*about["read"], *[f"Columns used: {', '.join(used)}."] * bool(used)]
+            sentences += [f"Not used: {listing(map(repr, about['unused']), 20)}."] * bool(about["unused"])
             lines += [name, *(f"  {sentence}" for sentence in sentences), ""]
         lines += [f"Warning: {warning}" for warning in self.warnings]
         lines += [f"Fault {number}: {fault}" for number, fault in enumerate(self.faults, 1)]
@@ -64,7 +65,7 @@ def check(job: str | os.PathLike) -> CheckResult:
         if (written := checker.attempt(lambda: read_toml(path))) is not None:
             checker.check_all(written, str(path))
     files = {
-        name: {"read": notes, "columns": audit.columns.get(name, {})}
+        name: {"read": notes, "columns": audit.columns.get(name, {}), "unused": _unused(audit, name)}
         for name, notes in audit.notes.items()
         if name != str(path) or name in audit.doubts
     }
@@ -118,7 +119,7 @@ class _Checker:
         message = str(error)
         earlier = [fault for name, each in self.audit.faults.items() if name in message for fault in each]
         if isinstance(error, CellError):
-            if error.column is not None and any(fault.column == error.column for fault in earlier):
+            if any(str(fault) == message or fault.column == (error.column or "") for fault in earlier):
                 return False
             self._add(message, "".join(f"\n  Also {other}" for other in error.others))
             self.audit.faults.setdefault(error.table, []).append(error)
@@ -221,6 +222,11 @@ class _Checker:
         table = open_table(self.reader.source(job.book), "loan book", None, job.book.columns, job.book.drop)
         names = list(filter(None, table.labels("rating").names)) if table.has("rating") else []
         return {"rating": names} if names else None
+
+
+def _unused(audit: Audit, name: str) -> list[str]:
+    used = set(audit.columns.get(name, {}).values())
+    return [] if name in audit.faults else [each for each in audit.headings.get(name, ()) if each not in used]
 
 
 def _kind(name: str, written: Any) -> type[Section]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.kernels.arrays import Array
 
-__all__ = ["Lanes", "cut_lanes"]
+__all__ = ["Lanes", "cut_lanes", "plan_lanes"]
 
 LANES_PER_TILE = 4
 
@@ -18,10 +18,11 @@ bounds the work when a cell's PD jumps far above the one that its lanes were cut
 
 _DEFAULTS_PER_LANE = 128
 _FEWEST_LANES = 16
+_POOLED_COST, _POOLED_TILES = 1.3, (1, 2, 4)  # a pooled lane's step, in those of a plain one
 
 
 class Lanes(NamedTuple):
-    """Runs of obligors, from `start` up to `end`, each within one cell."""
+    """Runs of obligors, from `start` up to `end`, each within one cell; or, if pooled, ending in it."""
 
     start: Int32[Array, "tile lane"]
     end: Int32[Array, "tile lane"]
@@ -43,7 +44,52 @@ def cut_lanes(cell_size: NDArray[np.integer], pd: NDArray[np.floating]) -> Lanes
     first, size = (np.cumsum(cell_size) - cell_size)[cell], cell_size[cell]
     start, end = (first + size * (piece + edge) // pieces[cell] for edge in (0, 1))
 
-    # A tile runs as long as its busiest lane, so like goes with like.
+    return _in_tiles(start, end, cell, pd)
+
+
+def plan_lanes(cell_size: NDArray[np.integer], pd: NDArray[np.floating]) -> tuple[Lanes, NDArray | None]:
+    """The quicker of `cut_lanes` and lanes that pool several cells; with those, each obligor's cell.
+
+    In a small book most cells have no default, and a lane for each would cost more than the defaults do.
+    Pooling pays only if the cells are in order of `pd`.
+    """
+    plain = cut_lanes(cell_size, pd)
+    if not 0 < cell_size.sum() <= MAX_LANE_LENGTH * LANES_PER_TILE or np.any(np.diff(pd) < 0):
+        return plain, None
+    cell = np.repeat(np.arange(len(cell_size), dtype=np.int32), cell_size)
+    pooled = min(
+        (_pooled(cell, pd, LANES_PER_TILE * tiles) for tiles in _POOLED_TILES),
+        key=lambda each: _steps(each, pd),
+    )
+    return (pooled, cell) if _POOLED_COST * _steps(pooled, pd) < _steps(plain, pd) else (plain, None)
+
+
+def _pooled(cell: NDArray, pd: NDArray, count: int) -> Lanes:
+    """At most `count` lanes, of which the busiest expects as few hits as can be."""
+
+    def edges(hits: float) -> list[int]:
+        found = [len(cell)]
+        while found[-1] and len(found) <= count:
+            length = min(hits / max(pd[cell[found[-1] - 1]], 1e-30), MAX_LANE_LENGTH)
+            found.append(max(found[-1] - max(int(length), 1), 0))
+        return found
+
+    low, high = 1e-6, float(MAX_LANE_LENGTH)
+    for _ in range(20):
+        middle = (low * high) ** 0.5
+        low, high = (middle, high) if edges(middle)[-1] else (low, middle)
+    found = np.array(edges(high))
+    return _in_tiles(found[1:], found[:-1], cell[found[:-1] - 1], pd)
+
+
+def _steps(lanes: Lanes, pd: NDArray) -> float:
+    """About how many the tiles take: each waits for the most hits in any of its lanes and scenarios."""
+    hits = np.max((lanes.end - lanes.start) * pd[lanes.cell], axis=1)
+    return float(np.sum(2 + hits + 3 * np.sqrt(hits)))
+
+
+def _in_tiles(start: NDArray, end: NDArray, cell: NDArray, pd: NDArray) -> Lanes:
+    """A tile runs as long as its busiest lane, so like goes with like."""
     order = np.argsort(-(end - start) * pd[cell], kind="stable")
     padding = (0, -len(cell) % LANES_PER_TILE)
     columns = (np.pad(column[order], padding).astype(np.int32) for column in (start, end, cell))

@@ -20,7 +20,7 @@ from jaxtyping import Float, Float32, Int32, UInt16, UInt32
 
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.lanes import MAX_LANE_LENGTH, Lanes
-from jaxcredit.kernels.thinning import GradedLanes, Grades, thinner
+from jaxcredit.kernels.thinning import GradedLanes, Grades, pooler, take, thinner
 from jaxcredit.kernels.threefry import threefry
 
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "LgdTable",
     "Obligors",
     "Scenarios",
+    "Tile",
     "group_losses",
     "scenario_losses",
 ]
@@ -37,19 +38,31 @@ __all__ = [
 LGD_SLICES = 2048
 MIXTURE_STEPS = 2**15
 
-_SCENARIOS_PER_TILE = 128
+
+class Tile(NamedTuple):
+    """So many scenarios by so many rows of `Lanes` advance as one vector. No default depends on it."""
+
+    scenarios: int
+    rows: int
+
+
+def tile_for(platform: str) -> Tile:
+    """On a CPU it stays in the first cache. A GPU needs about a million threads to be full."""
+    return Tile(128, 1) if platform == "cpu" else Tile(4096, 64)
 
 
 class Obligors(NamedTuple):
     """In order of cell. A default loses `fixed + at_stake × LGD`; either array may be padded.
 
-    With `grades`, the lanes are `GradedLanes`, and the scenarios' PDs are curves: see `thinning`.
+    With `grades`, the lanes are `GradedLanes`, and the scenarios' PDs are curves: see `thinning`. With each
+    obligor's `cell`, the lanes pool cells: see `plan_lanes`.
     """
 
     lanes: Lanes | GradedLanes
     at_stake: Float32[Array, " obligor"]
     fixed: Float32[Array, " obligor"] | None = None
     grades: Grades | None = None
+    cell: Int32[Array, " obligor"] | None = None
 
 
 class LgdTable(NamedTuple):
@@ -88,15 +101,19 @@ class _Step(NamedTuple):
     fixed: Float32[Array, "lane scenario"] | None
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="shape")
 def scenario_losses(
     key: UInt32[Array, " 2"],
     scenarios: Scenarios,
     obligors: Obligors,
     lgd: LgdTable | LgdMixtures | None = None,
+    shape: Tile | None = None,
 ) -> Float[Array, " scenario"]:
-    """Each scenario's loss; with no table, LGD is 1. Lanes sum in float32, totals in `pd`'s dtype."""
-    dtype = scenarios.pd.dtype
+    """Each scenario's loss; with no table, LGD is 1. Lanes sum in float32, totals in `pd`'s dtype.
+
+    By default the `shape` is that for JAX's default device.
+    """
+    dtype, (size, rows) = scenarios.pd.dtype, _tiled(shape, scenarios, obligors.lanes)
 
     def record(loss: Array, step: _Step) -> Array:
         return loss + (step.drawn if step.fixed is None else step.drawn + step.fixed)
@@ -105,15 +122,15 @@ def scenario_losses(
         walk = _walker(key, tile, obligors, lgd, record)
 
         def add(total: Array, lanes: Any) -> tuple[Array, None]:
-            nothing = jnp.zeros((len(lanes.cell), _SCENARIOS_PER_TILE), jnp.float32)
+            nothing = jnp.zeros((len(lanes.cell), size), jnp.float32)
             return total + walk(lanes, nothing).astype(dtype).sum(axis=0), None
 
-        return lax.scan(add, jnp.zeros(_SCENARIOS_PER_TILE, dtype), obligors.lanes)[0]
+        return lax.scan(add, jnp.zeros(size, dtype), rows)[0]
 
-    return _over_tiles(tile_losses, scenarios, obligors.lanes)
+    return _over_tiles(tile_losses, scenarios, obligors.lanes, size)
 
 
-@partial(jax.jit, static_argnames="groups")
+@partial(jax.jit, static_argnames=("groups", "shape"))
 def group_losses(
     key: UInt32[Array, " 2"],
     scenarios: Scenarios,
@@ -121,9 +138,11 @@ def group_losses(
     lgd: LgdTable | LgdMixtures | None,
     group: Int32[Array, " obligor"],
     groups: int,
+    shape: Tile | None = None,
 ) -> Float[Array, "scenario 2 group"]:
     """The losses of `scenario_losses`, by group of obligors: the drawn part, then the fixed part."""
-    dtype, scenario = scenarios.pd.dtype, jnp.arange(_SCENARIOS_PER_TILE)
+    dtype, (size, rows) = scenarios.pd.dtype, _tiled(shape, scenarios, obligors.lanes)
+    scenario = jnp.arange(size)
 
     def record(sums: Array, step: _Step) -> Array:
         member = group.at[step.obligor].get(mode="clip")
@@ -134,26 +153,45 @@ def group_losses(
 
     def tile_losses(tile: Scenarios) -> Array:
         walk = _walker(key, tile, obligors, lgd, record)
-        nothing = jnp.zeros((_SCENARIOS_PER_TILE, 2, groups), dtype)
-        return lax.scan(lambda sums, lanes: (walk(lanes, sums), None), nothing, obligors.lanes)[0]
+        nothing = jnp.zeros((size, 2, groups), dtype)
+        return lax.scan(lambda sums, lanes: (walk(lanes, sums), None), nothing, rows)[0]
 
-    return _over_tiles(tile_losses, scenarios, obligors.lanes)
+    return _over_tiles(tile_losses, scenarios, obligors.lanes, size)
 
 
-def _over_tiles(function: Callable[[Scenarios], Array], scenarios: Scenarios, lanes: Any) -> Array:
+def _tiled(shape: Tile | None, scenarios: Scenarios, lanes: Any) -> tuple[int, Any]:
+    """A tile's scenarios, and the lanes with a row for each tile."""
+    size, rows = shape or tile_for(jax.default_backend())
+    rows = max(min(rows, len(lanes.start)), 1)
+
+    def joined(column: Array) -> Array:
+        padded = jnp.pad(column, [(0, -len(column) % rows)] + [(0, 0)] * (column.ndim - 1))
+        return padded.reshape(len(padded) // rows, rows * column.shape[1], *column.shape[2:])
+
+    return min(size, max(len(scenarios.number), 128)), jax.tree.map(joined, lanes)
+
+
+def _over_tiles(function: Callable[[Scenarios], Array], scenarios: Scenarios, lanes: Any, each: int) -> Array:
     """A tile runs as long as its worst scenario, so scenarios go in order of expected defaults."""
     size, cells = scenarios.pd.shape[:2]
     lengths = (lanes.end - lanes.start).astype(scenarios.pd.dtype)
     cell_size = jnp.zeros(cells, scenarios.pd.dtype).at[lanes.cell].add(lengths)
-    order = jnp.argsort(scenarios.pd.reshape(size, cells, -1)[..., -1] @ cell_size)
-    padded = jnp.pad(order, (-size % _SCENARIOS_PER_TILE, 0), mode="edge")
+    order = _rough_order(scenarios.pd.reshape(size, cells, -1)[..., -1] @ cell_size)
+    padded = jnp.pad(order, (-size % each, 0), mode="edge")
 
     def tile(members: Array) -> Array:
         return function(jax.tree.map(lambda column: column[members], scenarios))
 
-    results = lax.map(tile, padded.reshape(-1, _SCENARIOS_PER_TILE))
+    results = lax.map(tile, padded.reshape(-1, each))
     results = results.reshape(len(padded), *results.shape[2:])[-size:]
     return jnp.empty_like(results).at[order].set(results, unique_indices=True)
+
+
+def _rough_order(values: Array) -> Array:
+    """Of numbers that are not negative. With each one's place in its low bits, a plain sort will do."""
+    low = np.uint32(2 ** (len(values) - 1).bit_length() - 1)
+    bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.uint32) << 1
+    return lax.sort(bits & ~low | jnp.arange(len(values), dtype=jnp.uint32), is_stable=False) & low
 
 
 def _walker(
@@ -165,6 +203,8 @@ def _walker(
 ) -> Callable[[Any, Array], Array]:
     """A function that takes some lanes to their ends, and folds each default into a tally."""
     thin: Any = obligors.grades and thinner(key, tile.number, tile.pd, obligors.grades)
+    if obligors.cell is not None:
+        thin = pooler(key, tile.number, tile.pd, obligors.cell)
     gap_scale = None if thin else _gap_scale(tile.pd.T)
     pick, value = (
         _mixture_lookup(lgd, tile) if isinstance(lgd, LgdMixtures) else _lgd_lookup(lgd, tile.recession)
@@ -173,7 +213,7 @@ def _walker(
     def walk(lanes: Any, tally: Array) -> Array:
         start, end = lanes.start[:, None], lanes.end[:, None]
         if gap_scale is None:
-            (bound, kept), stream = thin(lanes), lanes.stream[:, None]
+            (bound, kept), stream = thin(lanes), getattr(lanes, "stream", lanes.start)[:, None]
             scale = _gap_scale(bound)
         else:
             scale, kept, stream = gap_scale[lanes.cell], None, start
@@ -207,7 +247,7 @@ def _gap_scale(pd: Array) -> Array:
 
 def _step(obligors: Obligors, obligor: Array, struck: Array, lgd: Array) -> _Step:
     def of_defaulter(amounts: Array) -> Array:
-        return jnp.where(struck, _take(amounts, obligor), 0)
+        return jnp.where(struck, take(amounts, obligor), 0)
 
     fixed = None if obligors.fixed is None else of_defaulter(obligors.fixed)
     return _Step(obligor, of_defaulter(obligors.at_stake) * lgd, fixed)
@@ -233,7 +273,7 @@ def _lgd_lookup(lgd: LgdTable | None, recession: Array) -> tuple[Callable, Calla
 
     ends = jnp.arange(2, dtype=lgd.expansion.dtype)
     values = jnp.concatenate([lgd.expansion, lgd.recession, ends]).astype(jnp.float32)
-    return pick, lambda choice, *_: _take(values, choice)
+    return pick, lambda choice, *_: take(values, choice)
 
 
 def _mixture_lookup(lgd: LgdMixtures, tile: Scenarios) -> tuple[Callable, Callable]:
@@ -248,10 +288,10 @@ def _mixture_lookup(lgd: LgdMixtures, tile: Scenarios) -> tuple[Callable, Callab
     def value(choice: Array, row: Array, obligor: Array) -> Array:
         own = obligor.astype(jnp.uint32)
         row = (first + jnp.minimum(row.astype(jnp.uint32), rows - 1) if rows > 1 else first) * count
-        component = sum((choice >= _take(edges, row + place)).astype(jnp.uint32) for place in range(count))
+        component = sum((choice >= take(edges, row + place)).astype(jnp.uint32) for place in range(count))
         mixed = (salt + (own << 15) + choice.astype(jnp.uint32)) * np.uint32(0x85EBCA6B)
         mixed = (mixed ^ mixed >> 15) * np.uint32(0xC2B2AE35)
-        return _take(values, component * LGD_SLICES + (mixed >> 21))
+        return take(values, component * LGD_SLICES + (mixed >> 21))
 
     return lambda bits: (bits % MIXTURE_STEPS).astype(jnp.int32), value
 
@@ -269,7 +309,3 @@ def _exponential(bits: Array) -> Array:
     u = jnp.minimum((bits.astype(jnp.float32) + 0.5) * 2.0**-32, 1 - 2.0**-24)
     series = u * (1 + u * (1 / 2 + u * (1 / 3 + u * (1 / 4 + u * (1 / 5)))))
     return jnp.where(u < 1 / 16, series, -jnp.log(1 - u))
-
-
-def _take(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="clip", wrap_negative_indices=False)

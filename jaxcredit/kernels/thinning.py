@@ -6,7 +6,7 @@ share their random numbers, so that it defaults once.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -55,7 +55,7 @@ def thinner(
     powers = jnp.einsum("pn,scn->pcs", to_powers(curves.shape[2]).astype(curves.dtype), curves).astype(
         jnp.float32
     )
-    salt = _scrambled(_scrambled(number ^ key[0]) + key[1])
+    salt = _salt(key, number)
 
     def of_lanes(lanes: GradedLanes) -> tuple[Array, Callable[[Array], Array]]:
         ends = (lanes.span[:, :1], lanes.span.mean(axis=1, keepdims=True), lanes.span[:, 1:])
@@ -69,19 +69,49 @@ def thinner(
         )
 
         def kept(row: Array) -> Array:
-            position, share = (
-                each if each is None else each.at[row].get(mode="clip", wrap_negative_indices=False)
-                for each in grades
-            )
+            position, share = (each if each is None else take(each, row) for each in grades)
             pd = _horner(later, position)
             if share is not None:
                 pd = share * pd + (1 - share) * _horner(earlier, position)
-            bits = _scrambled(salt + (row + shift).astype(jnp.uint32) * np.uint32(0x9E3779B1))
+            bits = _bits(salt, row + shift)
             return (bits >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24 * bound < pd
 
         return bound, kept
 
     return of_lanes
+
+
+def pooler(
+    key: Array, number: Array, pd: Array, cell: Array
+) -> Callable[[Any], tuple[Array, Callable[[Array], Array]]]:
+    """`thinner` for lanes that pool cells. `pd` is (scenario, cell), and `cell` each obligor's."""
+    (scenarios, cells), salt = pd.shape, _salt(key, number)
+    pd = pd.astype(jnp.float32).T
+
+    def of_lanes(lanes: Any) -> tuple[Array, Callable[[Array], Array]]:
+        places = jnp.arange(cells)
+        inside = (places >= take(cell, lanes.start)[:, None]) & (places <= lanes.cell[:, None])
+        bound = jnp.max(jnp.where(inside[:, :, None], pd, 0), axis=1)
+
+        def kept(row: Array) -> Array:
+            own = take(pd.ravel(), take(cell, row) * scenarios + jnp.arange(scenarios, dtype=jnp.int32))
+            return (_bits(salt, row).astype(jnp.float32) + 0.5) * 2.0**-32 * bound <= own
+
+        return bound, kept
+
+    return of_lanes
+
+
+def take(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def _salt(key: Array, number: Array) -> Array:
+    return _scrambled(_scrambled(number ^ key[0]) + key[1])
+
+
+def _bits(salt: Array, obligor: Array) -> Array:
+    return _scrambled(salt + obligor.astype(jnp.uint32) * np.uint32(0x9E3779B1))
 
 
 def _horner(powers: Array, position: Array) -> Array:

@@ -21,7 +21,13 @@ class CellError(InputError):
     table: str = ""
     rows: NDArray = np.zeros(0, int)
     column: str | None = None  # ours, if it is absent or most of it is at fault
+    cells_of: str | None = None  # ours, in any case
     others: Sequence[str] = ()  # the next rows that are like the one named
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the rest of its rows can be checked with another row's cell in place of the faulty one."""
+        return not self.column and self.cells_of in ("exposure", "lgd", "pd", "ccf", "maturity", "provision")
 
 
 @dataclass
@@ -32,11 +38,12 @@ class Audit:
     notes: dict[str, list[str]] = field(default_factory=dict)
     doubts: dict[str, list[str]] = field(default_factory=dict)  # those notes that tell of a guess
     columns: dict[str, dict[str, str]] = field(default_factory=dict)  # ours, and the user's heading for it
+    headings: dict[str, list[str]] = field(default_factory=dict)
     faults: dict[str, list[CellError]] = field(default_factory=dict)
     grids: dict[str, Any] = field(default_factory=dict)
 
     def rows_at_fault(self, table: str) -> NDArray:
-        found = (fault.rows for fault in self.faults.get(table, ()) if fault.column is None)
+        found = (fault.rows for fault in self.faults.get(table, ()) if not (fault.column or fault.is_local))
         return np.concatenate([np.zeros(0, int), *found])
 
 

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError
 from jaxcredit.tables.periods import parse_period
+from jaxcredit.tables.source import how_to_give
 from jaxcredit.tables.spellings import standard
 from jaxcredit.tables.table import Table
 from jaxcredit.tables.text import is_missing_label
@@ -46,7 +47,8 @@ def read_days(table: Table, column: str, *, blank: bool = False) -> Days:
         parsed = np.array([parse_day(label) for label in names], "datetime64[D]")
         days = parsed[codes]
         unread = (np.isnat(parsed) & ~np.array([is_missing_label(name) for name in names]))[codes]
-    table.refuse(unread, column, "is not a date", _FORMS)
+    remedy = f"{_FORMS} If it stands for none, give {how_to_give('missing', 'TEXT')}." if blank else _FORMS
+    table.refuse(unread, column, "is not a date", remedy)
     if not blank:
         table.refuse(np.isnat(days), column, "is missing", "Give a date, or remove the row.")
     return days

@@ -51,7 +51,7 @@ def read_delimited(name: str, data: bytes, source: Source, known: Collection[str
     table, ragged = _parse(name, body, separator, width, quoted=b'"' in data)
     first = body_line - header_line + 1
     rows_found = range(first, first + table.num_rows)
-    grid = Grid(name, source, table, rows_found, skipped + header_line, separator, b'"' in data)
+    grid = Grid(name, source, table, rows_found, skipped + header_line, separator, b'"' in data, head.percent)
     if grid.has_breaks and (count != table.num_rows or _has_break(table.slice(max(table.num_rows - 1, 0)))):
         _refuse_open_quote(grid)
     if b'="' in data[: 2**16]:
@@ -66,10 +66,12 @@ def read_delimited(name: str, data: bytes, source: Source, known: Collection[str
         for at, cells in ragged.items()
         if len(cells) < len(names) or any(map(str.strip, cells[width:]))
     }
-    grid = without_empty_rows(grid)
+    grid = without_empty_rows(
+        grid._replace(data=grid.data.rename_columns(names + [""] * (width - len(names))))
+    )
     grid = without_footer(grid, odd) if source.last_row is None else grid
     _refuse_ragged(grid, odd, len(names), len(records[head.header][0]))
-    return grid._replace(data=grid.data.rename_columns(names + [""] * (width - len(names))))
+    return grid
 
 
 def _line_start(data: bytes, lines: int) -> int:
@@ -192,7 +194,10 @@ def _refuse_open_quote(grid: Grid) -> None:
         rows = np.flatnonzero(pc.match_substring_regex(column, r"[\r\n]").to_numpy())
         for at, cell in zip(rows, column.take(rows).to_pylist(), strict=True):
             counts = [line.count(separator) for line in re.split(r"\r\n?|\n", cell)]
-            if max(counts[1:]) >= between or sum(counts) == between * (len(counts) - 1):
+            valued = any(is_value(part.strip()) for part in re.split(f"[\r\n{re.escape(separator)}]", cell))
+            if max(counts[1:]) >= between + (not valued) * (len(counts) == 2) or (
+                valued and sum(counts) == between * (len(counts) - 1)
+            ):
                 raise InputError(
                     f"{grid.name}, {grid.place(int(at))}: the cell {shown(cell)} runs on into other rows. "
                     "Close or remove its quote."
@@ -204,6 +209,10 @@ def _refuse_ragged(grid: Grid, odd: dict[int, list[str]], named: int, cells: int
     bad = np.isin(grid.numbers, list(odd)) if odd else np.zeros(len(grid.rows), bool)
     for column in grid.data.columns[max(cells, named) :]:
         bad |= pc.not_equal(pc.utf8_trim_whitespace(column), "").to_numpy()
+    for column in grid.data.columns[named:cells]:
+        # Under no name, a remark is harmless; but a few numbers are the ends of others.
+        stray = pc.match_substring_regex(column, r"^\s*[0-9.]+\s*$").to_numpy()
+        bad |= stray & ~stray.all()
     if len(known := current().rows_at_fault(grid.name)):
         bad &= np.isin(grid.numbers, known, invert=True)
     if bad.any():

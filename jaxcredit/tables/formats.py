@@ -85,6 +85,8 @@ def read_bytes(name: str, data: bytes, source: Source, known: Collection[str]) -
     for starts, kind in _OTHERS.items():
         if data.startswith(starts):
             raise InputError(f"{name} is {kind}. Save it as CSV, Parquet or xlsx.")
+    if source.sheet is not None:
+        note(name, "It is no workbook, so sheet has no effect.")
     return read_delimited(name, as_utf8(name, data, source.encoding), source, known)
 
 

@@ -7,6 +7,9 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxcredit.errors import InputError
+from jaxcredit.tables.header import PERIOD_NAMES
+from jaxcredit.tables.numerals import mixed_as_text
+from jaxcredit.tables.text import plain_name
 
 
 def from_frame(frame: Any) -> pa.Table:
@@ -19,6 +22,9 @@ def from_frame(frame: Any) -> pa.Table:
     if isinstance(frame, pd.Series):
         frame = frame.to_frame()
     if isinstance(frame, pd.DataFrame):
+        timed = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None
+        if timed and {"period", *PERIOD_NAMES}.isdisjoint(plain_name(str(name)) for name in frame.columns):
+            frame = frame.rename_axis("period")
         named = [name for name in frame.index.names if name not in (None, *frame.columns)]
         frame = frame.reset_index(level=named) if named else frame
         columns = [_from_series(frame.iloc[:, place]) for place in range(frame.shape[1])]
@@ -45,4 +51,5 @@ def _from_series(series: pd.Series) -> pa.Array:
             return pa.array(series, from_pandas=True)
         except (pa.ArrowException, OverflowError):
             pass  # Mixed types: as text, each cell is checked on its own.
-    return pa.array(series.astype(str).astype(object), pa.string(), mask=series.isna().to_numpy())
+    texts = mixed_as_text(str(series.name), series.tolist(), list(map(str, series)))
+    return pa.array(texts, pa.string(), mask=series.isna().to_numpy())

@@ -1,5 +1,6 @@
 """A table's cells as they were found, and where each row stood."""
 
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcredit.tables.source import Source
+from jaxcredit.tables.text import as_text, shown
+
+JUDGED_COLUMNS = 40
 
 
 class Grid(NamedTuple):
@@ -20,6 +24,7 @@ class Grid(NamedTuple):
     header: int = 0
     separator: str | None = None  # of a text file
     has_breaks: bool = False  # within its cells
+    percent: Collection[str] = ()  # the columns that a row of units says are in percent
 
     def keep(self, kept: NDArray[np.bool_]) -> "Grid":
         return self._replace(data=self.data.filter(kept), rows=self.numbers[kept])
@@ -27,6 +32,24 @@ class Grid(NamedTuple):
     @property
     def numbers(self) -> NDArray[np.integer]:
         return np.arange(self.rows.start, self.rows.stop) if isinstance(self.rows, range) else self.rows
+
+    def texts(self, first: int, count: int) -> list[Sequence[str]]:
+        """Some rows' first cells."""
+
+        def cells(column: pa.ChunkedArray) -> list[str]:
+            try:
+                return as_text(column).to_pylist()
+            except pa.ArrowException:
+                return [""] * len(column)
+
+        columns = (column.slice(first, count) for column in self.data.columns[:JUDGED_COLUMNS])
+        return list(zip(*map(cells, columns), strict=True))
+
+    def quote(self, index: int) -> str:
+        """The subject of a sentence."""
+        return (
+            f"{self.place(index).capitalize()}, {shown(' '.join(filter(None, self.texts(index, 1)[0])), 40)},"
+        )
 
     def place(self, index: int) -> str:
         number = int(self.rows[index])

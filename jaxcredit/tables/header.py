@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jaxcredit.errors import InputError
 from jaxcredit.tables.audit import note
+from jaxcredit.tables.grid import JUDGED_COLUMNS
 from jaxcredit.tables.numerals import CURRENCY, LIKE_A_NUMBER
 from jaxcredit.tables.source import how_to_give
 from jaxcredit.tables.spellings import is_calendar, standard
@@ -16,13 +17,13 @@ Row = Sequence[str]
 HEAD_ROWS = 200
 PERIOD_NAMES = ("year", "quarter", "month", "date")
 
-_JUDGED_COLUMNS = 40
 _NUMBER = re.compile(LIKE_A_NUMBER)
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|.*(?:%|{CURRENCY}|=\s*100).*|(?i:(?:in )?(?:units?|per ?cent|pct|bps?|pp|index|ratio|"
     r"fraction|share|count|number|thousands?|millions?|billions?|mn?|bn|k|years?|months?|days?|date|text|"
     r"y{2,4}[-/mdq]*):?)"
 )
+_ABOUT = re.compile(r"(?i)unit|multipl|currency|identif|cdid|source|dataset|release|note|freq|time period")
 _CODES = ("transform", "transforms", "transformation", "tcode", "factors")
 _REMEDY = f"Give the row of the columns' names: {how_to_give('header_row', 'N')}."
 
@@ -32,6 +33,7 @@ class Head(NamedTuple):
 
     header: int
     body: int
+    percent: list[str]
 
 
 class Profile(NamedTuple):
@@ -39,6 +41,7 @@ class Profile(NamedTuple):
 
     filled: frozenset[int]
     valued: frozenset[int]
+    dated: bool  # whether the first column holds periods
 
     def words(self, row: Row) -> set[str]:
         """The row's text where the data have values."""
@@ -60,29 +63,31 @@ def is_word(cell: str) -> bool:
 
 
 def count_filled(row: Row) -> int:
-    return sum(map(bool, row[:_JUDGED_COLUMNS]))
+    return sum(map(bool, row[:JUDGED_COLUMNS]))
 
 
 def profile_of(rows: Sequence[Row]) -> Profile:
-    rows = [row[:_JUDGED_COLUMNS] for row in rows if any(row)]
+    rows = [row[:JUDGED_COLUMNS] for row in rows if any(row)]
     # The later rows, since titles may hold dates and counts too.
     records = [row for row in rows if any(map(is_value, row))] or rows
     records = records[len(records) // 3 :][:40]
-    columns = [[row[at] for row in records if at < len(row) and row[at]] for at in range(_JUDGED_COLUMNS)]
+    columns = [[row[at] for row in records if at < len(row) and row[at]] for at in range(JUDGED_COLUMNS)]
     return Profile(
         frozenset(at for at, cells in enumerate(columns) if cells and 2 * len(cells) >= len(records)),
         frozenset(
             at for at, cells in enumerate(columns) if sum(map(is_value, cells)) > sum(map(is_word, cells))
         ),
+        2 * sum(map(is_calendar, columns[0])) > len(columns[0]),
     )
 
 
 def heading_names(heading: str) -> set[str]:
     """The plain names that a heading answers to: also without a currency or a percent sign after it."""
     unit = rf"(?:in )?(?:{CURRENCY}|%|percent|pct)"
+    bracketed = f"(?:{unit}|decimal|fraction|years)"
     return {
         plain_name(heading),
-        plain_name(re.sub(rf"[ _]*[(\[]{unit}[)\]]$|[ _,]+{unit}$", "", heading, flags=re.I)),
+        plain_name(re.sub(rf"[ _]*[(\[]{bracketed}[)\]]$|[ _,]+{unit}$", "", heading, flags=re.I)),
     }
 
 
@@ -100,12 +105,13 @@ def find_header(name: str, rows: Sequence[Row], known: Collection[str], given: i
         if kind:
             note(name, f"The {unit} under the header, {shown(' '.join(rows[body]), 40)}, {kind}.", doubt=True)
         body += 1
-    return Head(header, body)
+    units = (pair for row in rows[header + 1 : body] for pair in zip(rows[header], row, strict=False))
+    return Head(header, body, [heading for heading, cell in units if re.search("(?i)%|per ?cent|pct", cell)])
 
 
 def refuse_time_across(name: str, row: Row, below: Sequence[Row]) -> None:
     """A table with a column for each period."""
-    cells = [cell for cell in row[:_JUDGED_COLUMNS] if cell]
+    cells = [cell for cell in row[:JUDGED_COLUMNS] if cell]
     periods = [standard(cell) for cell in cells if is_calendar(cell)]
     if len(set(periods)) < max(3, len(cells) / 2) or periods not in (sorted(periods), sorted(periods)[::-1]):
         return
@@ -147,7 +153,7 @@ def _likeliest(name: str, rows: Sequence[Row], profile: Profile, wanted: set[str
         row = rows[at]
         lead, words = next(filter(None, row)), len(profile.words(row))
         remark = lead.endswith(":") or (lead.startswith("#") and not matches[at])
-        mostly_words = words > sum(map(is_value, row[:_JUDGED_COLUMNS]))
+        mostly_words = words > sum(map(is_value, row[:JUDGED_COLUMNS]))
         joined = all(map(any, rows[at:first]))
         units = _under_header(row, profile, strictly=True) is not None
         return (
@@ -185,8 +191,10 @@ def _likeliest(name: str, rows: Sequence[Row], profile: Profile, wanted: set[str
 
 def _under_header(row: Row, profile: Profile, *, strictly: bool = False) -> str | None:
     """Why a row is not data, or None if it is. An empty one needs no reason."""
-    cells = [cell for cell in row[:_JUDGED_COLUMNS] if cell]
-    if not any(row) or (cells and all(re.fullmatch(r"[-=+:]{4,}", cell) for cell in cells)):
+    cells = [cell for cell in row[:JUDGED_COLUMNS] if cell]
+    if not any(row) or (
+        cells and all(re.fullmatch(r"[-=+:]+", cell) for cell in cells) and len("".join(cells)) > 2
+    ):
         return ""
     if (
         plain_name(row[0]) in _CODES
@@ -194,12 +202,23 @@ def _under_header(row: Row, profile: Profile, *, strictly: bool = False) -> str 
         and all(re.fullmatch(r"\d([.,]0)?", cell) for cell in cells[1:])
     ):
         return "holds codes and is left out. They are not applied: series chooses the transformations"
-    if any(map(is_value, cells)) or not profile.words(row):
+    if (
+        profile.dated
+        and not strictly
+        and re.fullmatch(r"[A-Za-z][A-Za-z .]+:?", row[0])
+        and _ABOUT.search(row[0])
+    ):
+        return "describes the series and is left out"
+    if (
+        any(map(is_value, cells))
+        or not profile.words(row)
+        or any(re.match(r"#[A-Z]|[<>~ ]*[0-9]", cell) for cell in cells)
+    ):
         return None
     units = [bool(_UNIT.fullmatch(cell[:60])) for cell in cells]
     labelled = any(
         cell and at not in profile.valued and not _UNIT.fullmatch(cell[:60])
-        for at, cell in enumerate(row[:_JUDGED_COLUMNS])
+        for at, cell in enumerate(row[:JUDGED_COLUMNS])
     )
     if all(units) or not (strictly or labelled or (len(cells) < 2 and row[0])):
         return "holds units or descriptions and is left out"

@@ -24,7 +24,11 @@ class Labels(NamedTuple):
 
 def merged(labels: Labels, keep: Iterable[str] | None) -> Labels:
     """See `Table.labels`."""
-    codes, spelled = labels
+    # One empty cell makes a program write all of a column's whole numbers so.
+    codes, spelled = (
+        labels.codes,
+        tuple(name[:-2] if name.endswith(".0") and name[:-2].isdecimal() else name for name in labels.names),
+    )
     if keep is not None:
         kept = {tidy(label).casefold() for label in keep}
         spelled = tuple(

@@ -1,7 +1,7 @@
 """Numbers as people write them: grouped digits, decimal commas, currencies, percentages and brackets."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcredit.tables.source import NO_SEPARATOR, how_to_give
-from jaxcredit.tables.text import MISSING_NUMBERS, as_text, is_missing
+from jaxcredit.tables.text import MISSING_NUMBERS, as_text, is_missing, plain_name
 
 CURRENCY = (
     "(?:[A-Z]{0,2}[$]|[€£¥₹₩₽₺₪฿₫₦₱]|kr|zł|Kč|Ft|USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|INR|KRW|"
@@ -72,7 +72,8 @@ def parse_numbers(cells: pa.ChunkedArray, context: Context) -> Numbers:
         ~(fits["."] | fits[","] | exponent) | (sign == 0), "is not a number", "Write one, such as 1234.5."
     )
     mark, guessed = _decimal_mark(core, fits, ~missing, context)
-    problem = f"does not have the decimal {_NAMES[mark]} that the other numbers have"
+    reason = "the option decimal gives" if context.decimal else "the other numbers have"
+    problem = f"does not have the decimal {_NAMES[mark]} that {reason}"
     _refuse(~(fits[mark] | exponent), problem, "Write all the numbers of a column in one way.")
 
     digits = pc.if_else(exponent, core, pc.replace_substring(core, _OTHER[mark], ""))
@@ -106,13 +107,32 @@ def hundredth(values: NDArray) -> NDArray:
     return np.where(simple, moved.to_numpy(), values / 100)
 
 
-def marks_shown(cells: pa.ChunkedArray) -> set[str]:
-    """The decimal marks that the first cells prove, if they are numbers."""
+def mixed_as_text(heading: str, cells: Sequence[object], texts: list[str]) -> list[str]:
+    """The `texts` of numbers and text. An exponent keeps a number's point from passing for thousands."""
+    others = [cell for cell in cells if isinstance(cell, str)]
+    if plain_name(heading) in ("id", "obligor", "rating") or not any(
+        re.match(LIKE_A_NUMBER, cell) for cell in others
+    ):
+        return texts
+    pattern = r"-?\d+\.\d+" if any("," in cell for cell in others) else r"-?[1-9]\d{0,2}\.\d{3}"
+    return [
+        text + "e0" * bool(not isinstance(cell, str) and re.fullmatch(pattern, text))
+        for cell, text in zip(cells, texts, strict=True)
+    ]
+
+
+def marks_shown(cells: pa.ChunkedArray, wary: bool) -> set[str]:
+    """The decimal marks that the first cells prove, if they are numbers.
+
+    If `wary`, points prove nothing in what may be codes, such as 47.11.
+    """
     text = _normalised(cells.slice(0, SAMPLE))
     core, sign, _ = _split(text.filter(pc.invert(is_missing(text, MISSING_NUMBERS))))
     point, comma = (_matches(core, pattern) for pattern in _FITS.values())
     if not np.all((point | comma | _matches(core, _EXPONENT)) & (sign != 0)):
         return set()
+    if wary and not (np.any(sign < 0) or _matches(core, r"^0\.|,\d{3}\.").any()):
+        point = point & comma
     return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
 
 
@@ -189,7 +209,7 @@ def _decimal_mark(
         if (
             used == "."
             and "," not in shown
-            and (separator in (None, ",") or (separator == NO_SEPARATOR and not bare))
+            and (separator == "," or (separator in (None, NO_SEPARATOR) and not bare))
         ):
             return ".", False
         if context.whole and _matches(core, r"[.,]0*[1-9]").any():

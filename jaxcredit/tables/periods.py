@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, listing
@@ -113,6 +114,9 @@ def with_period_column(table: Table, reserved: Sequence[str]) -> Table:
     names, taken = table.data.column_names, [plain_name(name) for name in reserved]
     free = [place for place in table.free_places if plain_name(names[place]) not in taken]
     found = [place for place in free if plain_name(names[place]) in PERIOD_NAMES]
+    named = {plain_name(names[place]): place for place in found}
+    if len(found) == 2 and named.keys() in ({"year", "quarter"}, {"year", "month"}):
+        return _joined(table, named.pop("year"), *named.popitem())
     if not found:
         kinds = {place: _kinds(table.data.column(place)) for place in free}
         found = [place for place in free if kinds[place] and kinds[place].isdisjoint({None, "integer"})]
@@ -127,6 +131,18 @@ def with_period_column(table: Table, reserved: Sequence[str]) -> Table:
             'period. Name one: --column period=YOURS, or columns = { period = "YOURS" } in a job.'
         )
     return replace(table, renamed={**table.renamed, "period": found[0]})
+
+
+def _joined(table: Table, year: int, unit: str, part: int) -> Table:
+    """From a column of years, and one of their quarters or months, which may also be whole periods."""
+    years, parts = (as_text(table.data.column(place)) for place in (year, part))
+    if not all(map(is_calendar, filter(None, parts.slice(0, 20).to_pylist()))):
+        parts = pc.replace_substring_regex(parts, r"(?i)^[qm]?(\d+)(?:\.0)?$", r"\1")
+        parts = pc.binary_join_element_wise(years, parts, "Q" if unit == "quarter" else "-")
+    grid = table.grid._replace(data=table.data.set_column(part, table.data.column_names[part], parts))
+    return replace(
+        table, grid=grid, renamed={**table.renamed, "period": part}, dropped=table.dropped | {year}
+    )
 
 
 def read_periods(table: Table, column: str = "period") -> tuple[NDArray[np.integer], list[Period]]:

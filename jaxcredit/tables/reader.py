@@ -87,13 +87,22 @@ def _without_faults(table: Table) -> Table:
     grid = table.grid.keep(
         np.isin(table.grid.numbers, audit.current().rows_at_fault(table.name), invert=True)
     )
+    for fault in faults:
+        if fault.is_local and (place := table.find(str(fault.cells_of))) is not None:
+            same = np.concatenate([each.rows for each in faults if each.cells_of == fault.cells_of])
+            bad = np.isin(grid.numbers, same)
+            cells = grid.data.column(place).take(
+                np.where(bad, bad.argmin() if len(bad) else 0, np.arange(len(bad)))
+            )
+            grid = grid._replace(data=grid.data.set_column(place, grid.data.field(place), cells))
     columns = {fault.column for fault in faults if fault.column}
     dropped = table.dropped | {place for column in columns if (place := table.find(column)) is not None}
     renamed = {ours: place for ours, place in table.renamed.items() if place not in dropped}
     for column in columns & _STAND_INS.keys():
-        cells = np.resize(_STAND_INS[column], len(grid.rows))
-        grid = grid._replace(data=grid.data.append_column(column, [cells]))
-    return replace(table, grid=grid, renamed=renamed, dropped=dropped)
+        grid = grid._replace(
+            data=grid.data.append_column(column, [np.resize(_STAND_INS[column], len(grid.rows))])
+        )
+    return replace(table, grid=grid, renamed=renamed, dropped=dropped, own_columns=table.data.num_columns)
 
 
 def headings(source: TableLike, known: Sequence[str]) -> set[str]:
@@ -143,6 +152,7 @@ def _grid(source: Source, what: str, known: Sequence[str]) -> Grid:
     ):
         starts = grid.data.column(0).slice(0, 10).to_pylist() if grid.data.num_columns else []
         refuse_time_across(name, grid.data.column_names, [[str(cell)] for cell in starts])
+    kept.headings[name] = grid.data.column_names
     if source.path is not None:
         audit.note(name, f"It has {len(grid.rows):,} rows and {grid.data.num_columns:,} columns.")
     if kept.keeps and source.path is not None:

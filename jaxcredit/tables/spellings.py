@@ -99,7 +99,11 @@ def standardise(
     order, remarks = source.date_order or "dmy", list[str]()
     if not source.date_order and any(map(_NUMERIC.fullmatch, bare)):
         order, remarks = _order(bare, elsewhere)
-    parts = [_parts(label, order) for label in bare]
+    parts: Sequence[_Parts | None] = (
+        [_Parts(int(label), "") for label in bare]
+        if _wrap_round(bare)
+        else [_parts(label, order) for label in bare]
+    )
     first = 0
     if short := sorted({each.year for each in parts if each and each.year < 100}):
         first = source.first_year or _first_year(short)
@@ -162,7 +166,12 @@ def _order(bare: list[str], elsewhere: Callable[[], Iterable[str]]) -> tuple[str
     found = [match for match in matches if match]
     firsts, seconds, lasts = ({int(match[group]) for match in found} for group in (1, 3, 4))
     remedy = f"Give the order: {how_to_give('date_order', 'dmy')}, or mdy."
-    if max(lasts) <= 31 and max(seconds) <= 12 and (max(lasts) >= 28 or len(lasts) == 1 < len(firsts)):
+    as_iso = all(match[2] == "-" and len(match[0]) == 8 for match in found) and max(firsts) <= 31
+    if (
+        max(lasts) <= 31
+        and max(seconds) <= 12
+        and (as_iso or max(lasts) >= 28 or len(lasts) == 1 < len(firsts))
+    ):
         raise UnreadError(
             _flags(matches), "may have its year first or last", remedy[:-1] + ", or ymd.", ambiguous=True
         )
@@ -204,6 +213,14 @@ def _proofs(bare: list[str]) -> dict[str, list[bool]]:
 
 def _flags(matches: Sequence[object]) -> np.ndarray:
     return np.array([match is not None for match in matches])
+
+
+def _wrap_round(bare: list[str]) -> bool:
+    """Whether they are years such as 98, 99, 00 and 01."""
+    numbers = sorted(int(label) for label in bare if re.fullmatch("[0-9]{1,2}", label))
+    return (
+        len(numbers) == len(bare) > 1 and (numbers[0], numbers[-1]) == (0, 99) and np.diff(numbers).max() > 20
+    )
 
 
 def _first_year(short: list[int]) -> int:

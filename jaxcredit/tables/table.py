@@ -1,5 +1,6 @@
 """A user's table, which hands out checked columns and says where any fault is."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -28,6 +29,7 @@ from jaxcredit.tables.spellings import standardise
 from jaxcredit.tables.text import as_text, is_text, plain_name, shown, tidy
 
 _FRACTIONS = ("lgd", "recovery", "pd", "ccf")
+_AMOUNTS = ("exposure", "loss", "provision", "undrawn", "maturity")
 _LISTED = 20
 _WITNESSES = 50  # the columns that are asked how the table writes numbers and dates
 
@@ -41,6 +43,7 @@ class Table:
     renamed: dict[str, int]  # a column of ours, and the place of the user's that stands for it
     dropped: frozenset[int]
     units: dict[int, str]
+    own_columns: int | None = None  # any after them are a check's stand-ins
     in_percent: set[int] = field(default_factory=set)  # the columns read so far that were divided by 100
 
     @property
@@ -66,6 +69,9 @@ class Table:
         return found[0] if found else None
 
     def has(self, column: str) -> bool:
+        if self.find(column) is None and (near := self._near.get(plain_name(column))):
+            advice = f'If it is in our units, name it: columns = {{ {column} = "{near}" }}, or --column.'
+            audit.note(self.grid.name, f"{near!r} is not used as {column!r}. {advice}", doubt=True)
         return self.find(column) is not None
 
     def require(self, *columns: str) -> None:
@@ -75,7 +81,7 @@ class Table:
     def missing_column(self, column: str, alternative: str = "") -> InputError:
         return audit.cell_error(
             f"{self.name} has no column {column!r}{alternative}. Its columns are: "
-            f"{listing(map(repr, self.data.column_names), 30)}. Add it, or name yours: "
+            f"{listing(map(repr, self.data.column_names[: self.own_columns]), 30)}. Add it, or name yours: "
             f'--column {column}=YOURS, or columns = {{ {column} = "YOURS" }} in a job.',
             table=self.grid.name,
             column=column,
@@ -105,6 +111,8 @@ class Table:
         cells, heading = self._cells_at(place), self.data.field(place).name
         if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
             found = Numbers(cells.cast(pa.float64(), safe=False).to_numpy())
+        elif pa.types.is_decimal(cells.type):
+            found = Numbers(cells.cast(pa.string()).cast(pa.float64()).to_numpy())
         else:
             context = Context(self.grid.source.decimal, self.grid.separator, lambda: self._marks, whole)
             found = parse_numbers(cells if is_text(cells) else as_text(cells), context)
@@ -200,6 +208,7 @@ class Table:
             table=self.grid.name,
             rows=self.grid.numbers[bad],
             column=column if whole else None,
+            cells_of=column,
             others=[f"{self.row(at)}: {self._shown(column, at)}" for at in rows],
         )
 
@@ -221,12 +230,27 @@ class Table:
         return bare | places
 
     @cached_property
+    def _near(self) -> dict[str, str]:
+        """Headings by what comes before their brackets."""
+        names = self.data.column_names
+        return {plain_name(re.split(r"[(\[]", names[place])[0]): names[place] for place in self.free_places}
+
+    @cached_property
     def _witnesses(self) -> list[pa.ChunkedArray]:
         return [column for column in self.data.columns[:_WITNESSES] if is_text(column)]
 
     @cached_property
     def _marks(self) -> set[str]:
-        return {mark for column in self._witnesses for mark in marks_shown(column)}
+        columns = self.data.columns[:_WITNESSES]
+        numeric = {place for name in (*_FRACTIONS, *_AMOUNTS) for place in self._places.get(name, ())}
+        numeric |= {place for name, place in self.renamed.items() if name in (*_FRACTIONS, *_AMOUNTS)}
+        wary = self.grid.separator != ","
+        return {
+            mark
+            for place, column in enumerate(columns)
+            if is_text(column)
+            for mark in marks_shown(column, wary and place not in numeric)
+        }
 
     def _place(self, column: str) -> int:
         place = self.find(column)
@@ -253,7 +277,9 @@ class Table:
     def _is_percent(self, place: int, column: str, values: NDArray) -> bool:
         """A heading may say so, though a spreadsheet that shows 2% holds 0.02."""
         heading = self.data.field(place).name
-        says = "%" in heading or plain_name(heading).endswith(("percent", "pct"))
+        says = (
+            "%" in heading or heading in self.grid.percent or plain_name(heading).endswith(("percent", "pct"))
+        )
         if place in self.units or not (says and column in _FRACTIONS):
             return self.units.get(place) == "percent"
         large = bool(np.any(values > (1 if column in ("pd", "ccf") else 1.5)))
@@ -262,7 +288,10 @@ class Table:
         if column == "pd" and not large and np.any(values > 0):
             remedy = f"{in_percent(heading)} If not, give the unit fraction."
             raise UnreadError(
-                values > 0, "may be in percent, as the heading says, or a fraction", remedy, ambiguous=True
+                values > 0,
+                "may be in percent, as its heading or unit says, or a fraction",
+                remedy,
+                ambiguous=True,
             )
         kind = "percentages" if large else "fractions, since they are so small"
         audit.note(

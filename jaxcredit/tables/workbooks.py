@@ -18,6 +18,7 @@ from jaxcredit.tables.audit import note
 from jaxcredit.tables.footer import without_empty_rows, without_footer
 from jaxcredit.tables.grid import Grid
 from jaxcredit.tables.header import HEAD_ROWS, PERIOD_NAMES, find_header, is_value
+from jaxcredit.tables.numerals import mixed_as_text
 from jaxcredit.tables.source import Source, how_to_give
 from jaxcredit.tables.text import MISSING_NUMBERS, plain_name
 
@@ -49,7 +50,14 @@ def read_workbook(name: str, data: bytes, source: Source, known: Collection[str]
     table = pa.table([pa.array(list(map(_text, column)), pa.string()) for column in columns], names=names)
     first = head.body - head.header
     grid = without_empty_rows(
-        Grid(name, source, table, range(first, first + len(body)), skipped + head.header + 1)
+        Grid(
+            name,
+            source,
+            table,
+            range(first, first + len(body)),
+            skipped + head.header + 1,
+            percent=head.percent,
+        )
     )
     grid = without_footer(grid) if source.last_row is None else grid
     note(
@@ -58,7 +66,7 @@ def read_workbook(name: str, data: bytes, source: Source, known: Collection[str]
         doubt=len(sheets) > 1,
     )
     kept = ([column[row - first] for row in grid.rows] for column in columns)
-    return grid._replace(data=pa.table(list(map(_typed, kept)), names=names))
+    return grid._replace(data=pa.table(list(map(_typed, kept, names)), names=names))
 
 
 @contextmanager
@@ -195,7 +203,7 @@ def _text(cell: object) -> str:
     )
 
 
-def _typed(column: list[Any]) -> pa.Array:
+def _typed(column: list[Any], heading: str) -> pa.Array:
     """Numbers stay numbers, whatever the decimal mark of the cells that are text."""
     texts = [
         cell for cell in column if not _is_number(cell) and str(cell).strip().lower() not in MISSING_NUMBERS
@@ -204,9 +212,4 @@ def _typed(column: list[Any]) -> pa.Array:
         numbers = pa.array([float(cell) if _is_number(cell) else None for cell in column], pa.float64())
         whole = all(_text(cell).lstrip("-").isdigit() for cell in column if _is_number(cell))
         return numbers.cast(pa.int64(), safe=False) if whole else numbers
-    # A mark before an exponent can only be a decimal one.
-    suffix = "e0" if any(isinstance(cell, str) and is_value(cell) for cell in texts[:HEAD_ROWS]) else ""
-    cells = ((_text(cell), _is_number(cell)) for cell in column)
-    return pa.array(
-        [text + suffix * (number and "." in text and "e" not in text) for text, number in cells], pa.string()
-    )
+    return pa.array(mixed_as_text(heading, column, list(map(_text, column))), pa.string())

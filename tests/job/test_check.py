@@ -28,7 +28,7 @@ def test_all_faults_come_at_once(bank, tmp_path, command):
         + "2011,A,5,6\n2012,A,x,1\n"
     )
     (tmp_path / "book.csv").write_text(
-        "exposure,rating,lgd\n" + "1,A,0.5\n" * 9 + "-2,A,\n3,ZZ,\nabc,A,\n4,A,7\nxyz,A,\n1,A,1,1\n1,A,1\n"
+        "exposure,rating,lgd\n" + "1,A,0.5\n" * 9 + "-2,A,\n3,ZZ,\nabc,A,7\n4,A,\nxyz,A,\n1,A,1,1\n1,A,1\n"
     )
     (tmp_path / "workouts.csv").write_text("months\n1\n2\n-3\n")
     job = bank(

@@ -253,6 +253,7 @@ def calls():
         (logit_normal.mean_probability, full(3), full(3)),
         (partial(loss.group_losses, groups=2), *simulated, np.zeros(50, np.int32)),
         (loss.scenario_losses, *simulated),
+        (loss.scenario_losses, *simulated[:2], book._replace(cell=np.repeat(np.int32([0, 1]), [20, 30]))),
         (partial(risk.tail_risk, level=0.9), ramp, ramp),
         (partial(risk.tail_weights, level=0.9), ramp, ramp[44]),
         (partial(scenarios.draw_shocks, horizon=2, factors=2), key, numbers, full(4)),
@@ -290,7 +291,7 @@ def test_every_public_kernel_is_listed():
     ]
     public = {key: getattr(module, key) for module in modules for key in getattr(module, "__all__", ())}
     functions = {key for key, value in public.items() if callable(value) and not inspect.isclass(value)}
-    assert functions - set(map(name, calls())) == {"cut_lanes"}
+    assert functions - set(map(name, calls())) == {"cut_lanes", "plan_lanes"}
 
 
 @pytest.mark.parametrize("call", calls(), ids=name)

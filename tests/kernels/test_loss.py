@@ -7,8 +7,16 @@ from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from jaxcredit.kernels.lanes import MAX_LANE_LENGTH, cut_lanes
-from jaxcredit.kernels.loss import LGD_SLICES, LgdTable, Obligors, Scenarios, group_losses, scenario_losses
+from jaxcredit.kernels.lanes import MAX_LANE_LENGTH, cut_lanes, plan_lanes
+from jaxcredit.kernels.loss import (
+    LGD_SLICES,
+    LgdTable,
+    Obligors,
+    Scenarios,
+    group_losses,
+    scenario_losses,
+    tile_for,
+)
 from jaxcredit.kernels.threefry import threefry
 from tests.oracles import assert_follows, assert_within_error, convolution
 
@@ -68,6 +76,26 @@ def test_losses_follow_the_exact_convolution(sizes, pd):
     amounts = np.random.default_rng(0).integers(1, 9, sum(sizes))
     losses = scenario_losses(KEY, scenarios(pd, 200_000), obligors(sizes, pd, amounts))
     assert_follows(losses, convolution(amounts, np.repeat(pd, sizes)))
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+def test_pooled_lanes_follow_it_too_whatever_pds_they_were_cut_for(order):
+    sizes, usual = np.tile([3, 0, 1, 5], 10), np.geomspace(1e-3, 0.1, 40)
+    lanes, cell = plan_lanes(sizes, usual)
+    assert lanes.cell.size < 10 and (lanes.end - lanes.start).sum() == sizes.sum()
+    amounts, pd = np.random.default_rng(0).integers(1, 9, sizes.sum()), np.array([0, *usual[1:-1], 1])[order]
+    losses = scenario_losses(KEY, scenarios(pd, 200_000), Obligors(lanes, np.float32(amounts), cell=cell))
+    assert_follows(losses, convolution(amounts, np.repeat(pd, sizes)))
+
+
+def test_a_gpus_tile_gives_the_same_losses_and_lowers():
+    random, wide = np.random.default_rng(0), tile_for("gpu")
+    book = obligors([9000, 5000], [0.02, 0.2], random.lognormal(size=14_000))
+    arguments = (KEY, scenarios(random.uniform(0, 0.3, (300, 2)), 300, 0.4), book, table(0.1, 0.1))
+    assert wide.scenarios * wide.rows > 1000 * tile_for("cpu").scenarios
+    assert_allclose(scenario_losses(*arguments, wide), scenario_losses(*arguments), rtol=1e-13)
+    exported = jax.export.export(scenario_losses, platforms=["cuda"])(*arguments, wide)
+    assert "callback" not in exported.mlir_module()
 
 
 def test_a_pd_far_above_the_one_that_cut_the_lanes():

@@ -37,3 +37,23 @@ def test_errors_match_the_spread_over_samples(level):
     risk = jax.vmap(lambda *pair: tail_risk(*pair, level))(*ordered)
     for value, se in zip(risk[::2], risk[1::2], strict=True):
         assert_allclose(np.sqrt(np.mean(se**2)), value.std(), rtol=0.1)
+
+
+@given(st.lists(st.tuples(st.integers(0, 6), st.integers(1, 4)), min_size=8, max_size=8), st.integers(1, 99))
+def test_whole_weights_act_as_repeats(pairs, hundredths):
+    (losses, counts), level = np.array(sorted(pairs)).T, hundredths / 100
+    pieces, losses, weights = losses.repeat(100 * counts), losses.astype(float), counts / counts.mean()
+    risk, first = tail_risk(losses, losses, level, weights), hundredths * counts.sum()
+    assert risk.var == pieces[first - 1]
+    assert_allclose([risk.es, risk.capital], [pieces[first:].mean(), risk.var - pieces.mean()], atol=1e-9)
+    assert_allclose(tail_weights(losses, risk.var, level, weights) @ losses, risk.es, atol=1e-9)
+
+
+def test_weighted_errors_match_the_spread_over_samples():
+    random = np.random.default_rng(0)
+    factor = np.sort(random.standard_normal((1000, 4000)) + 2.5 * (random.random((1000, 4000)) < 0.7))
+    losses, weights = np.exp(0.6 * factor), 1 / (0.3 + 0.7 * np.exp(2.5 * factor - 2.5**2 / 2))
+    risk = jax.vmap(lambda loss, weight: tail_risk(loss, loss, 0.99, weight))(losses, weights)
+    assert_allclose(risk.var.mean(), np.exp(0.6 * 2.326348), rtol=1e-3)
+    for value, se in zip(risk[::2], risk[1::2], strict=True):
+        assert_allclose(np.sqrt(np.mean(se**2)), value.std(), rtol=0.1)

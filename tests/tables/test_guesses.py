@@ -4,6 +4,7 @@ import gzip
 import io
 import os
 import zipfile
+from decimal import Decimal
 
 import numpy as np
 import openpyxl
@@ -15,11 +16,14 @@ from jaxcredit import InputError, Source, read_table
 from jaxcredit.tables import limits
 from jaxcredit.tables.book import read_book
 from jaxcredit.tables.dates import read_days
-from jaxcredit.tables.periods import Timeline
+from jaxcredit.tables.periods import Timeline, read_timeline, with_period_column
 from jaxcredit.tables.reader import open_table
 from jaxcredit.tables.returns import read_returns
 from jaxcredit.tables.series import read_series
 from tests.tables import forms
+
+SUMMARIES = ["Total book,601,.2", ",601,.2", "Portfolio,600,.2", "Total,600,\nWeighted average,200,.2"]
+LAST_LOANS = ["Total,77,.3,1", "Bank of New York Mellon,77,.3,", "Source Energy,77,.3,", "NOTE:4,77,.3,1"]
 
 
 @pytest.fixture
@@ -56,6 +60,17 @@ def column(source, name="exposure", **options):
             [1, 2, 7],
         ),
         ("rating,exposure\nA,1\nA,2\nSubtotal,3\nB,4\nB,5\nSubtotal,9\nGrand total,12\n", [1, 2, 4, 5]),
+        *((f"id,exposure,pd\na,100,.1\nb,200,.2\nc,300,.3\n{last}\n", [100, 200, 300]) for last in SUMMARIES),
+        *((f"id,exposure,pd,lgd\na,100,.1,1\nb,200,.2,1\n{last}\n", [100, 200, 77]) for last in LAST_LOANS),
+        ("id;exposure\na;1\nb;2\nSumme;3\nc;4\nd;5\nSumme;9\n", [1, 2, 4, 5]),
+        (
+            "exposure,pd,lgd,id\n1,0,0,a\n2,0,0,b\n3,,,Big total\n7,0,0,c\n7,,,SME total\n4,0,0,d\n",
+            [1, 2, 7, 4],
+        ),
+        ("id,exposure,pd\na,1,.1\nb,2,.2\nTotal SA,9,.3\nc,5,.4\nd,5,.4\n", [1, 2, 9, 5, 5]),
+        ('id,address,exposure\na,"1 Main St, Apt 4\nSalem, IL",100\nb,x,200\n', [100, 200]),
+        ("id,exposure\n--,--------\na,1\n", [1]),
+        ("Title,exposure\nCDID,ABMI\nRelease date,12-02-2024\n2001,1\n2002,2\n2003,3\n", [1, 2, 3]),
         ("rating,exposure\n,EUR m\nA,1\nB,2\n", [1, 2]),
         ('id,exposure\n"two\nlines",1\nb,2\n', [1, 2]),
     ],
@@ -75,6 +90,7 @@ def test_what_a_file_settles_itself(file, content, values):
             [1234, 5678],
         ),
         ("rating,exposure\nA,1\nB,k.D.\n", "not a number", {"last_row": 2}, [1]),
+        ("id;exposure;nace\na;1.250;47.11\nb;980;68.20\n", "thousands or", {"decimal": ","}, [1250, 980]),
         ("rating exposure\nA 1\n", "no column 'exposure'", {"separator": " "}, [1]),
         ("a,1,2\nb,3,4\nid,exposure,lgd\nc,5,6\n", "above the header.*--header-row", {"header_row": 3}, [5]),
     ],
@@ -97,6 +113,9 @@ def test_an_option_settles_what_is_asked(file, content, asked, options, values):
         ("rating,exposure\nA,1\nB,2\nC\n", "row 3"),
         ('id,exposure\na,1\n"b,2\nc,3\nd",4\n', "Close or remove its quote"),
         ("rating,exposure\nA,1\nrating,exposure\nB,2\n", "row 2.*not a number"),
+        ("exposure,pd\n#REF!,#REF!\n200,0.02\n300,0.03\n", "row 1.*not a number"),
+        ("id,exposure,rating\na,1,A\nb,2,A\nLoan 3,,B\n", "row 3.*is missing"),
+        ("id,pd,exposure,\na,0.1,1,200\nb,0.1,300,\n", "row 1.*4 cells"),
         ("A,1\nB,2\nC,3\n", "no header"),
         ("rating,exposure\nA,1\nA,2\nSubtotal,4\nB,4\nB,5\n", "not the sum"),
         (gzip.compress(b"rating,exposure\n" + b"A,1\n" * 99)[:-9], "cut short"),
@@ -123,6 +142,34 @@ def test_percentages_and_missing_codes(file, caplog):
     assert "'Total 3', is a total" in caplog.text and "is a note" in caplog.text
 
 
+def test_units_beside_a_heading(file, caplog):
+    with pytest.raises(InputError, match="may be in percent"):
+        column(file("id,exposure,pd\n,EUR,%\na,100,0.05\nb,200,0.25\n"), "pd")
+    book = read_book(file("exposure,pd,LGD (decimal),Maturity (months)\n1,0.1,0.9,3\n"), None)
+    assert book.lgd == [0.9] and book.maturity is None and "is not used as 'maturity'" in caplog.text
+
+
+def test_a_typed_number_is_not_read_again_as_text(caplog):
+    assert column(Source({"exposure": [Decimal("1.250")]}, decimal="comma")) == [1.25]
+    assert column({"exposure": [1.125, "2.000,5"]}) == [1.125, 2000.5]
+    with pytest.raises(InputError, match="thousands or"):
+        column({"exposure": ["1.250", "980"]})
+    assert column({"id": list("abcd"), "exposure": [1, 2, 3, 6]})[-1] == 6 and "but is kept" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("table", "span"),
+    [
+        ({"year": ["98", "99", "00", "01"]}, "1998 to 2001"),
+        ({"Year": [2009, 2009, 2010], "Quarter": ["Q3", "Q4", "Q1"]}, "2009Q3 to 2010Q1"),
+        ({"year": [2009, 2010], "month": [12, 1]}, "2009-12 to 2010-01"),
+        (pd.DataFrame({"gdp": [1, 2]}, pd.to_datetime(["2009-03-31", "2009-06-30"])), "2009Q1 to 2009Q2"),
+    ],
+)
+def test_periods_in_other_places(table, span):
+    assert read_timeline(with_period_column(open_table(table, "table", None), ()), None)[0].span == span
+
+
 def test_dates_that_could_be_either_are_asked_about(file):
     def dates(cells, **options):
         source = file("id,date\n" + "".join(f"x,{cell}\n" for cell in cells), **options)
@@ -134,6 +181,8 @@ def test_dates_that_could_be_either_are_asked_about(file):
     assert dates(["01/02/2009", "13/02/2009"]) == ["2009-02-01", "2009-02-13"]
     with pytest.raises(InputError, match="other way round"):
         dates(["02/13/2009", "13/02/2009"])
+    with pytest.raises(InputError, match="year first or last"):
+        dates(["20-01-15", "19-02-13"])
     assert dates(["3/13/98", "3/13/05"]) == ["1998-03-13", "2005-03-13"]
     assert dates(["3/13/45"], first_year=1900) == ["1945-03-13"]
     assert dates(["43845", "44300.5"]) == ["2020-01-15", "2021-04-14"]

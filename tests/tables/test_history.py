@@ -103,7 +103,7 @@ def test_row_order_and_spelling_do_not_matter_and_gaps_are_kept():
         ({"period": ["2009-03-31", "2009-07-01", "2009-09-30"]}, "period_length"),
         ({"period": [1, 2, 99999]}, "limit"),
         ({"period": None}, "no column 'period'"),
-        ({"period": None, "year": 2001, "quarter": [1, 2, 3]}, "any of 'year', 'quarter'"),
+        ({"period": None, "year": 2001, "date": [1, 2, 3]}, "any of 'year', 'date'"),
     ],
 )
 def test_a_bad_history(changes, message):

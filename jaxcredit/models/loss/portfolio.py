@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from jaxcredit.inference.shapes import pad_rows, padded_size
-from jaxcredit.kernels.lanes import Lanes, cut_lanes
+from jaxcredit.kernels.lanes import Lanes, plan_lanes
 from jaxcredit.kernels.loss import MIXTURE_STEPS, LgdMixtures, LgdTable, Obligors
 from jaxcredit.kernels.scenarios import next_pd
 from jaxcredit.kernels.thinning import Grades
@@ -55,11 +55,18 @@ def build_portfolio(book: Book, fit: FrailtyFit | None, horizon: int, lgds: Loan
     order = order[np.argsort(cell[order], kind="stable")]
     place = np.empty_like(order)
     place[order] = np.arange(len(order))
-    lanes = cut_lanes(
+    lanes, pooled = plan_lanes(
         np.bincount(cell, minlength=len(pd)), -np.expm1(horizon * np.log1p(-np.minimum(pd, 0.999)))
     )
-    padded = Lanes._make(pad_rows(column, padded_size(len(column), 8)) for column in lanes)
-    return loans.packed(place[owner], cell[order], cells, padded, None)
+    padded = Lanes._make(
+        pad_rows(column, padded_size(len(column), 8 if pooled is None else 1)) for column in lanes
+    )
+    portfolio = loans.packed(place[owner], cell[order], cells, padded, None)
+    if pooled is None:
+        return portfolio
+    return replace(
+        portfolio, packed=portfolio.packed._replace(cell=pad_rows(pooled, len(portfolio.packed.at_stake)))
+    )
 
 
 def banded_portfolio(book: Book, owner: NDArray, bands: Bands, years: float, lgds: LoanLgds) -> Portfolio:
