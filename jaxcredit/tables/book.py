@@ -261,7 +261,7 @@ def _match_ratings(
         own.get(name, 0) if place is None else max(place, 0)
         for name, place in zip(labels.names, places, strict=True)
     ]
-    return Labels(np.array(codes)[labels.codes], names), gone | by_rating
+    return Labels(np.array(codes, np.int32)[labels.codes], names), gone | by_rating
 
 
 def _match_labels(table: Table, dimension: str, known: Sequence[str], needed: NDArray) -> Labels:
@@ -272,7 +272,7 @@ def _match_labels(table: Table, dimension: str, known: Sequence[str], needed: ND
     places = [place.get(name.casefold()) for name in labels.names]
     remedy = f"Use the history's labels ({listing(known, 30)}), or drop that column from the history."
     _refuse_unmatched(table, dimension, labels, places, needed, remedy)
-    return Labels(np.array([at or 0 for at in places])[labels.codes], tuple(known))
+    return Labels(np.array([at or 0 for at in places], np.int32)[labels.codes], tuple(known))
 
 
 def _refuse_unmatched(

@@ -1,6 +1,7 @@
 """Maximum likelihood for the frailty model: Laplace first, then importance sampling."""
 
 from collections.abc import Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcredit.inference.compiling import quick_jit
 from jaxcredit.inference.optimise import Curvature, Objective, Point, curvature, maximise, restricted
+from jaxcredit.inference.precision import double_precision
+from jaxcredit.inference.programs import kept_program
 from jaxcredit.inference.shapes import padded_size
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.counts import (
@@ -59,16 +61,18 @@ def find_optimum(
     """Only the `driving` kinds of factor move defaults. All the nested models share one program."""
     factors, periods = data.factors, padded_size(data.periods, smallest=24)
     noise = np.random.default_rng(seed).standard_normal((-(-draws // 2), 2, periods, factors.size))
-    fixed = (factors, *jax.device_put((design, data.observations(periods))))
-    noise = jax.device_put(noise)
-    laplace, sampled = _objective(_laplace, *fixed), _objective(_sampled, *fixed, noise)
-
+    fixed, noise = jax.device_put(((design, data.observations(periods)), noise))
     start = starting_position(data, design)
+    with ThreadPoolExecutor(1) as pool:  # The two compile side by side.
+        later = pool.submit(double_precision(_bound), _sampled, factors, start, *fixed, noise)
+        laplace_at, sampled_at = _bound(_laplace, factors, start, *fixed), later.result()
+    laplace, sampled = _objective(laplace_at), _objective(sampled_at)
+
     free = _free(start, design, factors, driving)
     position = np.where(free, start, 0)
     position = _climb(laplace, laplace, position, free, _EXACT_GAIN)
     position = _climb(sampled, laplace, position, free, _SAMPLED_GAIN)
-    (value, weighted), gradient = jax.device_get(_sampled(position, *fixed, noise))
+    (value, drawn), gradient = jax.device_get(sampled_at(position))
 
     hessian = np.zeros((len(start),) * 2)
     hessian[np.ix_(free, free)] = curvature(restricted(laplace, position, free), position[free]).matrix
@@ -82,9 +86,10 @@ def find_optimum(
     is_stationary = bend.is_stationary(Point(position[measured], value, gradient[measured]))
 
     static = _free(start, design, factors, ())
-    (_, static_loglik), _ = _laplace(
-        _climb(laplace, laplace, np.where(static, position, 0), static, _EXACT_GAIN), *fixed
+    (_, static_loglik), _ = laplace_at(
+        _climb(laplace, laplace, np.where(static, position, 0), static, _EXACT_GAIN)
     )
+    weighted = WeightedPaths(*drawn)
     weighted = weighted._replace(paths=weighted.paths[:, :, -data.periods :])
     return Optimum(
         position, int(free.sum()), measured, held, bend, is_stationary, weighted, float(static_loglik)
@@ -107,9 +112,16 @@ def _climb(
     return maximise(objective, position, np.eye(len(position))[:, free] @ scale, enough).position
 
 
-def _objective(function: Callable, *fixed: Any) -> Objective:
+def _bound(function: Callable, factors: Factors, start: NDArray, *fixed: Any) -> Callable[[NDArray], Any]:
+    """Compiled, as a function of the position."""
+    program = kept_program(function, factors, start, *fixed)
+    program(start, *fixed)
+    return lambda position: program(position, *fixed)
+
+
+def _objective(function: Callable) -> Objective:
     def objective(position: NDArray) -> tuple[float, NDArray]:
-        (value, _), gradient = function(position, *fixed)
+        (value, _), gradient = function(position)
         return float(value), np.asarray(gradient)
 
     return objective
@@ -120,19 +132,17 @@ def _log_prior(model: CountModel, design: Design) -> Array:
     return binomial_loglik(prior, design.prior_cells @ model.intercept).sum()
 
 
-@partial(quick_jit, static_argnames="factors")
-@partial(jax.value_and_grad, has_aux=True)
-def _laplace(position: Array, factors: Factors, design: Design, seen: Observations) -> tuple[Array, Array]:
+@partial(jax.value_and_grad, argnums=1, has_aux=True)
+def _laplace(factors: Factors, position: Array, design: Design, seen: Observations) -> tuple[Array, Array]:
     model = count_model(parameters_at(position, design, factors), design.layout, seen.series)
     loglik = laplace_loglik(model, seen.counts, derivatives=1).loglik
     return loglik + _log_prior(model, design), loglik
 
 
-@partial(quick_jit, static_argnames="factors")
-@partial(jax.value_and_grad, has_aux=True)
+@partial(jax.value_and_grad, argnums=1, has_aux=True)
 def _sampled(
-    position: Array, factors: Factors, design: Design, seen: Observations, noise: Array
-) -> tuple[Array, WeightedPaths]:
+    factors: Factors, position: Array, design: Design, seen: Observations, noise: Array
+) -> tuple[Array, tuple]:
     model = count_model(parameters_at(position, design, factors), design.layout, seen.series)
     weighted = importance_loglik(model, seen.counts, noise, derivatives=1)
-    return weighted.loglik + _log_prior(model, design), weighted
+    return weighted.loglik + _log_prior(model, design), tuple(weighted)

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+import scipy  # Its statistics take half a second to load, and do so on first use.
 from numpy.typing import NDArray
-from scipy import stats
 from scipy.special import expit
 
 from jaxcredit.errors import listing
@@ -50,7 +50,7 @@ class Validation:
         return {
             "covered": int(np.sum((lower <= self.defaults) & (self.defaults <= upper))),
             "log_score": float(log_score.mean()),
-            "pit_p_value": float(stats.kstest(pit, "uniform").pvalue),
+            "pit_p_value": float(scipy.stats.kstest(pit, "uniform").pvalue),
         }
 
     def omissions(self, history: History) -> list[str]:
@@ -94,7 +94,7 @@ def score_period(
     cycle = (*_predictive(pds, counts, random), _log_score(data, fitted.parameters, counts, random))
     still = expit(data.layout().cells(static.parameters).intercept)
     plain = _predictive([np.tile(still, (4096, 1))] * _BLOCKS, counts, random)
-    return counts[1].sum(), counts[0].sum(), cycle, (*plain, stats.binom.logpmf(*counts, still).sum())
+    return counts[1].sum(), counts[0].sum(), cycle, (*plain, scipy.stats.binom.logpmf(*counts, still).sum())
 
 
 def _predictive(blocks: Iterable[NDArray], counts: Counts, random: np.random.Generator) -> tuple:

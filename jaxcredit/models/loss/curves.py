@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from scipy.special import expit, logit, ndtri
-from scipy.stats import qmc
 
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.basel import basel_correlation, threshold_pd
@@ -152,7 +152,7 @@ def _calibrated(pd: NDArray, loading: NDArray, persistence: NDArray, per_year: i
     if per_year == 1:
         return intercepts
     noise, apart = (
-        ndtri(qmc.Sobol(per_year, seed=0).random(_YEAR_PATHS)).T,
+        ndtri(scipy.stats.qmc.Sobol(per_year, seed=0).random(_YEAR_PATHS)).T,
         np.abs(np.subtract.outer(*[np.arange(per_year)] * 2)),
     )
     for _ in range(_CORRECTIONS):

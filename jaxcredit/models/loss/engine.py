@@ -79,8 +79,9 @@ class Engine:
 
     def replay(self, numbers: NDArray, group: NDArray, groups: int) -> Iterator[NDArray]:
         """The losses of these scenarios, in blocks of (scenario, drawn or fixed part, group)."""
+        # In a small book the groups vary from run to run, which should not compile anew.
+        width = 1 << (max(groups, 128, len(group) * (len(group) <= 1024)) - 1).bit_length()
         group = on_each(self.mesh, pad_rows(group.astype(np.int32), len(self.book[1].at_stake)))
-        width = 1 << (max(groups, 128) - 1).bit_length()
         rows = min(_REPLAY_BLOCK, self.block, padded_size(len(numbers), 128))
         for first in range(0, len(numbers), rows):
             number = numbers[first : first + rows]

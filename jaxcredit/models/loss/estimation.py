@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.models.frailty.fit import data_of, outlook_of
@@ -34,6 +35,7 @@ def estimate_loss(
     resources: Resources,
 ) -> LossResult:
     fit, lgd, migration = models.frailty, models.lgd, models.migration
+    pa.default_memory_pool().release_unused()  # Reading a large book leaves Arrow with twice its size.
     setting = build_setting(book, models, scenario, simulation)
     horizon, portfolio, owner = setting.horizon, setting.portfolio, setting.standing.owner
     level, steps = simulation.levels[-1], horizon if fit else 1

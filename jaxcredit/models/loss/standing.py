@@ -44,14 +44,28 @@ def standing_of(book: Book, fit: FrailtyFit | None) -> Standing:
         codes = np.column_stack(np.unravel_index(present if len(rows) else [0], shape))
         yearly, spread = _long_run(fit, codes)
         pd = np.where(own, given, yearly[cell])
-    owner = lead = largest = np.arange(len(rows))
-    kind, exposure = book.basel_class[rows], book.exposure[rows]
-    if book.obligor is not None and len(rows):
-        owner = renumber(book.obligor[rows])[1]
-        last = np.cumsum(np.bincount(owner)) - 1
-        lead = np.lexsort((cell, own, exposure, pd, owner))[last][owner]
-        largest = np.lexsort((kind, rating, exposure, owner))[last][owner]
+    kind, exposure, cell = book.basel_class[rows], book.exposure[rows], cell.astype(np.int32)
+    if book.obligor is None or not len(rows):
+        return Standing(np.arange(len(rows), dtype=np.int32), pd, own, rating, kind, cell, codes, spread)
+    owner = renumber(book.obligor[rows])[1].astype(np.int32)
+    lead, largest = _highest(owner, pd, exposure, own, cell), _highest(owner, exposure, rating, kind)
     return Standing(owner, pd[lead], own[lead], rating[largest], kind[largest], cell[lead], codes, spread)
+
+
+def _highest(owner: NDArray, *keys: NDArray) -> NDArray:
+    """For each loan, its owner's with the highest first key. The others break ties."""
+    owners = owner.max() + 1
+    chosen, tied = np.empty(owners, np.int32), np.arange(len(owner), dtype=np.int32)
+    for key in (None, *keys):
+        whose = owner[tied]
+        if key is not None:
+            values, best = key[tied].astype(float), np.full(owners, -np.inf)
+            np.maximum.at(best, whose, values)
+            kept = values == best[whose]
+            tied, whose = tied[kept], whose[kept]
+        chosen[whose] = tied
+        tied = tied[(np.bincount(whose, minlength=owners) > 1)[whose]]
+    return chosen[owner]
 
 
 def rating_correlations(book: Book, correlation: AssetCorrelation) -> NDArray | None:

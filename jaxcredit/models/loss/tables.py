@@ -18,12 +18,12 @@ def contributions(
     figures = dict(zip(("expected_loss", "es", "expected_loss_se", "es_se"), columns[:4], strict=True))
     rating = book.categories["rating"]
     ratings = pd.Categorical.from_codes(np.where(book.in_default, -1, rating.codes), rating.names)
-    described = {"exposure": book.exposure, "rating": ratings, "in_default": book.in_default}
+    described = {"exposure": book.exposure.copy(), "rating": ratings, "in_default": book.in_default.copy()}
     table = {"id": book.ids.to_pandas()} | figures | described | {"defaulted_loss": columns[4]}
     groups = {
         name: pd.Categorical.from_codes(*labels) for name, labels in book.groups.items() if name not in table
     }
-    return pd.DataFrame(table | groups)
+    return pd.DataFrame(table | groups, copy=False)
 
 
 def by_label(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxcredit.inference.shapes import pad_rows, padded_size
+from jaxcredit.inference.shapes import pad_rows
 from jaxcredit.kernels.basel import basel_correlation, irb_capital, maturity_adjustment
 from jaxcredit.kernels.logit_normal import asset_correlation, intercept_for
 from jaxcredit.models.distribution import Distribution
@@ -19,7 +19,7 @@ from jaxcredit.tables.book import Book
 
 LARGEST = 10
 
-_USUAL_MATURITY = 2.5
+_USUAL_MATURITY, _PIECE = 2.5, 2**16
 _PD_EDGES = (0.001, 0.003, 0.01, 0.03, 0.1)
 _PD_BANDS = ("PD to 0.1%", "PD to 0.3%", "PD to 1%", "PD to 3%", "PD to 10%", "PD over 10%")
 
@@ -133,5 +133,12 @@ _basel_correlation = jax.jit(basel_correlation)
 
 
 def _by_loan(function: Any, *columns: NDArray) -> NDArray:
-    size = len(columns[0])
-    return np.asarray(function(*(pad_rows(column, padded_size(size, 8192)) for column in columns)))[:size]
+    """In pieces, so that one program serves all large books, and takes little memory."""
+    found = np.empty(len(columns[0]))
+    size = _PIECE if len(found) > 8192 else 8192
+    for start in range(0, len(found), size):
+        piece = found[start : start + size]
+        piece[:] = np.asarray(function(*(pad_rows(each[start : start + size], size) for each in columns)))[
+            : len(piece)
+        ]
+    return found

@@ -5,10 +5,10 @@ from functools import partial
 
 import jax
 import numpy as np
+import scipy
 from jax import lax
 from jax.sharding import Mesh
 from numpy.typing import NDArray
-from scipy.stats import multivariate_t
 
 from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.inference.compiling import quick_jit
@@ -118,7 +118,11 @@ class _Student:
     """SciPy's multivariate t would take a covariance with very unequal scales for singular."""
 
     def __init__(self, mean: NDArray, root: NDArray) -> None:
-        self.mean, self.root, self.white = mean, root, multivariate_t(np.zeros(len(mean)), df=_FREEDOM)
+        self.mean, self.root, self.white = (
+            mean,
+            root,
+            scipy.stats.multivariate_t(np.zeros(len(mean)), df=_FREEDOM),
+        )
 
     def rvs(self, size: int, random: np.random.Generator) -> NDArray:
         return self.mean + self.white.rvs(size, random) @ self.root.T
