@@ -14,9 +14,9 @@ def seconds(cache: str) -> float:
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "jaxcredit", "demo", "--quiet", "--out", out]
         began = time.perf_counter()
-        subprocess.run(
-            command, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}, capture_output=True, check=True
-        )
+        # An installed package has its bytecode.
+        settings = {"JAX_COMPILATION_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        subprocess.run(command, env=os.environ | settings, capture_output=True, check=True)
         return time.perf_counter() - began
 
 

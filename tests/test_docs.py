@@ -11,12 +11,18 @@ from jaxcredit.job.demo import write_demo
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(language):
+    found = {
+        page.name: re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+        for page in PAGES
+    }
+    return {name: each for name, each in found.items() if each}
+
+
 SCRIPTS = {path.name: path.read_text(encoding="utf-8") for path in sorted(ROOT.glob("examples/*.py"))}
-SCRIPTS |= {
-    page.name: "\n".join(blocks)
-    for page in PAGES
-    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
-}
+SCRIPTS |= {name: "\n".join(each) for name, each in blocks("python").items()}
 
 
 @pytest.mark.parametrize("name", SCRIPTS)

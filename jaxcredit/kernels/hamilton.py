@@ -56,7 +56,7 @@ def hamilton_filter(
     if len(initial) > _MOST_WRITTEN_OUT:
         return in_logs()
     # While every regime can be reached in one step, nothing that underflows could ever matter again.
-    open_ended = jnp.minimum(initial.min(), transition.min()) > jnp.finfo(log_density.dtype).tiny ** 0.2
+    open_ended = jnp.minimum(initial.min(), transition.min()) > jnp.finfo(log_density.dtype).tiny ** 0.1
     return lax.cond(open_ended, lambda: _scaled_filter(initial, transition, log_density), in_logs)
 
 
@@ -147,16 +147,27 @@ def _scaled_filter(initial: Array, transition: Array, log_density: Array) -> Reg
     densities = [jnp.where(possible, jnp.exp(each - jnp.where(possible, peak, 0)), 1) for each in logs]
 
     def step(predicted: list[Array], densities: list[Array]) -> tuple[list[Array], tuple[Array, list[Array]]]:
-        joint = [chance * density for chance, density in zip(predicted, densities, strict=True)]
+        """A few periods share a division and a logarithm. No evidence is below the smallest transition."""
+        joints = []
+        for period in range(len(densities[0])):
+            joint = [chance * density[period] for chance, density in zip(predicted, densities, strict=True)]
+            predicted = [reduce(jnp.add, map(jnp.multiply, joint, column)) for column in columns]
+            joints.append(joint)
         evidence = reduce(jnp.add, joint)
-        moved = [sum(each * chance for each, chance in zip(joint, column, strict=True)) for column in columns]
-        return [each / evidence for each in moved], (evidence, joint)
+        return [each / evidence for each in predicted], (
+            evidence,
+            [jnp.stack(each) for each in zip(*joints, strict=True)],
+        )
 
-    columns = [list(column) for column in transition.T]
-    evidence, joint = lax.scan(step, list(initial), densities)[1]
-    # Four share a logarithm. None is below the smallest transition, so their product cannot underflow.
-    products = jnp.pad(evidence, (0, -len(evidence) % 4), constant_values=1).reshape(4, -1).prod(axis=0)
-    return RegimeFilter(jnp.log(products).sum() + peak.sum(), jnp.stack(joint, axis=1) / evidence[:, None])
+    columns, whole = [list(column) for column in transition.T], len(peak) // 4 * 4
+    predicted, (evidence, joint) = lax.scan(
+        step, list(initial), [each[:whole].reshape(-1, 4) for each in densities]
+    )
+    loglik, joints = jnp.log(evidence).sum() + peak.sum(), jnp.stack([each.ravel() for each in joint], axis=1)
+    if whole < len(peak):
+        evidence, joint = step(predicted, [each[whole:] for each in densities])[1]
+        loglik, joints = loglik + jnp.log(evidence), jnp.concatenate([joints, jnp.stack(joint, axis=1)])
+    return RegimeFilter(loglik, _by_row(joints))
 
 
 def _log_filter(initial: Array, transition: Array, log_density: Array) -> tuple[Array, Array]:

@@ -1,0 +1,106 @@
+"""The manual's commands and jobs run as written, on made-up files of the names that it uses."""
+
+import shlex
+import socket
+import subprocess
+import sys
+import tomllib
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import jaxcredit as jc
+from jaxcredit.cli.app import app
+from jaxcredit.job.demo import write_demo
+from tests.test_docs import ROOT, blocks
+
+# These install the package or start the tests and benchmarks, which CI and the tests of packaging do.
+SETTING_UP = ("make ", "pip ", "python3 -m venv", "python -m benchmarks")
+
+
+def shares():
+    names = ["current", "late_30", "late_90", "written_off"]
+    matrix = [[0.9, 0.09, 0, 0.01], [0.3, 0.5, 0.19, 0.01], [0.1, 0.1, 0.7, 0.1], [0, 0, 0, 1]]
+    table = jc.simulate_shares(40, matrix=np.array(matrix), start=[0.3, 0.4, 0.3, 0], loans=100_000)
+    return table.set_axis(["period", *names], axis=1)
+
+
+def loans():
+    table = jc.simulate_recoveries(600, covariates=2, periods=12).rename(
+        columns={"x1": "collateral", "x2": "log_assets"}
+    )
+    return table.assign(seniority=["senior", "junior"] * 300)
+
+
+def levels(name):
+    steps = np.random.default_rng(0).normal(0, 0.01, (180, 3)) @ (np.eye(3) + 0.5)
+    table = pd.DataFrame(100 * np.exp(steps.cumsum(axis=0)), columns=["output", "jobs", "gdp"])
+    table.index = pd.period_range("2010-01", periods=180, freq="M", name="period")
+    return (table[["gdp"]].resample("Q").mean() if name == "gdp" else table[["output", "jobs"]]).reset_index()
+
+
+FILES = {
+    "returns.csv": lambda: (100 * jc.simulate_returns(72, 12)).reset_index(),
+    "shares.csv": shares,
+    "ratings.csv": lambda: jc.simulate_histories(300).rename(columns={"id": "obligor"}),
+    "loans.csv": loans,
+    "new.csv": loans,
+    "monthly.csv": lambda: levels("monthly"),
+    "gdp.csv": lambda: levels("gdp"),
+}
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    write_demo(tmp_path / "jaxcredit-demo")
+    write_demo(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "3")
+    usual = jax.config.jax_persistent_cache_min_compile_time_secs
+    yield tmp_path
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", usual)
+
+
+@pytest.mark.parametrize("page", blocks("sh"))
+def test_commands(page, folder, bank):
+    lines = "".join(blocks("sh")[page]).replace("\\\n", "").splitlines()
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    if page == "scaling.md":
+        bank()
+    beside = []
+    for line in (line for line in lines if not line.startswith(SETTING_UP)):
+        program, *words = shlex.split(line.replace(":4100", f":{port}"), comments=True)
+        assert program == "jaxcredit"
+        for name in FILES.keys() & words:
+            FILES[name]().to_csv(name, index=False)
+        if "--coordinator" in words:
+            beside.append(subprocess.Popen([sys.executable, "-m", program, *filter("&".__ne__, words)]))
+        else:
+            assert all(process.wait(200) == 0 for process in beside)
+            done = CliRunner().invoke(app, words, catch_exceptions=False)
+            assert done.exit_code == 0 and done.stdout, done.output
+    targets = {line.split()[1] for line in lines if line.startswith("make ")}
+    assert all(f"\n{target}:" in (ROOT / "Makefile").read_text() for target in targets)
+
+
+@pytest.mark.parametrize("page", blocks("toml"))
+def test_jobs(page, folder, bank):
+    """A part of a job goes with a small one of the demo's files."""
+    for text in blocks("toml")[page]:
+        written = tomllib.loads(text)
+        sections = dict.fromkeys(written.keys() - {"variants"})
+        if "scenario.file" in text:
+            sections["macro"] = 'file = "macro.csv"\nseries = { unemployment_rate = "difference" }'
+            (folder / "adverse.csv").write_text(blocks("csv")[page][0])
+        if "uncertain" in text:
+            sections["defaults"] = 'file = "history.csv"\ndraws = 300\nwarmup = 300'
+        job = bank(text, **sections)
+        if "book" in written:
+            jc.simulate_book(300).assign(pd=0.01).to_csv("book.csv", index=False)
+        result = jc.run(job)
+        assert result.status == "converged" and result.variants.keys() == written.get("variants", {}).keys()
