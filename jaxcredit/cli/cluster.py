@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import socket
 import sys
 import threading
 from dataclasses import dataclass
@@ -62,10 +63,18 @@ def watch() -> None:
         return
     alive, held = os.pipe()
     if child := os.fork():
-        signal.signal(signal.SIGINT, lambda *_: os.kill(child, signal.SIGINT))
+
+        def interrupt(*_: object) -> None:
+            signal.alarm(3)  # While it waits for the others to join, the child is deaf to this.
+            os.kill(child, signal.SIGINT)
+
+        signal.signal(signal.SIGINT, interrupt)
+        signal.signal(signal.SIGALRM, lambda *_: os._exit(128 + signal.SIGINT))
         code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         if code == -signal.SIGABRT:
             stop(_LOST)
+        if code < 0:
+            say(f"Error: this process was ended by {signal.Signals(-code).name}.", "red")
         os._exit(code if code >= 0 else 128 - code)
     os.close(held)
     threading.Thread(target=lambda: os.read(alive, 1) or os._exit(LOST_PROCESS), daemon=True).start()
@@ -77,6 +86,8 @@ def join(flags: ClusterFlags) -> int:
 
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
     logging.getLogger("jax._src.clusters.cluster").disabled = True
+    if flags.coordinator and flags.rank == 0:
+        _check_port(flags.coordinator)
     local = (flags.coordinator or "").startswith(("localhost:", "127.", "[::1]:"))
     try:
         jax.distributed.initialize(
@@ -95,6 +106,15 @@ def join(flags: ClusterFlags) -> int:
             "or give --coordinator, --processes and --rank."
         ) from None
     return jax.process_index()
+
+
+def _check_port(address: str) -> None:
+    """JAX would crash on a port in use, or share it with another run's coordinator."""
+    host, _, port = address.rpartition(":")
+    try:
+        socket.create_server((host if host.startswith("127.") else "", int(port))).close()
+    except OSError as error:
+        raise InputError(f"The port of {address} cannot be used: {error.strerror}. Choose another.") from None
 
 
 def stop(reason: str) -> NoReturn:

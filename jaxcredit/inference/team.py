@@ -3,7 +3,7 @@
 Its waits, unlike those of a collective, may be as long as a fit, and can carry the reason for a failure.
 """
 
-import hashlib
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcredit.errors import InputError
+from jaxcredit.errors import InputError, listing
 
 _RUNS = count()
 _POLL_MILLISECONDS = 500
@@ -78,10 +78,11 @@ class Team:
             whole[rank :: self.size] = hand
         return whole
 
-    def agree(self, content: str, what: str, remedy: str) -> None:
-        digests = self.gather(hashlib.sha256(content.encode(errors="replace")).digest())
-        if odd := [rank for rank, digest in enumerate(digests) if digest != digests[0]]:
-            raise InputError(f"Processes 0 and {odd[0]} differ in {what}. {remedy}")
+    def agree(self, facts: dict[str, str | None], remedy: str) -> None:
+        first, *others = map(json.loads, self.gather(json.dumps(facts).encode()))
+        for rank, other in enumerate(others, 1):
+            if odd := [name for name in first | other if first.get(name) != other.get(name)]:
+                raise InputError(f"Processes 0 and {rank} differ in {listing(odd)}. {remedy}")
 
     def _key(self, number: int, rank: int) -> str:
         return f"{self._name}/{number}-{rank}-"

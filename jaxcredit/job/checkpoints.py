@@ -64,7 +64,8 @@ class Checkpoints:
             kept = self._restore()
         self._held, self._synced = len(kept), time.monotonic()
         if self.resume and len(kept):
-            LOG.warning("Resuming after %s scenarios.", f"{len(kept):,}")
+            which = f"variant {self._simulations - 1}" if self._simulations > 1 else "the job"
+            LOG.warning("Resuming after %s scenarios of %s.", f"{len(kept):,}", which)
         return kept if self.resume else kept[:0]
 
     def add(self, first: int, losses: NDArray) -> None:

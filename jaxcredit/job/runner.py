@@ -57,6 +57,9 @@ def run(
     if resume and out is None:
         raise InputError("A run is resumed from its output folder. Give the same out (--out DIR) as before.")
     with joining(distributed) as team, recording("run", devices, progress, team) as record:
+        first, *others = team.gather(bytes(out is not None))
+        if not first and any(others):
+            raise InputError("Process 0 alone writes, but it has no output folder. Give it one (--out DIR).")
         return _run(Path(job), None if out is None or team.rank else Path(out), seed, resume, record)
 
 
@@ -73,7 +76,7 @@ def _run(path: Path, out: Path | None, seed: int | None, resume: bool, record: R
     files = {"the job file": path, **reader.files}
     about = {name: record.inputs.get(file) for name, file in files.items()}
     about |= {"the seed": str(written.simulation.options.seed), "the version": jaxcredit.__version__}
-    record.team.agree(repr(about), "their inputs, seeds or versions", "Give all the same.")
+    record.team.agree(about, "Give all the same.")
     journal = Checkpoints(out, about, resume) if out else None
 
     fitter = Fitter(record)

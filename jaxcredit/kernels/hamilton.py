@@ -160,6 +160,8 @@ def _scaled_filter(initial: Array, transition: Array, log_density: Array) -> Reg
         )
 
     columns, whole = [list(column) for column in transition.T], len(peak) // 4 * 4
+    evidence: Array
+    joint: list[Array]
     predicted, (evidence, joint) = lax.scan(
         step, list(initial), [each[:whole].reshape(-1, 4) for each in densities]
     )

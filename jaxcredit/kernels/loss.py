@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Float32, Int32, UInt16, UInt32
+from jaxtyping import Float, Float32, Int32, UInt32
 
+from jaxcredit.kernels._lgd_draws import LGD_SLICES, MIXTURE_STEPS, LgdMixtures, LgdTable, lookup
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.lanes import MAX_LANE_LENGTH, Lanes
 from jaxcredit.kernels.thinning import GradedLanes, Grades, pooler, take, thinner
@@ -34,9 +35,6 @@ __all__ = [
     "group_losses",
     "scenario_losses",
 ]
-
-LGD_SLICES = 2048
-MIXTURE_STEPS = 2**15
 
 
 class Tile(NamedTuple):
@@ -63,26 +61,6 @@ class Obligors(NamedTuple):
     fixed: Float32[Array, " obligor"] | None = None
     grades: Grades | None = None
     cell: Int32[Array, " obligor"] | None = None
-
-
-class LgdTable(NamedTuple):
-    """Atoms at 0 and 1; between them, the means of equally likely slices of each regime's law."""
-
-    p0: Float[Array, ""]
-    p1: Float[Array, ""]
-    expansion: Float[Array, " LGD_SLICES"]
-    recession: Float[Array, " LGD_SLICES"]
-
-
-class LgdMixtures(NamedTuple):
-    """Each obligor's own weights on shared components, in each of two regimes, or one set for all.
-
-    `edges` are the cumulative weights, out of MIXTURE_STEPS, and `slices` are as in `LgdTable`. A scenario is
-    wholly in the second regime if its `recession` is over a half, and otherwise in the first.
-    """
-
-    edges: UInt16[Array, "2 #obligor component-1"]
-    slices: Float[Array, "component LGD_SLICES"]
 
 
 class Scenarios(NamedTuple):
@@ -206,9 +184,7 @@ def _walker(
     if obligors.cell is not None:
         thin = pooler(key, tile.number, tile.pd, obligors.cell)
     gap_scale = None if thin else _gap_scale(tile.pd.T)
-    pick, value = (
-        _mixture_lookup(lgd, tile) if isinstance(lgd, LgdMixtures) else _lgd_lookup(lgd, tile.recession)
-    )
+    pick, value = lookup(lgd, tile.number, tile.recession)
 
     def walk(lanes: Any, tally: Array) -> Array:
         start, end = lanes.start[:, None], lanes.end[:, None]
@@ -251,54 +227,6 @@ def _step(obligors: Obligors, obligor: Array, struck: Array, lgd: Array) -> _Ste
 
     fixed = None if obligors.fixed is None else of_defaulter(obligors.fixed)
     return _Step(obligor, of_defaulter(obligors.at_stake) * lgd, fixed)
-
-
-def _lgd_lookup(lgd: LgdTable | None, recession: Array) -> tuple[Callable, Callable]:
-    """A function from random bits to 16 bits of a choice, and one from that, row and obligor to an LGD.
-
-    The whole word chooses among the atoms and the regimes, so their probabilities are exact to
-    2⁻³². Its low bits choose the slice.
-    """
-    if lgd is None:
-        return lambda bits: jnp.zeros_like(bits, jnp.int32), lambda choice, *_: jnp.ones_like(
-            choice, jnp.float32
-        )
-    atoms = lgd.p0 + lgd.p1
-    zero, one, slump = (_to_bits(p) for p in (lgd.p0, atoms, atoms + (1 - atoms) * recession))
-
-    def pick(bits: Array) -> Array:
-        piece = (bits % LGD_SLICES).astype(jnp.int32)
-        piece = jnp.where(bits < slump, piece + LGD_SLICES, piece)
-        return jnp.where(bits < zero, 2 * LGD_SLICES, jnp.where(bits < one, 2 * LGD_SLICES + 1, piece))
-
-    ends = jnp.arange(2, dtype=lgd.expansion.dtype)
-    values = jnp.concatenate([lgd.expansion, lgd.recession, ends]).astype(jnp.float32)
-    return pick, lambda choice, *_: take(values, choice)
-
-
-def _mixture_lookup(lgd: LgdMixtures, tile: Scenarios) -> tuple[Callable, Callable]:
-    """The choice picks the component. Hashed with the scenario and the obligor, it picks the slice too."""
-    _, rows, count = lgd.edges.shape
-    edges, values = lgd.edges.ravel(), lgd.slices.astype(jnp.float32).ravel()
-    first, salt = (
-        jnp.where(tile.recession > 0.5, rows, 0).astype(jnp.uint32),
-        tile.number * np.uint32(0x9E3779B1),
-    )
-
-    def value(choice: Array, row: Array, obligor: Array) -> Array:
-        own = obligor.astype(jnp.uint32)
-        row = (first + jnp.minimum(row.astype(jnp.uint32), rows - 1) if rows > 1 else first) * count
-        component = sum((choice >= take(edges, row + place)).astype(jnp.uint32) for place in range(count))
-        mixed = (salt + (own << 15) + choice.astype(jnp.uint32)) * np.uint32(0x85EBCA6B)
-        mixed = (mixed ^ mixed >> 15) * np.uint32(0xC2B2AE35)
-        return take(values, component * LGD_SLICES + (mixed >> 21))
-
-    return lambda bits: (bits % MIXTURE_STEPS).astype(jnp.int32), value
-
-
-def _to_bits(probability: Array) -> Array:
-    top = np.uint32(2**32 - 1)
-    return jnp.where(probability < 1, (probability * 2.0**32).astype(jnp.uint32), top)
 
 
 def _exponential(bits: Array) -> Array:

@@ -62,7 +62,7 @@ def exceedance(loss: Distribution, rarest: float = 1e-5) -> tuple[np.ndarray, np
     if weights is None:
         return losses[-beyond], beyond / loss.scenarios
     # The worst are now far rarer than any level, and would take up the whole axis.
-    chances = np.cumsum(weights[::-1]) / loss.scenarios
-    places = np.searchsorted(chances, np.geomspace(max(chances[beyond[0]], rarest), min(chances[-1], 1), 300))
+    chances = np.minimum(np.cumsum(weights[::-1]) / loss.scenarios, 1)
+    places = np.searchsorted(chances, np.geomspace(max(chances[beyond[0]], rarest), chances[-1], 300))
     places = np.unique(np.minimum(places, loss.scenarios - 1))
     return losses[::-1][places], chances[places]

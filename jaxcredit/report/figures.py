@@ -98,7 +98,10 @@ def _loss(loss: LossResult, variants: Mapping[str, LossResult]) -> Figure:
     _loss_histogram(body, loss)
     curves = [(AS_WRITTEN, loss), *variants.items()]
     colours = cycle(COLOURS)
-    lines = [tail.plot(*exceedance(each), color=next(colours), linewidth=1.6)[0] for _, each in curves]
+    lines = [
+        tail.plot(*exceedance(each, (1 - loss.levels[-1]) / 30), color=next(colours), linewidth=1.6)[0]
+        for _, each in curves
+    ]
     for level in loss.levels:
         tail.axhline(1 - level, color=GREY, linewidth=0.7, linestyle=":")
     tail.set(title="Chance of a larger loss", xlabel="Loss", yscale="log", xlim=(0, None))

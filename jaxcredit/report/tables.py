@@ -102,7 +102,7 @@ def loss_money(loss: LossResult) -> Money:
 def loss_lead(loss: LossResult) -> str:
     return (
         f"Loss over {horizon_text(loss)} on {plural(loss.loans, 'performing loan')} with an exposure of "
-        f"{amount(loss.exposure)}, from {loss.scenarios:,} scenarios."
+        f"{amount(loss.exposure)}, from {loss.scenarios:,}{' weighted' * loss.importance_sampling} scenarios."
     )
 
 

@@ -24,11 +24,10 @@ from jaxcredit.tables.numerals import (
     marks_shown,
     parse_numbers,
 )
-from jaxcredit.tables.source import in_percent
+from jaxcredit.tables.percentages import FRACTIONS, is_percent
 from jaxcredit.tables.spellings import standardise
 from jaxcredit.tables.text import as_text, is_text, plain_name, shown, tidy
 
-_FRACTIONS = ("lgd", "recovery", "pd", "ccf")
 _AMOUNTS = ("exposure", "loss", "provision", "undrawn", "maturity")
 _LISTED = 20
 _WITNESSES = 50  # the columns that are asked how the table writes numbers and dates
@@ -121,7 +120,9 @@ class Table:
             audit.note(
                 self.grid.name, f"{heading!r} is read with {found.remark}.{advice}", doubt=found.guessed
             )
-        divide = not found.percent and self._is_percent(place, column, found.values)
+        divide = not found.percent and is_percent(
+            self.grid, heading, column, found.values, self.units.get(place)
+        )
         if divide or found.percent:
             self.in_percent.add(place)
         return hundredth(found.values) if divide else found.values
@@ -242,8 +243,8 @@ class Table:
     @cached_property
     def _marks(self) -> set[str]:
         columns = self.data.columns[:_WITNESSES]
-        numeric = {place for name in (*_FRACTIONS, *_AMOUNTS) for place in self._places.get(name, ())}
-        numeric |= {place for name, place in self.renamed.items() if name in (*_FRACTIONS, *_AMOUNTS)}
+        numeric = {place for name in (*FRACTIONS, *_AMOUNTS) for place in self._places.get(name, ())}
+        numeric |= {place for name, place in self.renamed.items() if name in (*FRACTIONS, *_AMOUNTS)}
         wary = self.grid.separator != ","
         return {
             mark
@@ -273,33 +274,6 @@ class Table:
                 "text."
             )
         return cells
-
-    def _is_percent(self, place: int, column: str, values: NDArray) -> bool:
-        """A heading may say so, though a spreadsheet that shows 2% holds 0.02."""
-        heading = self.data.field(place).name
-        says = (
-            "%" in heading or heading in self.grid.percent or plain_name(heading).endswith(("percent", "pct"))
-        )
-        if place in self.units or not (says and column in _FRACTIONS):
-            return self.units.get(place) == "percent"
-        large = bool(np.any(values > (1 if column in ("pd", "ccf") else 1.5)))
-        if large and np.mean(values[values > 0] > 1) < 0.05 * (column != "pd"):
-            large = False
-        if column == "pd" and not large and np.any(values > 0):
-            remedy = f"{in_percent(heading)} If not, give the unit fraction."
-            raise UnreadError(
-                values > 0,
-                "may be in percent, as its heading or unit says, or a fraction",
-                remedy,
-                ambiguous=True,
-            )
-        kind = "percentages" if large else "fractions, since they are so small"
-        audit.note(
-            self.grid.name,
-            f"{heading!r} is taken to hold {kind}. If that is wrong, give units.",
-            doubt=not large,
-        )
-        return large
 
     def _shown(self, column: str, row: int) -> str:
         text = as_text(self.cells(column).slice(row, 1))[0].as_py() if self.has(column) else ""

@@ -180,6 +180,13 @@ def test_two_processes_resume_what_one_was_killed_in(job, launch, tmp_path):
     )
 
 
+def test_a_port_in_use_is_named(job, launch):
+    job()
+    with socket.create_server(("127.0.0.1", int(launch.address.split(":")[1]))):
+        code, _, errors = ended(launch(rank=0))
+    assert code == 2 and "Choose another" in errors
+
+
 def test_what_resume_and_distributed_need(job):
     for options, message in (({"resume": True}, "output folder"), ({"distributed": True}, "initialize")):
         with pytest.raises(jc.InputError, match=message):

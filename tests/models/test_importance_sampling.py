@@ -96,6 +96,19 @@ def test_a_tail_that_the_cycle_does_not_cause_is_still_right():
     assert loss.scenarios > 8192 and not loss.warnings and loss.contributions["es"][0] == pytest.approx(1000)
 
 
+def test_a_large_name_that_has_not_yet_defaulted_is_not_overlooked():
+    """By quadrature, ES is 139.65. Without the large name it is 95."""
+    book = {"exposure": [1.0] * 1000 + [500], "pd": [0.02] * 1000 + [1e-4]}
+    options = {"asset_correlation": 0.05, "importance_sampling": True}
+    short = [jc.simulate_loss(book, None, 1.0, scenarios=8192, seed=seed, **options) for seed in range(12)]
+    missed = [loss for loss in short if loss.es(0.999) + 5 * loss.es(0.999).se < 139.65]
+    assert missed and all("seldom defaults" in " ".join(loss.warnings) for loss in missed)
+    es = jc.simulate_loss(book, None, 1.0, precision=0.05, seed=missed[0].seed, **options).es(0.999)
+    assert_within_error(es, 139.65, es.se)
+    one = jc.simulate_loss({"exposure": [1], "pd": [5e-5]}, None, 1.0, precision=0.2, seed=1, **options)
+    assert_within_error(one.es(0.999), 0.05, one.es(0.999).se)
+
+
 @pytest.mark.parametrize("sampling", [False, True])
 def test_precision_is_reached_by_the_same_scenarios(pd_fit, sampling):
     options = {"importance_sampling": sampling, "levels": [0.99]}

@@ -169,10 +169,6 @@ class CureFit(Result):
         }
 
 
-def method_of(fit: CureFit) -> Method:
-    return fit._method
-
-
 def release_rates(fit: CureFit) -> NDArray:
     return fit._rates["release_rate"].value
 

@@ -13,7 +13,7 @@ from jaxcredit.models.loss import attribution, tables
 from jaxcredit.models.loss.defaulted import value_defaulted
 from jaxcredit.models.loss.engine import build_engine
 from jaxcredit.models.loss.result import LossResult
-from jaxcredit.models.loss.sampling import Resources, doubts, sample
+from jaxcredit.models.loss.sampling import Resources, sample
 from jaxcredit.models.loss.setting import Models, Setting, build_setting
 from jaxcredit.models.loss.settings import Simulation
 from jaxcredit.models.loss.tilting import aim
@@ -43,7 +43,7 @@ def estimate_loss(
     if simulation.importance_sampling:
         engine = replace(engine, tilt=aim(setting.economy, portfolio, steps, level, engine.block))
 
-    distribution, expected, regimes = sample(engine, portfolio, simulation, resources)
+    distribution, expected, regimes, doubts = sample(engine, portfolio, simulation, resources)
     by_loan = expected.by_loan()
     shortfall = attribution.shortfall(portfolio, engine, distribution, level, by_loan[0], regimes)
     in_tail, exposure = shortfall.by_loan(), book.exposure[portfolio.rows]
@@ -78,7 +78,7 @@ def estimate_loss(
             *[idle] * (migration is not None and horizon == 1),
             *book.warnings,
             *unreleased,
-            *doubts(distribution, simulation),
+            *doubts,
         ),
         levels=tuple(simulation.levels),
         horizon=horizon,

@@ -19,7 +19,7 @@ from jaxcredit.models.loss.portfolio import Portfolio
 from jaxcredit.models.loss.settings import Simulation
 
 _FEWEST_TAIL_SCENARIOS = 100
-_MARGIN, _FASTEST_GROWTH = 1.1, 16
+_MARGIN, _FASTEST_GROWTH, _UNSEEN = 1.1, 16, 2
 
 
 class Journal(Protocol):
@@ -45,13 +45,14 @@ class Sampled(NamedTuple):
     distribution: Distribution
     expected: Attribution | BandAttribution
     recession: NDArray  # each scenario's probability of a recession LGD
+    warnings: list[str]
 
 
 def sample(engine: Engine, portfolio: Portfolio, simulation: Simulation, resources: Resources) -> Sampled:
-    team, journal, tally = resources.team, resources.journal, _Tally(attribution.amounts_at_risk(portfolio))
+    team, journal, tally = resources.team, resources.journal, _Tally(portfolio)
     fingerprint = engine.fingerprint if journal or team.size > 1 else ""
     remedy = "Machines of different kinds round differently: fit once, and name the saved fits in the job."
-    team.agree(fingerprint, "their fitted models", remedy)
+    team.agree({"their fitted models": fingerprint}, remedy)
     kept = journal.begin(fingerprint) if journal else np.zeros(0)
     known, done, goal = int(team.from_first(np.array([len(kept)]))[0]), 0, _first_size(simulation)
     while done < goal:
@@ -62,22 +63,38 @@ def sample(engine: Engine, portfolio: Portfolio, simulation: Simulation, resourc
             done += len(block.losses)
             resources.advance(len(block.losses))
         distribution = tally.distribution()
-        goal = _next_size(distribution, simulation)
+        owed = tally.error_from_names(distribution, simulation.levels[-1])
+        goal = _next_size(distribution, simulation, owed)
     expected = attribution.expected_loss(portfolio, tally.totals / tally.mass, *tally.sample, done)
-    return Sampled(distribution, expected, np.concatenate(tally.recessions))
+    return Sampled(
+        distribution,
+        expected,
+        np.concatenate(tally.recessions),
+        list(_doubts(distribution, simulation, owed)),
+    )
 
 
-def doubts(distribution: Distribution, simulation: Simulation) -> Iterator[str]:
+def _doubts(distribution: Distribution, simulation: Simulation, owed: float) -> Iterator[str]:
     size = distribution.scenarios
     for level in simulation.levels:
         if (beyond := distribution._tail_size(level)) < _FEWEST_TAIL_SCENARIOS - 1e-6:
             worth = "" if distribution.weights is None else ", counted by their weights"
+            needed = float(f"{size * _FEWEST_TAIL_SCENARIOS / beyond:.{1 if worth else 6}g}")
             yield (
                 f"{size:,} scenarios cannot support the level {level}: only {beyond:.3g} lie beyond it"
                 f"{worth}, so its VaR, its ES and their errors are unreliable. Use at least "
-                f"{round(size * _FEWEST_TAIL_SCENARIOS / beyond):,}."
+                f"{max(needed, 2 * size * bool(worth)):,.0f}."
             )
-    if simulation.precision and (error := _relative_error(distribution, simulation)) > simulation.precision:
+    level = simulation.levels[-1]
+    if owed > _UNSEEN * distribution.es(level).se:
+        yield (
+            f"A large obligor that seldom defaults did so too rarely in these scenarios, so ES at {level} is "
+            f"probably too low. Its error should be at least {owed:.3g}. Raise scenarios, or set precision."
+        )
+    if (
+        simulation.precision
+        and (error := _relative_error(distribution, simulation, owed)) > simulation.precision
+    ):
         remedy = "" if simulation.importance_sampling else ", or set importance_sampling"
         yield (
             f"The precision {simulation.precision:g} was not reached: after {size:,} scenarios, the relative "
@@ -86,8 +103,9 @@ def doubts(distribution: Distribution, simulation: Simulation) -> Iterator[str]:
 
 
 class _Tally:
-    def __init__(self, at_risk: NDArray) -> None:
-        self.at_risk, self.totals, self.mass = at_risk, np.zeros(at_risk.shape), 0.0
+    def __init__(self, portfolio: Portfolio) -> None:
+        self.portfolio, self.at_risk, self.mass = portfolio, attribution.amounts_at_risk(portfolio), 0.0
+        self.totals, self.squares = np.zeros(self.at_risk.shape), np.zeros(self.at_risk.shape[1])
         self.losses, self.means, self.weights, self.recessions = (list[NDArray]() for _ in range(4))
 
     def add(self, block: Block) -> None:
@@ -100,7 +118,26 @@ class _Tally:
         self.weights += [] if block.weights is None else [weights]
         self.recessions.append(block.recession.astype(np.float32))
         self.totals += [np.einsum("s,sc->c", each * weights, block.pd) for each in regimes]
+        self.squares += np.einsum("s,sc->c", weights**2, block.pd)
         self.mass += weights.sum()
+
+    def error_from_names(self, distribution: Distribution, level: float) -> float:
+        """The error that ES must have from obligors whose default alone passes VaR.
+
+        It comes from their PDs, since the spread of the losses knows nothing of one that has not defaulted.
+        """
+        book, risk, size = self.portfolio, distribution._risk(level), distribution.scenarios
+        room = max(float(risk.var) - distribution.expected, 0)
+        loans = np.flatnonzero((book.obligor_size > room)[book.obligor])
+        amounts, owner = book.means[:, loans].min(axis=0), book.obligor[loans]
+        whole = np.bincount(owner, amounts)[owner]
+        if book.weights is None:
+            chances = self.squares[book.obligor_cell[owner]]
+        else:
+            chances = book.weights[loans] @ self.squares
+        excesses = amounts / np.where(whole > 0, whole, 1) * np.maximum(whole - room, 0) ** 2
+        variance = (chances @ excesses / size / (1 - level) ** 2 - float(risk.es - risk.var) ** 2) / size
+        return math.sqrt(max(variance, 0))
 
     def distribution(self) -> Distribution:
         weights = np.concatenate(self.weights) if self.weights else None
@@ -114,13 +151,13 @@ def _first_size(simulation: Simulation) -> int:
     return _rounded(max(simulation.fewest, supported), simulation)
 
 
-def _next_size(distribution: Distribution, simulation: Simulation) -> int:
+def _next_size(distribution: Distribution, simulation: Simulation, owed: float) -> int:
     """An error is believed only once each level's tail is supported."""
     size = distribution.scenarios
     if simulation.precision is None:
         return size
     factor = max(
-        (_relative_error(distribution, simulation) / simulation.precision) ** 2,
+        (_relative_error(distribution, simulation, owed) / simulation.precision) ** 2,
         *(_FEWEST_TAIL_SCENARIOS / distribution._tail_size(level) for level in simulation.levels),
     )
     return size if factor <= 1 else _rounded(size * min(_MARGIN * factor, _FASTEST_GROWTH), simulation)
@@ -131,6 +168,6 @@ def _rounded(size: float, simulation: Simulation) -> int:
     return min(BLOCK * padded_size(math.ceil(size / BLOCK), 1), simulation.max_scenarios)
 
 
-def _relative_error(distribution: Distribution, simulation: Simulation) -> float:
+def _relative_error(distribution: Distribution, simulation: Simulation, owed: float) -> float:
     es = distribution.es(simulation.levels[-1])
-    return es.se / es if es else 0.0
+    return max(es.se, owed) / es if es else math.inf if owed else 0.0
