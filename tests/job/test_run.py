@@ -16,7 +16,7 @@ OUTPUTS |= {"contributions.parquet", "losses.parquet"}
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
 
 def test_the_sp_cohort_matches_its_exact_answer(shared):
@@ -160,7 +160,7 @@ def test_a_failure_while_writing_leaves_earlier_outputs_whole(bank, tmp_path, mo
     monkeypatch.setattr("pathlib.Path.write_text", full_disk)
     with pytest.raises(jc.InputError, match="No space left"):
         jc.run(job, out=tmp_path / "out", seed=1)
-    assert contents(tmp_path / "out") == before
+    assert contents(tmp_path / "out") == before and (tmp_path / "out/.jaxcredit-checkpoint").is_dir()
 
 
 def test_an_output_never_replaces_an_input(bank, tmp_path):

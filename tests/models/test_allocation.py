@@ -214,7 +214,7 @@ def worst(returns):
         (lambda returns: returns.assign(row=range(56)), {"percent": True}, "'row' look like prices"),
         (lambda returns: returns.assign(asset_2=100 * returns["asset_2"]), {}, "of 'asset_2' are too large"),
         (None, {"strategies": "value", "market_values": market()[:9] + 1}, "ends in 2022-01, long before"),
-        (lambda returns: returns.set_axis(43861 + 7 * np.arange(56)), {}, "a spreadsheet's number for a day"),
+        (lambda returns: returns.set_axis(43861 + np.arange(56)), {}, "a spreadsheet's number for a day"),
         (worst, {}, "row 9, column 'asset_3': '-1.2' is a loss of over 100%"),
         (lambda returns: pd.concat([returns, returns[-1:]]), {}, "row 57.*'2025-12' is a repeated date"),
         (lambda returns: returns.mask(np.eye(56, 8, -20) > 0), {"window": 30}, "every asset has a gap"),

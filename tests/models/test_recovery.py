@@ -200,7 +200,7 @@ def test_an_empty_component_and_a_period_without_defaults_give_no_nan():
         (lambda loans: loans.assign(x2=2 * loans["x1"] - 1), {}, "'x2' duplicates 'x1'"),
         (lambda loans: loans.assign(x1=loans["x1"].shift()), {}, "row 1, column 'x1'.*is missing"),
         (lambda loans: loans.assign(kind=loans["kind"].shift()), {}, "row 1, column 'kind'.*is missing"),
-        (lambda loans: loans.assign(x1=loans["x1"].round(1).astype(str) + "%"), {}, "row 1.*is not a number"),
+        (lambda loans: loans.assign(x1=loans["x1"].round(1).astype(str) + "x"), {}, "row 1.*is not a number"),
         (lambda loans: loans.drop(columns="x2"), {}, "no column 'x2', which is a covariate"),
         (lambda loans: loans.assign(period=2020), {}, "single period, 2020.*--static"),
         (lambda loans: loans.drop(columns="period"), {}, "no column 'period'.*--static"),
