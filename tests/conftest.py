@@ -1,7 +1,10 @@
 import gc
+import logging
 import os
+import pickle
 import subprocess
 import sys
+from contextlib import chdir
 from pathlib import Path
 
 import jax
@@ -10,6 +13,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import jaxcredit as jc
+from jaxcredit.cli.app import main
 
 ROOT = Path(__file__).parent.parent
 
@@ -18,6 +22,7 @@ settings.load_profile("seeded")
 
 # Commands that the tests start inherit the cache, and compile each program once between them.
 CACHE = os.environ["JAX_COMPILATION_CACHE_DIR"] = str(ROOT / ".pytest_cache" / "jax")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # Most of the tests' time is compiling, and these take 40% off it. The installed demo runs without them.
 if jax.__version_info__[:2] == (0, 10):
     os.environ["XLA_FLAGS"] = (
@@ -72,13 +77,26 @@ def traces():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.fixture(scope="session")
-def command():
-    def run(*arguments, cwd=None):
-        line = [sys.executable, "-m", "jaxcredit", *map(str, arguments)]
-        return subprocess.run(line, capture_output=True, text=True, cwd=cwd, check=False)
+@pytest.fixture
+def command(monkeypatch, capfd):
+    """Runs the command line here, where much is already compiled. To choose devices takes a new process."""
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "3")
+    log, usual = logging.getLogger("jaxcredit"), jax.config.jax_persistent_cache_min_compile_time_secs
 
-    return run
+    def run(*arguments, cwd=None):
+        line = ["jaxcredit", *map(str, arguments)]
+        if "--devices" in line:
+            return subprocess.run([sys.executable, "-m", *line], capture_output=True, text=True, cwd=cwd)
+        capfd.readouterr()
+        with monkeypatch.context() as patch, chdir(cwd or "."), pytest.raises(SystemExit) as ended:
+            patch.setattr(sys, "argv", line)
+            patch.setattr(log, "handlers", [])
+            patch.setattr(log, "propagate", True)
+            main()
+        return subprocess.CompletedProcess(line, ended.value.code, *capfd.readouterr())
+
+    yield run
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", usual)
 
 
 @pytest.fixture(scope="session")
@@ -97,13 +115,20 @@ def panel():
 
 
 @pytest.fixture(scope="session")
-def full_fit(panel):
-    """Every kind of factor, comparison and draw."""
+def full_fit(panel, tmp_path_factory, worker_id):
+    """Every kind of factor, comparison and draw. The first worker to need it leaves it for the other."""
+    own = tmp_path_factory.getbasetemp()
+    kept = (own if worker_id == "master" else own.parent) / "full_fit.pickle"
+    if kept.exists():
+        return pickle.loads(kept.read_bytes())
     comparisons = {"compare": True, "compare_factors": 1, "compare_panels": True}
     model = jc.FrailtyModel(
         industry_factors=True, **comparisons, posterior=True, draws=300, warmup=300, chains=3
     )
-    return model.fit(panel.history, panel.macro)
+    fit = model.fit(panel.history, panel.macro)
+    (own / "aside").write_bytes(pickle.dumps(fit))
+    (own / "aside").replace(kept)
+    return fit
 
 
 @pytest.fixture

@@ -47,13 +47,13 @@ def test_every_option_of_a_strategy_is_a_flag_with_the_same_default(name):
 
 
 def test_run_prints_one_json_object_and_progress_apart(command, bank, tmp_path):
-    done = command("run", bank(), "--json", "--out", tmp_path / "out", "--devices", 5, "--seed", 3)
+    done = command("run", bank(), "--json", "--out", tmp_path / "out", "--devices", 3, "--seed", 3)
     assert done.returncode == 0 and "Simulating" in done.stderr
     assert done.stdout == (tmp_path / "out/results.json").read_text()
     found = strict(done.stdout)
     assert (found["format"], found["status"], found["warnings"]) == (1, "converged", [])
     assert found["loss"] == jc.run(tmp_path / "job.toml", seed=3).to_dict()["loss"]
-    assert len(strict((tmp_path / "out/manifest.json").read_text())["devices"]) == 5
+    assert len(strict((tmp_path / "out/manifest.json").read_text())["devices"]) == 3
 
 
 def test_run_prints_a_table_and_quiet_is_quiet(command, bank):
@@ -76,21 +76,27 @@ def test_frailty(command, bank, tmp_path, pd_fit):
     ].keys()
 
 
-def test_frailty_with_macro_series_and_unmixed_chains_exits_3(command, tmp_path):
-    panel = jc.simulate_panel(24, industries=1, ages=1, at_risk=2000, series=3, macro_factors=1)
+def test_frailty_with_macro_series(command, tmp_path, panel):
     panel.history.rename(columns={"at_risk": "n"}).to_csv(tmp_path / "history.csv", index=False)
     panel.macro.rename(columns={"period": "when"}).assign(note="x").to_csv(
         tmp_path / "macro.csv", index=False
     )
-    options = "--column at_risk=n --column period=when --drop note --as-of 2025Q2"
-    options += " --compare --posterior --draws 5 --warmup 0"
+    options = (
+        "--column at_risk=n --column period=when --drop note --as-of 2025Q2 --industry-factors --compare"
+    )
     done = command(
         "frailty", "history.csv", "--macro", "macro.csv", *options.split(), "--out", "out", cwd=tmp_path
     )
-    assert done.returncode == 3 and "R-hat is" in done.stderr and "+ frailty" in done.stdout
+    assert done.returncode == 0 and "+ frailty" in done.stdout
     found = strict((tmp_path / "out/results.json").read_text())
-    assert (found["next_period"], found["diagnostics"]["draws"], len(found["series"])) == ("2025Q3", 20, 3)
+    assert (found["next_period"], len(found["series"])) == ("2025Q3", 4)
     assert found["macro_factors"][0]["path"][-1]["period"] == "2025Q2"
+
+
+def test_unmixed_chains_exit_3(command, bank, tmp_path):
+    done = command("frailty", tmp_path / "history.csv", "--posterior", "--draws", 5, "--warmup", 0, "--json")
+    assert done.returncode == 3 and "R-hat is" in done.stderr
+    assert strict(done.stdout)["diagnostics"]["draws"] == 20
 
 
 def test_downturn(command, bank, tmp_path):
@@ -127,9 +133,7 @@ def test_cure(command, tmp_path):
 def test_migration(command, tmp_path):
     shares = jc.simulate_shares(40, matrix=[[0.9, 0.1, 0], [0.2, 0.7, 0.1], [0, 0, 1]], start=[1, 0, 0])
     shares.assign(note="x").to_csv(tmp_path / "shares.csv", index=False)
-    options = (
-        "--classes class_1,class_2,class_3 --absorbing class_3 --zero class_1=class_3 --out out --devices 3"
-    )
+    options = "--classes class_1,class_2,class_3 --absorbing class_3 --zero class_1=class_3 --out out"
     done = command("migration", "shares.csv", *options.split(), cwd=tmp_path)
     assert done.returncode == 0 and "Years to absorption" in done.stdout
     found = strict((tmp_path / "out/results.json").read_text())

@@ -6,14 +6,11 @@ import subprocess
 import sys
 import tomllib
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
 import jaxcredit as jc
-from jaxcredit.cli.app import app
 from jaxcredit.job.demo import write_demo
 from tests.test_docs import ROOT, blocks
 
@@ -28,11 +25,16 @@ def shares():
     return table.set_axis(["period", *names], axis=1)
 
 
+def ratings():
+    table = jc.simulate_histories(loans=300).rename(columns={"id": "obligor"})
+    return table.assign(rating=table["rating"].map({"class_1": "A+", "class_2": "BB", "class_3": "D"}))
+
+
 def loans():
-    table = jc.simulate_recoveries(600, covariates=2, periods=12).rename(
+    table = jc.simulate_recoveries(1500, covariates=2, periods=12).rename(
         columns={"x1": "collateral", "x2": "log_assets"}
     )
-    return table.assign(seniority=["senior", "junior"] * 300)
+    return table.assign(seniority=["senior", "junior"] * 750)
 
 
 def levels(name):
@@ -45,7 +47,7 @@ def levels(name):
 FILES = {
     "returns.csv": lambda: (100 * jc.simulate_returns(72, 12)).reset_index(),
     "shares.csv": shares,
-    "ratings.csv": lambda: jc.simulate_histories(300).rename(columns={"id": "obligor"}),
+    "ratings.csv": ratings,
     "loans.csv": loans,
     "new.csv": loans,
     "monthly.csv": lambda: levels("monthly"),
@@ -58,20 +60,17 @@ def folder(tmp_path, monkeypatch):
     write_demo(tmp_path / "jaxcredit-demo")
     write_demo(tmp_path)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "3")
-    usual = jax.config.jax_persistent_cache_min_compile_time_secs
-    yield tmp_path
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", usual)
+    return tmp_path
 
 
 @pytest.mark.parametrize("page", blocks("sh"))
-def test_commands(page, folder, bank):
+def test_commands(page, folder, command, request):
     lines = "".join(blocks("sh")[page]).replace("\\\n", "").splitlines()
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     if page == "scaling.md":
-        bank()
+        request.getfixturevalue("bank")()
     beside = []
     for line in (line for line in lines if not line.startswith(SETTING_UP)):
         program, *words = shlex.split(line.replace(":4100", f":{port}"), comments=True)
@@ -82,8 +81,8 @@ def test_commands(page, folder, bank):
             beside.append(subprocess.Popen([sys.executable, "-m", program, *filter("&".__ne__, words)]))
         else:
             assert all(process.wait(200) == 0 for process in beside)
-            done = CliRunner().invoke(app, words, catch_exceptions=False)
-            assert done.exit_code == 0 and done.stdout, done.output
+            done = command(*words)
+            assert done.returncode == 0 and done.stdout, done.stderr
     targets = {line.split()[1] for line in lines if line.startswith("make ")}
     assert all(f"\n{target}:" in (ROOT / "Makefile").read_text() for target in targets)
 

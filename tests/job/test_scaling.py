@@ -1,5 +1,6 @@
 """Devices, processes and a resume change no bit of any loss."""
 
+import json
 import os
 import signal
 import socket
@@ -62,6 +63,7 @@ def test_one_two_and_four_devices_and_two_processes(job, launch, tmp_path):
     job()
     for devices in (1, 2, 4):
         assert ended(launch("--out", devices, "--devices", devices))[0] == 0
+        assert len(json.loads((tmp_path / f"{devices}/manifest.json").read_text())["devices"]) == devices
     slurm = {
         "SLURM_JOB_ID": "1",
         "SLURM_STEP_NODELIST": "127.0.0.1",

@@ -96,6 +96,12 @@ def test_a_tail_that_the_cycle_does_not_cause_is_still_right():
     assert loss.scenarios > 8192 and not loss.warnings and loss.contributions["es"][0] == pytest.approx(1000)
 
 
+@pytest.mark.parametrize("chance", [0.002, 0.05, 0.5])
+def test_a_large_name_that_defaults_often_enough_gets_no_warning(chance):
+    book = {"exposure": [1000] + [1] * 100, "pd": [chance] + [0.01] * 100}
+    assert not jc.simulate_loss(book, None, 1.0, asset_correlation=0, levels=[0.999]).warnings
+
+
 def test_a_large_name_that_has_not_yet_defaulted_is_not_overlooked():
     """By quadrature, ES is 139.65. Without the large name it is 95."""
     book = {"exposure": [1.0] * 1000 + [500], "pd": [0.02] * 1000 + [1e-4]}

@@ -253,7 +253,7 @@ def test_the_published_files(shared):
     def same(name, columns=slice(1, None), **told):
         found, expected = (
             read_table(folder / name),
-            pd.read_csv(folder / name, float_precision="round_trip", **told),
+            pd.read_csv(folder / name, **told),
         )
         assert_array_equal(found.iloc[:, columns].astype(float), expected.iloc[:, columns].astype(float))
         return found

@@ -19,7 +19,7 @@ from jaxcredit.models.loss.portfolio import Portfolio
 from jaxcredit.models.loss.settings import Simulation
 
 _FEWEST_TAIL_SCENARIOS = 100
-_MARGIN, _FASTEST_GROWTH, _UNSEEN = 1.1, 16, 2
+_MARGIN, _FASTEST_GROWTH, _UNSEEN, _SEEN_DEFAULTS = 1.1, 16, 2, 30
 
 
 class Journal(Protocol):
@@ -122,7 +122,7 @@ class _Tally:
         self.mass += weights.sum()
 
     def error_from_names(self, distribution: Distribution, level: float) -> float:
-        """The error that ES must have from obligors whose default alone passes VaR.
+        """The error that ES must have from obligors that seldom default, and alone pass VaR when they do.
 
         It comes from their PDs, since the spread of the losses knows nothing of one that has not defaulted.
         """
@@ -131,11 +131,13 @@ class _Tally:
         loans = np.flatnonzero((book.obligor_size > room)[book.obligor])
         amounts, owner = book.means[:, loans].min(axis=0), book.obligor[loans]
         whole = np.bincount(owner, amounts)[owner]
-        if book.weights is None:
-            chances = self.squares[book.obligor_cell[owner]]
-        else:
-            chances = book.weights[loans] @ self.squares
-        excesses = amounts / np.where(whole > 0, whole, 1) * np.maximum(whole - room, 0) ** 2
+        by_cell = np.stack([self.totals.sum(axis=0) / self.mass, self.squares], axis=1)
+        pds, chances = (
+            by_cell[book.obligor_cell[owner]] if book.weights is None else book.weights[loans] @ by_cell
+        ).T
+        # The expected loss, which stands for the others' loss, has this obligor's own in it.
+        excesses = amounts / np.where(whole > 0, whole, 1) * np.maximum(whole * (1 - pds) - room, 0) ** 2
+        excesses[pds * size > _SEEN_DEFAULTS] = 0
         variance = (chances @ excesses / size / (1 - level) ** 2 - float(risk.es - risk.var) ** 2) / size
         return math.sqrt(max(variance, 0))
 
