@@ -13,7 +13,7 @@ from jaxcredit.errors import as_label_map, as_labels, listing
 from jaxcredit.tables import terms
 from jaxcredit.tables.covariates import Encoding
 from jaxcredit.tables.identifiers import count_repeats, number_owners
-from jaxcredit.tables.labels import Labels
+from jaxcredit.tables.labels import Labels, look_up
 from jaxcredit.tables.ratings import (
     DEFAULT_RATINGS,
     IN_DEFAULT,
@@ -107,8 +107,10 @@ def read_book(
         )
 
     obligor = owners.result() if owners else None
-    if obligor is not None and (
-        kin := np.sum(np.isin(obligor, obligor[in_default], kind="table") & ~in_default)
+    if (
+        obligor is not None
+        and in_default.any()
+        and (kin := np.sum(np.isin(obligor, obligor[in_default], kind="table") & ~in_default))
     ):
         warnings.append(
             f"{kin:,} performing loans belong to obligors with another loan in default. They are "
@@ -116,7 +118,7 @@ def read_book(
         )
     if provision is not None and (excessive := np.sum(in_default & (provision > exposure))):
         warnings.append(f"{excessive:,} loans in default have a provision above their exposure. It is used.")
-    if not exposure[~in_default].any():
+    if not np.any(exposure > 0, where=~in_default):
         warnings.append("The book has no performing exposure, so its loss is zero.")
     design = None
     if encoding and covariates:
@@ -216,11 +218,11 @@ def _match_ratings(
 ) -> tuple[Labels, NDArray]:
     """The ratings, and which loans are in default. Those `gone` are so whatever their ratings."""
     loans, matches = (
-        np.bincount(labels.codes[~gone], minlength=len(labels.names)),
+        _counts(labels.codes[~gone] if gone.any() else labels.codes, len(labels.names)),
         list(map(scale.match, labels.names)),
     )
     places, priced = [place for place, _ in matches], _given(pd, len(table))
-    by_rating = np.array([place == IN_DEFAULT for place in places])[labels.codes] & ~gone
+    by_rating = _rows_with(labels, [place == IN_DEFAULT for place in places]) & ~gone
     if doubtful := np.sum(by_rating & priced):
         warnings.append(
             f"{doubtful:,} loans with a PD below 1 are taken to be in default, for their rating. If that is "
@@ -261,7 +263,16 @@ def _match_ratings(
         own.get(name, 0) if place is None else max(place, 0)
         for name, place in zip(labels.names, places, strict=True)
     ]
-    return Labels(np.array(codes, np.int32)[labels.codes], names), gone | by_rating
+    return labels.recoded(codes, names), gone | by_rating
+
+
+def _counts(codes: NDArray, size: int) -> NDArray:
+    """In pieces, since NumPy would widen all the codes at once."""
+    return np.sum([np.bincount(piece, minlength=size) for piece in np.array_split(codes, 64)], axis=0)
+
+
+def _rows_with(labels: Labels, chosen: list[bool]) -> NDArray[np.bool_]:
+    return look_up(np.array(chosen), labels.codes) if any(chosen) else np.zeros(len(labels.codes), bool)
 
 
 def _match_labels(table: Table, dimension: str, known: Sequence[str], needed: NDArray) -> Labels:
@@ -272,13 +283,13 @@ def _match_labels(table: Table, dimension: str, known: Sequence[str], needed: ND
     places = [place.get(name.casefold()) for name in labels.names]
     remedy = f"Use the history's labels ({listing(known, 30)}), or drop that column from the history."
     _refuse_unmatched(table, dimension, labels, places, needed, remedy)
-    return Labels(np.array([at or 0 for at in places], np.int32)[labels.codes], tuple(known))
+    return labels.recoded([at or 0 for at in places], known)
 
 
 def _refuse_unmatched(
     table: Table, column: str, labels: Labels, places: list[int | None], needed: NDArray, remedy: str
 ) -> None:
-    rows = np.flatnonzero(np.array([place is None for place in places])[labels.codes] & needed)
+    rows = np.flatnonzero(_rows_with(labels, [place is None for place in places]) & needed)
     if not len(rows):
         return
     codes, first, loans = np.unique(labels.codes[rows], return_index=True, return_counts=True)

@@ -1,6 +1,6 @@
 """Columns of categories."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,11 @@ class Labels(NamedTuple):
 
     codes: NDArray[np.integer]
     names: tuple[str, ...]
+
+    def recoded(self, places: Sequence[int] | NDArray, names: Iterable[str]) -> "Labels":
+        """With each of the old names at its place among the new."""
+        same = self.codes.dtype == np.int32 and np.array_equal(places, np.arange(len(places)))
+        return Labels(self.codes if same else look_up(np.array(places, np.int32), self.codes), tuple(names))
 
 
 def merged(labels: Labels, keep: Iterable[str] | None) -> Labels:
@@ -44,4 +49,4 @@ def merged(labels: Labels, keep: Iterable[str] | None) -> Labels:
             totals[name] += count
         used = np.array(sorted(used, key=lambda code: (totals[spelled[code]], spelled[code].swapcase())))
     names = {place[code]: spelled[code] for code in used}
-    return Labels(look_up(place, codes), tuple(names[at] for at in range(len(places))))
+    return labels.recoded(place, (names[at] for at in range(len(places))))

@@ -116,4 +116,4 @@ def groups(table: Table, column: str) -> Labels:
 def in_order(labels: Labels) -> Labels:
     order = natural_order(labels.names)
     place = {name: at for at, name in enumerate(order)}
-    return Labels(np.array([place[name] for name in labels.names], np.int32)[labels.codes], tuple(order))
+    return labels.recoded([place[name] for name in labels.names], order)

@@ -155,8 +155,9 @@ def _may_mention(column: pa.ChunkedArray) -> bool:
 
     def holds(text: NDArray) -> bool:
         lower = text | 32
-        for word, rarest in ((b"total", 4), (b"summe", 2), (b"gesamt", 4)):
-            starts = np.flatnonzero(lower[rarest : len(lower) - len(word) + rarest + 1] == word[rarest])
+        for word, rare in ((b"total", 3), (b"summe", 2), (b"gesamt", 4)):
+            part = lower[rare : len(lower) - len(word) + rare + 2]
+            starts = np.flatnonzero((part[:-1] == word[rare]) & (part[1:] == word[rare + 1]))
             for step, letter in enumerate(word):
                 starts = starts[lower[starts + step] == letter]
             if len(starts):
