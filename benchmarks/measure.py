@@ -10,12 +10,8 @@ from typing import Any, NamedTuple
 
 class Timing(NamedTuple):
     seconds: float
-    first_call: float
+    compiling: float
     answer: Any
-
-    @property
-    def compiling(self) -> float:
-        return max(self.first_call - self.seconds, 0)
 
 
 def race(runners: Mapping[str, Callable[[], Any]], rounds: int, turn: float = 0) -> dict[str, Timing]:
@@ -23,11 +19,13 @@ def race(runners: Mapping[str, Callable[[], Any]], rounds: int, turn: float = 0)
 
     A quick runner is called again and again for `turn` seconds, so that it is timed with warm caches.
     """
-    if "jax" in sys.modules:
-        sys.modules["jax"].clear_caches()  # So that the first call shows the compiling.
+    import jax
+
+    jax.clear_caches()  # So that the first call shows the compiling.
+    compiling = {name: timed(runner)[2] for name, runner in runners.items()}
     times: dict[str, list[float]] = {name: [] for name in runners}
     answers = {}
-    for _ in range(rounds + 1):
+    for _ in range(rounds):
         for name, runner in runners.items():
             spent = 0.0
             while spent <= turn:
@@ -35,7 +33,7 @@ def race(runners: Mapping[str, Callable[[], Any]], rounds: int, turn: float = 0)
                 answers[name] = runner()
                 times[name].append(time.perf_counter() - began)
                 spent += times[name][-1]
-    return {name: Timing(min(taken[1:]), taken[0], answers[name]) for name, taken in times.items()}
+    return {name: Timing(min(taken), compiling[name], answers[name]) for name, taken in times.items()}
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float, float]:
@@ -89,7 +87,7 @@ def report_draws(
     workload: str, speed: float, peer_speed: float, compiling: float, target: float | None, note: str = ""
 ) -> None:
     """Of samplers, by their draws a second."""
-    ours = Timing(1000 / speed, 1000 / speed + compiling, None)
+    ours = Timing(1000 / speed, compiling, None)
     report_ratio(
         workload, ours, 1000 / peer_speed, target, f"for 1,000 draws; {note}".rstrip("; "), (1000, "draws")
     )

@@ -33,6 +33,7 @@ def joined(*parts: NDArray) -> NDArray:
 
 
 def compare(name: str, design: dict) -> None:
+    jax.clear_caches()
     mesh, key, names = device_mesh(), jax.random.key(0), [f"x{place + 1}" for place in range(20)]
     model = jc.RecoveryModel(covariates=names, draws=DRAWS, warmup=WARMUP, chains=mesh.size)
     problem = prepare_recovery(model, jc.simulate_recoveries(**design), None, ())
