@@ -48,7 +48,7 @@ def measure(path: Path) -> tuple[float, ...]:
     }
     runners["ours"]()
     peak = peak_gigabytes()
-    times = race(runners, 3)
+    times = race(runners, 8)
     np.testing.assert_allclose(times["ours"].answer, times["pyarrow"].answer, rtol=1e-12)
     return times["ours"].seconds, times["pyarrow"].seconds, peak, peak - idle
 

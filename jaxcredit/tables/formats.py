@@ -4,6 +4,7 @@ import gzip
 import io
 import zlib
 from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import BinaryIO
 
@@ -20,6 +21,7 @@ from jaxcredit.tables.frames import from_frame
 from jaxcredit.tables.grid import Grid
 from jaxcredit.tables.source import Source
 
+_PIECE = 2**24
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _OTHERS = {
     (b"%PDF",): "a PDF",
@@ -112,12 +114,28 @@ def _whole(name: str, file: BinaryIO, path: Path) -> bytes:
     if not (path.is_file() or path.is_fifo()):
         raise InputError(f"{name} is a device. Name a file.")
     if path.is_file():
-        return path.read_bytes()
+        return _in_pieces(path) if path.stat().st_size > _PIECE else path.read_bytes()
     data = io.BytesIO()
-    while piece := file.read(2**24):
+    while piece := file.read(_PIECE):
         limits.check_limit(
             name, data.tell() + data.write(piece), limits.MAX_BYTES, "bytes or more", "Split it."
         )
+    return data.getvalue()
+
+
+def _in_pieces(path: Path) -> bytes:
+    """Filling fresh memory is most of the work, and threads share it."""
+    size = path.stat().st_size
+    data = io.BytesIO(bytes(size))
+
+    def read(start: int) -> int:
+        with path.open("rb") as file, data.getbuffer() as whole:
+            file.seek(start)
+            return file.readinto(whole[start : start + _PIECE])
+
+    with ThreadPoolExecutor(4) as pool:
+        if not sum(pool.map(read, range(0, size, _PIECE))) == size == path.stat().st_size:
+            raise OSError("it changed while it was read")
     return data.getvalue()
 
 
@@ -125,7 +143,7 @@ def _unpacked(name: str, file: BinaryIO) -> bytes:
     data = io.BytesIO()
     try:
         with gzip.open(file) as packed:
-            while data.write(packed.read(2**24)):
+            while data.write(packed.read(_PIECE)):
                 limits.check_unpacked(
                     name, file.tell() if file.seekable() else data.tell(), data.tell(), limits.MAX_BYTES
                 )

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from jaxcredit.tables.text import is_missing_label, tidy
 
+_HEAD = 2**16  # the rows in which every label has usually appeared
+
 
 def look_up(values: NDArray, places: NDArray[np.integer]) -> NDArray:
     """`values[places]`. NumPy would first widen small places to 64 bits."""
@@ -39,7 +41,8 @@ def merged(labels: Labels, keep: Iterable[str] | None) -> Labels:
         spelled = tuple(
             "" if is_missing_label(name) and name.casefold() not in kept else name for name in spelled
         )
-    used = pa.array(codes).unique().to_numpy()
+    used = pa.array(codes[:_HEAD]).unique().to_numpy()
+    used = used if len(used) == len(spelled) else pa.array(codes).unique().to_numpy()
     places: dict[str, int] = {}
     place = np.zeros(len(spelled), np.intp)
     place[used] = [places.setdefault(spelled[code].casefold(), len(places)) for code in used]

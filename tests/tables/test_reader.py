@@ -109,3 +109,13 @@ def test_what_is_not_a_table(tmp_path):
             read_table(source)
     with pytest.raises(InputError, match="'true' is not a number"):
         open_table({"x": [True]}, "table", []).numbers("x")
+
+
+def test_a_large_file_is_read_in_pieces_and_a_late_label_is_found(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxcredit.tables.formats._PIECE", 1000)
+    rows = [f"{row},{'AB'[row % 2] if row < 69_999 else 'C'}" for row in range(70_000)]
+    (tmp_path / "book.csv").write_text("\n".join(["exposure,rating", *rows]))
+    table = open_table(tmp_path / "book.csv", "book", ["exposure", "rating"])
+    codes, names = table.labels("rating")
+    assert table.numbers("exposure").tolist() == list(range(70_000))
+    assert names == ("A", "B", "C") and codes[-3:].tolist() == [1, 0, 2]
