@@ -154,7 +154,9 @@ def _grid(source: Source, what: str, known: Sequence[str]) -> Grid:
         refuse_time_across(name, grid.data.column_names, [[str(cell)] for cell in starts])
     kept.headings[name] = grid.data.column_names
     if source.path is not None:
-        audit.note(name, f"It has {len(grid.rows):,} rows and {grid.data.num_columns:,} columns.")
+        sizes = {"row": len(grid.rows), "column": grid.data.num_columns}
+        rows, columns = (f"{size:,} {word}{'s' * (size != 1)}" for word, size in sizes.items())
+        audit.note(name, f"It has {rows} and {columns}.")
     if kept.keeps and source.path is not None:
         kept.grids[key] = grid
     return grid
