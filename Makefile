@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint coverage benchmarks
+.PHONY: demo test studies lint coverage benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxcredit demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+studies: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 -m study
 
 coverage: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile --cov

@@ -19,6 +19,7 @@ MAX_TERMS = 150
 
 
 _RARE, _FAR = 5, 15
+_WITH_UNIT = r"^[-+−]?[0-9]*[.,][0-9]+ ?[A-Za-z×]{1,8}$"  # 4.5x, but not 1st or 3Y
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ def _describe(table: Table, name: str, categorical: bool, warnings: list[str]) -
 def _looks_numeric(cells: pa.ChunkedArray) -> bool:
     """A column of numbers with a few faults, or with units, must not pass for categories."""
     text = as_text(cells)
-    like = pc.match_substring_regex(text.filter(pc.not_equal(text, "")), LIKE_A_NUMBER)
+    like = pc.match_substring_regex(text.filter(pc.not_equal(text, "")), f"{LIKE_A_NUMBER}|{_WITH_UNIT}")
     return (pc.mean(like.cast(pa.int8())).as_py() or 0) > 0.5
 
 

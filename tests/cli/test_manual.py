@@ -31,10 +31,10 @@ def ratings():
 
 
 def loans():
-    table = jc.simulate_recoveries(1500, covariates=2, periods=12).rename(
+    table = jc.simulate_recoveries(500, covariates=2, periods=10).rename(
         columns={"x1": "collateral", "x2": "log_assets"}
     )
-    return table.assign(seniority=["senior", "junior"] * 750)
+    return table.assign(seniority=["senior", "junior"] * 250)
 
 
 def levels(name):

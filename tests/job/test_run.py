@@ -27,6 +27,7 @@ def test_the_sp_cohort_matches_its_exact_answer(shared):
     assert_within_error(found, exact, np.array([each.se for each in found]) + 0.001 * exact / 3, errors=3)
 
 
+@pytest.mark.study
 def test_the_sp_cohorts_errors_match_the_spread_over_seeds(shared):
     fit = jc.FrailtyModel().fit(shared / "data/sp_defaults_by_rating.csv", columns={"at_risk": "obligors"})
     book = jc.read_table(shared / "jobs/sp_cohort_book.csv")

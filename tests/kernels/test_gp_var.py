@@ -92,6 +92,7 @@ def test_linear_forecasts_and_responses_follow_the_companion_matrix():
         )
 
 
+@pytest.mark.study
 def test_with_linear_terms_the_path_is_the_kalman_smoothers_for_each_aggregation():
     """One series with a long gap and a ragged edge, and one of each aggregate, with a gap of its own."""
     random, size, chains = np.random.default_rng(2), 60, 1500

@@ -52,6 +52,7 @@ def test_a_dependence_of_one_is_kaplan_meier_with_greenwoods_error(counts):
     assert_allclose(curve.covariance[0, 0], plain.covariance[-1, -1], atol=1e-14)
 
 
+@pytest.mark.study
 def test_covariances_equal_the_spread_over_samples():
     random, at_risk = np.random.default_rng(0), np.array([9000, 5000, 7000, 3000])
     chances = np.array([[0.1, 0.2, 0.7], [0.3, 0.1, 0.6], [0.2, 0.3, 0.5], [0.4, 0.4, 0.2]])

@@ -110,6 +110,7 @@ def test_the_regressions_posterior_equals_quadrature(collinear):
     )
 
 
+@pytest.mark.study
 def test_the_regressions_sampler_is_calibrated():
     """Truths drawn from the prior have uniform ranks. Their noise spans eight orders, for 1/σ²."""
     random, samples = np.random.default_rng(0), 1000

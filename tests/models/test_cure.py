@@ -231,6 +231,7 @@ def test_a_defaulted_loans_loss_follows_its_months(pd_fit, lgd_fit):
     assert any("1 loans have been in default for the workouts' horizon" in text for text in loss.warnings)
 
 
+@pytest.mark.study
 def test_the_error_of_the_release_is_its_spread_over_samples(pd_fit):
     from jaxcredit.models.loss.defaulted import value_defaulted
     from jaxcredit.models.loss.lgd import LgdModel

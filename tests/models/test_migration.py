@@ -148,6 +148,7 @@ def test_counts_give_shares_of_each_row_and_jeffreys_intervals():
     assert "lower" not in fit(as_counts(TRUTH, list("abc"))).to_dict()
 
 
+@pytest.mark.study
 def test_duration_is_unbiased_and_covers_in_continuous_time():
     generator = np.array([[-0.3, 0.25, 0.05], [0.2, -0.5, 0.3], [0, 0, 0]])
     jumps, random, found = np.cumsum([[0, 5 / 6], [0.4, 0], [0, 0]], axis=1), np.random.default_rng(0), []

@@ -29,6 +29,7 @@ def tiny():
     return jc.FrailtyModel().fit(HISTORY)
 
 
+@pytest.mark.study
 def test_the_posterior_and_its_losses_equal_importance_sampling_from_the_prior(tiny):
     """The oracle draws the parameters from their priors, and sums the factor out on a grid."""
     random, grid = np.random.default_rng(0), np.linspace(-5, 5, 81)

@@ -54,6 +54,7 @@ def test_simulated_truth_is_recovered_in_the_users_units(fit):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.study
 def test_the_posterior_equals_nuts_on_the_summed_out_model(fit):
     loans = prepare_recovery(jc.RecoveryModel(covariates=NAMES), simulated(), None, ()).loans
     live, models = loans.weight > 0, draws_of(fit, 1).models
