@@ -2,7 +2,7 @@
 
 import jaxcredit as jc
 
-pd_fit = jc.FrailtyModel().fit(jc.simulate_defaults(periods=30))
+pd_fit = jc.FrailtyModel().fit(jc.simulate_defaults(periods=20))
 lgd_fit = jc.DownturnModel().fit(jc.simulate_lgds(5000))
 book = jc.simulate_book(5000, loans_per_obligor=1.5)
 

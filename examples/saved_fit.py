@@ -4,7 +4,7 @@ from pathlib import Path
 
 import jaxcredit as jc
 
-jc.save(jc.FrailtyModel().fit(jc.simulate_defaults(periods=30)), "frailty.zip")
+jc.save(jc.FrailtyModel().fit(jc.simulate_defaults(periods=20)), "frailty.zip")
 jc.simulate_book(2000).to_parquet("book.parquet")
 Path("job.toml").write_text("""
 [defaults]

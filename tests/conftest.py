@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 from contextlib import chdir
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import jaxcredit as jc
 from jaxcredit.cli.app import main
+from jaxcredit.inference import programs
 
 ROOT = Path(__file__).parent.parent
 
@@ -29,6 +31,8 @@ if jax.__version_info__[:2] == (0, 10):
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
         "--xla_cpu_parallel_codegen_split_count=1"
     )
+    # Each shape of frailty model has programs of its own, which on the tests' data run for a moment.
+    programs.quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 # As in the command line: tracing makes millions of objects that live to the end.
 gc.set_threshold(200_000, 50, 50)
 # Two workers share two cores, on which LAPACK's own threads would only spin.
@@ -61,6 +65,14 @@ def shared(needs):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def unoptimised():
+    """For tests that compile for far longer than they run."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

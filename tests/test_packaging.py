@@ -39,11 +39,16 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize("package", [wheel, git_url])
-def test_an_installed_copy_runs_the_demo(monkeypatch, source, tmp_path, package):
+def installed(package, site):
+    pip("install", package, "--no-compile", "--target", site)
+    files = [*site.glob("jaxcredit/**/*"), *site.glob("bin/*")]
+    return {path.relative_to(site): path.read_bytes() for path in files if path.is_file()}
+
+
+def test_a_wheel_and_a_git_url_install_one_copy_which_runs_the_demo(monkeypatch, source, tmp_path):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     site = tmp_path / "site"
-    pip("install", package(source), "--target", site)
+    assert installed(git_url(source), tmp_path / "other") == installed(wheel(source), site)
 
     def run(*line):
         environment = os.environ | {"PYTHONPATH": str(site)}

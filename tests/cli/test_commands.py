@@ -52,7 +52,10 @@ def test_run_prints_one_json_object_and_progress_apart(command, bank, tmp_path):
     assert done.stdout == (tmp_path / "out/results.json").read_text()
     found = strict(done.stdout)
     assert (found["format"], found["status"], found["warnings"]) == (1, "converged", [])
-    assert found["loss"] == jc.run(tmp_path / "job.toml", seed=3).to_dict()["loss"]
+    # Also in a new process: this one compiles the fit with less optimisation, which moves its last digits.
+    script = "import jaxcredit as jc; jc.run('job.toml', seed=3, out='from_python')"
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    assert found["loss"] == strict((tmp_path / "from_python/results.json").read_text())["loss"]
     assert len(strict((tmp_path / "out/manifest.json").read_text())["devices"]) == 3
 
 

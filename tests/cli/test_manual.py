@@ -31,16 +31,16 @@ def ratings():
 
 
 def loans():
-    table = jc.simulate_recoveries(500, covariates=2, periods=10).rename(
+    table = jc.simulate_recoveries(500, covariates=2, periods=5).rename(
         columns={"x1": "collateral", "x2": "log_assets"}
     )
     return table.assign(seniority=["senior", "junior"] * 250)
 
 
 def levels(name):
-    steps = np.random.default_rng(0).normal(0, 0.01, (180, 3)) @ (np.eye(3) + 0.5)
+    steps = np.random.default_rng(0).normal(0, 0.01, (60, 3)) @ (np.eye(3) + 0.5)
     table = pd.DataFrame(100 * np.exp(steps.cumsum(axis=0)), columns=["output", "jobs", "gdp"])
-    table.index = pd.period_range("2010-01", periods=180, freq="M", name="period")
+    table.index = pd.period_range("2010-01", periods=60, freq="M", name="period")
     return (table[["gdp"]].resample("Q").mean() if name == "gdp" else table[["output", "jobs"]]).reset_index()
 
 
@@ -70,7 +70,8 @@ def test_commands(page, folder, command, request):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     if page == "scaling.md":
-        request.getfixturevalue("bank")()
+        request.getfixturevalue("bank")(defaults="correlation = 0.2", lgd="value = 0.5")
+        jc.simulate_book(300).assign(pd=0.01).to_csv("book.csv", index=False)
     beside = []
     for line in (line for line in lines if not line.startswith(SETTING_UP)):
         program, *words = shlex.split(line.replace(":4100", f":{port}"), comments=True)

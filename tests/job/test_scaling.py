@@ -177,9 +177,8 @@ def test_two_processes_resume_what_one_was_killed_in(job, launch, tmp_path):
         ended, [launch("--out", "out", "--resume", rank=rank) for rank in (0, 1)]
     )
     assert (code, other) == (0, 0) and "Resuming after" in notes
-    assert ended(launch("--out", "whole"))[0] == 0 and outputs(tmp_path / "out") == outputs(
-        tmp_path / "whole"
-    )
+    jc.run(tmp_path / "job.toml", out=tmp_path / "whole")
+    assert outputs(tmp_path / "out") == outputs(tmp_path / "whole")
 
 
 def test_a_port_in_use_is_named(job, launch):

@@ -19,7 +19,7 @@ from jaxcredit.kernels.kalman import collapse, unit_autoregressions
 from jaxcredit.kernels.weights import effective_size, tail_index
 from tests.oracles import GRID, assert_within_error, grid_filter, joint_posterior
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 
 INTERCEPTS = np.array([-8, -6.3, -4.8, -3.1, -1.4])
 

@@ -15,7 +15,7 @@ from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 from jaxcredit.kernels import switching
 from jaxcredit.kernels.hamilton import hamilton_ffbs, hamilton_filter, hamilton_smoother
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 
 PATHS = np.array(list(itertools.product(range(3), repeat=5)))
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from jaxcredit.kernels.qp import QuadraticProgram, solve_qp
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 
 solve = jax.jit(solve_qp)
 

@@ -19,7 +19,7 @@ from jaxcredit.kernels.scenarios import (
 from jaxcredit.kernels.severity import calibrate_link, recession_probability, severity
 from tests.oracles import assert_within_error
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 
 KEY = np.array([1, 2], np.uint32)
 CYCLE = Cycle(np.array([0.8, -0.3]), np.array([[2.0, 1], [-1, 0], [9, 9]]), np.array([0.75, 0.25, 0]))

@@ -19,7 +19,7 @@ from jaxcredit.kernels.lasso import Lasso, LassoPrior, lasso_step
 from jaxcredit.kernels.metropolis import metropolis_hastings, random_walk_metropolis
 from tests.oracles import assert_joint_law_is_kept
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 
 SIZE = 20_000
 
