@@ -47,6 +47,7 @@ def installed(package, site):
 
 def test_a_wheel_and_a_git_url_install_one_copy_which_runs_the_demo(monkeypatch, source, tmp_path):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
+    monkeypatch.delenv("COVERAGE_PROCESS_CONFIG", raising=False)  # or the copy would count as more source
     site = tmp_path / "site"
     assert installed(git_url(source), tmp_path / "other") == installed(wheel(source), site)
 
