@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 import jaxcredit
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError
 from jaxcredit.inference.processes import process_group
 from jaxcredit.job.checkpoints import Checkpoints
@@ -32,6 +33,7 @@ _SAVED_FITS = [f"{kind.name}.zip" for kind in MODELS.values() if kind.section]
 _FILES = ("contributions.parquet", "losses.parquet", *_SAVED_FITS)
 
 
+@plain_numbers
 def run(
     job: str | os.PathLike,
     *,

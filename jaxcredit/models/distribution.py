@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import check_between
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.kernels.risk import TailRisk, tail_risk, tail_weights
@@ -46,6 +47,7 @@ class Distribution:
         influence = means if self.weights is None else self.weights * (means - mean) / self.weights.mean()
         return Estimate(mean, influence.std(ddof=1) / len(means) ** 0.5)
 
+    @plain_numbers
     def var(self, level: float) -> Estimate:
         """Value at risk: the smallest loss whose CDF reaches `level`.
 
@@ -58,6 +60,7 @@ class Distribution:
         risk = self._risk(level)
         return Estimate(risk.var, risk.var_se)
 
+    @plain_numbers
     def es(self, level: float) -> Estimate:
         """Expected shortfall: the mean loss in the worst 1 − `level` of probability.
 
@@ -70,6 +73,7 @@ class Distribution:
         risk = self._risk(level)
         return Estimate(risk.es, risk.es_se)
 
+    @plain_numbers
     def capital(self, level: float) -> Estimate:
         """Economic capital: VaR less the expected loss.
 

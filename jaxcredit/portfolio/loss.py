@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, check_between
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.inference.progress import progress_bar
@@ -34,6 +35,7 @@ from jaxcredit.tables.terms import BookOptions
 LgdSource = DownturnFit | RecoveryFit | LgdDistribution | float
 
 
+@plain_numbers
 def simulate_loss(
     book: TableLike,
     pd_fit: FrailtyFit | None,

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, check_between, check_choice, check_flag, check_seed, check_whole
 from jaxcredit.models.frailty.forecast import STARTS
 from jaxcredit.tables.reading.periods import Timeline
@@ -15,6 +16,7 @@ LINKS = ("independent", "downturn", "cycle")
 AssetCorrelation = float | str | Mapping[str, float] | None
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class SimulationOptions:
     """A job's `[simulation]`, and the arguments of `simulate_loss` of the same names."""

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import check_between, check_seed, check_whole
 
 TYPICAL_MIX = {"A": 0.2, "BBB": 0.36, "BB": 0.28, "B": 0.14, "CCC": 0.02}
 
 
+@plain_numbers
 def simulate_book(
     loans: int = 10_000,
     *,

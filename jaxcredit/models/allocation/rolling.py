@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import check_between, check_seed, check_whole, listing
 from jaxcredit.inference.compiling import quick_jit
 from jaxcredit.inference.devices import device_mesh
@@ -37,6 +38,7 @@ class Account(NamedTuple):
     traded: NDArray
 
 
+@plain_numbers
 def backtest(
     returns: TableLike,
     strategies: Sequence[str | Rule] | Mapping[str, str | Rule] | str | Rule | None = None,

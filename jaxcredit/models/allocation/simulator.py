@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import check_between, check_seed, check_whole
 
 
+@plain_numbers
 def simulate_returns(
     periods: int = 120,
     assets: int = 100,

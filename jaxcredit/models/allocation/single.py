@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, check_seed, check_whole, listing
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.models.allocation.results import AllocationResult
@@ -29,6 +30,7 @@ from jaxcredit.tables.returns import Panel, read_market_values, read_returns
 from jaxcredit.warning import CodedWarning
 
 
+@plain_numbers
 def allocate(
     returns: TableLike,
     strategy: str | Rule = "trp",

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError
 from jaxcredit.models.allocation.settings import StrategySettings, uses_held
 from jaxcredit.models.allocation.single import allocate
 
 
+@plain_numbers
 @dataclass(frozen=True)
 class Strategy(StrategySettings):
     """A built-in strategy with its options. Like a user's own, it is a function from returns to weights.

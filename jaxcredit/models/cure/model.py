@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import (
     InputError,
     as_label_map,
@@ -27,6 +28,7 @@ from jaxcredit.tables.workouts import MAX_MONTHS, Workouts, check_outcome, read_
 from jaxcredit.warning import CodedWarning
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class CureModel:
     """The chances that a loan in default cures, or ends without loss, given how long it has been open.
@@ -78,6 +80,7 @@ class CureModel:
         if self.estimator == "paper" and any(self._dependences):
             raise InputError("The estimator 'paper' takes a dependence of 0. Leave out one of the two.")
 
+    @plain_numbers
     def fit(
         self, table: TableLike, *, seed: int = 0, columns: Columns = None, drop: Sequence[str] = ()
     ) -> CureFit:
@@ -143,6 +146,7 @@ def estimate_cure(problem: CureProblem, seed: int) -> CureFit:
     horizon = int(model.horizon or len(problem.pooled.tally.at_risk))
     method = Method(horizon, tuple(map(float, model._dependences)), model.estimator, model.interval)
 
+    @plain_numbers
     def fit(sample: Sample) -> CureFit:
         test = None if sample.by_follow_up is None else independence(sample.by_follow_up, seed)
         counted = sample.complete if model.complete_months else sample.tally

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, check_seed, check_whole
 from jaxcredit.tables.reading.dates import check_day, last_day, month_and_day
 from jaxcredit.tables.workouts import MAX_MONTHS, OPEN, OUTCOMES
@@ -12,6 +13,7 @@ from jaxcredit.tables.workouts import MAX_MONTHS, OPEN, OUTCOMES
 Hazard = float | Sequence[float]
 
 
+@plain_numbers
 def simulate_workouts(
     size: int = 2000,
     *,

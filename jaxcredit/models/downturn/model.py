@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, check_between, check_choice, check_seed, check_whole
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.kernels.barco import barco_lgd
@@ -38,6 +39,7 @@ _EVIDENCE_BINS = 64
 _MEAN_TOLERANCE = 0.01
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class DownturnModel:
     """Calabrese's mixture model, which estimates a downturn LGD from realised LGDs.
@@ -100,6 +102,7 @@ class DownturnModel:
         check_between("collateral_correlation", self.collateral_correlation, -1, 1, ends=False)
         check_between("collateral_volatility", self.collateral_volatility, 0, 5, ends=False)
 
+    @plain_numbers
     def fit(
         self, table: TableLike, *, seed: int = 0, columns: Columns = None, drop: Sequence[str] = ()
     ) -> DownturnFit:

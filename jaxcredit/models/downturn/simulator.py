@@ -2,12 +2,14 @@
 
 import pandas as pd
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import check_seed, check_whole
 from jaxcredit.models.downturn.distribution import LgdDistribution, Regime
 
 _TYPICAL = LgdDistribution(p0=0.12, p1=0.08, expansion=Regime(0.6, 2.0, 7.0), recession=Regime(0.4, 6.0, 2.5))
 
 
+@plain_numbers
 def simulate_lgds(size: int = 5000, *, law: LgdDistribution = _TYPICAL, seed: int = 0) -> pd.DataFrame:
     """Draw independent realised LGDs, to try `DownturnModel` on data whose truth is known.
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import (
     InputError,
     as_label_map,
@@ -35,6 +36,7 @@ from jaxcredit.warning import CodedWarning
 _MOST_FACTORS = 40
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class FrailtyModel(ChainSettings):
     """Binomial default counts whose logit moves with a frailty factor, and with macro and industry factors.
@@ -94,6 +96,7 @@ class FrailtyModel(ChainSettings):
         for name in ("industry_factors", "compare", "compare_panels", "validate", "posterior"):
             check_flag(name, getattr(self, name))
 
+    @plain_numbers
     def fit(
         self,
         table: TableLike,

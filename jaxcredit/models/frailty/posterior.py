@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import check_seed
 from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.inference.devices import device_mesh
@@ -40,6 +41,7 @@ def numpyro_model(fit: FrailtyFit, priors: Mapping[str, Any] | None = None) -> C
     return build_model(fit, priors or {})
 
 
+@plain_numbers
 def sample_posterior(
     fit: FrailtyFit,
     model: Callable[[], Any] | None = None,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, check_between, check_choice, check_seed, check_whole
 from jaxcredit.tables.reading.periods import MAX_PERIODS, PERIOD_MONTHS, Timeline
 
@@ -14,6 +15,7 @@ TYPICAL_PDS = {"A": 0.0005, "BBB": 0.002, "BB": 0.009, "B": 0.045, "CCC": 0.2}
 QUARTERLY_PDS = {"BBB": 0.0005, "BB": 0.002, "B": 0.01, "CCC": 0.04}
 
 
+@plain_numbers
 def simulate_defaults(
     periods: int = 30,
     *,
@@ -76,6 +78,7 @@ class Panel(NamedTuple):
     factors: pd.DataFrame
 
 
+@plain_numbers
 def simulate_panel(
     periods: int = 153,
     *,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import check_seed
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.inference.precision import double_precision
@@ -22,6 +23,7 @@ from jaxcredit.tables.reading.reader import Columns, TableLike
 from jaxcredit.tables.shares import Shares
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class MigrationModel(MigrationSettings):
     """A Markov chain over classes, with one matrix for all periods.
@@ -51,6 +53,7 @@ class MigrationModel(MigrationSettings):
         thin: One step in this many is kept.
     """
 
+    @plain_numbers
     def fit(
         self,
         table: TableLike,

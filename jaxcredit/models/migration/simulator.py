@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, check_seed, check_whole, listing
 
 PAPER_MATRIX = ((0.90, 0.05, 0.05), (0.2, 0.4, 0.4), (0.03, 0.02, 0.95))
 
 
+@plain_numbers
 def simulate_shares(
     periods: int = 100,
     *,
@@ -42,6 +44,7 @@ def simulate_shares(
     )
 
 
+@plain_numbers
 def simulate_histories(
     periods: int = 10,
     *,

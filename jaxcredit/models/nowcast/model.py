@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import check_seed
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.inference.precision import double_precision
@@ -29,6 +30,7 @@ _ENOUGH, _MOST_THIN, _MOST_WORK = 0.05, 10, 1e8
 _KEPT_PATHS, _LONGEST_RESPONSE = 1000, 60
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class NowcastModel(NowcastSettings):
     """A VAR at the highest frequency of its series, some of whose terms are unknown functions.
@@ -57,6 +59,7 @@ class NowcastModel(NowcastSettings):
         thin: One step in this many is kept. By default 1, and chains that mix slowly run on with more.
     """
 
+    @plain_numbers
     def fit(
         self,
         *tables: TableLike,

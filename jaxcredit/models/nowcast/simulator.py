@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import check_seed, check_whole
 
 _BURN_IN = 100
 
 
+@plain_numbers
 def simulate_mixed(periods: int = 400, *, every: int = 3, seed: int = 0) -> pd.DataFrame:
     """Draw two series from the nonlinear VAR of the nowcast's paper, with most values of one hidden.
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import check_seed, listing
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.inference.precision import double_precision
@@ -27,6 +28,7 @@ from jaxcredit.warning import CodedWarning
 _EMPTY, _MEAN_GAP, _ROUGH = 5, 0.02, 0.5
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class RecoveryModel(RecoverySettings):
     """Wang's Bayesian model of recovery, which gives each loan a distribution in good and bad periods.
@@ -49,6 +51,7 @@ class RecoveryModel(RecoverySettings):
         thin: Each chain keeps one step in so many.
     """
 
+    @plain_numbers
     def fit(
         self,
         table: TableLike,

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, check_seed, check_whole
 
 _CUTS = (0.0, 0.7, 1.5)
 _LAST_YEAR = 2025
 
 
+@plain_numbers
 def simulate_recoveries(
     size: int = 1611,
     *,

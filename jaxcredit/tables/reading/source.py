@@ -10,6 +10,7 @@ from dataclasses import KW_ONLY, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, as_label_map, as_labels, check_choice, check_whole, did_you_mean
 from jaxcredit.tables.reading.units import UNITS
 
@@ -24,6 +25,7 @@ DATE_ORIGINS = {
 }
 
 
+@plain_numbers
 @dataclass(frozen=True, eq=False)
 class Source:
     """A table, and how to read it. It goes wherever a table does. What is left out is worked out.
