@@ -1,0 +1,133 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+from jaxcredit.kernels.optimise import maximise
+
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
+
+
+def valley(x):
+    return -jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+PEAKS = {
+    "rosenbrock": (valley, [-1.2, 1], [1, 1]),
+    "at the start": (valley, [1, 1], [1, 1]),
+    "past a NaN": (lambda x: jnp.log(x[0]) - 50 * x[0] - (x[1] - 1) ** 2, [1, 3], [0.02, 1]),
+    "from a convex tail": (lambda x: -jnp.log1p(jnp.sum((x - 2) ** 2)), [300, -50], [2, 2]),
+    "from a straight slope": (lambda x: -jnp.logaddexp(x - 1, 1 - x).sum(), [900, -70], [1, 1]),
+    "from a huge value": (lambda x: jnp.sum(jnp.e * x - jnp.exp(x)), [60, -20], [1, 1]),
+    "nearly collinear": (lambda x: -((x.sum() - 3) ** 2) - 1e-7 * (x[0] - 1) ** 2, [0, 0], [1, 2]),
+}
+NO_PEAKS = {
+    "NaN": (lambda x: jnp.nan * x.sum(), [1, 1]),
+    "NaN start": (valley, [np.nan, 1]),
+    "minus infinity": (lambda x: jnp.where(x[0] > 5, valley(x), -jnp.inf), [1, 1]),
+    "NaN gradient": (lambda x: -jnp.sqrt(x @ x), [0, 0]),
+    "plane": (jnp.sum, [0, 0]),
+    "faint slope": (lambda x: 1e-12 * x[0] - x[1] ** 2 - 100, [0, 1]),
+    "rising ridge": (lambda x: x[0] - x[1] ** 2, [0, 1]),
+    "logarithm": (lambda x: jnp.log(x).sum(), [1, 2]),
+    "pole": (lambda x: -jnp.log(x @ x), [1, 2]),
+    "vanishing variance": (lambda x: -x[0] - (x[1] - 1) ** 2 * jnp.exp(-x[0]), [0, 0]),
+    "bowl": (lambda x: x @ x, [1, 2]),
+    "bottom of a bowl": (lambda x: x @ x, [0, 0]),
+    "saddle": (lambda x: x[0] ** 2 - x[1] ** 2, [0, 1]),
+    "flat ridge": (lambda x: -((x[0] + 0.3 * x[1] - 1) ** 2), [2, 1]),
+    "constant": (lambda x: 0 * x.sum(), [2, 1]),
+    "edge": (lambda x: jnp.where(x[0] < 1, -((x[0] - 2) ** 2) - x[1] ** 2, jnp.nan), [0, 1]),
+}
+
+
+def each_of(problems):
+    """One program for all the problems, with a result for each name."""
+    functions, starts, *_ = zip(*problems.values(), strict=True)
+    search = jax.jit(lambda at, start: maximise(lambda x: jax.lax.switch(at, functions, x), start))
+    return {name: search(at, np.array(starts[at], float)) for at, name in enumerate(problems)}
+
+
+def test_known_peaks_are_found():
+    for name, found in each_of(PEAKS).items():
+        assert found.converged and found.steps < 200, name
+        assert_allclose(found.position, PEAKS[name][2], rtol=1e-4, err_msg=name)
+        assert found.value == pytest.approx(float(PEAKS[name][0](found.position)), abs=1e-12)
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_where_there_is_no_peak_it_has_not_converged(double):
+    with jax.enable_x64(double):
+        assert [name for name, found in each_of(NO_PEAKS).items() if found.converged] == []
+
+
+def test_it_stops_when_the_steps_run_out_or_the_gain_is_small_enough():
+    search = jax.jit(lambda **limits: maximise(valley, np.array([-1.2, 1]), **limits))
+    whole, short, rough = (
+        search(max_steps=steps, tolerance=gain) for steps, gain in [(999, 0.0), (10, 0.0), (999, 1e-3)]
+    )
+    assert short.steps == 10 and not short.converged and short.value > valley(np.array([-1.2, 1]))
+    assert rough.converged and rough.steps < whole.steps and rough.value > -3e-3
+
+
+def test_the_units_of_the_position_and_of_the_value_do_not_matter():
+    def search(units):
+        return maximise(lambda x: units[2] * (valley(x / units[:2]) - 3), units[:2] * np.array([-1.2, 0]))
+
+    units = np.array(np.meshgrid(*[[1e-6, 1, 1e6]] * 3)).reshape(3, -1).T
+    found = jax.jit(jax.vmap(search))(units)
+    assert found.converged.all()
+    assert_allclose(found.position / units[:, :2], 1, atol=1e-4)
+
+
+def test_a_batch_of_logistic_regressions_agrees_with_statsmodels():
+    random = np.random.default_rng(0)
+    designs = random.normal(size=(20, 200, 3)) * random.lognormal(0, 2, (20, 1, 3))
+    outcomes = random.random((20, 200)) < 0.3
+    designs[7, 0, 0] = np.nan
+
+    def fit(design, outcome):
+        def loglik(parameters):
+            logit = parameters["intercept"] + design @ parameters["slopes"]
+            return jnp.sum(outcome * logit - jnp.logaddexp(0, logit))
+
+        return maximise(loglik, {"intercept": 0, "slopes": np.zeros(3)})
+
+    found = jax.jit(jax.vmap(fit))(designs, outcomes)
+    assert np.flatnonzero(~found.converged).tolist() == [7]
+    for at in np.flatnonzero(found.converged):
+        peer = sm.Logit(outcomes[at], sm.add_constant(designs[at])).fit(disp=False)
+        position = np.append(found.position["intercept"][at], found.position["slopes"][at])
+        assert_allclose((position - peer.params) / peer.bse, 0, atol=1e-4)
+        assert found.value[at] == pytest.approx(peer.llf, abs=1e-9)
+
+
+@pytest.mark.newest
+def test_the_peak_moves_with_what_the_function_closes_over():
+    def peak(rate):
+        found = maximise(lambda x: jnp.log(x) - rate * x, 1.0)
+        return jnp.stack([found.position, found.value])
+
+    slopes = jax.jit(jax.vmap(jax.jacrev(peak)))(np.array([4.0, -1]))
+    assert_allclose(slopes[0], [-1 / 16, -1 / 4], rtol=1e-5)
+    assert np.isnan(slopes[1]).all()
+
+
+def test_traced_integers_and_keys_may_be_closed_over():
+    def peak(key, count, shift):
+        return maximise(lambda x: -count * (x - shift - jax.random.normal(key)) ** 2, 0.0).position
+
+    key = jax.random.key(0)
+    position, slope = jax.value_and_grad(jax.jit(peak), 2)(key, 3, 1.0)
+    assert_allclose([position, slope], [1 + jax.random.normal(key), 1], rtol=1e-6)
+
+
+def test_wrong_arguments_are_named():
+    with pytest.raises(ValueError, match=r"`function` must return one number, but its shape is \(2,\)"):
+        maximise(lambda x: -(x**2), np.ones(2))
+    with pytest.raises(ValueError, match="`start` holds no numbers"):
+        maximise(lambda x: 0.0, {})
+    with pytest.raises(ValueError, match="`tolerance` has shape"):
+        maximise(valley, np.ones(2), tolerance=np.ones(2))
