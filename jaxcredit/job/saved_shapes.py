@@ -72,6 +72,10 @@ def check_downturn(fit: Any) -> None:
     if fit._periods is not None:
         _check_cycle(fit._periods.cycle, 1)
         _expect_length(fit._periods, "laws outlines", _REGIMES)
+    if fit._resamples is not None:
+        laws = 1 if fit._periods is None else _REGIMES
+        resamples, *_ = _expect(fit._resamples, "atoms", None, laws, 2)
+        _expect(fit._resamples, "betas", resamples, laws, 3, 2)
 
 
 def check_cure(fit: Any) -> None:

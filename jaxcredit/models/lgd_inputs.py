@@ -11,6 +11,7 @@ from jaxcredit.kernels.loss import LgdTable
 from jaxcredit.models.regime_cycle import DatedLgds, RegimeCycle
 from jaxcredit.tables.covariates import Encoding
 from jaxcredit.tables.reading.periods import Period
+from jaxcredit.warning import CodedWarning
 
 NO_DATES = DatedLgds((), "the LGD distribution has no dates.", np.zeros((0, 1)), np.zeros((0, 1)))
 
@@ -76,6 +77,33 @@ class LgdOutline(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class LgdDraws:
+    """Equally likely draws of an LGD model's parameters, in random order. One holds for a whole scenario.
+
+    A draw's distributions belong with its own chance of a recession. Where the data cannot place the line
+    between the regimes, both vary widely while the mean LGD hardly does.
+
+    Attributes:
+        means: From a book's [term, loan] design, or None, to the mean LGDs as [draw, regime, loan or 1], in
+            expansion and in recession. It builds no table of quantiles, and so is quick.
+        distributions: As that of `LgdInputs`, with the number of a draw first.
+        chain: The chain of regimes, with these draws, if one holds for a whole period.
+        recession_share: [draw] Without a chain, the long-run share of defaults that fall in recession.
+        warnings: What to know about the draws.
+    """
+
+    means: Callable[[NDArray | None], NDArray]
+    distributions: Callable[[int, NDArray | None, NDArray], LoanLgds]
+    chain: RegimeCycle | None
+    recession_share: NDArray
+    warnings: tuple[CodedWarning, ...] = ()
+
+    def recession(self, steps_ahead: NDArray) -> NDArray:
+        """[draw] The chance of a recession LGD, averaged over the steps of `RegimeCycle.ahead`."""
+        return self.chain.ahead(steps_ahead) if self.chain else self.recession_share
+
+
+@dataclass(frozen=True, eq=False)
 class LgdInputs:
     """A fitted LGD model. It has the attributes of an `LgdOutline`, and these.
 
@@ -85,6 +113,7 @@ class LgdInputs:
         dated: The evidence for a recession in each period.
         chain: The chain of regimes, if one holds for a whole period.
         recession_share: Without a chain, the long-run share of defaults that fall in recession.
+        draws: From a count and a seed to so many draws of the parameters. None if they were not estimated.
     """
 
     distributions: Callable[[NDArray | None, NDArray], LoanLgds]
@@ -93,6 +122,7 @@ class LgdInputs:
     recession_share: float = 0.0
     has_regimes: bool = True
     encoding: Encoding | None = None
+    draws: Callable[[int, int], LgdDraws] | None = None
 
     @property
     def periods(self) -> tuple[Period, ...]:
@@ -109,6 +139,12 @@ def fixed_lgd(value: float) -> LgdInputs:
     """One LGD for every loan that has none of its own."""
     lgds = LoanLgds(np.ones((2, 1)), np.full(1, value), np.full(1, value), np.zeros(1), None)
     return LgdInputs(lambda _design, _steps: lgds, has_regimes=False)
+
+
+def stratified_choice(mean_lgds: NDArray, count: int, random: np.random.Generator) -> NDArray:
+    """Choose one draw from each of `count` equal bands of their mean LGD, so that a few stand for all."""
+    levels = (random.permutation(count) + random.random(count)) / count
+    return np.argsort(mean_lgds, kind="stable")[(levels * len(mean_lgds)).astype(int)]
 
 
 def mixture_lgds(mixture: Mixture, chain: RegimeCycle | None, steps_ahead: NDArray) -> LoanLgds:

@@ -1,11 +1,11 @@
 """A chain of good and bad periods for LGD, as the recovery model and the period regimes find it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jaxcredit.tables.reading.periods import Period, Timeline
 
@@ -42,6 +42,11 @@ class RegimeCycle:
         remaining = [0 * long_run if step == np.inf else persistence**step for step in np.ravel(steps)]
         memory = np.mean(remaining, axis=0)
         return np.clip(long_run + (self.last - long_run) * memory, 0, 1)
+
+    def of_draws(self, draws: ArrayLike) -> "RegimeCycle":
+        """The same chain, with only these of its draws."""
+        chosen = np.asarray(draws)
+        return replace(self, last=self.last[chosen], stay=self.stay[chosen])
 
     def steps_to(self, history: Timeline, horizon: int) -> NDArray:
         """For each month of a horizon that follows `history`, how many periods ahead of this chain it lies.

@@ -181,6 +181,33 @@ def test_predictions_are_calibrated_and_score_as_the_draws_do(fit):
     assert_allclose(fit.log_score(few), np.log(each).mean(), atol=0.01)
 
 
+def test_the_draws_for_the_loss_model_are_the_posteriors(fit):
+    book, steps = simulated(30, seed=5), np.array([1])
+    design = encoding_of(fit).design(open_table(book, "book", None))
+    inputs = fit.loss_inputs()
+    draws = inputs.draws(400, 0)
+    means, recession = draws.means(design), draws.recession(steps)
+    found = (1 - recession[:, None]) * means[:, 0] + recession[:, None] * means[:, 1]
+
+    own = {name: each.reshape(4000, -1) for name, each in fit.posterior.draws.items()}
+    terms = np.stack([np.ones(30), book["x1"], book["x2"], book["kind"] == "secured"])
+    cuts = np.pad(own["cut"], ((0, 0), (1, 0)))[:, None]
+    lgds = ndtr(-own["mean"] / np.sqrt(1 + own["sd"] ** 2))
+    for place, regime in enumerate(("upturn", "downturn")):
+        weights = np.diff(ndtr(cuts - (own[f"coefficient_{regime}"] @ terms)[..., None]), prepend=0, append=1)
+        exact = np.einsum("dlj,dj->dl", weights, lgds)
+        assert_allclose(
+            means[:, place].mean(axis=0), exact.mean(axis=0), atol=4 * exact.std(axis=0).max() / 20
+        )
+        assert_allclose(means[:, place].std(axis=0), exact.std(axis=0), rtol=4 / np.sqrt(800))
+    assert_allclose(found.mean(axis=0), 1 - fit.predict(book)["recovery"], atol=0.005)
+    one = draws.distributions(7, design, steps)
+    assert_allclose(one.means, means[7], atol=1e-5)
+    assert_allclose(one.realised, found[7], atol=1e-5)
+    again, other = (inputs.draws(400, seed).recession(steps) for seed in (0, 1))
+    assert list(again) == list(recession) != list(other)
+
+
 def test_predictions_keep_the_index_of_a_sorted_and_filtered_frame(fit):
     loans = simulated(60)
     expected = fit.predict(loans)["recovery"]

@@ -16,14 +16,14 @@ from jaxcredit.kernels._beta_statistics import (
     distinct_sample,
     highest_first,
     in_bins,
-    regime_means,
     smoothed_statistics,
 )
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.beta_cycle import BetaCycle, DatedSample, cycle_em_step
 from jaxcredit.kernels.beta_mixture import BetaMixture, BetaSample, fit_beta
 from jaxcredit.models.downturn.distribution import LgdDistribution, Regime
-from jaxcredit.models.downturn.estimation import Peak, bootstrap_error, distribution_of, is_collapsed, search
+from jaxcredit.models.downturn.estimation import Peak, distribution_of, is_collapsed, search
+from jaxcredit.models.downturn.resamples import Resamples
 from jaxcredit.models.regime_cycle import RegimeCycle, by_period
 from jaxcredit.tables.reading.periods import Timeline
 from jaxcredit.warning import CodedWarning
@@ -61,7 +61,7 @@ class CycleFit(NamedTuple):
     """The period regimes, and how far to trust them."""
 
     regimes: PeriodRegimes
-    error: float  # of the recession's mean
+    resamples: Resamples
     converged: bool
     warnings: list[CodedWarning]
 
@@ -87,7 +87,7 @@ def fit_cycle(
         random: The source of the starts and the resamples.
 
     Returns:
-        The regimes, with the standard error of the recession's mean.
+        The regimes, with their refits to the resamples.
     """
     size = timeline.size
     exact = _sample(lgd, period, size, None)
@@ -107,15 +107,18 @@ def fit_cycle(
     outlines = (Regime(long_run, *shapes[0]), Regime(1 - long_run, *shapes[1]))
     regimes = PeriodRegimes(chain, _distributions(cycle), outlines, float(best.loglik))
 
-    downturns = []
+    atoms, betas = [], []
     for _ in range(resamples):
         refit = jax.device_get(_climb(cycle, _resample(binned, random), bounded, _ROUGH_TOLERANCE))
         if np.isfinite(refit.loglik):
-            downturns.append(regime_means(refit.params).max())
+            ordered = highest_first(refit.params)
+            atoms.append(ordered.atoms)
+            betas.append([by_mean(BetaMixture(*parts)) for parts in zip(*ordered.mixtures, strict=True)])
+    refits = Resamples(np.reshape(atoms, (-1, 2, 2)), np.reshape(betas, (-1, 2, 3, 2)))
     counts = np.array([np.sum(lgd == 0), np.sum(lgd == 1), np.sum((lgd > 0) & (lgd < 1))])
     gain = best.loglik - pooled.loglik - counts @ np.log(np.maximum(counts, 1) / len(lgd))
     warnings = list(_warnings(best, regimes, gain, len(lgd)))
-    return CycleFit(regimes, bootstrap_error(downturns, resamples), bool(best.converged), warnings)
+    return CycleFit(regimes, refits, bool(best.converged), warnings)
 
 
 def _warnings(best: EmResult, regimes: PeriodRegimes, gain: float, size: int) -> Iterator[CodedWarning]:

@@ -5,7 +5,6 @@ bins, which costs the same whatever the sample's size. The best few peaks are th
 values themselves.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -21,8 +20,8 @@ from jaxcredit.kernels.beta_mixture import MAX_CONCENTRATION, BetaMixture, BetaS
 from jaxcredit.models.downturn.distribution import LgdDistribution, Regime
 
 SMALLEST_WEIGHT = 0.02
+BINS = 2048
 
-_BINS = 2048
 _BATCH = 16
 _FINALISTS = 4
 _MAX_STEPS = 6000
@@ -74,24 +73,26 @@ def search(interior: NDArray, starts: int, bounded: bool, random: np.random.Gene
     """
     exact = distinct_sample(interior)
     size = len(exact.repeats)
-    binned = in_bins(exact, _BINS)
+    binned = in_bins(exact, BINS)
     # From equal memberships the components stay equal: that start fits a single beta distribution.
-    memberships = np.vstack([np.full(_BINS, 0.5), _memberships(binned.repeats, starts, random)])
+    memberships = np.vstack([np.full(BINS, 0.5), _memberships(binned.repeats, starts, random)])
     mixtures = jax.device_get(_first_mixtures(binned, memberships, bounded))
     single, *climbed = _climb_each(mixtures, np.tile(binned.repeats, (starts + 1, 1)), binned, bounded)
     peaks = _distinct(climbed) or [single]
-    if size > _BINS:
+    if size > BINS:
         padded = BetaSample(*(pad_rows(column, padded_size(size)) for column in exact))
         peaks = [_peak(jax.device_get(climb(peak.mixture, padded, bounded))) for peak in peaks[:_FINALISTS]]
     best = max(peaks, key=lambda peak: (np.isfinite(peak.loglik), *peak.merit))
     return Search(best, binned, single.loglik)
 
 
-def bootstrap(found: Search, sizes: NDArray, bounded: bool, random: np.random.Generator) -> list[Peak]:
+def bootstrap(
+    best: BetaMixture, binned: BetaSample, sizes: NDArray, bounded: bool, random: np.random.Generator
+) -> list[Peak]:
     """Refit resamples of these sizes, each starting from the best peak."""
-    counts = random.multinomial(sizes, found.binned.repeats / found.binned.repeats.sum()).astype(float)
-    starts = jax.tree.map(lambda part: np.tile(part, (len(sizes), 1)), found.best.mixture)
-    return _climb_each(starts, counts, found.binned, bounded)
+    counts = random.multinomial(sizes, binned.repeats / binned.repeats.sum()).astype(float)
+    starts = jax.tree.map(lambda part: np.tile(part, (len(sizes), 1)), best)
+    return _climb_each(starts, counts, binned, bounded)
 
 
 @jax.jit
@@ -148,11 +149,6 @@ def distribution_of(p0: float, p1: float, mixture: BetaMixture) -> LgdDistributi
 def is_collapsed(mixture: BetaMixture) -> bool:
     """Whether any component is held at the narrowest width allowed."""
     return bool(np.max(mixture.a + mixture.b) > 0.99 * MAX_CONCENTRATION)
-
-
-def bootstrap_error(estimates: Sequence[float], resamples: int) -> float:
-    """The standard deviation of the resamples' estimates, or NaN if over a tenth of them gave none."""
-    return float(np.std(estimates, ddof=1)) if len(estimates) >= max(2, 0.9 * resamples) else np.nan
 
 
 def _memberships(count: NDArray, starts: int, random: np.random.Generator) -> NDArray:

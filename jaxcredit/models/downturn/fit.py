@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxcredit.errors import InputError
 from jaxcredit.models.downturn.cycle import PeriodRegimes
 from jaxcredit.models.downturn.distribution import LgdDistribution, Regime, loan_lgds, period_mixture
-from jaxcredit.models.lgd_inputs import LgdInputs, LoanLgds, mixture_lgds
+from jaxcredit.models.downturn.resamples import Resamples, simulated_resamples, uncertain_chain
+from jaxcredit.models.lgd_inputs import LgdDraws, LgdInputs, LoanLgds, mixture_lgds, stratified_choice
 from jaxcredit.models.regime_cycle import DatedLgds
 from jaxcredit.models.results import Estimate, Result, Status, estimates_table
 from jaxcredit.warning import CodedWarning
@@ -16,6 +19,7 @@ from jaxcredit.warning import CodedWarning
 HISTOGRAM_BINS = 40
 
 _REGIMES = ("recession", "expansion")
+_FEWEST_RESAMPLES, _SIMULATED_RESAMPLES = 32, 192
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,6 +50,7 @@ class DownturnFit(Result):
     _histogram: NDArray
     _dated: DatedLgds
     _periods: PeriodRegimes | None = None
+    _resamples: Resamples | None = None
 
     @property
     def distribution(self) -> LgdDistribution:
@@ -102,8 +107,51 @@ class DownturnFit(Result):
             The same distribution for every loan; with period regimes, one for each regime, and their chain.
         """
         if self._periods is None:
-            return LgdInputs(self._loan_lgds, self._dated, recession_share=self.law.recession.weight)
-        return LgdInputs(self._loan_lgds, self._periods.cycle.dated, self._periods.cycle)
+            share = self.law.recession.weight
+            return LgdInputs(self._loan_lgds, self._dated, recession_share=share, draws=self._draws)
+        chain = self._periods.cycle
+        return LgdInputs(self._loan_lgds, chain.dated, chain, draws=self._draws)
+
+    def _draws(self, count: int, seed: int) -> LgdDraws:
+        random = np.random.default_rng(seed)
+        resamples, warnings = self._resamples, []
+        if resamples is None or len(resamples) < _FEWEST_RESAMPLES:
+            resamples = self._simulated_resamples(random)
+            text = (
+                "The LGD fit holds too few bootstrap resamples, or was saved without them. So its "
+                "uncertainty comes from samples simulated from the fit, which takes the model to be true. To "
+                "use the LGDs themselves, fit them again with the default bootstrap."
+            )
+            warnings.append(CodedWarning("lgd_uncertainty_simulated", text))
+        chosen = stratified_choice(resamples.means.mean(axis=1), count, random)
+        drawn = Resamples(resamples.atoms[chosen], resamples.betas[chosen])
+        chain = uncertain_chain(self._periods.cycle, count, random) if self._periods else None
+
+        def distributions(draw: int, _design: NDArray | None, steps_ahead: NDArray) -> LoanLgds:
+            laws = drawn.laws(draw)
+            if chain is None:
+                return loan_lgds(laws[0], self.mean_lgd)
+            recession, expansion = laws
+            return mixture_lgds(period_mixture(expansion, recession), chain.of_draws([draw]), steps_ahead)
+
+        shares = np.zeros(count) if chain else drawn.betas[:, 0, 0, 1]
+        return LgdDraws(lambda _design: drawn.means[..., None], distributions, chain, shares, tuple(warnings))
+
+    def _simulated_resamples(self, random: np.random.Generator) -> Resamples:
+        laws, sizes = [self.law], np.array([self.n])
+        if self._periods:
+            chain = self._periods.cycle
+            laws, sizes = (
+                list(self._periods.laws),
+                np.array([chain.downturn, 1 - chain.downturn]) @ chain.loans,
+            )
+        resamples = simulated_resamples(laws, sizes, self.shapes == "bounded", _SIMULATED_RESAMPLES, random)
+        if len(resamples) < _FEWEST_RESAMPLES:
+            raise InputError(
+                f"The LGD fit rests on too few LGDs to be refitted: only {len(resamples)} of "
+                f"{_SIMULATED_RESAMPLES} resamples gave a fit. Give more LGDs, or use fixed parameters."
+            )
+        return resamples
 
     def _loan_lgds(self, _design: NDArray | None, steps_ahead: NDArray) -> LoanLgds:
         if self._periods is None:

@@ -16,16 +16,9 @@ from jaxcredit.kernels.barco import barco_lgd
 from jaxcredit.kernels.beta_mixture import BetaSample, log_densities
 from jaxcredit.models.downturn.cycle import fit_cycle
 from jaxcredit.models.downturn.diagnostics import heap_warnings, mixture_warnings
-from jaxcredit.models.downturn.distribution import LgdDistribution
-from jaxcredit.models.downturn.estimation import (
-    Peak,
-    Search,
-    bootstrap,
-    bootstrap_error,
-    distribution_of,
-    search,
-)
+from jaxcredit.models.downturn.estimation import Peak, distribution_of, search
 from jaxcredit.models.downturn.fit import HISTOGRAM_BINS, DownturnFit
+from jaxcredit.models.downturn.resamples import refit_resamples
 from jaxcredit.models.fitted_mean import check_fitted_mean
 from jaxcredit.models.lgd_inputs import LgdOutline
 from jaxcredit.models.regime_cycle import DatedLgds, periods_of
@@ -56,7 +49,7 @@ class DownturnModel:
         period_length: For period regimes: "year", "half-year", "quarter" or "month". By default that of the
             periods, and a year if any month holds two dates.
         starts: The number of starting points for EM.
-        bootstrap: The number of resamples behind the standard error; 0 for none.
+        bootstrap: The number of resamples behind the standard error and uncertain parameters; 0 for none.
         stress_factor: The factor of the `sabato_schmid` comparator.
         default_rates: Yearly default rates, whose mean plus deviation stands in for that factor.
         pd: The PD of the `barco` comparator, which is computed only if this is given.
@@ -168,15 +161,17 @@ def estimate_downturn(problem: DownturnProblem, seed: int) -> DownturnFit:
     fitted = distribution_of(np.mean(values == 0), np.mean(values == 1), found.best.mixture)
     if lgds.timeline is None:
         periods = None
-        error = _bootstrap_error(model, found, fitted, len(values), random)
+        resamples = refit_resamples(fitted, found.binned, len(values), bounded, model.bootstrap, random)
+        error = resamples.error(model.bootstrap)
         misled = list(heap_warnings(found, lgds.warnings))
         converged = found.best.converged and not misled
         warnings = [*misled, *mixture_warnings(found, fitted, error, bounded)]
         downturn, fitted_mean = fitted.downturn, fitted.mean
     else:
-        periods, error, converged, warnings = fit_cycle(
+        periods, resamples, converged, warnings = fit_cycle(
             lgds.values, lgds.period, lgds.timeline, found.best, bounded, model.bootstrap, random
         )
+        error = resamples.error(model.bootstrap)
         downturn, fitted_mean = periods.laws[0], periods.mean_lgd
     remedy = "Look at the plot for heaps or clusters that two beta distributions cannot follow."
     if bounded:
@@ -195,6 +190,7 @@ def estimate_downturn(problem: DownturnProblem, seed: int) -> DownturnFit:
         _histogram=np.histogram(interior, np.arange(HISTOGRAM_BINS + 1) / HISTOGRAM_BINS)[0],
         _dated=_dated(problem, found.best),
         _periods=periods,
+        _resamples=resamples if len(resamples) else None,
     )
 
 
@@ -216,20 +212,6 @@ def _dated(problem: DownturnProblem, peak: Peak) -> DatedLgds:
 
 def _as_tuple(given: Any) -> tuple:
     return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-
-
-def _bootstrap_error(
-    model: DownturnModel, found: Search, fitted: LgdDistribution, size: int, random: np.random.Generator
-) -> float:
-    """The spread of the downturn LGD over resamples, with the masses at 0 and 1 drawn again too."""
-    zeros, ones, between = random.multinomial(size, [fitted.p0, fitted.p1, 0], model.bootstrap).T
-    peaks = bootstrap(found, between, model.shapes == "bounded", random)
-    downturns = [
-        distribution_of(zero / size, one / size, peak.mixture).downturn.mean
-        for zero, one, peak in zip(zeros, ones, peaks, strict=True)
-        if np.isfinite(peak.loglik)
-    ]
-    return bootstrap_error(downturns, model.bootstrap)
 
 
 def _comparators(model: DownturnModel, lgds: Lgds, mean: float) -> dict[str, float]:

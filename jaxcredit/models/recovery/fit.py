@@ -13,7 +13,15 @@ from jaxcredit.errors import InputError, check_between, check_whole
 from jaxcredit.kernels._quantile_tables import mixture_quantiles, probit_normal_mean
 from jaxcredit.kernels.recovery import Recovery
 from jaxcredit.models.chains import Chains
-from jaxcredit.models.lgd_inputs import NO_DATES, LgdInputs, LoanLgds, Mixture, mixture_lgds
+from jaxcredit.models.lgd_inputs import (
+    NO_DATES,
+    LgdDraws,
+    LgdInputs,
+    LoanLgds,
+    Mixture,
+    mixture_lgds,
+    stratified_choice,
+)
 from jaxcredit.models.recovery import predictive
 from jaxcredit.models.recovery.predictive import Draws
 from jaxcredit.models.recovery.problem import scores_of
@@ -269,7 +277,21 @@ class RecoveryFit(Result):
         """
         chain = self._cycle
         dated = chain.dated if chain else NO_DATES
-        return LgdInputs(self._loan_lgds, dated, chain, has_regimes=bool(chain), encoding=self._encoding)
+        return LgdInputs(
+            self._loan_lgds,
+            dated,
+            chain,
+            has_regimes=bool(chain),
+            encoding=self._encoding,
+            draws=self._lgd_draws,
+        )
+
+    def _lgd_draws(self, count: int, seed: int) -> LgdDraws:
+        draws = draws_of(self, 1)
+        by_regime = np.sum(self._weights * self._components()["mean_recovery"][:, None], axis=2)
+        recoveries = draws.downturn * by_regime[:, 0] + (1 - draws.downturn) * by_regime[:, -1]
+        chosen = stratified_choice(1 - recoveries, count, np.random.default_rng(seed))
+        return predictive.lgd_draws(draws, chosen, self._cycle)
 
     def _loan_lgds(self, design: NDArray | None, steps_ahead: NDArray) -> LoanLgds:
         draws = draws_of(self, steps_ahead)
