@@ -19,7 +19,7 @@ from jaxcredit.tables.history import History, read_history
 from jaxcredit.tables.reading.audit import Audit, CellError, auditing
 from jaxcredit.tables.reading.periods import read_periods, with_period_column
 from jaxcredit.tables.reading.reader import open_table
-from jaxcredit.tables.series import series_names
+from jaxcredit.tables.series import series_names, without_text
 from jaxcredit.warning import CodedWarning, ranked
 
 Read = TypeVar("Read")
@@ -253,7 +253,7 @@ class _Checker:
                 self.reader.table(section).source, "table", None, section.columns, section.drop
             )
             read_periods(table := with_period_column(table, ()))
-            for name in getattr(section, "series", None) or series_names(table):
+            for name in getattr(section, "series", None) or series_names(without_text(table)):
                 table.numbers(name, blank=True)
 
         self.attempt(read)

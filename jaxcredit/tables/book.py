@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import as_label_map, as_labels
 from jaxcredit.tables import terms
-from jaxcredit.tables.book_ratings import Rated, place_labels, place_ratings
+from jaxcredit.tables.book_ratings import Rated, is_pool, place_labels, place_ratings
 from jaxcredit.tables.covariates import Encoding
 from jaxcredit.tables.reading.columns import Category, Column, Identifier, Number
 from jaxcredit.tables.reading.identifiers import count_repeats, number_owners
@@ -140,7 +140,7 @@ def read_book(
     maturity, months = numbers.pop("maturity"), numbers.pop("months_in_default")
     if pd is None and categories is None:
         raise table.missing_column("pd", " with values, which a job without a default history needs")
-    if pd is None and not table.has("rating"):
+    if pd is None and not (table.has("rating") or is_pool(categories and categories["rating"])):
         raise table.missing_column("rating", ", nor 'pd'")
 
     defaulted = np.zeros(len(table), bool)

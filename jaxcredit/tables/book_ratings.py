@@ -1,12 +1,13 @@
 """A book's ratings and other labels, placed among those of a default history."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import listing
+from jaxcredit.tables.history import POOL
 from jaxcredit.tables.ratings import (
     IN_DEFAULT,
     RatingScale,
@@ -51,6 +52,8 @@ def place_ratings(
     labels = Labels(np.zeros(len(table), np.intp), ("",))
     if table.has("rating"):
         labels = table.labels("rating", keep=[*mapped, *(history or ())])
+    if is_pool(history):
+        mapped = {**_onto_pool(table, labels, ~(priced | defaulted), default_ratings), **mapped}
     known = _own_ratings(table, labels.names, mapped, default_ratings) if history is None else history
     scale = RatingScale(known, mapped, default_ratings, labels.names)
     places = [scale.match(name).place for name in labels.names]
@@ -97,6 +100,25 @@ def place_labels(table: Table, dimension: str, known: Sequence[str], needed: NDA
         table, dimension, labels, labels.rows_with([at is None for at in places]) & needed, remedy
     )
     return labels.recoded([at or 0 for at in places], known)
+
+
+def is_pool(history: Collection[str] | None) -> bool:
+    """Whether these are the ratings of a default history that has none."""
+    return list(history or ()) == [POOL]
+
+
+def _onto_pool(
+    table: Table, labels: Labels, unpriced: NDArray[np.bool_], default_ratings: Sequence[str] | None
+) -> dict[str, str]:
+    """A map that gives the pool's PD to each performing loan without its own."""
+    bare = RatingScale((POOL,), {}, default_ratings, labels.names)
+    sizes = _sizes(labels.codes[unpriced], len(labels.names))
+    names = [name for name, size in zip(labels.names, sizes, strict=True) if size]
+    pooled = [name for name in names if bare.match(name).place is None]
+    if len(rated := natural_order(filter(None, pooled))) > 1:
+        text = f"The default history has no ratings, so loans rated {listing(rated)} all get the same PD."
+        table.warn(CodedWarning("ratings_pooled", text, headline=True))
+    return dict.fromkeys(pooled, POOL)
 
 
 def _own_ratings(

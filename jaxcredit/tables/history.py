@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, listing
 from jaxcredit.tables.ratings import rating_rank
+from jaxcredit.tables.reading import audit
 from jaxcredit.tables.reading.columns import Category, Column, Number, names_of
 from jaxcredit.tables.reading.labels import Labels
 from jaxcredit.tables.reading.periods import Timeline, month_after, read_timeline, with_period_column
@@ -25,6 +26,7 @@ COLUMNS = (Column("period"), *_CATEGORIES, _AT_RISK, _DEFAULTS)
 
 DIMENSIONS = names_of(_CATEGORIES)
 MAX_CELLS = 5000
+POOL = "All"  # the one rating of a history that has none
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +77,19 @@ def read_history(
         The history, the name that messages give it, and any warnings.
     """
     table = open_table(source, "default history", COLUMNS, columns, drop)
-    table.require("rating", "at_risk", "defaults")
+    table.require("at_risk", "defaults")
     table = with_period_column(table, names_of(COLUMNS))
     at_risk, defaults = _read_counts(table)
     timeline, period, warnings = read_timeline(table, period_length)
     table.warn(*warnings)
     labels = {each.name: _read_categories(table, each) for each in _CATEGORIES if table.has(each.name)}
+    if "rating" not in labels:
+        labels = {"rating": Labels(np.zeros(len(table), np.intp), (POOL,))} | labels
     _refuse_repeats(table, timeline, period, labels)
+    if not table.has("rating"):
+        audit.note(
+            table.name, f"It has no column 'rating', so its obligors are one pool, {POOL!r}.", doubt=True
+        )
 
     used = at_risk > 0
     if as_of is not None:
@@ -143,6 +151,10 @@ def _refuse_repeats(table: Table, timeline: Timeline, period: NDArray, labels: d
     earlier = first[group.ravel()]
     if len(repeats := np.flatnonzero(earlier != np.arange(len(keys)))):
         row = repeats[0]
+        if not table.has("rating"):
+            raise table.missing_column(
+                "rating", f", to tell apart its rows for {timeline.label(period[row])}"
+            )
         cell = listing(f"{name} {column.names[column.codes[row]]!r}" for name, column in labels.items())
         raise table.fault(
             earlier != np.arange(len(keys)),

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError
 from jaxcredit.tables.heaps import settle_heaps
 from jaxcredit.tables.reading.columns import Column, Number, names_of
+from jaxcredit.tables.reading.frames import is_records
 from jaxcredit.tables.reading.header import PERIOD_NAMES
 from jaxcredit.tables.reading.periods import (
     Period,
@@ -19,6 +21,7 @@ from jaxcredit.tables.reading.periods import (
     with_period_column,
 )
 from jaxcredit.tables.reading.reader import Columns, TableLike, open_table
+from jaxcredit.tables.reading.source import as_source
 from jaxcredit.tables.reading.table import Table
 from jaxcredit.tables.reading.text import plain_name
 from jaxcredit.tables.reading.units import how_to_give_unit
@@ -75,7 +78,7 @@ def read_lgds(
     """Read a table of realised LGDs, clip them to [0, 1], and move a floor or cap to the end beside it.
 
     Args:
-        source: A table with `lgd`, or with `loss` and `exposure`.
+        source: A table with `lgd`, or with `loss` and `exposure`; or just the LGDs.
         columns: A map from our column names to the table's.
         drop: Columns to ignore.
         adverse_periods: Periods, such as "2009", whose LGDs are to be marked.
@@ -85,7 +88,7 @@ def read_lgds(
     Returns:
         The LGDs, with their periods if the table has any.
     """
-    table = open_table(source, "LGD table", COLUMNS, columns, drop)
+    table = open_table(_as_table(source), "LGD table", COLUMNS, columns, drop)
     warnings = table.warnings
     settled = settle_heaps(clip_fractions(lgd_values(table), "LGDs", warnings), "LGDs")
     warnings += settled.warnings
@@ -95,6 +98,21 @@ def read_lgds(
         return Lgds(table.name, values, adverse, *_dates(table), tuple(warnings))
     timeline, place = read_default_periods(table, LGD_COLUMNS, period_length, "regimes 'loan'", warnings)
     return Lgds(table.name, values, adverse, (), place, "", tuple(warnings), timeline)
+
+
+def _as_table(given: TableLike) -> TableLike:
+    """Bare numbers, in a list, an array or a series with no name, are the LGDs."""
+    source = as_source(given)
+    values = source.table
+    if isinstance(values, pd.Series):
+        return given if values.name is not None else replace(source, table=values.rename("lgd"))
+    is_array = hasattr(values, "__array__") and hasattr(values, "dtype")
+    if not (is_array or isinstance(values, list | tuple)) or is_records(values):
+        return given
+    values = np.asarray(values, None if is_array else object)
+    if values.shape[1:] not in ((), (1,)) or not values.ndim:
+        raise InputError(f"The LGDs have the shape {values.shape}. Give one number for each default.")
+    return replace(source, table={"lgd": values.ravel()})
 
 
 def clip_fractions(values: NDArray, noun: str, warnings: list[CodedWarning]) -> NDArray[np.float64]:

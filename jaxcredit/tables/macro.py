@@ -67,7 +67,7 @@ def read_macro(
         warnings: Any are added to this list.
     """
     periods = history.timeline
-    found = read_series(source, "macro table", periods, columns, drop)
+    found = read_series(source, "macro table", periods, columns, drop, series)
     for name in series:
         found.require(name)
     chosen = dict(series) or dict.fromkeys(found.names, "level")
@@ -145,7 +145,7 @@ def read_scenario(
             "There is a scenario, but the default model has no macro factors. Give it a macro table."
         )
     past = macro.timeline
-    found = read_series(source, "scenario", past, columns, drop)
+    found = read_series(source, "scenario", past, columns, drop, macro.names)
     known, table, warnings = [plain_name(name) for name in macro.names], found.table.name, []
     for name in found.names:
         if plain_name(name) not in (*known, *map(plain_name, macro.unused)):

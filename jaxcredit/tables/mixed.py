@@ -20,7 +20,7 @@ from jaxcredit.tables.reading.periods import (
 from jaxcredit.tables.reading.reader import Columns, TableLike, open_table, split_options
 from jaxcredit.tables.reading.table import Table
 from jaxcredit.tables.reading.text import plain_name
-from jaxcredit.tables.series import check_varies, refuse_repeats, series_names
+from jaxcredit.tables.series import check_varies, refuse_repeats, series_names, without_text
 from jaxcredit.warning import CodedWarning
 
 AGGREGATES = ("point", "average", "sum", "growth")
@@ -162,7 +162,7 @@ def find_series(name: str, names: Sequence[str], option: str) -> int:
 
 
 def _read_sheet(source: TableLike, what: str, columns: Columns, drop: Sequence[str]) -> _Sheet:
-    table = with_period_column(open_table(source, what, None, columns, drop), ())
+    table = without_text(with_period_column(open_table(source, what, None, columns, drop), ()))
     codes, periods = read_periods(table)
     kind, starts = periods[0].kind, np.array([period.start for period in periods])
     if kind == "date" and len(set(starts)) <= 0.8 * len(starts):

@@ -1,12 +1,17 @@
 """Time series of any frequency, laid on one grid of months."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, did_you_mean, listing
+from jaxcredit.tables.reading import audit
+from jaxcredit.tables.reading.header import is_word
+from jaxcredit.tables.reading.numerals import SAMPLE
 from jaxcredit.tables.reading.periods import (
     MAX_PERIODS,
     Timeline,
@@ -17,9 +22,12 @@ from jaxcredit.tables.reading.periods import (
 )
 from jaxcredit.tables.reading.reader import Columns, TableLike, open_table
 from jaxcredit.tables.reading.table import Table
-from jaxcredit.tables.reading.text import plain_name
+from jaxcredit.tables.reading.text import as_text, is_text, plain_name
 
 TRANSFORMS = ("level", "difference", "growth")
+
+# Even if it cannot be read, as 1.5m or #REF! cannot.
+_NUMBER_OR_ERROR = r"^#|^(?:[A-Z]{3} |[A-Z]{0,2}[$])?\PL*\d\PL*(?:[eE][-+]?\d+|\pL{1,3})?$"
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +108,42 @@ def series_names(table: Table) -> list[str]:
     return [name for _, name in placed if plain_name(name) != "period"]
 
 
+def without_text(table: Table, named: Collection[str] = ()) -> Table:
+    """The table without its columns of words, such as a scenario's name.
+
+    Those that are `named` as series stay, to be refused. So does a column with a number among its words.
+    """
+    wanted, headings = set(map(plain_name, named)), table.data.column_names
+    idle = [
+        place
+        for place in table.free_places
+        if plain_name(headings[place]) not in (*wanted, "period") and _holds_words(table.data.column(place))
+    ]
+    for place in idle:
+        table.grid.check_calculated(place)
+        audit.note(table.name, f"{headings[place]!r} holds text, not a series, and is left out.", doubt=True)
+    return replace(table, dropped=table.dropped | set(idle))
+
+
+def _holds_words(cells: pa.ChunkedArray) -> bool:
+    if not (is_text(cells) or pa.types.is_dictionary(cells.type)):
+        return False
+
+    def any_number(some: pa.ChunkedArray) -> bool:
+        return bool(pc.any(pc.match_substring_regex(as_text(some), _NUMBER_OR_ERROR)).as_py())
+
+    if any_number(cells.slice(0, SAMPLE)) or any_number(cells):
+        return False
+    return any(map(is_word, as_text(cells).unique().to_pylist()))
+
+
 def read_series(
-    source: TableLike, what: str, timeline: Timeline, columns: Columns, drop: Sequence[str]
+    source: TableLike,
+    what: str,
+    timeline: Timeline,
+    columns: Columns,
+    drop: Sequence[str],
+    named: Collection[str] = (),
 ) -> SeriesTable:
     """Read series whose periods are no longer than those of a timeline.
 
@@ -111,8 +153,9 @@ def read_series(
         timeline: That of the default history.
         columns: A map from our column names to the table's.
         drop: Columns to ignore.
+        named: The series that are known to be needed. Any other column of text is left out.
     """
-    table = with_period_column(open_table(source, what, None, columns, drop), ())
+    table = without_text(with_period_column(open_table(source, what, None, columns, drop), ()), named)
     codes, periods = read_periods(table)
     spans = [span for period in periods if (span := timeline.months_of(period))]
     if not spans or spans[0][1] > timeline.months:
@@ -140,7 +183,13 @@ def refuse_repeats(table: Table, times: NDArray, problem: str, each: str = "seri
     """Refuse a row whose entry in `times` an earlier row has. `each` says what a column holds."""
     repeated = np.ones(len(table), bool)
     repeated[np.unique(times, return_index=True)[1]] = False
-    table.refuse(repeated, "period", problem, f"Give one row for each period, and a column for each {each}.")
+    remedy = f"Give one row for each period, and a column for each {each}."
+    if repeated.any():
+        for heading, cells in zip(table.data.column_names, table.data.columns, strict=True):
+            if _holds_words(cells) and len(labels := as_text(cells).unique().to_pylist()) > 1:
+                remedy += f' Or choose among {listing(labels, 6)}: where = ["{heading} = {labels[0]}"].'
+                break
+    table.refuse(repeated, "period", problem, remedy)
 
 
 def _calendar_length(start: NDArray) -> int:

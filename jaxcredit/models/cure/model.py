@@ -146,7 +146,6 @@ def estimate_cure(problem: CureProblem, seed: int) -> CureFit:
     horizon = int(model.horizon or len(problem.pooled.tally.at_risk))
     method = Method(horizon, tuple(map(float, model._dependences)), model.estimator, model.interval)
 
-    @plain_numbers
     def fit(sample: Sample) -> CureFit:
         test = None if sample.by_follow_up is None else independence(sample.by_follow_up, seed)
         counted = sample.complete if model.complete_months else sample.tally

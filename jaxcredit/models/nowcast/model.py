@@ -22,6 +22,7 @@ from jaxcredit.models.nowcast.fit import NowcastFit
 from jaxcredit.models.nowcast.problem import NowcastProblem, prepare_nowcast
 from jaxcredit.models.nowcast.sampler import Records, sample
 from jaxcredit.models.nowcast.settings import NowcastSettings
+from jaxcredit.tables.reading.frames import is_records
 from jaxcredit.tables.reading.reader import Columns, TableLike
 
 Stage = Callable[[str, int | None], AbstractContextManager[Callable[[int], None]]]
@@ -84,7 +85,7 @@ class NowcastModel(NowcastSettings):
             The posterior, with its nowcasts and forecasts.
         """
         check_seed(seed)
-        listed = len(tables) == 1 and isinstance(tables[0], list | tuple)
+        listed = len(tables) == 1 and isinstance(tables[0], list | tuple) and not is_records(tables[0])
         problem = prepare_nowcast(self, tables[0] if listed else tables, columns, drop)
         return estimate_nowcast(problem, seed, device_mesh(devices), partial(progress_bar, shown=progress))
 

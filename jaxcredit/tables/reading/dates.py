@@ -69,7 +69,7 @@ def read_days(table: Table, column: str, *, blank: bool = False) -> Days:
 
 def counted_days(table: Table, name: str, place: int) -> pa.ChunkedArray | None:
     """A column of dates as text, if its origin of days would be lost on the way through a DataFrame."""
-    has_origin = table.grid.source.date_origin or table.grid.date_system == "1904"
+    has_origin = table.grid.source.date_origin or table.grid.date_system != "1900"
     if not (has_origin and _DATE_HEADING.fullmatch(plain_name(name))):
         return None
     text = as_text(table.data.column(place))

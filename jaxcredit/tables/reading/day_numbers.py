@@ -52,11 +52,13 @@ def day_zero(labels: Sequence[str], numbers: NDArray, grid: Grid, are_days: bool
     # From a wrong origin, the first or last days of months seldom come out as such.
     fitting = [name for name, origin in origins.items() if _are_month_edges(numbers, origin)]
     proven = [name for name in fitting if len(numbers) > 3 and not (is_late and name in ("sas", "unix"))]
+    if grid.date_system == "sas" and not is_late and (are_days or "sas" in proven):
+        return own
     if grid.date_system in proven and {"sas", "unix"}.isdisjoint(proven):
         return own
     unlike_counts = are_days or grid.date_system in fitting or (np.diff(numbers) > 1).any()
     usual = first in SPREADSHEET_DAYS and last in SPREADSHEET_DAYS and unlike_counts
-    if usual and is_late and not proven:
+    if usual and is_late and not proven and grid.date_system != "sas":
         return own
     if not (usual or proven or (are_days and first > _YEARS[-1])):
         return None

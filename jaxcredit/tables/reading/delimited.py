@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from itertools import groupby, islice
 from statistics import mode
 from typing import Any
@@ -17,7 +17,14 @@ from jaxcredit.tables.reading import limits
 from jaxcredit.tables.reading.audit import cell_error, current, note
 from jaxcredit.tables.reading.footer import without_empty_rows, without_footer
 from jaxcredit.tables.reading.grid import Grid
-from jaxcredit.tables.reading.header import HEAD_ROWS, find_header, is_value
+from jaxcredit.tables.reading.header import (
+    HEAD_ROWS,
+    Profile,
+    count_filled,
+    find_header,
+    is_value,
+    profile_of,
+)
 from jaxcredit.tables.reading.source import NO_SEPARATOR, SEPARATORS, Source, how_to_give
 from jaxcredit.tables.reading.text import shown
 
@@ -36,13 +43,14 @@ def read_delimited(name: str, data: bytes, source: Source, known: Collection[str
     """
     if source.last_row is not None:
         data = data[: _line_start(data, source.last_row)]
+    _check_lines(name, data)
     skipped = max((source.header_row or 1) - 1, 0)
     data = data[_line_start(data, skipped) :] if skipped else data
-    separator = source.separator or _separator(name, _head_lines(name, data))
+    separator = source.separator or _separator(_head_lines(data))
     if separator != " " and re.search(padded := re.escape(separator).encode() + b' +"', data[: 2**16]):
         data = re.sub(padded, separator.encode() + b'"', data)
-    lines = _head_lines(name, data)
-    records = list(islice(_records(name, lines, separator), HEAD_ROWS))
+    lines = _head_lines(data)
+    records = _records(lines, separator)[:HEAD_ROWS]
     rows = [[cell.strip() for cell in cells] for cells, _ in records]
     limits.check_shape(name, 1, max(map(len, rows), default=0))
     head = find_header(name, rows, known, None if source.header_row is None else 0, "line")
@@ -86,31 +94,41 @@ def _line_start(data: bytes, lines: int) -> int:
     return next((line.start() for line in islice(_LINE.finditer(data), lines, None)), len(data))
 
 
-def _head_lines(name: str, data: bytes) -> list[bytes]:
+def _check_lines(name: str, data: bytes) -> None:
+    """A line over the limit covers a whole stretch of half that size, so only such stretches are measured."""
+    half = limits.MAX_LINE_BYTES // 2
+    for at in range(0, len(data) - half + 1, half):
+        if data.find(b"\n", at, at + half) < 0 and data.find(b"\r", at, at + half) < 0:
+            start = 1 + max(data.rfind(end, max(at - half - 1, 0), at) for end in (b"\n", b"\r"))
+            line = _LINE.match(data, start, start + limits.MAX_LINE_BYTES + 1)
+            if line and len(line[0].rstrip(b"\r\n")) > limits.MAX_LINE_BYTES:
+                number = 1 + max(data.count(end, 0, start) for end in (b"\n", b"\r"))
+                raise _too_long(f"{name}, line {number},")
+
+
+def _head_lines(data: bytes) -> list[bytes]:
     lines = [line[0] for line in islice(_LINE.finditer(data, 0, _HEAD_BYTES), 2 * HEAD_ROWS)]
-    if max(map(len, lines), default=0) > limits.MAX_LINE_BYTES:
-        raise _too_long(name)
     return lines[:-1] if sum(map(len, lines)) == _HEAD_BYTES else lines
 
 
 def _too_long(name: str) -> InputError:
     return InputError(
-        f"{name} has a line or a cell over the limit of {limits.MAX_LINE_BYTES:,} bytes a line and "
-        f"{csv.field_size_limit():,} characters a cell. Look for a quote that is not closed."
+        f"{name} has text over the limit of {limits.MAX_LINE_BYTES:,} bytes a line or a cell. Shorten it, or "
+        "look for a quote that is not closed."
     )
 
 
-def _records(name: str, lines: list[bytes], separator: str) -> Iterator[tuple[list[str], int]]:
+def _records(lines: list[bytes], separator: str) -> list[tuple[list[str], int]]:
     """The cells of each, and the number of its last line."""
     reader = csv.reader((line.decode(errors="replace") for line in lines), delimiter=separator)
+    usual = csv.field_size_limit(sum(map(len, lines)) + csv.field_size_limit())
     try:
-        for cells in reader:
-            yield cells, reader.line_num
-    except csv.Error:
-        raise _too_long(name) from None
+        return [(cells, reader.line_num) for cells in reader]
+    finally:
+        csv.field_size_limit(usual)
 
 
-def _separator(name: str, lines: list[bytes]) -> str:
+def _separator(lines: list[bytes]) -> str:
     """The one that cuts the longest run of lines into equally many cells. The comma loses a tie."""
     if declared := re.fullmatch(rb'"?sep=([\t,;|])"?[,;]*\s*', lines[0] if lines else b"", re.IGNORECASE):
         return declared[1].decode()
@@ -119,7 +137,7 @@ def _separator(name: str, lines: list[bytes]) -> str:
     def run(separator: str) -> int:
         if not any(separator in text for text in texts):
             return 0
-        rows = (cells for cells, _ in _records(name, lines[:HEAD_ROWS], separator))
+        rows = (cells for cells, _ in _records(lines[:HEAD_ROWS], separator))
         widths = (len(cells) for cells in rows if "".join(cells).strip())
         return max((len(list(same)) for width, same in groupby(widths) if width > 1), default=0)
 
@@ -176,7 +194,7 @@ def _parse(
                 f"{shown(ragged[0].text, 80)}. Give every row as many as the header has."
             ) from None
     found = {
-        row.number - 1: next(_records(name, row.text.encode().splitlines(True), separator), ([], 0))[0]
+        row.number - 1: [*_records(row.text.encode().splitlines(True), separator), ([], 0)][0][0]
         for row in ragged
     }
     padded = [[*cells, *[""] * width][:width] for cells in found.values()]
@@ -198,18 +216,33 @@ def _has_break(table: pa.Table) -> bool:
 def _refuse_open_quote(grid: Grid) -> None:
     """It would swallow the rows that follow into one cell."""
     between, separator = grid.data.num_columns - 1, str(grid.separator)
+    profile = profile_of(grid.texts(0, HEAD_ROWS))
     for column in grid.data.columns:
         rows = np.flatnonzero(pc.match_substring_regex(column, r"[\r\n]").to_numpy())
         for at, cell in zip(rows, column.take(rows).to_pylist(), strict=True):
-            counts = [line.count(separator) for line in re.split(r"\r\n?|\n", cell)]
+            if len(cell.encode()) > limits.MAX_LINE_BYTES:
+                raise _too_long(f"{grid.name}, {grid.place(int(at))},")
+            lines = [line.split(separator) for line in re.split(r"\r\n?|\n", cell)]
+            counts = [len(line) - 1 for line in lines]
             valued = any(is_value(part.strip()) for part in re.split(f"[\r\n{re.escape(separator)}]", cell))
             is_address = not valued and len(counts) == 2  # two lines of words may well hold separators
             holds_a_row = max(counts[1:]) >= (between + 1 if is_address else between)
-            if holds_a_row or (valued and sum(counts) == between * (len(counts) - 1)):
+            joins_rows = valued and sum(counts) == between * (len(counts) - 1)
+            if (holds_a_row or joins_rows) and not _is_prose(grid, int(at), lines, profile):
                 raise InputError(
                     f"{grid.name}, {grid.place(int(at))}: the cell {shown(cell)} runs on into other rows. "
                     "Close or remove its quote."
                 )
+
+
+def _is_prose(grid: Grid, at: int, lines: list[list[str]], profile: Profile) -> bool:
+    """Whether a cell's lines are sentences, whose commas only happen to be as many as a row's."""
+    rows = [[part.strip() for part in line] for line in lines]
+    fitting = [row for row in rows if len(row) <= grid.data.num_columns]
+    if not profile.valued or any(map(profile.is_record, fitting)):
+        return False
+    has_values = any(is_value(part) for row in rows for part in row)
+    return not has_values or count_filled(grid.texts(at, 1)[0]) == 1
 
 
 def _refuse_ragged(grid: Grid, odd: dict[int, list[str]], named: int, cells: int) -> None:

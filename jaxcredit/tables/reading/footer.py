@@ -74,6 +74,8 @@ def _is_note(row: Row, profile: Profile, apart: bool, spaced: bool, ragged: bool
     if any(is_value(row[at]) for at in profile.valued):
         return bool(_STAMP.fullmatch(lead)) or (ragged and bool(_REMARK.match(lead)) and ": " in lead)
     sparse, alone = ragged or count_filled(row) < len(profile.filled), count_filled(row) == 1
+    if alone and re.search(r"[\r\n]", lead) and len(lead.split()) > 3 and profile.valued:
+        return True
     if _REMARK.match(lead) and (":" in lead or alone or ragged or len(lead.split()) > 3):
         return True
     if not (alone or ragged or len(lead.split()) > 3):

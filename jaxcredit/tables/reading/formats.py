@@ -21,6 +21,8 @@ from jaxcredit.tables.reading.frames import from_frame
 from jaxcredit.tables.reading.grid import Grid
 from jaxcredit.tables.reading.pandas_periods import with_period_labels
 from jaxcredit.tables.reading.source import Source
+from jaxcredit.tables.reading.statistical import format_of, read_statistical
+from jaxcredit.tables.reading.stored_types import with_plain_types
 from jaxcredit.tables.reading.zones import in_time_zone
 
 _PIECE = 2**24
@@ -33,6 +35,8 @@ _OTHERS = {
     _MARKUP: "a web page or XML, whatever its name",
     (b'{"', b'[{"', b"{\n", b"[\n"): "JSON",
     (b"ARROW1",): "an Arrow file",
+    (b"**COMPRESSED** **COMPRESSED**",): "from SAS's PROC CPORT, which only SAS reads",
+    (b"$FL2@", b"$FL3@"): "an SPSS file",
 }
 
 
@@ -77,6 +81,9 @@ def _read_content(name: str, data: bytes, source: Source, known: Collection[str]
         from jaxcredit.tables.reading.workbooks import read_workbook
 
         return read_workbook(name, data, source, known)
+    if program := format_of(data):
+        grid = _of_table(name, read_statistical(name, data, program, source.encoding), source)
+        return grid._replace(date_system="sas")
     for starts, kind in _OTHERS.items():
         if data.startswith(starts):
             raise InputError(f"{name} is {kind}. Save it as CSV, Parquet or xlsx.")
@@ -89,12 +96,7 @@ def _of_table(name: str, data: pa.Table, source: Source) -> Grid:
     if source.header_row:
         raise InputError(f"{name} has named columns, so header_row has no effect. Leave it out.")
     limits.check_shape(name, *data.shape)
-    data = with_period_labels(data.slice(0, source.last_row))
-    if pa.string_view() in data.schema.types:
-        columns = [
-            each.cast(pa.large_string()) if each.type == pa.string_view() else each for each in data.columns
-        ]
-        data = pa.table(columns, names=data.column_names)
+    data = with_plain_types(name, with_period_labels(data.slice(0, source.last_row)), source.encoding)
     grid = without_empty_rows(Grid(name, source, data, range(1, data.num_rows + 1)))
     return without_footer(grid) if source.last_row is None else grid
 

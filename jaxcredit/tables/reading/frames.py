@@ -1,9 +1,11 @@
 """Tables in memory, as Arrow tables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import is_dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -15,7 +17,7 @@ from jaxcredit.tables.reading.text import plain_name
 
 
 def from_frame(frame: Any) -> pa.Table:
-    """An Arrow table from one such, a pandas or Polars frame, or a dict of columns.
+    """An Arrow table from one such, a pandas or Polars frame, a dict of columns, or a list of records.
 
     A pandas index becomes a column if it has a name, or holds the only dates.
     """
@@ -24,6 +26,8 @@ def from_frame(frame: Any) -> pa.Table:
             frame = pd.DataFrame(dict(frame))
         except ValueError as error:
             raise InputError(f"The dict is not a table of equal columns: {error}.") from None
+    if is_records(frame):
+        frame = pd.DataFrame(frame if isinstance(frame, np.ndarray) else list(frame))
     if isinstance(frame, pd.Series):
         frame = frame.to_frame()
     if isinstance(frame, pd.DataFrame):
@@ -42,8 +46,20 @@ def from_frame(frame: Any) -> pa.Table:
         return pa.table(frame)
     raise InputError(
         f"A table cannot be made from a {type(frame).__name__}. Give a path, a pandas or Polars "
-        "frame, an Arrow table, or a dict of columns."
+        "frame, an Arrow table, a dict of columns, or a list of records."
     )
+
+
+def is_records(given: Any) -> bool:
+    """Whether it is rows whose cells have names: dicts, named tuples, dataclasses or NumPy's records."""
+    if isinstance(given, np.ndarray):
+        return given.dtype.names is not None
+    if not isinstance(given, Sequence) or not given:
+        return False
+    if isinstance(given[0], Mapping):
+        return all(isinstance(row, Mapping) for row in given) and not any(map(np.ndim, given[0].values()))
+    is_named = hasattr(given[0], "_fields") or (is_dataclass(given[0]) and not hasattr(given[0], "table"))
+    return is_named and all(type(row) is type(given[0]) for row in given)
 
 
 def _from_series(series: pd.Series) -> pa.Array:

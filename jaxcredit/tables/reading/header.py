@@ -23,6 +23,7 @@ _UNIT = re.compile(
     r"fraction|share|count|number|thousands?|millions?|billions?|mn?|bn|k|years?|months?|days?|date|text|"
     r"basis points|mths|yrs|weeks|quarters|y{2,4}[-/mdq]*):?)"
 )
+_NO_UNIT = re.compile("[-–—]+")
 _ABOUT = re.compile(r"(?i)unit|multipl|currency|identif|cdid|source|dataset|release|note|freq|time period")
 _CODES = ("transform", "transforms", "transformation", "tcode", "factors")
 _REMEDY = f"Give the row of the columns' names: {how_to_give('header_row', 'N')}."
@@ -201,6 +202,10 @@ def _names_in(row: Row) -> set[str]:
     return {name for cell in row[:200] if not cell[:1].isdigit() for name in heading_names(cell[:100])}
 
 
+def _is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell[:60]) or _NO_UNIT.fullmatch(cell))
+
+
 def _under_header(row: Row, profile: Profile, *, strictly: bool = False) -> str | None:
     """Why a row is not data, or None if it is. An empty one needs no reason."""
     cells = [cell for cell in row[:JUDGED_COLUMNS] if cell]
@@ -220,15 +225,17 @@ def _under_header(row: Row, profile: Profile, *, strictly: bool = False) -> str 
         and _ABOUT.search(row[0])
     ):
         return "describes the series and is left out"
+    if cells and all(map(_NO_UNIT.fullmatch, cells)):
+        return "holds only dashes and is left out"
     if (
         any(map(is_value, cells))
         or not profile.words(row)
         or any(re.match(r"#[A-Z]|[<>~ ]*[0-9]", cell) for cell in cells)
     ):
         return None
-    units = [bool(_UNIT.fullmatch(cell[:60])) for cell in cells]
+    units = list(map(_is_unit, cells))
     labelled = any(
-        cell and at not in profile.valued and not _UNIT.fullmatch(cell[:60])
+        cell and at not in profile.valued and not _is_unit(cell)
         for at, cell in enumerate(row[:JUDGED_COLUMNS])
     )
     if all(units) or not (strictly or labelled or (len(cells) < 2 and row[0])):

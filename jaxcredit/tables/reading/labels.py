@@ -52,7 +52,7 @@ def natural_order(labels: Iterable[str]) -> list[str]:
 def merged(labels: Labels, keep: Iterable[str] | None) -> Labels:
     """One label for all the spellings that differ only in case. See `Table.labels`."""
     # One empty cell makes a program write all of a column's whole numbers so.
-    spelled = tuple(re.sub(r"^(\d+)\.0$", r"\1", name) for name in labels.names)
+    spelled = tuple(re.sub(r"^(\d+)\.0+$", r"\1", name) for name in labels.names)
     codes = labels.codes
     if keep is not None:
         kept = {tidy(label).casefold() for label in keep}

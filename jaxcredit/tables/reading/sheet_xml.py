@@ -3,6 +3,7 @@
 import re
 import struct
 import zipfile
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.parsers import expat
@@ -14,12 +15,14 @@ Place = tuple[int, int]  # a row and a column, from 0
 _TRUE = ("1", "true")
 _LIBRARY_CALC_ID = "124519"  # that of XlsxWriter and openpyxl, which calculate nothing
 _XLS_START = b"\x09\x08\x10\x00\x00\x06\x05\x00"
-_XLS_END, _XLS_DATE_MODE = 0x0A, 0x22
+_XLS_SHEET = b"\x09\x08\x10\x00\x00\x06\x10\x00"
+_XLS_END, _XLS_DATE_MODE, _XLS_ROW, _XLS_HIDDEN = 0x0A, 0x22, 0x208, 0x20
 
 # These only spare a clean sheet its parsing: they may find too much, but never too little.
 _FORMULA = rb"f(?<=[<:]f)(?=[\s/>])"
 _NO_RESULT = _FORMULA + rb"(?![^<]{0,9000}+(?:</[^<]{0,99}+)?<(?:\w{1,99}:)?v>[^<\s])"
 _ERROR_SIGNS = (b'"e"', b"'e'", b'"&#', b"'&#", b"\0")
+_HIDDEN = rb"""hidden\s*=\s*["'][1t]"""
 _REFERENCE = rb"""r(?<=\sr)\s*=\s*["']"""
 
 
@@ -28,6 +31,7 @@ class Faults(NamedTuple):
 
     errors: dict[Place, str]
     uncalculated: list[Place]
+    hidden: Sequence[int] = ()  # the rows that are hidden or filtered out, which it gives like any other
 
 
 class Package:
@@ -53,14 +57,13 @@ class Package:
         marked = self._setting("calcPr", "fullCalcOnLoad") in _TRUE
         by_library = self._setting("calcPr", "calcId") == _LIBRARY_CALC_ID
         marked |= by_library and self._setting("calcPr", "calcOnSave") in ("0", "false")
-        if not (
-            any(sign in xml for sign in _ERROR_SIGNS) or re.search(_FORMULA if marked else _NO_RESULT, xml)
-        ):
+        has_signs = any(sign in xml for sign in _ERROR_SIGNS) or re.search(_HIDDEN, xml)
+        if not (has_signs or re.search(_FORMULA if marked else _NO_RESULT, xml)):
             return Faults({}, [])
         scan = _Scan(xml)
         # Some programs that do calculate leave the mark too.
         zeros = scan.zeros if marked and (by_library or not scan.has_results) else []
-        return Faults(scan.errors, scan.blanks + zeros)
+        return Faults(scan.errors, scan.blanks + zeros, scan.hidden)
 
     def _setting(self, tag: str, name: str) -> str | None:
         element = self._book.find(f"{{*}}{tag}")
@@ -76,13 +79,26 @@ class Package:
 
 def xls_counts_from_1904(data: bytes) -> bool:
     """Whether the days of a workbook in the old format count from 1904. One of its first records says."""
-    start = data.find(_XLS_START)
-    while 0 <= start <= len(data) - 6:
-        kind, size, value = struct.unpack_from("<HHH", data, start)
-        if kind in (_XLS_DATE_MODE, _XLS_END):
-            return kind == _XLS_DATE_MODE and value == 1
+    records = _xls_records(data, data.find(_XLS_START))
+    return any(kind == _XLS_DATE_MODE and content[:1] == b"\x01" for kind, content in records)
+
+
+def xls_hidden_rows(data: bytes, sheet: int) -> list[int]:
+    """The rows that are hidden or filtered out in a sheet of the old format, which counts from 0."""
+    starts = [found.start() for found in re.finditer(re.escape(_XLS_SHEET), data)]
+    records = _xls_records(data, starts[sheet] if sheet < len(starts) else -1)
+    rows = (content for kind, content in records if kind == _XLS_ROW and len(content) == 16)
+    return [int.from_bytes(row[:2], "little") for row in rows if row[12] & _XLS_HIDDEN]
+
+
+def _xls_records(data: bytes, start: int) -> Iterator[tuple[int, bytes]]:
+    """The kind and the content of each, to the end of the part that begins at `start`."""
+    while 0 <= start <= len(data) - 4:
+        kind, size = struct.unpack_from("<HH", data, start)
+        if kind == _XLS_END:
+            return
+        yield kind, data[start + 4 : start + 4 + size]
         start += 4 + size
-    return False
 
 
 class _Scan:
@@ -92,6 +108,7 @@ class _Scan:
         self.errors: dict[Place, str] = {}
         self.blanks: list[Place] = []
         self.zeros: list[Place] = []
+        self.hidden: list[int] = []
         self.has_results = False  # other than 0
         self._row = self._column = -1
         self._kind = "n"
@@ -126,6 +143,8 @@ class _Scan:
                 self._array_ends.update(dict.fromkeys(columns, bottom))
         elif tag == "row":
             self._row, self._column = int(attributes.get("r", self._row + 2)) - 1, -1
+            if attributes.get("hidden") in _TRUE:
+                self.hidden.append(self._row)
 
     def _add_to_value(self, text: str) -> None:
         self._value = (self._value or "") + text

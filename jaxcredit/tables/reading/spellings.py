@@ -49,7 +49,9 @@ _FORMS = [
         r"Y[.:]?(?P<month>\d\d)",
         r"M[-/]Y",
         r"Z_(?P<part>[qh])(?P<number>\d)",
-        r"Y_(?P<part>[ts])(?P<number>\d)",
+        r"Y_(?P<part>[qhts])0?(?P<number>\d)",
+        r"(?P<part>[qh])0(?P<number>\d)_(?:fy)?Y",
+        r"0(?P<number>\d)(?P<part>[qh])_Y",
         r"(?P<part>[qh])(?P<number>\d)_(?:fy)?Z",
         r"(?P<number>\d)(?P<part>[qh])_Z",
         "N_Z",
@@ -243,8 +245,9 @@ def _from_numbers(bare: list[str], grid: Grid, are_days: bool) -> Spelled | None
         return None
     days = {label: origin + datetime.timedelta(number) for label, number in numbers.items()}
     labels = [str(days.get(label, label)) for label in bare]
+    whose = "SAS's and Stata's" if grid.date_system == "sas" else "a spreadsheet's"
     guess = (
-        f"has a spreadsheet's numbers for days, taken for {min(days.values())} to {max(days.values())}. If "
+        f"has {whose} numbers for days, taken for {min(days.values())} to {max(days.values())}. If "
         "that is wrong, give date_origin"
     )
     return Spelled(labels, [] if grid.source.date_origin else [guess])

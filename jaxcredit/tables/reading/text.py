@@ -43,7 +43,11 @@ def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Each cell as trimmed text, and a missing one as ''."""
     if pa.types.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, column)
-    return pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
+    text = pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
+    if pa.types.is_decimal(column.type):
+        # Its zeros are those of the column's scale, which also makes 0 into 0E-10.
+        return pc.replace_substring_regex(text, r"^(-?\d+)(?:\.0+|(\.\d*[1-9])0+)$|^(0)E-\d+$", r"\1\2\3")
+    return text
 
 
 def is_text(column: pa.ChunkedArray) -> bool:

@@ -4,10 +4,11 @@ import datetime
 import io
 import re
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineWorkbook, SheetTypeEnum
 
@@ -18,7 +19,7 @@ from jaxcredit.tables.reading.footer import without_empty_rows, without_footer
 from jaxcredit.tables.reading.grid import JUDGED_COLUMNS, UNCALCULATED, Grid
 from jaxcredit.tables.reading.header import HEAD_ROWS, PERIOD_NAMES, find_header, is_value
 from jaxcredit.tables.reading.numerals import mixed_as_text
-from jaxcredit.tables.reading.sheet_xml import Faults, Package, Place, xls_counts_from_1904
+from jaxcredit.tables.reading.sheet_xml import Faults, Package, Place, xls_counts_from_1904, xls_hidden_rows
 from jaxcredit.tables.reading.source import Source, how_to_give
 from jaxcredit.tables.reading.text import MISSING_NUMBERS, plain_name
 
@@ -41,6 +42,7 @@ class _Sheet(NamedTuple):
     cells: Cells  # from A1 on
     merged: list[tuple[Place, Place]]  # each range's corners
     uncalculated: set[int]  # the columns that hold such a formula
+    hidden: Sequence[int]  # rows, from 0
 
 
 def read_workbook(name: str, data: bytes, source: Source, known: Collection[str]) -> Grid:
@@ -65,6 +67,7 @@ def read_workbook(name: str, data: bytes, source: Source, known: Collection[str]
         f"It is the sheet {title!r} of a workbook, with its header in row {grid.header}.",
         doubt=len(sheets) > 1,
     )
+    _note_hidden(grid, sheets[title].hidden if package else xls_hidden_rows(data, titles.index(title)))
     from_1904 = package.counts_from_1904 if package else xls_counts_from_1904(data)
     return grid._replace(date_system="1904") if from_1904 else grid
 
@@ -93,6 +96,18 @@ def _as_grid(name: str, sheet: _Sheet, source: Source, known: Collection[str]) -
         data=pa.table(list(map(_typed, kept, names)), names=names),
         uncalculated={names[place] for place in sheet.uncalculated},
     )
+
+
+def _note_hidden(grid: Grid, hidden: Sequence[int]) -> None:
+    """Whoever saved the sheet with a filter on may take the rows that show for all of it."""
+    numbers = np.intersect1d(grid.numbers + grid.header, np.array(hidden, int) + 1)
+    if len(numbers):
+        note(
+            grid.name,
+            f"The sheet hides or filters out {len(numbers):,} of its {len(grid.rows):,} rows "
+            f"({listing(numbers, 5)}). They are read like the others. To leave rows out, give where.",
+            doubt=True,
+        )
 
 
 @contextmanager
@@ -173,7 +188,7 @@ def _read_sheet(name: str, book: Any, title: str, package: Package | None) -> _S
         for (row, column), mark in marks.items():
             cells[row][column] = mark
     merged = [corners for corners in sheet.merged_cell_ranges or [] if corners[0][1] < width]
-    return _Sheet(cells, merged, {column for _, column in faults.uncalculated})
+    return _Sheet(cells, merged, {column for _, column in faults.uncalculated}, faults.hidden)
 
 
 def _fill_down(name: str, rows: Cells, place: int, heading: str, first: int) -> None:
