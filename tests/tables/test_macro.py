@@ -105,7 +105,7 @@ def test_a_yearly_scenario_follows_monthly_data_and_wrong_units_are_warned_of():
         (monthly().assign(spread=np.nan), {}, "'spread' has only 0 values"),
         (monthly() - 1.5, {}, "column 'output'.*is not positive.*'difference'"),
         (monthly(), {"series": {"jobles": "level"}}, "no series 'jobles'. Did you mean 'jobless'"),
-        (monthly().assign(other="x"), {"series": {}}, "column 'other': 'x' is not a number"),
+        (monthly().assign(other="x"), {"series": {"other": "level"}}, "column 'other': 'x' is not a number"),
         (pd.concat([monthly(), monthly()[:1]]), {}, "row 139.*is repeated"),
         (
             {"year": range(2000, 2005), "x": range(5)},
