@@ -78,6 +78,7 @@ nav:
       - how-to/cure.md
       - how-to/allocation.md
       - how-to/python.md
+      - how-to/state-space.md
       - how-to/derivatives.md
       - how-to/scaling.md
       - how-to/upgrading.md

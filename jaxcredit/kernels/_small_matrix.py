@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcredit.kernels.arrays import Array
 
@@ -28,6 +28,20 @@ def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     looped = jax.custom_jvp(lambda *arguments: loop(*arguments))
     looped.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
     return lambda *arguments: (looped if jax.default_backend() == "cpu" else function)(*arguments)
+
+
+@jax.custom_batching.custom_vmap
+def everywhere(flag: Bool[Array, "..."]) -> Bool[Array, "..."]:
+    """`flag`, or under `vmap` whether it holds in the whole batch.
+
+    A `cond` on a flag that differs within a batch runs both branches. On this one it runs one of them.
+    """
+    return flag
+
+
+@everywhere.def_vmap
+def _everywhere_vmap(_: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return everywhere(flag.all(axis=0) if batched[0] else flag), False
 
 
 @jax.custom_jvp
@@ -82,8 +96,12 @@ def matmul(left: Float[Array, "... m k"], right: Float[Array, "... k n"]) -> Flo
 
 def sandwich(outer: Float[Array, "... m n"], inner: Float[Array, "... n n"]) -> Float[Array, "... m m"]:
     """outer · inner · outer', made exactly symmetric so that no error builds up over a scan."""
-    product = matmul(matmul(outer, inner), outer.mT)
-    return (product + product.mT) / 2
+    return symmetric(matmul(matmul(outer, inner), outer.mT))
+
+
+def symmetric(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    """The mean of a matrix and its transpose."""
+    return matrix if matrix.shape[-1] == 1 else (matrix + matrix.mT) / 2
 
 
 @jax.custom_jvp
@@ -91,13 +109,17 @@ def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Arra
     """The inverse and the log determinant of I + PA, for P and A positive semi-definite.
 
     Such a matrix seldom needs its rows exchanged, and the search for a pivot costs as much as the
-    rest. So it is eliminated in order, and handed to LAPACK only if a pivot comes out small.
+    rest. So on a CPU it is eliminated in order, and handed to LAPACK only if a pivot comes out small.
+    On a GPU that loop and that branch would each return to the host, so its library does it all.
     """
     if len(matrix) == 1:
         inverse, pivots = 1 / matrix, matrix[0]
+    elif len(matrix) == 2:
+        (a, b), (c, d) = matrix
+        pivots = (a * d - b * c)[None]
+        inverse = jnp.where(jnp.eye(2, dtype=bool), matrix[::-1, ::-1], -matrix) / pivots
     elif len(matrix) <= _LARGEST_ELEMENTWISE:
-        quick = _eliminate_in_order(matrix)
-        inverse, pivots = lax.cond(quick[1].min() > 0.5, lambda: quick, lambda: _lapack(matrix))
+        inverse, pivots = lax.platform_dependent(matrix, cpu=_invert_on_cpu, default=_lapack)
     else:
         inverse, pivots = _lapack(matrix)
     return inverse, jnp.log(jnp.abs(pivots)).sum()
@@ -108,6 +130,11 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, t
     inverse, log_determinant = invert(*primals)
     relative = matmul(inverse, *tangents)
     return (inverse, log_determinant), (-matmul(relative, inverse), jnp.trace(relative))
+
+
+def _invert_on_cpu(matrix: Array) -> tuple[Array, Array]:
+    quick = _eliminate_in_order(matrix)
+    return lax.cond(everywhere(quick[1].min() > 0.5), lambda: quick, lambda: one_by_one(_lapack)(matrix))
 
 
 def _eliminate_in_order(matrix: Array) -> tuple[Array, Array]:
@@ -129,7 +156,7 @@ def _lapack(matrix: Array) -> tuple[Array, Array]:
     return solve_triangular(factors, half), jnp.diagonal(factors)
 
 
-def square_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def square_root(matrix: Float[Array, "n n"], unroll: bool = False) -> Float[Array, "n n"]:
     """A Cholesky factor that also takes a singular matrix, and adds no jitter to it."""
     negligible = jnp.finfo(matrix.dtype).eps ** 0.75 * jnp.diagonal(matrix)
 
@@ -139,7 +166,7 @@ def square_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         root = jnp.where(live, rest[:, column] * lax.rsqrt(jnp.where(live, pivot, 1)), 0)
         return rest - jnp.outer(root, root), root
 
-    return lax.scan(peel, matrix, jnp.arange(matrix.shape[0]))[1].T
+    return lax.scan(peel, matrix, jnp.arange(matrix.shape[0]), unroll=unroll)[1].T
 
 
 def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -2,6 +2,7 @@
 
 A transition matrix's rows are the regime left. A row of zeros in `log_density` is a missing period.
 The first derivative by a probability of 0 is the one-sided one. It saturates near 1e230, or 1e28 in float32.
+Where transitions of probability 0 make the data impossible, the associative scan gives NaN probabilities.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcredit.kernels._contract import kernel, no_derivative
 from jaxcredit.kernels._reach import reachable
+from jaxcredit.kernels._scans import delayed, in_parallel, linear_recursion
+from jaxcredit.kernels._small_matrix import everywhere
 from jaxcredit.kernels.arrays import Array
 
 __all__ = [
@@ -60,11 +63,13 @@ class RegimeSmoother(NamedTuple):
 
 
 @kernel
-@jax.jit
+@partial(jax.jit, static_argnames="parallel")
 def hamilton_filter(
     initial: Float[Array, " regime"],
     transition: Float[Array, "regime regime"],
     log_density: Float[Array, "period regime"],
+    *,
+    parallel: bool | None = None,
 ) -> RegimeFilter:
     """The likelihood of a hidden Markov model, and its regimes given the data so far (Hamilton, 1989).
 
@@ -72,27 +77,31 @@ def hamilton_filter(
         initial: [regime] The probabilities of the first period's regime.
         transition: [regime, regime] The probability of moving from a row's regime to a column's.
         log_density: [period, regime] The log density of each period's data in each regime.
+        parallel: Whether to use an associative scan. By default, the device and the length decide.
 
     Returns:
         The log-likelihood, which is −∞ for impossible data, and the filtered probabilities.
     """
+    parallel = in_parallel(parallel, len(log_density))
 
     def in_logs() -> RegimeFilter:
-        return _in_logs(_filter, (initial, transition), log_density)
+        return _in_logs(partial(_filter, parallel), (initial, transition), log_density)
 
-    if len(initial) > _MOST_WRITTEN_OUT:
+    if parallel or len(initial) > _MOST_WRITTEN_OUT:
         return in_logs()
     # While every regime can be reached in one step, nothing that underflows could ever matter again.
     open_ended = jnp.minimum(initial.min(), transition.min()) > jnp.finfo(log_density.dtype).tiny ** 0.1
-    return lax.cond(open_ended, lambda: _scaled_filter(initial, transition, log_density), in_logs)
+    return lax.cond(everywhere(open_ended), lambda: _scaled_filter(initial, transition, log_density), in_logs)
 
 
 @kernel
-@jax.jit
+@partial(jax.jit, static_argnames="parallel")
 def hamilton_smoother(
     initial: Float[Array, " regime"],
     transition: Float[Array, "regime regime"],
     log_density: Float[Array, "period regime"],
+    *,
+    parallel: bool | None = None,
 ) -> RegimeSmoother:
     """The likelihood of a hidden Markov model, and its regimes given all the data (Kim, 1994).
 
@@ -100,11 +109,13 @@ def hamilton_smoother(
         initial: [regime] The probabilities of the first period's regime.
         transition: [regime, regime] The probability of moving from a row's regime to a column's.
         log_density: [period, regime] The log density of each period's data in each regime.
+        parallel: Whether to use an associative scan. By default, the device and the length decide.
 
     Returns:
         The log-likelihood, the smoothed probabilities and the expected transitions.
     """
-    return _in_logs(_smoother, (initial, transition), log_density)
+    parallel = in_parallel(parallel, len(log_density))
+    return _in_logs(partial(_smoother, parallel), (initial, transition), log_density)
 
 
 @kernel
@@ -113,6 +124,8 @@ def hamilton_ffbs(
     initial: Float[Array, " regime"],
     transition: Float[Array, "regime regime"],
     log_density: Float[Array, "period regime"],
+    *,
+    parallel: bool | None = None,
 ) -> Int[Array, " period"]:
     """Draw a path of regimes given all the data, by forward filtering and backward sampling.
 
@@ -121,19 +134,28 @@ def hamilton_ffbs(
         initial: [regime] The probabilities of the first period's regime.
         transition: [regime, regime] The probability of moving from a row's regime to a column's.
         log_density: [period, regime] The log density of each period's data in each regime.
+        parallel: Whether to use an associative scan. By default, the device and the length decide.
 
     Returns:
-        [period] The regimes, numbered from 0.
+        [period] The regimes, numbered from 0. A key gives the same path with either scan.
     """
-    moves = _log(transition)
-    _, filtered = _log_filter(_log(initial), moves, log_density)
+    parallel, moves = in_parallel(parallel, len(log_density)), _log(transition)
+    _, filtered = _log_filter(parallel, _log(initial), moves, log_density)
     noise = jax.random.gumbel(key, filtered.shape, filtered.dtype)
 
     def step(onward: Array, weight: Array) -> tuple[Array, Array]:
         regime = jnp.argmax(weight + onward)
         return lax.dynamic_index_in_dim(moves, regime, 1, keepdims=False), regime
 
-    return lax.scan(step, jnp.zeros_like(initial), filtered + noise, reverse=True)[1]
+    def compose(later: Array, earlier: Array) -> Array:
+        return jnp.take_along_axis(earlier, later, axis=1)
+
+    if not parallel:
+        return lax.scan(step, jnp.zeros_like(initial), filtered + noise, reverse=True)[1]
+    # Each period's choice for every regime that might follow it. The last period's is the same for all.
+    onward = jnp.broadcast_to(moves, (len(filtered), *moves.shape)).at[-1].set(0)
+    choices = jnp.argmax((filtered + noise)[:, :, None] + onward, axis=1)
+    return lax.associative_scan(compose, choices, reverse=True)[:, 0]
 
 
 @kernel
@@ -282,24 +304,29 @@ def _in_logs_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple:
     return value, jax.tree.map(jnp.add, usual, one_sided)
 
 
-def _filter(log_initial: Array, moves: Array, log_density: Array) -> RegimeFilter:
-    loglik, filtered = _log_filter(log_initial, moves, log_density)
+def _filter(parallel: bool, log_initial: Array, moves: Array, log_density: Array) -> RegimeFilter:
+    loglik, filtered = _log_filter(parallel, log_initial, moves, log_density)
     return RegimeFilter(loglik, jnp.exp(filtered))
 
 
-def _smoother(log_initial: Array, moves: Array, log_density: Array) -> RegimeSmoother:
-    loglik, filtered = _log_filter(log_initial, moves, log_density)
+def _smoother(parallel: bool, log_initial: Array, moves: Array, log_density: Array) -> RegimeSmoother:
+    loglik, filtered = _log_filter(parallel, log_initial, moves, log_density)
 
     def step(later: Array, backward: Array) -> tuple[Array, tuple[Array, Array]]:
         pair = backward * later
         return pair.sum(axis=1), (pair.sum(axis=1), pair)
 
-    last = jnp.exp(filtered[-1])
-    _, (smoothed, pairs) = lax.scan(step, last, _backward(filtered[:-1], moves), reverse=True)
+    last, backward = jnp.exp(filtered[-1]), _backward(filtered[:-1], moves)
+    if parallel:
+        carried = jnp.concatenate([backward, jnp.zeros_like(moves)[None]])
+        later = linear_recursion(carried, jnp.zeros_like(filtered).at[-1].set(last), parallel, reverse=True)
+        _, (smoothed, pairs) = jax.vmap(step)(later[1:], backward)
+    else:
+        _, (smoothed, pairs) = lax.scan(step, last, backward, reverse=True)
     return RegimeSmoother(loglik, jnp.concatenate([smoothed, last[None]]), pairs.sum(axis=0))
 
 
-def _log_filter(log_initial: Array, moves: Array, log_density: Array) -> tuple[Array, Array]:
+def _log_filter(parallel: bool, log_initial: Array, moves: Array, log_density: Array) -> tuple[Array, Array]:
     """The log-likelihood and the log probabilities. `moves` is the log of the transition matrix."""
 
     def step(predicted: Array, log_density: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -307,8 +334,37 @@ def _log_filter(log_initial: Array, moves: Array, log_density: Array) -> tuple[A
         filtered = jnp.where(evidence > -jnp.inf, predicted + log_density - evidence, predicted)
         return _log_sum(filtered[:, None] + moves), (evidence, filtered)
 
-    evidence, filtered = lax.scan(step, log_initial, log_density)[1]
+    if parallel:
+        predicted = _log_predictions(log_initial, moves, log_density)
+        evidence, filtered = jax.vmap(step)(predicted, log_density)[1]
+        filtered = jnp.where(predicted.max(axis=1, keepdims=True) == -jnp.inf, jnp.nan, filtered)
+    else:
+        evidence, filtered = lax.scan(step, log_initial, log_density)[1]
     return evidence.sum(), filtered
+
+
+def _log_predictions(log_initial: Array, moves: Array, log_density: Array) -> Array:
+    """Each regime's log probability given the periods before, by an associative product of matrices.
+
+    All are −∞ once the data are impossible for want of a transition.
+    """
+
+    def from_peak(logs: Array, axis: int | tuple[int, int]) -> Array:
+        peak = lax.stop_gradient(logs.max(axis, keepdims=True))
+        return logs - jnp.where(peak == -jnp.inf, 0, peak)
+
+    def multiply(earlier: Array, later: Array) -> Array:
+        terms = earlier[:, :, :, None] + later[:, None]
+        return from_peak(_log_sum(jnp.moveaxis(terms, 2, 0)), (1, 2))
+
+    # As in the sequential filter, a period that no regime can explain says nothing of them.
+    ruled_out = log_density.max(axis=1, keepdims=True) == -jnp.inf
+    entering = delayed(jnp.broadcast_to(moves, (len(log_density), *moves.shape)), log_initial)
+    steps = entering + from_peak(jnp.where(ruled_out, 0, log_density), 1)[:, None]
+    joint = lax.associative_scan(multiply, steps)[:, 0].T
+    total = _log_sum(joint)
+    filtered = joint - jnp.where(total == -jnp.inf, 0, total)
+    return delayed(_log_sum(filtered[:, :, None] + moves[:, None]), log_initial)
 
 
 def _backward(log_filtered: Array, moves: Array) -> Array:

@@ -5,15 +5,18 @@ drive a baseline forecast can drive a conditional one, and a sampler can move th
 the states.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcredit.kernels._contract import kernel
+from jaxcredit.kernels._kalman_backward import backward_gains, backward_shifts, entering_mean
+from jaxcredit.kernels._scans import in_parallel
 from jaxcredit.kernels._small_matrix import matvec, square_root
+from jaxcredit.kernels._state_space import Dynamics, Evidence, assemble
 from jaxcredit.kernels.arrays import Array
-from jaxcredit.kernels.kalman import Dynamics, Evidence, backward_gains, backward_shifts
 
 __all__ = ["Steps", "conditional_steps", "take_step"]
 
@@ -21,7 +24,7 @@ __all__ = ["Steps", "conditional_steps", "take_step"]
 class Steps(NamedTuple):
     """The chain state[t] = kept[t] · prediction + drift[t] + root[t] · shock.
 
-    The prediction is transition · state[t−1], and in the first period the initial mean.
+    The prediction is transition · state[t−1] plus any intercept, and in the first period the initial mean.
 
     Attributes:
         kept: [period, state, state] The share of the prediction that is kept.
@@ -35,23 +38,34 @@ class Steps(NamedTuple):
 
 
 @kernel
-@jax.jit
+@partial(jax.jit, static_argnames="parallel")
 def conditional_steps(
-    dynamics: Dynamics, evidence: Evidence
+    dynamics: Dynamics,
+    evidence: Evidence,
+    *,
+    drift: Float[Array, "*period state"] | None = None,
+    diffuse: Bool[Array, " state"] | None = None,
+    parallel: bool | None = None,
 ) -> tuple[Steps, Float[Array, " state"], Float[Array, "state state"]]:
     """Write the states given all the evidence as a chain, by a backward information filter.
 
     Args:
         dynamics: The distribution of the first state, and of each step.
         evidence: Each period's observations, from `collapse`.
+        drift: [state] or [period, state] The state's intercept, which is then part of each prediction.
+        diffuse: [state] A flag for each state that has no prior.
+        parallel: Whether to use an associative scan. By default, the device and the length decide.
 
     Returns:
         The steps, and then the shift and the precision of the evidence about the initial mean. At an initial
         mean m, the log-likelihood is a constant plus shift·m − m·precision·m / 2.
     """
-    gains = backward_gains(dynamics, evidence.precision)
-    shift = backward_shifts(dynamics, gains, evidence.shift)
-    steps = Steps(gains.kept, matvec(gains.cov, shift), jax.vmap(square_root)(gains.cov))
+    model = assemble("conditional_steps", dynamics, evidence, drift, diffuse)
+    parallel = in_parallel(parallel, len(model.shift))
+    gains = backward_gains(model, parallel)
+    shift = backward_shifts(gains, model.shift, entering_mean(model), parallel)
+    roots = jax.vmap(partial(square_root, unroll=parallel))(gains.cov)
+    steps = Steps(gains.kept, matvec(gains.cov, shift), roots)
     return steps, matvec(gains.kept[0].T, shift[0]), gains.precision[0]
 
 

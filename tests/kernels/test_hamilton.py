@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import jax
 import numpy as np
@@ -145,3 +146,41 @@ def test_forecasts_equal_simulation():
             (found.variance[period], squares),
         ):
             assert abs(ours - sample.mean()) < 4 * sample.std() / np.sqrt(size)
+
+
+@pytest.mark.parametrize("spread", [1, 30, 1e5])
+@pytest.mark.parametrize("zeros", [False, True])
+def test_the_associative_scan_equals_the_sequential_one(zeros, spread):
+    for seed in range(20):
+        chain = random_chain(seed, zeros, spread)
+        for kernel in (hamilton_filter, hamilton_smoother):
+            for pair in zip(kernel(*chain, parallel=True), kernel(*chain), strict=True):
+                assert_allclose(*pair, rtol=1e-12, atol=1e-9)
+
+
+@pytest.mark.study
+def test_the_associative_scan_gives_the_same_gradients_and_paths():
+    @partial(jax.jit, static_argnums=2)
+    def results(key, chain, parallel):
+        def total(chain):
+            both = hamilton_filter(*chain, parallel=parallel), hamilton_smoother(*chain, parallel=parallel)
+            return sum(jax.numpy.sin(each).sum() for each in jax.tree.leaves(both))
+
+        return *jax.grad(total)(chain), hamilton_ffbs(key, *chain, parallel=parallel)
+
+    for seed in range(20):
+        given = jax.random.key(seed), random_chain(seed, zeros=seed % 2)
+        for pair in zip(results(*given, True), results(*given, False), strict=True):
+            assert_allclose(*pair, rtol=1e-8, atol=1e-9, equal_nan=False)
+
+
+def test_the_associative_scan_bears_impossible_data():
+    initial, transition, logs = random_chain(0)
+    logs[1] = -np.inf
+    for pair in zip(
+        *(hamilton_filter(initial, transition, logs, parallel=each) for each in (True, False)), strict=True
+    ):
+        assert_allclose(*pair)
+    logs[1, 1] = 0
+    stuck = hamilton_filter(np.eye(3)[0], np.eye(3), logs, parallel=True)
+    assert stuck.loglik == -np.inf and np.isnan(stuck.filtered[2:]).all()

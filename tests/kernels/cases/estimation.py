@@ -79,6 +79,9 @@ def states():
     data = counts.Counts(np.floor(9 * uniform(5, 3)), np.ceil(30 + 40 * uniform(5, 3, seed=1)))
     observed = np.where(uniform(5, 3) < 0.3, np.nan, normal(5, 3))
     step, noise = steps.Steps(normal(2, 2), normal(2), np.tril(uniform(2, 2))), normal(4, 2, 5, 2)
+    moving = dynamics._replace(transition=normal(5, 2, 2) / 2, noise_cov=evidence.precision[::-1])
+    whole = {"drift": np.float32([0.5, -1]), "diffuse": np.array([True, False]), "parallel": True}
+    means = ("dynamics.initial_mean", "evidence.constant", "evidence.shift")
     return [
         Case(counts.binomial_loglik, data, normal(5, 3) - 2),
         Case(counts.expand, model, data, normal(5, 3) - 2, held="model.dynamics"),
@@ -87,6 +90,11 @@ def states():
         Case(counts.laplace_filter, model, data),
         Case(counts.laplace_loglik, model, data),
         Case(kalman.collapse, observed, normal(3, 2), uniform(3)),
+        Case(kalman.collapse_correlated, observed, normal(3, 2), covariance(3)),
+        Case(kalman.forecast, dynamics, evidence, held="evidence.constant", horizon=2),
+        Case(kalman.innovations, dynamics, normal(5, 3), normal(3, 2), uniform(3)),
+        Case(kalman.kalman_filter, moving, evidence, label="whole", **whole),
+        Case(kalman.lag_one_covariances, dynamics, evidence, held=means),
         Case(kalman.kalman_ffbs, KEY, dynamics, evidence, held="evidence.constant"),
         Case(kalman.kalman_filter, dynamics, evidence),
         Case(kalman.kalman_smoother, dynamics, evidence),
