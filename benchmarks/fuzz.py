@@ -1,9 +1,11 @@
-"""Coverage-guided fuzzing, with atheris: python -m benchmarks.fuzz tables|periods|job|saved [SECONDS].
+"""Coverage-guided fuzzing, with atheris: python -m benchmarks.fuzz PARSER [SECONDS].
 
+The parsers are tables, periods, conditions, job and saved.
 Anything but an InputError is a fault. The shortest input for each is kept, in a folder that is printed.
 """
 
 import io
+import itertools
 import sys
 import tempfile
 import traceback
@@ -30,6 +32,7 @@ def main(name: str, seconds: str = "300") -> None:
     seeds = {
         "tables": parsers.SEEDS,
         "periods": [b"2009Q1", b"Mar 2009", b"31/03/2009 12:00", b"200903"],
+        "conditions": [" ".join(pieces).encode() for pieces in itertools.product(*parsers.CONDITION_PIECES)],
         "job": [parsers.JOB],
         "saved": [bytes([at]) + each.read("fit.json") for at, each in enumerate(archives)],
     }

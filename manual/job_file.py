@@ -17,8 +17,15 @@ from jaxcredit.tables.terms import BookOptions
 from manual.markdown_text import prose, table
 
 # The schema leaves these open, so that their own checks can word the error.
-_OPEN_TYPES = {"correlation": AssetCorrelation, "as_of": str | int | datetime.date}
-_TYPE_NAMES = {bool: "boolean", int: "integer", float: "number", str: "string", datetime.date: "date"}
+_OPEN_TYPES = {"correlation": AssetCorrelation, "as_of": str | int | datetime.date, "join": list[dict]}
+_TYPE_NAMES = {
+    bool: "boolean",
+    int: "integer",
+    float: "number",
+    str: "string",
+    dict: "table",
+    datetime.date: "date",
+}
 
 
 class Key(NamedTuple):

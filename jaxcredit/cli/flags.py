@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from jaxcredit.cli.options import name_map
+from jaxcredit.cli.options import joins, name_map, unit_map
 from jaxcredit.errors import InputError
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the table.")]
@@ -19,6 +19,15 @@ Out = Annotated[
 ]
 Title = Annotated[str | None, Option(metavar="TEXT", help="The title of the report.")]
 Texts = list[str] | None
+Where = Annotated[
+    Texts,
+    Option(metavar="CONDITION", help="Keep the rows that meet it, such as 'status = live'. Repeatable."),
+]
+JoinFile = Annotated[Texts, Option(metavar="FILE", help="Add the columns of this table. Repeatable.")]
+JoinOn = Annotated[
+    Texts,
+    Option(metavar="KEY[=THEIRS]", help="The key of each --join in order, with commas between its columns."),
+]
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -86,6 +95,9 @@ class TableFlags:
     unit: Annotated[Texts, Option(metavar="COLUMN=UNIT", help="Such as percent or months. Repeatable.")] = (
         None
     )
+    where: Where = None
+    join: JoinFile = None
+    on: JoinOn = None
     missing: Annotated[
         Texts, Option(metavar="TEXT", help="Another spelling of an empty cell. Repeatable.")
     ] = None
@@ -121,16 +133,17 @@ class TableFlags:
 
     def sources(self, files: list[Path]) -> list[Any]:
         """A `Source` for each file, with the options that the flags give it."""
-        from jaxcredit.tables.reading.reader import with_units
+        from jaxcredit.tables.reading.reader import with_shared_options
         from jaxcredit.tables.reading.source import READING_OPTIONS, Source
 
-        names = [name for name in READING_OPTIONS if name not in ("missing", "units")]
+        shared = {"units": unit_map(self.unit), "where": self.where or (), "join": joins(self.join, self.on)}
+        names = [name for name in READING_OPTIONS if name not in ("missing", *shared)]
         values = {name: self._for_each(name, len(files)) for name in names}
         sources = [
             Source(file, missing=self.missing or (), **{name: values[name][at] for name in names})
             for at, file in enumerate(files)
         ]
-        return with_units(sources, name_map("--unit", "COLUMN=UNIT, such as lgd=percent", self.unit))
+        return with_shared_options(sources, shared)
 
     def _for_each(self, name: str, files: int) -> list[Any]:
         given = getattr(self, name) or ["auto"]

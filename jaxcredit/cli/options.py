@@ -1,6 +1,6 @@
 """Single flags that commands share, and the lists and maps that flags give."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -43,6 +43,22 @@ def name_map(flag: str, form: str, pairs: list[str] | None, *, blank: bool = Fal
         if found.setdefault(name, value) != value:
             raise InputError(f"{flag} names {name!r} twice. Keep one.")
     return found
+
+
+def unit_map(pairs: list[str] | None) -> dict[str, str]:
+    """The flags --unit, as the option `units`."""
+    return name_map("--unit", "COLUMN=UNIT, such as lgd=percent", pairs)
+
+
+def joins(files: list[str] | None, keys: list[str] | None) -> list[dict[str, Any]]:
+    """The flags --join and --on, as the option `join`."""
+    if len(files or ()) != len(keys or ()):
+        raise InputError("Give one --on for each --join, such as --join issuers.csv --on issuer=Name.")
+    entries = []
+    for file, key in zip(files or (), keys or (), strict=True):
+        pairs = [part if "=" in part else f"{part}={part}" for part in comma_list(key)]
+        entries.append({"file": file, "on": name_map("--on", "KEY or KEY=THEIRS", pairs)})
+    return entries
 
 
 def comma_list(text: str | None) -> list[str]:

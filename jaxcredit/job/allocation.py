@@ -27,7 +27,7 @@ def run_portfolio(
     """`files` and `settings` are the arguments of `allocate` or `backtest`, whichever is the command."""
     names = _FILES[record.command]
     arguments: dict[str, Any] = settings | files
-    record.claim(out, names, [Path(file.table) for file in files.values()])
+    record.claim(out, names, [path for file in files.values() for path in file.paths])
     result: AllocationResult | BacktestResult
     if record.command == "allocate":
         with record.step("Allocating"):

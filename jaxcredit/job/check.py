@@ -19,6 +19,7 @@ from jaxcredit.tables.history import History, read_history
 from jaxcredit.tables.reading.audit import Audit, CellError, auditing
 from jaxcredit.tables.reading.periods import read_periods, with_period_column
 from jaxcredit.tables.reading.reader import open_table
+from jaxcredit.tables.reconciliation import Reconciliation
 from jaxcredit.tables.series import series_names, without_text
 from jaxcredit.warning import CodedWarning, ranked
 
@@ -38,11 +39,14 @@ class CheckResult:
             the headings that are `unused`.
         warnings: What is doubtful in the inputs, but would not stop a run.
         faults: What must be mended, each with its place and its remedy.
+        reconciliation: The rows and exposure of the book's file: read, left out, unmatched and used. None
+            if the book has a fault.
     """
 
     files: dict[str, dict[str, Any]]
     warnings: tuple[CodedWarning, ...]
     faults: tuple[str, ...]
+    reconciliation: Reconciliation | None = None
 
     @property
     def ok(self) -> bool:
@@ -56,7 +60,8 @@ class CheckResult:
             The object that `--json` prints.
         """
         codes = [warning.code for warning in self.warnings]
-        return plain({"format": JSON_FORMAT, "ok": self.ok, **vars(self), "warning_codes": codes})
+        own = vars(self) | {"reconciliation": self.reconciliation and self.reconciliation.figures()}
+        return plain({"format": JSON_FORMAT, "ok": self.ok, **own, "warning_codes": codes})
 
     def __repr__(self) -> str:
         lines = []
@@ -71,6 +76,8 @@ class CheckResult:
             if about["unused"]:
                 sentences.append(f"Not used: {listing(map(repr, about['unused']), 20)}.")
             lines += [name, *(f"  {sentence}" for sentence in sentences), ""]
+        if self.reconciliation:
+            lines += [repr(self.reconciliation), ""]
         lines += [f"Warning: {warning}" for warning in self.warnings]
         lines += [f"Fault {number}: {fault}" for number, fault in enumerate(self.faults, 1)]
         if self.warnings or self.faults:
@@ -99,7 +106,9 @@ def check(job: str | os.PathLike) -> CheckResult:
         for name, notes in audit.notes.items()
         if name != str(path) or name in audit.doubts
     }
-    return CheckResult(files, ranked(checker.warnings), tuple(checker.faults.values()))
+    return CheckResult(
+        files, ranked(checker.warnings), tuple(checker.faults.values()), checker.reconciliation
+    )
 
 
 @dataclass
@@ -108,6 +117,7 @@ class _Checker:
     audit: Audit
     warnings: list[CodedWarning] = field(default_factory=list)
     faults: dict[str, str] = field(default_factory=dict)  # by their cause, so that none is told twice
+    reconciliation: Reconciliation | None = None
     _lead: str = ""
 
     def check_all(self, written: dict[str, Any], place: str) -> None:
@@ -233,7 +243,14 @@ class _Checker:
                 source, categories = book._replace(ratings={}), self._own_ratings(job)
             return read_loans(source, categories, models, job.dependence, reader.once)
 
-        attempt(read)
+        loans = attempt(read)
+        # After a fault, the book is read without some rows.
+        if (
+            loans
+            and not self._lead
+            and not any(name.startswith(str(book.table.table)) for name in self.audit.faults)
+        ):
+            self.reconciliation = loans.reconciliation
 
     def _without_defaults(self, job: Job) -> History | None:
         """If the credit cycle cannot be prepared: its history alone, and its series as far as they go."""
@@ -261,7 +278,7 @@ class _Checker:
     def _own_ratings(self, job: Job) -> dict[str, tuple[str, ...]] | None:
         """They stand in for those of a history that cannot be read."""
         source, columns, drop = self.reader.table(job.book)
-        table = open_table(source, "loan book", None, columns, drop)
+        table = open_table(source, "loan book", None, columns, drop, only_known=True)
         names = tuple(filter(None, table.labels("rating").names)) if table.has("rating") else ()
         return {"rating": names} if names else None
 

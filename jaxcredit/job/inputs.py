@@ -62,11 +62,17 @@ class InputReader:
 
     def table(self, section: ModelSection | TableSection) -> TableSource:
         """A section's file, and how to read it."""
-        return TableSource(section.source(self._path(str(section.file))), section.columns, section.drop)
+        source = section.source(self._path(str(section.file)))
+        source = replace(source, join=[self._with_path(entry) for entry in source.join])
+        return TableSource(source, section.columns, section.drop)
 
     def book(self, job: Job) -> BookSource:
         """The job's book, not yet read."""
-        return BookSource(*self.table(job.book), job.book.ratings, job.book.default_ratings, job.book.options)
+        table, options = self.table(job.book), job.book.options
+        scale = {"file": options.pds} if isinstance(options.pds, str) else options.pds
+        if isinstance(scale, Mapping) and "file" in scale:
+            options = replace(options, pds=self._with_path(scale))
+        return BookSource(*table, job.book.ratings, job.book.default_ratings, options)
 
     def scenario(self, job: Job) -> ScenarioSource | None:
         """Its macro scenario, not yet read."""
@@ -90,6 +96,9 @@ class InputReader:
                 f"{path} holds a {type(fit).__name__}, but this section needs a {types[0].__name__}."
             )
         return fit
+
+    def _with_path(self, entry: Mapping[str, Any]) -> dict[str, Any]:
+        return {**entry, "file": str(self._path(str(entry["file"])))}
 
     def _path(self, written: str) -> Path:
         path = self.folder / os.path.expanduser(written)  # noqa: PTH111

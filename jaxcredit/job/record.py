@@ -5,7 +5,8 @@ import os
 import platform
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -15,6 +16,7 @@ from typing import Any
 from jax.sharding import Mesh
 
 import jaxcredit
+from jaxcredit.errors import InputError
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.inference.processes import ProcessGroup
 from jaxcredit.inference.progress import progress_bar
@@ -22,6 +24,7 @@ from jaxcredit.job.folder import MANIFEST, check_folder, claimed
 from jaxcredit.models.results import JSON_FORMAT, plain
 from jaxcredit.tables.reading.audit import Audit, auditing
 from jaxcredit.tables.reading.limits import MAX_BYTES
+from jaxcredit.tables.reading.parts import files_in
 
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "pyarrow", "optax")
 
@@ -81,6 +84,12 @@ class Record:
             self.inputs = {file: _digest(file) for file in inputs}
         if folder is None:
             return
+        for data_set in filter(os.path.isdir, self.inputs):
+            if folder.resolve().is_relative_to(data_set.resolve()):
+                raise InputError(
+                    f"The output folder {folder} lies in {data_set}, so its files would be read as parts "
+                    "of that table. Name another output folder."
+                )
         check_folder(folder, (*ALWAYS, *names), [file for file in self.inputs if file not in reused])
         self.held.enter_context(claimed(folder))
         self.folder = folder
@@ -119,7 +128,16 @@ class Record:
 
 
 def _digest(file: Path) -> str | None:
-    """None for a pipe, which can be read but once; and for a file whose fault its reader will name."""
+    """None for a pipe, which can be read but once; and for a file whose fault its reader will name.
+
+    A folder's is that of a line for each file in order, as sha256sum writes them, with its partitions.
+    """
+    if os.path.isdir(file):  # noqa: PTH112
+        with suppress(OSError), ThreadPoolExecutor(4) as pool:
+            parts = files_in(file)
+            digests = zip(pool.map(_digest, parts), parts, strict=True)
+            lines = "".join(f"{digest}  {part.relative_to(file).as_posix()}\n" for digest, part in digests)
+            return hashlib.sha256(os.fsencode(lines)).hexdigest()
     if not (os.path.isfile(file) and os.access(file, os.R_OK) and file.stat().st_size <= MAX_BYTES):  # noqa: PTH113
         return None
     with file.open("rb") as content:

@@ -73,6 +73,8 @@ class FileSection(Section):
     last_row: Any = None
     missing: Any = ()
     units: Any = None
+    where: Any = ()
+    join: Any = ()
 
     def source(self, path: Path | None) -> Source:
         """The file at this path, with these options for reading it."""
@@ -80,7 +82,8 @@ class FileSection(Section):
 
     @model_validator(mode="after")
     def _check_reading(self) -> Self:
-        self.source(None)
+        if not all(isinstance(entry["file"], str) for entry in self.source(None).join):
+            raise InputError('the file of a join must be a path, such as file = "issuers.csv".')
         return self
 
 

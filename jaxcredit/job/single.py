@@ -45,7 +45,7 @@ def fit_files(
     check_seed(seed)
     kind = MODELS[record.command]
     saved = f"{kind.name}.zip"
-    record.claim(out, [saved, *kind.files], [Path(file.table) for file in files])
+    record.claim(out, [saved, *kind.files], [path for file in files for path in file.paths])
     own_options = split_options(files, columns, drop)
     tables = [TableSource(file, *options) for file, options in zip(files, own_options, strict=True)]
     fit = kind.driver.estimate(kind.driver.prepare(model, tables), seed, record)

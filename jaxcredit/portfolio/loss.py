@@ -1,7 +1,9 @@
 """The loss distribution of a book, from Python: fitted models and loans in, risk measures and causes out."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, check_between
@@ -30,6 +32,7 @@ from jaxcredit.portfolio.result import LossResult
 from jaxcredit.portfolio.simulate import simulate
 from jaxcredit.portfolio.simulation.sampling import Resources
 from jaxcredit.tables.reading.reader import Columns, TableLike
+from jaxcredit.tables.reading.source import with_options
 from jaxcredit.tables.terms import BookOptions
 
 LgdSource = DownturnFit | RecoveryFit | LgdDistribution | float
@@ -62,10 +65,13 @@ def simulate_loss(
     group_by: Sequence[str] = (),
     basel_class: str = "corporate",
     pd_floor: float = 0.0,
+    reporting_date: str | datetime.date | None = None,
+    pds: Mapping[str, float] | TableLike = None,
     columns: Columns = None,
     drop: Sequence[str] = (),
     devices: int | None = None,
     progress: bool = False,
+    **reading: Any,
 ) -> LossResult:
     """Simulate the loss of a book over a horizon.
 
@@ -103,10 +109,14 @@ def simulate_loss(
         group_by: Columns by which to sum the contributions.
         basel_class: For loans without their own: "corporate", "mortgage", "revolving" or "other_retail".
         pd_floor: The least PD in the IRB figures, as a fraction. It does not touch the simulation.
+        reporting_date: The date of the book, such as 2025-12-31. `maturity` may then be a date.
+        pds: A master scale, which gives the PD of loans that have a rating and no `pd`: PDs by rating as
+            fractions, such as `{ A = 0.001, B = 0.01 }`, or a file with the columns `rating` and `pd`.
         columns: A map from our column names to yours.
         drop: Columns to ignore.
         devices: How many of JAX's devices to use; by default, all.
         progress: Whether to show a progress bar.
+        **reading: Options of `Source` for the book, such as `where`, `join` and `units`.
 
     Returns:
         The loss distribution, its measures with their errors, and each loan's contribution.
@@ -133,8 +143,15 @@ def simulate_loss(
         check_without_history({"scenario": scenario, "migration": migration}, options, dependence)
     if scenario is not None:
         options.check_scenario()
-    terms = BookOptions(ccf=ccf, group_by=group_by, basel_class=basel_class, pd_floor=pd_floor)
-    loans = BookSource(book, columns, drop, ratings, default_ratings, terms)
+    terms = BookOptions(
+        ccf=ccf,
+        group_by=group_by,
+        basel_class=basel_class,
+        pd_floor=pd_floor,
+        reporting_date=reporting_date,
+        pds=pds,
+    )
+    loans = BookSource(with_options(book, reading), columns, drop, ratings, default_ratings, terms)
     future = None if scenario is None else ScenarioSource(scenario)
     inputs = read_inputs(models, dependence, options, loans, future)
 

@@ -15,6 +15,7 @@ from jaxcredit.portfolio.measures.concentration import Concentration
 from jaxcredit.portfolio.measures.defaulted import DefaultedBook
 from jaxcredit.portfolio.options import AssetCorrelation
 from jaxcredit.portfolio.prepare import PreparedModel
+from jaxcredit.tables.reconciliation import Reconciliation
 from jaxcredit.warning import CodedWarning
 
 _PLAIN_KEYS = (
@@ -137,6 +138,11 @@ class LossResult(Result, Distribution):
         span = self.periods[0] if self.horizon == 1 else f"{self.periods[0]} to {self.periods[-1]}"
         return f"{length} ({span})"
 
+    @property
+    def reconciliation(self) -> Reconciliation:
+        """The rows and exposure of the book's file: `read`, `left_out`, `unmatched` and `used`."""
+        return self.model.inputs.book.reconciliation
+
     def summary(self) -> pd.DataFrame:
         """The main figures.
 
@@ -175,7 +181,7 @@ class LossResult(Result, Distribution):
             loss["migration"] = {"ratings": list(moves.index), "matrix": moves.to_numpy()}
         bands = self.defaulted_book.by_months
         defaulted = vars(self.defaulted_book) | {"by_months": None if bands is None else bands.reset_index()}
-        return {"loss": loss, "defaulted_book": defaulted}
+        return {"loss": loss, "defaulted_book": defaulted, "reconciliation": self.reconciliation.figures()}
 
 
 def level_key(level: float) -> str:

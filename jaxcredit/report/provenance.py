@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxcredit.report.numbers import Grid
 
-_PATH_KEYS = ("file", "fit")
+_PATH_KEYS = ("file", "fit", "pds")
 
 
 class RatingMatch(NamedTuple):
@@ -79,13 +79,20 @@ def setting_text(key: str, value: Any) -> str:
     """A setting's value for a reader, and "" if it has none. A path gives only the name of its file."""
     if value is None:
         return ""
-    if key.rpartition(".")[2] in _PATH_KEYS:
+    if key.rpartition(".")[2] in _PATH_KEYS and isinstance(value, str):
         return PureWindowsPath(value).name  # It knows both kinds of separator.
     if isinstance(value, Mapping):
-        return ", ".join(f"{_item(name)} → {_item(each)}" for name, each in value.items())
+        texts = {name: setting_text(name if name == "file" else "", each) for name, each in value.items()}
+        return ", ".join(f"{_item(name)} → {_nested(value[name], text)}" for name, text in texts.items())
     if isinstance(value, list | tuple):
+        if key.endswith(("where", "join")):
+            return "; ".join(setting_text("", each) for each in value)
         return ", ".join(map(_item, value))
     return _item(value)
+
+
+def _nested(value: Any, text: str) -> str:
+    return f"({text})" if isinstance(value, Mapping | list | tuple) else text
 
 
 def _item(value: Any) -> str:

@@ -38,7 +38,7 @@ def read_table(
         source: A path, a frame, a dict of columns, or a `Source` of one.
         columns: Columns to rename, from our name to yours: `{"at_risk": "obligors"}`.
         drop: Columns to leave out.
-        **options: Those of `Source`, such as `sheet` and `decimal`.
+        **options: Those of `Source`, such as `sheet`, `decimal`, `where` and `join`.
 
     Returns:
         The rows of data, without titles, totals or notes. Dates are text, such as 2009-03-31.
@@ -62,14 +62,16 @@ def read_table(
 
 def _natural_type(table: Table, name: str, place: int) -> pa.ChunkedArray:
     """Numbers, dates as 2009-03-31, or else trimmed text."""
-    table.grid.check_calculated(place)
+    origin, own_place = table.origin(place)
+    origin.grid.check_calculated(own_place)
     if (days := counted_days(table, name, place)) is not None:
         return days
     cells, declared = table.data.column(place), _DECLARED.get(plain_name(name))
     number = replace(declared, name=name) if isinstance(declared, Number) else Number(name)
     if number.unit == "money" and place not in table.units and name not in table.renamed:
         number = Number(name)  # Its heading stays, and with it its scale.
-    if not (is_text(cells) and (table.grid.header or table.grid.source.options)):
+    is_typed = not (origin.grid.header or origin.grid.source.options.keys() - {"where", "join"})
+    if is_typed or not is_text(cells):
         loses_unit = name in table.renamed and table.unit_of(number) not in (None, number.unit)
         has_unit = place in table.units or loses_unit
         return pa.chunked_array([table.numbers_at(place, number)]) if has_unit else cells

@@ -1,8 +1,9 @@
 """A loan book, with each performing loan placed in the categories of a default history."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,22 +12,23 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import as_label_map, as_labels
 from jaxcredit.tables import terms
+from jaxcredit.tables.book_maturities import MATURITY, MATURITY_DATE, read_maturities
 from jaxcredit.tables.book_ratings import Rated, is_pool, place_labels, place_ratings
 from jaxcredit.tables.covariates import Encoding
+from jaxcredit.tables.master_scale import with_scale_pds
 from jaxcredit.tables.reading.columns import Category, Column, Identifier, Number
 from jaxcredit.tables.reading.identifiers import count_repeats, number_owners
 from jaxcredit.tables.reading.labels import Labels
+from jaxcredit.tables.reading.narrowing import Ledger, amounts_of
 from jaxcredit.tables.reading.reader import Columns, TableLike, open_table
 from jaxcredit.tables.reading.table import Table
-from jaxcredit.tables.reading.units import how_to_give_unit
+from jaxcredit.tables.reading.text import MISSING_NUMBERS, as_text, is_missing
+from jaxcredit.tables.reconciliation import Reconciliation, reconcile
 from jaxcredit.tables.terms import BookOptions
 from jaxcredit.warning import CodedWarning
 
 _EXPOSURE = Number("exposure", unit="money", most=1e100, stand_in=1)
 _ID, _OBLIGOR = Identifier("id"), Identifier("obligor")
-_MATURITY = Number(
-    "maturity", unit="years", blank=True, most=100, remedy="Give the years left, not months, days or a date."
-)
 # Any further Number here is read, checked and kept in `Book.numbers`.
 COLUMNS = (
     _EXPOSURE,
@@ -39,7 +41,8 @@ COLUMNS = (
     Number("pd", unit="fraction", blank=True, most=1, small=True),
     Number("months_in_default", unit="months", blank=True),
     Number("provision", unit="money", blank=True),
-    _MATURITY,
+    MATURITY,
+    Column(MATURITY_DATE),
     Number("undrawn", unit="money", blank=True, most=1e100, compared=True),
     Number("ccf", unit="fraction", blank=True, most=1),
     Column("basel_class"),
@@ -56,7 +59,7 @@ class Book:
     of the exposures.
 
     Attributes:
-        ids: The loans' ids, or else their rows' numbers.
+        ids: The loans' ids, or else their rows' numbers in the file.
         exposure: The exposure at default, with what is expected to be drawn by then.
         in_default: Which loans are already in default. Their codes in `categories` mean nothing.
         categories: The labels in each of the history's dimensions, and the industries in any case.
@@ -72,6 +75,7 @@ class Book:
         groups: The labels of each column in `group_by`.
         options: Those that it was read with.
         warnings: What is doubtful in it.
+        reconciliation: Its rows and exposure, against those of its file.
         index: That of the pandas frame that it came from.
         numbers: The declared numbers that have no field of their own, by name.
         written_ratings: The ratings as the book has them, if any was mapped or folded.
@@ -93,6 +97,7 @@ class Book:
     groups: dict[str, Labels]
     options: BookOptions
     warnings: tuple[CodedWarning, ...]
+    reconciliation: Reconciliation
     index: Any = None
     numbers: dict[str, NDArray[np.float64] | None] = field(default_factory=dict)
     written_ratings: Labels | None = None
@@ -121,14 +126,19 @@ def read_book(
         default_ratings: The ratings that mean default. None stands for the usual spellings.
         by: The column by which the workouts are split.
         encoding: The covariates of the recovery model.
-        options: The settings for commitments, groups and Basel's formula.
+        options: The settings for commitments, groups, dates, a master scale and Basel's formula.
 
     Returns:
         The book. A loan with its own PD may have a rating that the history lacks, or none: those labels
         follow the history's.
     """
     chosen = [name for name in (by, *(encoding.names if encoding else ()), *options.group_by) if name]
-    table = open_table(source, "loan book", (*COLUMNS, *chosen), columns, drop)
+    mapped = as_label_map("ratings", ratings)
+    listed = None if default_ratings is None else as_labels("default_ratings", default_ratings)
+    ledger = Ledger(_EXPOSURE, partial(_unusable, maps_blanks="" in mapped))
+    table = open_table(
+        source, "loan book", (*COLUMNS, *chosen), columns, drop, ledger=ledger, only_known=True
+    )
     # The ids take longest, so they go on beside the other columns.
     pool = ThreadPoolExecutor(2)
     owners = pool.submit(number_owners, table.read(_OBLIGOR)) if table.has("obligor") else None
@@ -137,22 +147,22 @@ def read_book(
 
     exposure, numbers = table.read(_EXPOSURE), _optional_numbers(table)
     pd, lgd, provision = numbers.pop("pd"), numbers.pop("lgd"), numbers.pop("provision")
-    maturity, months = numbers.pop("maturity"), numbers.pop("months_in_default")
+    maturity, months = read_maturities(table, options.reporting_date), numbers.pop("months_in_default")
+    defaulted = np.zeros(len(table), bool) if months is None else months > 0
+    if options.pds is not None:
+        pd = with_scale_pds(table, pd, options.pds, mapped, listed, defaulted, categories is not None)
     if pd is None and categories is None:
         raise table.missing_column("pd", " with values, which a job without a default history needs")
     if pd is None and not (table.has("rating") or is_pool(categories and categories["rating"])):
         raise table.missing_column("rating", ", nor 'pd'")
 
-    defaulted = np.zeros(len(table), bool)
-    if months is not None:
-        defaulted |= months > 0
     if pd is not None:
         defaulted |= pd == 1
     rated = place_ratings(
         table,
         None if categories is None else categories["rating"],
-        as_label_map("ratings", ratings),
-        None if default_ratings is None else as_labels("default_ratings", default_ratings),
+        mapped,
+        listed,
         defaulted,
         priced=_is_given(pd, table),
     )
@@ -163,10 +173,12 @@ def read_book(
     if "industry" not in placed and table.has("industry"):
         placed["industry"] = terms.groups(table, "industry")
     drawn = terms.drawn_later(table, numbers.pop("undrawn"), numbers.pop("ccf"), options.ccf, performing)
-    exposure = exposure + drawn
+    reconciliation = reconcile(table, exposure, rated.in_default, float(np.sum(drawn)))
+    if np.ndim(drawn) or table.grid.source.path is None:  # A frame's own column may be changed later.
+        exposure = exposure + drawn
 
     obligor = owners.result() if owners else None
-    _warn_of_units(table, pd, maturity)
+    _warn_of_percent(table, pd)
     _warn_of_loans(table, exposure, rated.in_default, obligor, provision, maturity)
     return Book(
         design=_design(table, encoding, rated, lgd, provision) if encoding and encoding.names else None,
@@ -184,6 +196,7 @@ def read_book(
         basel_class=terms.basel_classes(table, options.basel_class),
         groups={column: terms.groups(table, column) for column in options.group_by},
         options=options,
+        reconciliation=reconciliation,
         index=table.index,
         numbers=numbers,
         written_ratings=rated.written,
@@ -191,11 +204,24 @@ def read_book(
     )
 
 
+def _unusable(unmatched: Table, lacking: Collection[int], maps_blanks: bool) -> NDArray[np.bool_]:
+    """Which rows have no exposure, or nothing to give them a PD, since they lack a join's columns."""
+    exposure, *sources = map(unmatched.find, ("exposure", "rating", "pd"))
+    needs_join = any(place in lacking for place in sources) and not maps_blanks
+    unusable = np.full(len(unmatched), exposure in lacking or needs_join)
+    if exposure not in lacking:
+        for place in (place for place in sources if place is not None):
+            unusable &= is_missing(as_text(unmatched.cells_at(place)), MISSING_NUMBERS).to_numpy()
+        if (months := amounts_of(unmatched, Number("months_in_default"))) is not None:
+            unusable &= ~(months > 0)
+    return unusable
+
+
 def _optional_numbers(table: Table) -> dict[str, NDArray[np.float64] | None]:
     """None for a column that is absent or empty."""
     numbers = {}
     for column in COLUMNS:
-        if isinstance(column, Number) and column is not _EXPOSURE:
+        if isinstance(column, Number) and column not in (_EXPOSURE, MATURITY):
             values = table.optional(column)
             numbers[column.name] = None if values is None or np.isnan(values).all() else values
     return numbers
@@ -205,17 +231,10 @@ def _is_given(values: NDArray | None, table: Table) -> NDArray[np.bool_]:
     return np.zeros(len(table), bool) if values is None else ~np.isnan(values)
 
 
-def _warn_of_units(table: Table, pd: NDArray | None, maturity: NDArray | None) -> None:
+def _warn_of_percent(table: Table, pd: NDArray | None) -> None:
     if pd is not None and np.sum(pd > 0.3) > 0.5 * np.sum(pd >= 0):
         text = "Most PDs are over 30%. If they are in percent, divide them by 100: 1 means in default."
         table.warn(CodedWarning("pds_look_like_percent", text, headline=True))
-    if maturity is None or table.unit_of(_MATURITY):
-        return
-    given = maturity[maturity > 0]
-    if len(given) and (np.all(given % 12 == 0) or np.median(given) > 31):
-        option = how_to_give_unit("maturity", "months")
-        text = f"The maturities look like months, but are read as years. If they are months, give {option}."
-        table.warn(CodedWarning("maturities_look_like_months", text, headline=True))
 
 
 def _warn_of_loans(
@@ -268,7 +287,7 @@ def _design(
 
 def _ids(table: Table, counting: Future | None) -> pa.ChunkedArray:
     if counting is None:
-        return pa.chunked_array([np.arange(1, len(table) + 1)])
+        return pa.chunked_array([table.grid.numbers if table.left_out else np.arange(1, len(table) + 1)])
     ids, repeated = counting.result()
     if repeated:
         text = (

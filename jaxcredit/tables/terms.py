@@ -1,13 +1,16 @@
 """The terms that a bank gives its loans: commitments, Basel classes and its own groupings."""
 
-from collections.abc import Sequence
+import datetime
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, as_labels, check_between, check_choice, did_you_mean, listing
+from jaxcredit.tables.master_scale import as_scale
 from jaxcredit.tables.reading.columns import Category
+from jaxcredit.tables.reading.dates import check_day
 from jaxcredit.tables.reading.labels import Labels
 from jaxcredit.tables.reading.table import Table
 from jaxcredit.tables.reading.text import plain_name
@@ -26,6 +29,8 @@ class BookOptions:
     group_by: Sequence[str] = ()
     basel_class: str = "corporate"
     pd_floor: float = 0.0
+    reporting_date: str | datetime.date | None = None
+    pds: str | Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         if self.ccf is not None:
@@ -33,6 +38,10 @@ class BookOptions:
         object.__setattr__(self, "group_by", tuple(dict.fromkeys(as_labels("group_by", self.group_by))))
         check_choice("basel_class", self.basel_class, BASEL_CLASSES)
         check_between("pd_floor", self.pd_floor, 0, 0.02, ends=True)
+        if self.reporting_date is not None:
+            object.__setattr__(self, "reporting_date", check_day("reporting_date", self.reporting_date))
+        if self.pds is not None:
+            as_scale(self.pds)
 
 
 def drawn_later(

@@ -3,6 +3,8 @@
 import contextlib
 import logging
 
+import pyarrow as pa
+
 from jaxcredit.errors import InputError
 from jaxcredit.tables.any_table import read_table
 from jaxcredit.tables.book import read_book
@@ -63,3 +65,43 @@ def saved(path):
 
     with contextlib.suppress(InputError):
         load(path)
+
+
+CONDITION_PIECES = (
+    ["id", "amount", "'Due date'", "rate", "status", "flag", "day", "left", "nothing", "absent"],
+    ["=", "!=", "<", ">=", "in", "not in"],
+    [
+        "live",
+        "''",
+        "1",
+        "-1.5e400",
+        "5%",
+        "2020Q1",
+        "31/12/2020",
+        "9999-12-31",
+        "(1, a, '')",
+        "9" * 30,
+        "true",
+    ],
+)
+_COMPARED = pa.table(
+    {
+        "id": pa.array([1, 2**63, None], pa.uint64()),
+        "amount": ["1.234,5", "(7)", "n/a"],
+        "Due date": ["31/12/2020", "", "9999-12-31"],
+        "rate": ["4.5%", "7%", None],
+        "status": pa.array(["Live", "é", None]).dictionary_encode(),
+        "flag": [True, False, None],
+        "day": pa.array([0, 18_000, None], pa.date32()),
+        "left": pa.array([0, 10**6, None], pa.duration("s")),
+        "nothing": pa.nulls(3),
+    }
+)
+
+
+def conditions(path):
+    """Whether the conditions, one a line, were taken."""
+    with auditing(Audit(keeps=True)), contextlib.suppress(InputError):
+        lines = path.read_bytes().decode(errors="surrogateescape").split("\n")
+        return len(read_table(_COMPARED, where=lines, last_row=3)) > 0
+    return False

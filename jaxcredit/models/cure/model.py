@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -24,6 +24,7 @@ from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.cure.tally import Tally, by_follow_up, tally, without_partial_months
 from jaxcredit.tables.reading.dates import check_day
 from jaxcredit.tables.reading.reader import Columns, TableLike
+from jaxcredit.tables.reading.source import with_options
 from jaxcredit.tables.workouts import MAX_MONTHS, Workouts, check_outcome, read_workouts
 from jaxcredit.warning import CodedWarning
 
@@ -82,7 +83,13 @@ class CureModel:
 
     @plain_numbers
     def fit(
-        self, table: TableLike, *, seed: int = 0, columns: Columns = None, drop: Sequence[str] = ()
+        self,
+        table: TableLike,
+        *,
+        seed: int = 0,
+        columns: Columns = None,
+        drop: Sequence[str] = (),
+        **reading: Any,
     ) -> CureFit:
         """Estimate the cure and release curves from past and open workouts.
 
@@ -92,12 +99,13 @@ class CureModel:
             seed: The seed of Kendall's test. Nothing else is random.
             columns: A map from those column names to yours, such as `{"default_date": "filed"}`.
             drop: Columns to ignore.
+            **reading: Options of `Source` for the table, such as `where`, `join` and `units`.
 
         Returns:
             The curves, pooled and for each group of `by`.
         """
         check_seed(seed)
-        return estimate_cure(prepare_cure(self, table, columns, drop), seed)
+        return estimate_cure(prepare_cure(self, with_options(table, reading), columns, drop), seed)
 
     @property
     def _dependences(self) -> tuple:

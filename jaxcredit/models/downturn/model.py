@@ -26,6 +26,7 @@ from jaxcredit.models.results import Estimate, status_of
 from jaxcredit.tables.lgds import Lgds, read_lgds
 from jaxcredit.tables.reading.periods import PERIOD_MONTHS
 from jaxcredit.tables.reading.reader import Columns, TableLike
+from jaxcredit.tables.reading.source import with_options
 
 _FEWEST_INTERIOR = 10
 _EVIDENCE_BINS = 64
@@ -97,7 +98,13 @@ class DownturnModel:
 
     @plain_numbers
     def fit(
-        self, table: TableLike, *, seed: int = 0, columns: Columns = None, drop: Sequence[str] = ()
+        self,
+        table: TableLike,
+        *,
+        seed: int = 0,
+        columns: Columns = None,
+        drop: Sequence[str] = (),
+        **reading: Any,
     ) -> DownturnFit:
         """Fit the model to realised LGDs.
 
@@ -109,12 +116,13 @@ class DownturnModel:
             seed: The seed of EM's random starts and of the bootstrap.
             columns: A map from those column names to yours, such as `{"lgd": "loss_rate"}`.
             drop: Columns to ignore.
+            **reading: Options of `Source` for the table, such as `where`, `join` and `units`.
 
         Returns:
             The fitted distribution and the downturn LGD. Check its `status` and `warnings`.
         """
         check_seed(seed)
-        return estimate_downturn(prepare_downturn(self, table, columns, drop), seed)
+        return estimate_downturn(prepare_downturn(self, with_options(table, reading), columns, drop), seed)
 
 
 class DownturnProblem(NamedTuple):

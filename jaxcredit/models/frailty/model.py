@@ -30,6 +30,7 @@ from jaxcredit.tables.macro import Macro, other_panels, read_macro
 from jaxcredit.tables.reading.pandas_periods import period_text
 from jaxcredit.tables.reading.periods import PERIOD_MONTHS
 from jaxcredit.tables.reading.reader import Columns, TableLike
+from jaxcredit.tables.reading.source import with_options
 from jaxcredit.tables.series import TRANSFORMS
 from jaxcredit.warning import CodedWarning
 
@@ -109,6 +110,7 @@ class FrailtyModel(ChainSettings):
         macro_drop: Sequence[str] = (),
         devices: int | None = None,
         progress: bool = False,
+        **reading: Any,
     ) -> FrailtyFit:
         """Estimate the credit cycle from default counts, by maximum likelihood.
 
@@ -123,12 +125,15 @@ class FrailtyModel(ChainSettings):
             macro_drop: As `drop`, for the macro table.
             devices: How many of JAX's devices run the chains. By default all.
             progress: Whether to show a progress bar while sampling.
+            **reading: Options of `Source` for the table, such as `where`, `join` and `units`.
 
         Returns:
             The fit, with any comparisons, validation and posterior that the model asks for.
         """
         check_seed(seed)
-        problem = prepare_frailty(self, table, columns, drop, macro, macro_columns, macro_drop)
+        problem = prepare_frailty(
+            self, with_options(table, reading), columns, drop, macro, macro_columns, macro_drop
+        )
         fit = estimate_frailty(problem, seed)
         if not self.posterior:
             return fit

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
@@ -20,6 +21,7 @@ from jaxcredit.models.migration.settings import MigrationSettings
 from jaxcredit.models.results import status_of
 from jaxcredit.tables.classes import default_classes
 from jaxcredit.tables.reading.reader import Columns, TableLike
+from jaxcredit.tables.reading.source import with_options
 from jaxcredit.tables.shares import Shares
 
 
@@ -63,6 +65,7 @@ class MigrationModel(MigrationSettings):
         drop: Sequence[str] = (),
         devices: int | None = None,
         progress: bool = False,
+        **reading: Any,
     ) -> MigrationFit:
         """Estimate the migration matrix, and forecast each class's share.
 
@@ -74,12 +77,13 @@ class MigrationModel(MigrationSettings):
             drop: Your columns to ignore.
             devices: How many of JAX's devices run the chains. By default all.
             progress: Whether to show a progress bar while sampling.
+            **reading: Options of `Source` for the table, such as `where`, `join` and `units`.
 
         Returns:
             The matrix, with its intervals and forecasts.
         """
         check_seed(seed)
-        problem = prepare_migration(self, table, columns, drop)
+        problem = prepare_migration(self, with_options(table, reading), columns, drop)
         with progress_bar("Fitting", sampler_steps(problem), progress) as advance:
             return estimate_migration(problem, seed, device_mesh(devices), advance)
 

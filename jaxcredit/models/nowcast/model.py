@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
@@ -23,7 +24,7 @@ from jaxcredit.models.nowcast.problem import NowcastProblem, prepare_nowcast
 from jaxcredit.models.nowcast.sampler import Records, sample
 from jaxcredit.models.nowcast.settings import NowcastSettings
 from jaxcredit.tables.reading.frames import is_records
-from jaxcredit.tables.reading.reader import Columns, TableLike
+from jaxcredit.tables.reading.reader import Columns, TableLike, with_shared_options
 
 Stage = Callable[[str, int | None], AbstractContextManager[Callable[[int], None]]]
 
@@ -69,6 +70,7 @@ class NowcastModel(NowcastSettings):
         drop: Sequence[str] = (),
         devices: int | None = None,
         progress: bool = False,
+        **reading: Any,
     ) -> NowcastFit:
         """Sample the hidden values and the parameters, and forecast every series.
 
@@ -80,13 +82,16 @@ class NowcastModel(NowcastSettings):
             drop: Your columns to ignore.
             devices: How many of JAX's devices run the chains. By default all.
             progress: Whether to show a progress bar while sampling.
+            **reading: Options of `Source` for the tables, such as `where`, `join` and `units`.
 
         Returns:
             The posterior, with its nowcasts and forecasts.
         """
         check_seed(seed)
         listed = len(tables) == 1 and isinstance(tables[0], list | tuple) and not is_records(tables[0])
-        problem = prepare_nowcast(self, tables[0] if listed else tables, columns, drop)
+        problem = prepare_nowcast(
+            self, with_shared_options(tables[0] if listed else tables, reading), columns, drop
+        )
         return estimate_nowcast(problem, seed, device_mesh(devices), partial(progress_bar, shown=progress))
 
 

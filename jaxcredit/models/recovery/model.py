@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,6 +24,7 @@ from jaxcredit.models.recovery.problem import RecoveryProblem, RecoverySettings,
 from jaxcredit.models.regime_cycle import RegimeCycle, by_period
 from jaxcredit.models.results import status_of
 from jaxcredit.tables.reading.reader import Columns, TableLike
+from jaxcredit.tables.reading.source import with_options
 from jaxcredit.warning import CodedWarning
 
 _EMPTY, _MEAN_GAP, _ROUGH = 5, 0.02, 0.5
@@ -61,6 +63,7 @@ class RecoveryModel(RecoverySettings):
         drop: Sequence[str] = (),
         devices: int | None = None,
         progress: bool = False,
+        **reading: Any,
     ) -> RecoveryFit:
         """Sample the posterior, given the recoveries of defaulted loans.
 
@@ -74,12 +77,13 @@ class RecoveryModel(RecoverySettings):
             drop: Columns to ignore.
             devices: How many of JAX's devices share the chains. By default, all.
             progress: Whether to show a progress bar.
+            **reading: Options of `Source` for the table, such as `where`, `join` and `units`.
 
         Returns:
             The posterior, which predicts new loans' recoveries. Check its `status` and `warnings`.
         """
         check_seed(seed)
-        problem = prepare_recovery(self, table, columns, drop)
+        problem = prepare_recovery(self, with_options(table, reading), columns, drop)
         with progress_bar("Sampling", recovery_steps(problem), progress) as advance:
             return estimate_recovery(problem, seed, device_mesh(devices), advance)
 

@@ -8,6 +8,7 @@ from jaxcredit.portfolio.job_result import JobResult
 from jaxcredit.portfolio.result import LossResult, percent
 from jaxcredit.report.cure.tables import defaulted_lead
 from jaxcredit.report.loss import assumptions, irb_and_concentration, variants
+from jaxcredit.report.loss.reconciliation import reconciliation_grid  # noqa: F401 (for the page)
 from jaxcredit.report.numbers import Grid, Money, amount, in_currency, percentage, plural, ratio
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 

@@ -156,7 +156,7 @@ def _read_parquet(name: str, where: Path | pa.BufferReader) -> pa.Table:
             limits.check_limit(
                 name, size, limits.MAX_BYTES, "bytes once unpacked", "Keep only what is needed."
             )
-            table = _with_int96_in_utc(file.read(), about)
+            table = with_int96_in_utc(file.read(), about)
         table.validate(full=True)
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(
@@ -166,7 +166,7 @@ def _read_parquet(name: str, where: Path | pa.BufferReader) -> pa.Table:
     return table
 
 
-def _with_int96_in_utc(table: pa.Table, about: pyarrow.parquet.FileMetaData) -> pa.Table:
+def with_int96_in_utc(table: pa.Table, about: pyarrow.parquet.FileMetaData) -> pa.Table:
     """Spark and Hive store these timestamps in UTC, but the type has no way to say so."""
     if not (about.created_by or "").startswith("parquet-mr"):
         return table

@@ -1,6 +1,7 @@
 """A table's cells as they were found, and where each row stood."""
 
-from collections.abc import Collection, Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,13 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError
 from jaxcredit.tables.reading.source import Source
-from jaxcredit.tables.reading.text import as_text, shown
+from jaxcredit.tables.reading.text import as_text, is_text, shown
 
 JUDGED_COLUMNS = 40
 UNCALCULATED = "a formula that was never calculated"
+
+Reader = Callable[[NDArray[np.integer] | range, bool], pa.ChunkedArray]
+"""Gives a column's cells in the rows of these numbers. If told to, it may code text as a dictionary."""
 
 
 class Grid(NamedTuple):
@@ -32,6 +36,15 @@ class Grid(NamedTuple):
     units: Mapping[str, str] = {}  # by heading, what a row of units under it says
     date_system: str = "1900"  # or "1904", in some workbooks; or "sas", in the files of SAS and Stata
     uncalculated: Collection[str] = ()  # the columns that hold a formula with no result
+    unread: Mapping[
+        int, Reader
+    ] = {}  # by place, the columns that stand empty in `data` until they are needed
+    breaks: NDArray[np.integer] | None = None  # by row number, the line breaks within the cells above it
+    parts: Sequence[tuple[int, str]] = ()  # of a folder: each file's name, after the count of rows before it
+
+    def column(self, place: int, *, coded: bool = False) -> pa.ChunkedArray:
+        """The cells at a place, which are read now if they were not before."""
+        return self.unread[place](self.rows, coded) if place in self.unread else self.data.column(place)
 
     def check_calculated(self, place: int) -> None:
         """Refuse a column that holds a formula whose result was never stored."""
@@ -47,7 +60,16 @@ class Grid(NamedTuple):
 
     def keep(self, kept: NDArray[np.bool_]) -> "Grid":
         """The grid with only those rows that are flagged."""
-        return self._replace(data=self.data.filter(kept), rows=self.numbers[kept])
+        return self.with_lines()._replace(data=self.data.filter(kept), rows=self.numbers[kept])
+
+    def with_lines(self) -> "Grid":
+        """The grid, knowing each row's line even once rows have gone or columns have come."""
+        if not self.has_breaks or self.breaks is not None or not len(self.rows):
+            return self
+        within = np.zeros(int(self.rows[-1]) + 2, np.int64)
+        for column in filter(is_text, self.data.columns):
+            within[self.numbers + 1] += pc.count_substring(column, "\n").fill_null(0).to_numpy()
+        return self._replace(breaks=within.cumsum())
 
     @property
     def numbers(self) -> NDArray[np.integer]:
@@ -74,8 +96,11 @@ class Grid(NamedTuple):
     def place(self, index: int) -> str:
         """Where a row stood in its file or frame, in words."""
         number = int(self.rows[index])
+        if self.parts:
+            before, part = self.parts[bisect_left(self.parts, (number, "")) - 1]
+            return f"row {number - before} of {part}"
         if self.separator is None:
             return f"row {number + self.header} of the sheet" if self.header else f"row {number}"
-        earlier = self.data.slice(0, index).columns if self.has_breaks else []
-        breaks = sum(pc.sum(pc.count_substring(column, "\n")).as_py() or 0 for column in earlier)
+        above = self.with_lines().breaks
+        breaks = 0 if above is None else int(above[number])
         return f"row {number} (line {number + self.header + breaks})"

@@ -15,14 +15,14 @@ _MASKS = np.array([2 ** (8 * size) - 1 for size in range(9)], np.uint64)
 
 def count_repeats(cells: pa.ChunkedArray) -> tuple[pa.ChunkedArray, int]:
     """The ids, and how many repeat an earlier one."""
-    ids = _trimmed(cells)
-    return ids, len(_repeats(ids)[0])
+    ids = trimmed_ids(cells)
+    return ids, len(repeated_rows(ids)[0])
 
 
 def number_owners(cells: pa.ChunkedArray) -> NDArray[np.integer]:
     """A number for each name, in order of first appearance. A row with no name has one of its own."""
-    names = _trimmed(cells)
-    rows, firsts = _repeats(names)
+    names = trimmed_ids(cells)
+    rows, firsts = repeated_rows(names)
     if names.type == pa.string():
         short = np.flatnonzero(pc.binary_length(names).to_numpy()[rows] <= _LONGEST_MISSING)
         if len(short):
@@ -36,7 +36,9 @@ def number_owners(cells: pa.ChunkedArray) -> NDArray[np.integer]:
     return codes
 
 
-def _trimmed(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+def trimmed_ids(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """As whole numbers, or as text without padding in which an empty cell is ''. Most are not copied."""
+
     def is_bare(chunk: pa.Array) -> bool:
         return np.frombuffer(chunk.buffers()[2] or b"", np.int8).min(initial=127) > ord(" ")
 
@@ -44,7 +46,7 @@ def _trimmed(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     return cells if plain and not cells.null_count else as_text(cells)
 
 
-def _repeats(ids: pa.ChunkedArray) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
+def repeated_rows(ids: pa.ChunkedArray) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
     """The rows that repeat an earlier one, and the first with each one's id. `ids` are text or integers."""
     low = np.uint64(2 ** max(len(ids) - 1, 1).bit_length() - 1)
     keys = np.empty(len(ids), np.uint64)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from jaxcredit.tables.reading.text import is_missing_label, tidy
+from jaxcredit.tables.reading.text import as_text, is_missing_label, tidy
 
 _HEAD = 2**16  # the rows in which every label has usually appeared
 
@@ -16,6 +17,31 @@ _HEAD = 2**16  # the rows in which every label has usually appeared
 def look_up(values: NDArray, places: NDArray[np.integer]) -> NDArray:
     """`values[places]`. NumPy would first widen small places to 64 bits."""
     return pa.array(values).take(places).to_numpy(zero_copy_only=False)
+
+
+def coded(cells: pa.ChunkedArray) -> tuple[NDArray[np.integer], pa.Array]:
+    """Each cell's place among some labels, and those as trimmed text. A label may be repeated."""
+    if cells.null_count == len(cells):
+        return np.zeros(len(cells), np.int32), pa.array([""])
+    if not pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_encode()
+    stored = cells.chunk(0) if cells.num_chunks == 1 else cells.unify_dictionaries().combine_chunks()
+    labels = as_text(stored.dictionary)
+    if not stored.null_count:
+        return stored.indices.to_numpy(), labels
+    codes = stored.indices.cast(pa.int32()).fill_null(len(labels))
+    return codes.to_numpy(), pa.concat_arrays([labels, pa.array([""])])
+
+
+def folded(labels: pa.Array) -> pa.Array:
+    """Each trimmed label `tidy` and in lower case, so that those which are the same are equal."""
+    text = np.frombuffer(labels.buffers()[2] or b"", np.int8)
+    lower = pc.ascii_lower(labels)
+    if text.min(initial=127) > ord(" "):
+        return lower
+    is_odd = pc.match_substring_regex(labels, r"[^ -~]|  ")
+    odd = [tidy(label).casefold() for label in labels.filter(is_odd).to_pylist()]
+    return pc.replace_with_mask(lower, is_odd, pa.array(odd, pa.string()))
 
 
 class Labels(NamedTuple):

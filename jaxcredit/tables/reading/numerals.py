@@ -53,6 +53,7 @@ class Numbers(NamedTuple):
     percent: bool = False
     remark: str = ""
     guessed: bool = False
+    are_days: bool = False  # as durations are, whatever their heading says
 
 
 def parse_numbers(cells: pa.ChunkedArray, context: Context) -> Numbers:

@@ -1,8 +1,8 @@
 """The one way in for tables: any source, with the user's column names mapped to ours."""
 
+import os
 import re
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +12,18 @@ import pyarrow.compute as pc
 
 from jaxcredit.errors import InputError, as_label_map, as_labels, did_you_mean, listing
 from jaxcredit.tables.reading import audit
-from jaxcredit.tables.reading.columns import Column, names_of
+from jaxcredit.tables.reading.columns import Column, Identifier, Number, names_of
+from jaxcredit.tables.reading.conditions import parse_conditions
 from jaxcredit.tables.reading.formats import read_grid
 from jaxcredit.tables.reading.grid import Grid
 from jaxcredit.tables.reading.header import PERIOD_NAMES, refuse_time_across
-from jaxcredit.tables.reading.source import Source, as_source
+from jaxcredit.tables.reading.joins import with_headings
+from jaxcredit.tables.reading.narrowing import Ledger, narrowed
+from jaxcredit.tables.reading.parts import has_rows_to_skip, is_large_parquet, unread_grid
+from jaxcredit.tables.reading.source import OtherTable, Source, as_source, with_options
 from jaxcredit.tables.reading.spellings import is_calendar
 from jaxcredit.tables.reading.table import Table
-from jaxcredit.tables.reading.text import as_text, is_text, plain_name
+from jaxcredit.tables.reading.text import as_text, blanked, plain_name
 
 TableLike = Any
 """A path to a file, a pandas or Polars frame, an Arrow table, a dict of columns, or a `Source` of one."""
@@ -36,6 +40,9 @@ def open_table(
     known: Collection[str | Column] | None,
     columns: Columns = None,
     drop: Sequence[str] = (),
+    *,
+    ledger: Ledger | None = None,
+    only_known: bool = False,
 ) -> Table:
     """Read a table's cells, and find which of its columns stand for ours.
 
@@ -46,23 +53,75 @@ def open_table(
             With None, `columns` may map any name.
         columns: From our names to the user's headings.
         drop: The user's columns to hide.
+        ledger: For a table whose rows and amounts are reconciled with its file.
+        only_known: Whether other columns than those `known` may stay unread until they are asked for. They
+            then stand empty in the table's `data`.
 
     Returns:
-        A table with at least one row. No cell has been checked yet.
+        A table with at least one row, with the source's `where` and `join` applied. No cell has been checked.
     """
     source, mapped, hidden = as_source(source), as_label_map("columns", columns), as_labels("drop", drop)
-    names = None if known is None else names_of(known)
-    grid = _grid(source, what, [*(names or _USUAL), *mapped.values(), *hidden])
-    name, data = grid.name, grid.data
-    renamed = {_our_name(name, ours, names): _place(name, data, theirs) for ours, theirs in mapped.items()}
-    places = {_place(name, data, column) for column in hidden}
-    table = _without_faults(Table(name, grid, renamed, frozenset(places), {}).declaring(known or ()))
+    table = _opened(OtherTable(source, mapped, hidden), what, known, (), ledger, only_known)
+    table = _without_faults(table)
     if not len(table):
-        raise InputError(f"{name} is empty: it has no rows. Give at least one row of data.")
+        raise _empty(table.name)
+    return table
+
+
+def _opened(
+    given: OtherTable,
+    what: str,
+    known: Collection[str | Column] | None,
+    expected: Sequence[str],
+    ledger: Ledger | None,
+    only_known: bool,
+) -> Table:
+    """`expected` are further headings that the table may have."""
+    source, mapped, hidden = given
+    names = None if known is None else names_of(known)
+    keys = [key for join in source.joins for key in join.on]
+    conditions = parse_conditions("where", source.where)
+    compared = [condition.column for condition in conditions]
+    named = [*(names or _USUAL), *mapped.values(), *hidden, *keys, *compared, *expected]
+    grid = _grid(source, what, named, only_known)
+    table = Table(grid.name, grid, {}, frozenset(), {}).declaring(known or ())
+    for number, join in enumerate(source.joins, 1):
+        noun = "joined table" if len(source.join) == 1 else f"joined table {number}"
+        other = _opened(join.other, noun, known, [*named, *join.on.values()], None, only_known)
+        table = with_headings(table, other, join)
+    table = _mapped(table, names, mapped, hidden)
+    if not len(table):
+        raise _empty(table.name)
     for column, unit in source.units.items():
         place = table.find(column)
-        table.units[_place(name, data, column) if place is None else place] = unit
-    return table
+        table.units[_place(table, column) if place is None else place] = unit
+    if only_known and source.path is not None and source.path.is_file() and table.grid.unread:
+        table = _with_known(table, names or ())
+        if has_rows_to_skip(table.grid, len(grid.data.columns)):
+            return _opened(given, what, known, expected, ledger, False)
+    table = narrowed(table, conditions, ledger)
+    return _with_known(table, names or ()) if only_known else table.fetch(table.grid.unread)
+
+
+def _mapped(
+    table: Table, known: Collection[str] | None, mapped: Mapping[str, str], hidden: Sequence[str]
+) -> Table:
+    table = replace(table, dropped=frozenset(_place(table, column, own_first=True) for column in hidden))
+    renamed = {_our_name(table.name, ours, known): _place(table, theirs) for ours, theirs in mapped.items()}
+    return replace(table, renamed=table.renamed | renamed)
+
+
+def _with_known(table: Table, names: Sequence[str]) -> Table:
+    """With these columns in memory, and those that hold labels as codes."""
+    if not table.grid.unread:
+        return table
+    places = {place: name for name in reversed(names) if (place := table.find(name)) is not None}
+    labels = [at for at in places if not isinstance(table.declared.get(places[at]), Number | Identifier)]
+    return table.fetch(places, labels)
+
+
+def _empty(name: str) -> InputError:
+    return InputError(f"{name} is empty: it has no rows. Give at least one row of data.")
 
 
 def _without_faults(table: Table) -> Table:
@@ -76,10 +135,13 @@ def _without_faults(table: Table) -> Table:
         if fault.is_local and (place := table.find(str(fault.cells_of))) is not None:
             same = np.concatenate([each.rows for each in faults if each.cells_of == fault.cells_of])
             bad = np.isin(grid.numbers, same)
-            cells = grid.data.column(place).take(
+            cells = grid.column(place).take(
                 np.where(bad, bad.argmin() if len(bad) else 0, np.arange(len(bad)))
             )
-            grid = grid._replace(data=grid.data.set_column(place, grid.data.field(place), cells))
+            data = grid.data.set_column(place, grid.data.field(place).name, cells)
+            grid = grid._replace(
+                data=data, unread={at: grid.unread[at] for at in grid.unread.keys() - {place}}
+            )
     columns = {fault.column for fault in faults if fault.column}
     dropped = table.dropped | {place for column in columns if (place := table.find(column)) is not None}
     renamed = {ours: place for ours, place in table.renamed.items() if place not in dropped}
@@ -90,8 +152,10 @@ def _without_faults(table: Table) -> Table:
 
 
 def headings(source: TableLike, known: Sequence[str]) -> set[str]:
-    """The plain names of a table's columns."""
-    return set(map(plain_name, _grid(as_source(source), "table", [*_USUAL, *known]).data.column_names))
+    """The plain names of a table's columns, with those that it joins."""
+    source = as_source(source)
+    own = set(map(plain_name, _grid(source, "table", [*_USUAL, *known], True).data.column_names))
+    return own.union(*(headings(join.other.source, known) for join in source.joins))
 
 
 def split_options(files: Sequence[TableLike], columns: Columns, drop: Sequence[str]) -> list[tuple[Any, Any]]:
@@ -116,21 +180,37 @@ def split_options(files: Sequence[TableLike], columns: Columns, drop: Sequence[s
     ]
 
 
-def with_units(sources: list[Source], units: dict[str, str]) -> list[Source]:
-    """The sources, each with the `units` of its own columns."""
-    owned = [drop for _, drop in split_options(sources, None, list(units))]
-    return [
-        replace(each, units={name: units[name] for name in own})
-        for each, own in zip(sources, owned, strict=True)
-    ]
+def with_shared_options(tables: Sequence[TableLike], options: Mapping[str, Any]) -> list[TableLike]:
+    """Several tables with options of a `Source`. One that names a column goes to those that have it."""
+    if not options:
+        return list(tables)
+    common = {name: value for name, value in options.items() if name not in ("join", "units", "where")}
+    given = as_source(with_options(None, options))
+    tables = [with_options(table, common) for table in tables]
+
+    def give(column: str, **option: Any) -> None:
+        for at, (_, owned) in enumerate(split_options(tables, None, [column])):
+            tables[at] = with_options(tables[at], option if owned else {})
+
+    for entry, join in zip(given.join, given.joins, strict=True):
+        give(next(iter(join.on)), join=[entry])
+    for column, unit in given.units.items():
+        give(column, units={column: unit})
+    for condition in parse_conditions("where", given.where):
+        give(condition.column, where=[condition.text])
+    return tables
 
 
-def _grid(source: Source, what: str, known: Sequence[str]) -> Grid:
+def _grid(source: Source, what: str, known: Sequence[str], may_wait: bool) -> Grid:
+    """With `may_wait`, the columns of a large Parquet file stay unread, as a folder's always do."""
     sheet = "" if source.sheet is None else f" [{source.sheet}]"
     name, kept = f"The {what}" if source.path is None else f"{source.table}{sheet}", audit.current()
-    if (key := repr((name, source.options))) in kept.grids:
+    if (key := repr((name, source.options, may_wait and is_large_parquet(source)))) in kept.grids:
         return kept.grids[key]
-    grid = _tidied(read_grid(name, source, known))
+    if source.path is not None and (os.path.isdir(source.path) or (may_wait and is_large_parquet(source))):  # noqa: PTH112
+        grid = unread_grid(name, source)
+    else:
+        grid = _tidied(read_grid(name, source, known))
     expected = {"period", *PERIOD_NAMES, *map(plain_name, known)}
     if not grid.header and expected.isdisjoint(map(plain_name, grid.data.column_names)):
         starts = grid.data.column(0).slice(0, 10).to_pylist() if grid.data.num_columns else []
@@ -162,17 +242,8 @@ def _tidied(grid: Grid) -> Grid:
                 continue
             name = "period" if not (names or dated) and all(map(is_calendar, head)) else name
         names.append(name)
-        columns.append(_blanked(column, grid.source.missing) if grid.source.missing else column)
+        columns.append(blanked(column, grid.source.missing) if grid.source.missing else column)
     return grid._replace(data=pa.table(columns, names=names), rows=grid.rows if names else range(0))
-
-
-def _blanked(column: pa.ChunkedArray, spellings: Sequence[str]) -> pa.ChunkedArray:
-    """-999 also stands for -999.0."""
-    with suppress(pa.ArrowException):
-        bare = [re.sub(r"[.,]0+$", "", each.strip().lower()) for each in spellings]
-        text = pc.replace_substring_regex(pc.utf8_lower(as_text(column)), r"[.,]0+$", "")
-        return pc.if_else(pc.is_in(text, pa.array(bare)), "" if is_text(column) else None, column)
-    return column
 
 
 def _our_name(table: str, name: str, known: Collection[str] | None) -> str:
@@ -187,14 +258,17 @@ def _our_name(table: str, name: str, known: Collection[str] | None) -> str:
     )
 
 
-def _place(table: str, data: pa.Table, column: str) -> int:
-    names = data.column_names
+def _place(table: Table, column: str, *, own_first: bool = False) -> int:
+    names = table.data.column_names
     found = [place for place, name in enumerate(names) if name == column]
     if not found:
         found = [place for place, name in enumerate(names) if plain_name(name) == plain_name(column)]
+    found = [
+        place for place in found if not (table.joined_at(place) if own_first else place in table.dropped)
+    ] or found
     if len(found) != 1:
         raise InputError(
-            f"{table} has {'several columns' if found else 'no column'} {column!r}. Name one of: "
+            f"{table.name} has {'several columns' if found else 'no column'} {column!r}. Name one of: "
             f"{listing(map(repr, names), 30)}.{did_you_mean(column, names)}"
         )
     return found[0]

@@ -6,12 +6,13 @@ import os
 import zoneinfo
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, as_label_map, as_labels, check_choice, check_whole, did_you_mean
+from jaxcredit.tables.reading.conditions import parse_conditions
 from jaxcredit.tables.reading.units import UNITS
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ","}
@@ -31,7 +32,7 @@ class Source:
     """A table, and how to read it. It goes wherever a table does. What is left out is worked out.
 
     Attributes:
-        table: A path, or a frame.
+        table: The path of a file or of a folder of Parquet files, or a frame.
         sheet: A workbook's sheet: its name, or its number from 1.
         encoding: That of a text file, such as "cp1250".
         separator: Between the columns of a text file: one character, or "tab".
@@ -46,6 +47,11 @@ class Source:
             "stata" (1960), "unix" (1970), or the date of day 0.
         time_zone: The zone in which timestamps are read as dates, such as "Europe/Berlin". Those that state
             no zone are then taken to be in UTC.
+        where: Conditions that a row must all meet, such as `["status = live", "balance > 0"]`. Each is a
+            column, one of `= != < <= > >=`, `in` and `not in`, and a value. `''` is an empty cell.
+        join: Tables whose columns are added, such as `[{ file = "issuers.csv", on = { issuer = "Name" } }]`.
+            `on` gives this table's key, and then the other's. Each may have its own `columns`, `drop` and
+            options for reading, and say of the `unmatched` rows: "keep", "drop" or "refuse".
     """
 
     table: Any
@@ -62,6 +68,8 @@ class Source:
     units: Mapping[str, str] = field(default_factory=dict)
     date_origin: str | int | datetime.date | None = None
     time_zone: str | None = None
+    where: Sequence[str] = ()
+    join: Sequence[Mapping[str, Any]] = ()
 
     def __post_init__(self) -> None:
         missing = [str(self.missing)] if isinstance(self.missing, int | float) else self.missing
@@ -72,6 +80,8 @@ class Source:
             "units": as_label_map("units", self.units),
             "date_origin": _as_origin(self.date_origin),
             "time_zone": _as_zone(self.time_zone),
+            "where": tuple(condition.text for condition in parse_conditions("where", self.where)),
+            "join": _as_joins(self.join),
         }
         for name, value in settled.items():
             object.__setattr__(self, name, value)
@@ -88,6 +98,18 @@ class Source:
                 check_whole(name, getattr(self, name), low, high)
         _check_separator(self.separator)
         _check_encoding(self.encoding)
+        _ = self.joins
+
+    @property
+    def joins(self) -> list["Join"]:
+        """Its `join`, checked."""
+        return [_join(entry) for entry in self.join]
+
+    @property
+    def paths(self) -> list[Path]:
+        """Its own path, and those of the tables that it joins."""
+        joined = [path for join in self.joins for path in join.other.source.paths]
+        return joined if self.path is None else [self.path, *joined]
 
     @property
     def path(self) -> Path | None:
@@ -108,10 +130,74 @@ def as_source(table: Any) -> Source:
     return table if isinstance(table, Source) else Source(table)
 
 
+def with_options(table: Any, options: Mapping[str, Any]) -> Any:
+    """The table with further options of a `Source`, which a function took as its own arguments."""
+    for name in options.keys() - {*READING_OPTIONS}:
+        raise TypeError(f"There is no argument {name!r}.{did_you_mean(name, READING_OPTIONS)}")
+    if not options:
+        return table
+    source = as_source(table)
+    added = Source(None, **options)
+    both = {"where": (*source.where, *added.where), "join": (*source.join, *added.join)}
+    return replace(source, **{**options, **both, "units": {**source.units, **added.units}})
+
+
+class OtherTable(NamedTuple):
+    """A table that an option names, with the map from our column names to its own, and those to ignore."""
+
+    source: Source
+    columns: dict[str, str]
+    drop: list[str]
+
+
+class Join(NamedTuple):
+    """A table to join. `on` maps the key's columns to that table's, and `unmatched` may be left open."""
+
+    other: OtherTable
+    on: dict[str, str]
+    unmatched: str | None
+
+
+def other_table(option: str, entry: Mapping[str, Any], own_keys: Sequence[str] = ()) -> OtherTable:
+    """The table that an entry such as `{ file = "scale.xlsx", sheet = 2 }` describes."""
+    options = [name for name in READING_OPTIONS if name != "join"]
+    for key in entry:
+        check_choice(f"A key of {option}", key, ("file", *own_keys, "columns", "drop", *options))
+    file = entry.get("file")
+    if file is None or isinstance(file, int | float):
+        raise InputError(f'{option} needs the path of a table, such as file = "issuers.csv".')
+    source = as_source(with_options(file, {name: entry[name] for name in options if name in entry}))
+    return OtherTable(
+        source, as_label_map("columns", entry.get("columns")), as_labels("drop", entry.get("drop", ()))
+    )
+
+
 def how_to_give(option: str, value: str) -> str:
     """An option as it is written on the command line, and in a job or `Source`."""
     written = value if value.isdigit() or value == "N" else f'"{value}"'
     return f"--{option.replace('_', '-')} {value} ({option} = {written} in a job or jc.Source)"
+
+
+def _as_joins(given: object) -> tuple[dict[str, Any], ...]:
+    entries = [given] if isinstance(given, Mapping) else () if given is None else given
+    if not (isinstance(entries, list | tuple) and all(isinstance(entry, Mapping) for entry in entries)):
+        raise InputError(
+            'join must be a list of tables, such as [{ file = "issuers.csv", on = { issuer = "Name" } }].'
+        )
+    return tuple(map(dict, entries))
+
+
+def _join(entry: Mapping[str, Any]) -> Join:
+    other, on = other_table("join", entry, ("on", "unmatched")), entry.get("on")
+    if isinstance(on, str | list | tuple):
+        on = {name: name for name in as_labels("on", on)}
+    if not (isinstance(on, Mapping) and on):
+        raise InputError(
+            'join needs its key: on = "issuer" if both tables call it so, or else on = { issuer = "Name" }.'
+        )
+    if (unmatched := entry.get("unmatched")) is not None:
+        check_choice("unmatched", unmatched, ("keep", "drop", "refuse"))
+    return Join(other, as_label_map("on", on), unmatched)
 
 
 def _as_origin(origin: object) -> str | None:

@@ -1,13 +1,11 @@
 """A user's table, which hands out checked columns and says where any fault is."""
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, overload
+from typing import overload
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
@@ -16,12 +14,12 @@ from jaxcredit.errors import InputError, listing
 from jaxcredit.tables.reading import audit
 from jaxcredit.tables.reading.columns import Category, Column, Identifier, Number
 from jaxcredit.tables.reading.conversions import Heading, advice_on_excess, converted
-from jaxcredit.tables.reading.grid import Grid
-from jaxcredit.tables.reading.header import heading_names
-from jaxcredit.tables.reading.labels import Labels, merged, natural_order
+from jaxcredit.tables.reading.durations import in_days
+from jaxcredit.tables.reading.labels import Labels, coded, merged, natural_order
 from jaxcredit.tables.reading.lookalikes import lookalike_warnings
 from jaxcredit.tables.reading.lost_digits import whole_ids
 from jaxcredit.tables.reading.missing_codes import find_codes
+from jaxcredit.tables.reading.named import NamedColumns
 from jaxcredit.tables.reading.numerals import (
     SAMPLE,
     Context,
@@ -33,7 +31,7 @@ from jaxcredit.tables.reading.numerals import (
 from jaxcredit.tables.reading.source import how_to_give
 from jaxcredit.tables.reading.spellings import standardise
 from jaxcredit.tables.reading.text import as_text, is_text, plain_name, shown, tidy
-from jaxcredit.tables.reading.units import is_name_with_unit, stated_unit
+from jaxcredit.tables.reading.units import size_of
 from jaxcredit.tables.reading.zones import check_time_zone
 from jaxcredit.warning import CodedWarning
 
@@ -43,91 +41,8 @@ _WITNESSES = 50  # the columns that are asked how the table writes numbers and d
 
 
 @dataclass(frozen=True)
-class Table:
-    """A user's table, whose columns go by our names.
-
-    Attributes:
-        name: How messages refer to it.
-        grid: Its cells, and where each row stood.
-        renamed: For a column of ours, the place of the user's that stands for it.
-        dropped: The places of the columns that are hidden.
-        units: By place, the units that the option `units` gives.
-        own_columns: How many columns the user's table has, if a check has added stand-ins after them.
-        declared: The columns that this kind of table may have, by name.
-        in_percent: The places of the columns read so far that were in percent, or another part of 1.
-        warnings: Those about the columns read so far.
-    """
-
-    name: str
-    grid: Grid
-    renamed: dict[str, int]
-    dropped: frozenset[int]
-    units: dict[int, str]
-    own_columns: int | None = None
-    declared: Mapping[str, Column] = field(default_factory=dict)
-    in_percent: set[int] = field(default_factory=set)
-    warnings: list[CodedWarning] = field(default_factory=list)
-
-    @property
-    def data(self) -> pa.Table:
-        """The cells, under the user's headings."""
-        return self.grid.data
-
-    def __len__(self) -> int:
-        return self.data.num_rows
-
-    @property
-    def index(self) -> pd.Index | None:
-        """The labels of the rows that were kept, if the table came from pandas. Results by row take them."""
-        given = self.grid.source.table
-        if isinstance(given, Mapping) and any(isinstance(column, pd.Series) for column in given.values()):
-            given = pd.DataFrame(dict(given))
-        if not isinstance(given, pd.DataFrame | pd.Series):
-            return None
-        return given.index if len(given) == len(self) else given.index[self.grid.numbers - 1]
-
-    @property
-    def free_places(self) -> list[int]:
-        """The columns that go by their own names."""
-        taken = self.dropped | set(self.renamed.values())
-        return [place for place in range(self.data.num_columns) if place not in taken]
-
-    def declaring(self, columns: Iterable[str | Column]) -> Self:
-        """The same table, as one of the kind that has these columns. A bare name declares nothing."""
-        return replace(self, declared={each.name: each for each in columns if isinstance(each, Column)})
-
-    def find(self, column: str) -> int | None:
-        """The place of the user's column that stands for ours, if one does."""
-        if column in self.renamed:
-            return self.renamed[column]
-        found = self._places.get(plain_name(column)) or self._places_with_units(column)
-        if len(found) > 1:
-            twins = listing(repr(self.data.column_names[place]) for place in found)
-            raise InputError(f"{self.name}: the columns {twins} all stand for {column!r}. Keep one.")
-        return found[0] if found else None
-
-    def has(self, column: str) -> bool:
-        """Whether the table has a column of ours. A heading that nearly stands for it gets a note."""
-        if self.find(column) is None and (near := self._near.get(plain_name(column))):
-            advice = f'If it is in our units, name it: columns = {{ {column} = "{near}" }}, or --column.'
-            audit.note(self.grid.name, f"{near!r} is not used as {column!r}. {advice}", doubt=True)
-        return self.find(column) is not None
-
-    def require(self, *columns: str) -> None:
-        """Raise unless the table has all these columns."""
-        if absent := [column for column in columns if not self.has(column)]:
-            raise self.missing_column(absent[0], "".join(f", nor {column!r}" for column in absent[1:]))
-
-    def missing_column(self, column: str, alternative: str = "") -> InputError:
-        """The error for a column that is absent. `alternative` follows its name in the message."""
-        return audit.cell_error(
-            f"{self.name} has no column {column!r}{alternative}. Its columns are: "
-            f"{listing(map(repr, self.data.column_names[: self.own_columns]), 30)}. Add it, or name yours: "
-            f'--column {column}=YOURS, or columns = {{ {column} = "YOURS" }} in a job.',
-            table=self.grid.name,
-            column=column,
-            stand_in=self.declared.get(column, Column(column)).stand_in,
-        )
+class Table(NamedColumns):
+    """A user's table, which reads each column as it is declared."""
 
     @overload
     def read(self, column: Number) -> NDArray[np.float64]: ...
@@ -158,7 +73,7 @@ class Table:
 
     def cells(self, column: str) -> pa.ChunkedArray:
         """A column's cells, unchecked."""
-        return self._cells_at(self._place(column))
+        return self.cells_at(self._place(column))
 
     def numbers(self, column: str, *, blank: bool = False) -> NDArray[np.float64]:
         """A column of finite numbers that the user names, such as a series. `blank` allows NaN."""
@@ -181,13 +96,17 @@ class Table:
 
     def unit_of(self, column: Number) -> str | None:
         """The unit that the option `units` or the heading gives a column, if either does."""
-        stated = self._heading_at(self._place(column.name)).unit(column)
+        return self.unit_at(self._place(column.name), column)
+
+    def unit_at(self, place: int, column: Number) -> str | None:
+        """As `unit_of`, for the column at a place."""
+        stated = self._heading_at(place).unit(column)
         return stated.unit if stated else None
 
     def in_order(self, column: str, labels: Iterable[str]) -> list[str]:
         """The labels in the column's order, if it is an ordered categorical, or else in natural order."""
         place = self.find(column)
-        cells = None if place is None else self.data.column(place)
+        cells = None if place is None else self.grid.column(place)
         if cells is None or not (pa.types.is_dictionary(cells.type) and cells.type.ordered):
             return natural_order(labels)
         stated = as_text(cells.unify_dictionaries().chunk(0).dictionary).to_pylist()
@@ -212,9 +131,9 @@ class Table:
         if is_text(cells) and pc.any(pc.match_substring(cells.slice(0, SAMPLE), ":")).as_py():
             # With their times of day, millions of dates would each be a label of its own.
             days = pc.replace_substring_regex(cells, r"[T ]\d\d?:\d\d.*", "")
-            table = replace(
-                self, grid=self.grid._replace(data=self.data.set_column(place, self.heading(column), days))
-            )
+            table = self.fetch([place])
+            data = table.data.set_column(place, self.heading(column), days)
+            table = replace(table, grid=table.grid._replace(data=data))
         codes, names = table.labels(column)
         try:
             return Labels(codes, tuple(self.respelled(place, names, are_days)))
@@ -223,6 +142,9 @@ class Table:
 
     def respelled(self, place: int, labels: Sequence[str], are_days: bool) -> list[str]:
         """Some labels of the column at a place, as periods and dates are spelled here. Raises UnreadError."""
+        origin, own_place = self.origin(place)
+        if origin is not self:
+            return origin.respelled(own_place, labels, are_days)
         heading = self.data.column_names[place]
 
         def elsewhere() -> set[str]:
@@ -242,14 +164,11 @@ class Table:
 
     def stored_labels(self, column: str) -> Labels:
         """With the codes of a categorical column uncopied. A name may be repeated, or not in use."""
-        cells = self.data.column(self._place(column))
-        if is_text(cells):
-            cells = pa.chunked_array([cells.dictionary_encode(null_encoding="encode").combine_chunks()])
-        if pa.types.is_dictionary(cells.type) and cells.num_chunks == 1 and not cells.null_count:
-            stored = cells.chunk(0)
-        else:
-            stored = self.cells(column).combine_chunks().dictionary_encode(null_encoding="encode")
-        return Labels(stored.indices.to_numpy(), tuple(map(tidy, as_text(stored.dictionary).to_pylist())))
+        place = self._place(column)
+        cells = self.grid.column(place, coded=True)
+        is_coded = pa.types.is_dictionary(cells.type) and not pa.types.is_nested(cells.type.value_type)
+        codes, names = coded(cells if is_coded else self.stored_at(place))
+        return Labels(codes, tuple(map(tidy, names.to_pylist())))
 
     def refuse(self, bad: NDArray[np.bool_], column: str, problem: str, remedy: str) -> None:
         """Raise if any row is `bad`, naming the first of them and its value."""
@@ -272,13 +191,21 @@ class Table:
             others=[f"{self.row(at)}: {self._shown(column, at)}" for at in rows],
         )
 
-    def heading(self, column: str) -> str:
-        """The user's name for one of our columns."""
-        return self.data.field(self._place(column)).name
-
-    def row(self, index: int) -> str:
-        """How messages refer to a row."""
-        return self.grid.place(index)
+    def fault_text(
+        self, bad: NDArray[np.bool_], place: int, problem: str, remedy: str, ours: str = ""
+    ) -> str:
+        """The message for some rows of the column at a place, which we call `ours`. It names the first."""
+        first, others, theirs = int(bad.argmax()), int(bad.sum()) - 1, self.data.field(place).name
+        more = f" ({others:,} more {'row is' if others == 1 else 'rows are'} like it)" if others else ""
+        column = repr(theirs) if plain_name(ours) in ("", plain_name(theirs)) else f"{theirs!r} ({ours})"
+        if joined := self.joined_at(place):
+            match = int(joined.rows[self.grid.rows[first]])
+            if match < 0:
+                remedy = f'It has no match in {joined.table.name}. Add one, or give unmatched = "drop".'
+            else:
+                column += f", from {joined.table.name}, {joined.table.row(match)}"
+        value = self._shown_at(place, first)
+        return f"{self.name}, {self.row(first)}, column {column}: {value} {problem}{more}. {remedy}"
 
     def _read_numbers(self, column: Number) -> NDArray[np.float64]:
         name, place = column.name, self._place(column.name)
@@ -302,22 +229,33 @@ class Table:
         return values
 
     def _parsed(self, place: int, column: Number) -> Numbers:
-        cells = self._cells_at(place)
+        return self.parsed(self.cells_at(place), place, are_counts=column.unit == "count")
+
+    def parsed(self, cells: pa.ChunkedArray, place: int, *, are_counts: bool = False) -> Numbers:
+        """Cells of the column at a place as numbers, in the unit that they have. Raises UnreadError."""
+        if (days := in_days(cells)) is not None:
+            return Numbers(days, are_days=True)
         if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
             return Numbers(cells.cast(pa.float64(), safe=False).to_numpy())
         if pa.types.is_decimal(cells.type):
             return Numbers(cells.cast(pa.string()).cast(pa.float64()).to_numpy())
-        are_counts = column.unit == "count"
-        context = Context(self.grid.source.decimal, self.grid.separator, lambda: self._marks, are_counts)
+        origin = self.origin(place)[0]
+        context = Context(
+            origin.grid.source.decimal, origin.grid.separator, lambda: origin._marks, are_counts
+        )
         found = parse_numbers(cells if is_text(cells) else as_text(cells), context)
         if found.remark:
             advice = " If that is wrong, give decimal." if found.guessed else ""
             sentence = f"{self.data.field(place).name!r} is read with {found.remark}.{advice}"
-            audit.note(self.grid.name, sentence, doubt=found.guessed)
+            audit.note(origin.grid.name, sentence, doubt=found.guessed)
         return found
 
     def _in_unit(self, found: Numbers, place: int, column: Number) -> NDArray[np.float64]:
         values = found.values
+        if found.are_days and column.unit in ("years", "months"):
+            heading = self.data.field(place).name
+            audit.note(self.grid.name, f"{heading!r} holds durations, which are converted to {column.unit}.")
+            return values / size_of(column.unit)
         if not found.percent:
             base = self._first_amount(place) if column.unit == "money" else place
             values = converted(values, column, self._heading_at(place), self._heading_at(base))
@@ -336,7 +274,8 @@ class Table:
 
     def _heading_at(self, place: int) -> Heading:
         text = self.data.field(place).name
-        return Heading(self.grid.name, text, self.grid.units.get(text, ""), self.units.get(place))
+        grid = self.origin(place)[0].grid
+        return Heading(grid.name, text, grid.units.get(text, ""), self.units.get(place))
 
     def _warn_of_codes(self, column: str, codes: list[float], rows: NDArray) -> None:
         written = [f"{code:.15g}" for code in codes]
@@ -359,51 +298,19 @@ class Table:
         self.warn(*lookalike_warnings(column.name, labels))
         return labels
 
-    def _places_with_units(self, name: str) -> list[int]:
-        """Of the free columns that are called by a declared number's name and a unit."""
-        column, headings = self.declared.get(name), self.data.column_names
-        if not isinstance(column, Number):
-            return []
-
-        def is_date(place: int) -> bool:
-            """maturity_year and maturity_month may hold calendar years and months."""
-            stated = stated_unit(headings[place], column.unit)
-            if stated is None or stated.is_certain:
-                return False
-            head = as_text(self._cells_at(place).slice(0, SAMPLE))
-            return bool(pc.any(pc.match_substring_regex(head, r"^\D*(?:(?:19|2[01])\d\d|\d+[-/])")).as_py())
-
-        return [
-            place
-            for place in self.free_places
-            if plain_name(name) in plain_name(headings[place])
-            and is_name_with_unit(headings[place], name, column.unit)
-            and not is_date(place)
-        ]
-
-    @cached_property
-    def _places(self) -> dict[str, list[int]]:
-        """Of the free columns, by plain name; failing that, without its unit. Returns may have thousands."""
-        names, places, bare = self.data.column_names, dict[str, list[int]](), dict[str, list[int]]()
-        for place in self.free_places:
-            places.setdefault(plain_name(names[place]), []).append(place)
-            for name in heading_names(names[place]):
-                bare.setdefault(name, []).append(place)
-        return bare | places
-
-    @cached_property
-    def _near(self) -> dict[str, str]:
-        """Headings by what comes before their brackets."""
-        names = self.data.column_names
-        return {plain_name(re.split(r"[(\[]", names[place])[0]): names[place] for place in self.free_places}
-
     @cached_property
     def _witnesses(self) -> list[pa.ChunkedArray]:
-        return [column for column in self.data.columns[:_WITNESSES] if is_text(column)]
+        return [column for column in self._own_columns if is_text(column)]
+
+    @property
+    def _own_columns(self) -> list[pa.ChunkedArray]:
+        """The first of them, with any rows that were left out."""
+        data = self.data if self.first_rows is None else self.first_rows
+        return data.columns[: min([_WITNESSES, *(place for each in self.joins for place in each.places)])]
 
     @cached_property
     def _marks(self) -> set[str]:
-        columns = self.data.columns[:_WITNESSES]
+        columns = self._own_columns
         # Any other column may hold codes.
         names = [name for name, column in self.declared.items() if isinstance(column, Number)]
         numeric = {place for name in names for place in self._places.get(plain_name(name), ())}
@@ -416,39 +323,15 @@ class Table:
             for mark in marks_shown(column, wary and place not in numeric)
         }
 
-    def _place(self, column: str) -> int:
-        place = self.find(column)
-        if place is None:
-            raise self.missing_column(column)
-        self.grid.check_calculated(place)
-        audit.current().columns.setdefault(self.grid.name, {})[column] = self.data.field(place).name
-        return place
-
-    def _cells_at(self, place: int) -> pa.ChunkedArray:
-        cells = self.data.column(place)
-        if pa.types.is_dictionary(cells.type):
-            cells = cells.cast(cells.type.value_type)
-        if (
-            pa.types.is_nested(cells.type)
-            or "binary" in str(cells.type)
-            or isinstance(cells.type, pa.BaseExtensionType)
-        ):
-            raise InputError(
-                f"{self.name}, column {self.data.field(place).name!r} holds {cells.type}. Give numbers or "
-                "text."
-            )
-        return cells
-
     def _shown(self, column: str, row: int) -> str:
-        text = as_text(self.cells(column).slice(row, 1))[0].as_py() if self.has(column) else ""
+        return self._shown_at(self._place(column), row) if self.has(column) else "the value"
+
+    def _shown_at(self, place: int, row: int) -> str:
+        text = as_text(self.stored_at(place).slice(row, 1))[0].as_py()
         return shown(text) if text else "the value"
 
     def _fault(self, bad: NDArray[np.bool_], column: str, problem: str, remedy: str) -> InputError:
-        first, others, theirs = int(bad.argmax()), int(bad.sum()) - 1, self.heading(column)
-        more = f" ({others:,} more {'row is' if others == 1 else 'rows are'} like it)" if others else ""
-        ours = "" if plain_name(theirs) == plain_name(column) else f" ({column})"
-        where = f"{self.name}, {self.row(first)}, column {theirs!r}{ours}"
-        return self.fault(bad, column, f"{where}: {self._shown(column, first)} {problem}{more}. {remedy}")
+        return self.fault(bad, column, self.fault_text(bad, self._place(column), problem, remedy, column))
 
 
 def _extent(values: NDArray) -> tuple[float, float]:

@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -68,3 +70,12 @@ def is_missing_label(label: str) -> bool:
 def shown(text: str, most: int = 60) -> str:
     """A cell as a message quotes it, cut short after `most` characters."""
     return repr(text if len(text) <= most else text[:most] + "…")
+
+
+def blanked(column: pa.ChunkedArray, spellings: Sequence[str]) -> pa.ChunkedArray:
+    """The column with these spellings as empty cells. -999 also stands for -999.0."""
+    with suppress(pa.ArrowException):
+        bare = [re.sub(r"[.,]0+$", "", each.strip().lower()) for each in spellings]
+        text = pc.replace_substring_regex(pc.utf8_lower(as_text(column)), r"[.,]0+$", "")
+        return pc.if_else(pc.is_in(text, pa.array(bare)), "" if is_text(column) else None, column)
+    return column
