@@ -13,7 +13,7 @@ from typer import Argument, Option
 import jaxcredit
 from jaxcredit.cli import cluster
 from jaxcredit.cli.allocation import allocate, backtest
-from jaxcredit.cli.flags import Json, Out, RunFlags, Title, with_groups
+from jaxcredit.cli.flags import BookFlags, Json, Out, RunFlags, Title, with_groups
 from jaxcredit.cli.running import BAD_INPUT, NOT_CONVERGED, finish
 from jaxcredit.cli.startup import start_jax
 from jaxcredit.cli.streams import checked_streams
@@ -94,6 +94,7 @@ def run(
         str | None, Option(metavar="TEXT", help="What the book's amounts are in, such as EUR.")
     ] = None,
     *,
+    book: BookFlags,
     flags: RunFlags,
     launch: cluster.ClusterFlags,
 ) -> None:
@@ -117,6 +118,7 @@ def run(
             distributed=launch.asked,
             title=title,
             currency=currency,
+            book=book.keys,
         )
     except LostProcessError as error:
         cluster.stop(str(error))
@@ -126,12 +128,12 @@ def run(
         raise typer.Exit(NOT_CONVERGED)
 
 
-def check(job: JobFile, json: Json = False) -> None:
+def check(job: JobFile, json: Json = False, *, book: BookFlags) -> None:
     """Read a job's files, show how, and list every fault. Fit nothing."""
     start_jax(None)
     from jaxcredit.job.outputs import to_json
 
-    result = jaxcredit.check(job)
+    result = jaxcredit.check(job, book=book.keys)
     if json:
         sys.stdout.write(to_json(result.to_dict()))
     else:

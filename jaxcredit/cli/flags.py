@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from jaxcredit.cli.options import joins, name_map, unit_map
+from jaxcredit.cli.options import joins, master_scale, name_map, unit_map
 from jaxcredit.errors import InputError
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the table.")]
@@ -23,6 +23,7 @@ Where = Annotated[
     Texts,
     Option(metavar="CONDITION", help="Keep the rows that meet it, such as 'status = live'. Repeatable."),
 ]
+Unit = Annotated[Texts, Option(metavar="COLUMN=UNIT", help="Such as percent or months. Repeatable.")]
 JoinFile = Annotated[Texts, Option(metavar="FILE", help="Add the columns of this table. Repeatable.")]
 JoinOn = Annotated[
     Texts,
@@ -85,6 +86,34 @@ class ChainFlags:
 
 
 @dataclass(frozen=True)
+class BookFlags:
+    """Further keys for a job's [book]."""
+
+    where: Where = None
+    join: JoinFile = None
+    on: JoinOn = None
+    unit: Unit = None
+    reporting_date: Annotated[
+        str | None, Option(metavar="DATE", help="The date of the book, whose maturities may then be dates.")
+    ] = None
+    pds: Annotated[
+        str | None, Option(metavar="FILE|A=0.001,B=0.01", help="A master scale: the PD of each rating.")
+    ] = None
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        """Those that were given. A path is from the working folder, and not from the job's."""
+        found = {
+            "where": self.where,
+            "join": joins([str(Path(file).absolute()) for file in self.join or ()], self.on),
+            "units": unit_map(self.unit),
+            "reporting_date": self.reporting_date,
+            "pds": self.pds and master_scale(self.pds),
+        }
+        return {key: value for key, value in found.items() if value}
+
+
+@dataclass(frozen=True)
 class TableFlags:
     """How a command's files are read."""
 
@@ -92,9 +121,7 @@ class TableFlags:
         Texts, Option(metavar="NAME=YOURS", help="Read our column NAME from YOURS. Repeatable.")
     ] = None
     drop: Annotated[Texts, Option(metavar="COLUMN", help="Ignore this column. Repeatable.")] = None
-    unit: Annotated[Texts, Option(metavar="COLUMN=UNIT", help="Such as percent or months. Repeatable.")] = (
-        None
-    )
+    unit: Unit = None
     where: Where = None
     join: JoinFile = None
     on: JoinOn = None

@@ -1,5 +1,6 @@
 """Single flags that commands share, and the lists and maps that flags give."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -59,6 +60,14 @@ def joins(files: list[str] | None, keys: list[str] | None) -> list[dict[str, Any
         pairs = [part if "=" in part else f"{part}={part}" for part in comma_list(key)]
         entries.append({"file": file, "on": name_map("--on", "KEY or KEY=THEIRS", pairs)})
     return entries
+
+
+def master_scale(text: str) -> str | dict[str, float]:
+    """The flag --pds, as the option `pds`."""
+    if "=" not in text or Path(text).exists():
+        return str(Path(text).absolute())
+    pds = name_map("--pds", "RATING=PD, such as A=0.001", comma_list(text))
+    return dict(zip(pds, number_list("--pds", ",".join(pds.values())), strict=True))
 
 
 def comma_list(text: str | None) -> list[str]:

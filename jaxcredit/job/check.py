@@ -1,7 +1,7 @@
 """A job's every input read and checked, with all faults at once and nothing fitted."""
 
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from jaxcredit.errors import InputError, inert, listing
 from jaxcredit.job.inputs import InputReader
 from jaxcredit.job.sections import SECTIONS, SOURCES, Section, TableSection, lgd_section
-from jaxcredit.job.spec import Job, validate, varied
+from jaxcredit.job.spec import Job, validate, varied, with_book_keys
 from jaxcredit.job.text import read_toml
 from jaxcredit.models.results import JSON_FORMAT, plain
 from jaxcredit.portfolio.inputs import Models, check_lgd_link, migration_scales, read_future, read_loans
@@ -87,11 +87,12 @@ class CheckResult:
         return inert("\n".join(lines))
 
 
-def check(job: str | os.PathLike) -> CheckResult:
+def check(job: str | os.PathLike, *, book: Mapping[str, Any] | None = None) -> CheckResult:
     """Read and check a job and its files, without fitting anything.
 
     Args:
         job: The path of the job file.
+        book: Further keys for its [book], as `run` takes them.
 
     Returns:
         How each file was read, and every fault and warning. Faults are listed, not raised.
@@ -99,7 +100,7 @@ def check(job: str | os.PathLike) -> CheckResult:
     path = Path(job)
     with auditing(Audit(keeps=True)) as audit:
         checker = _Checker(InputReader(path.parent), audit)
-        if (written := checker.attempt(lambda: read_toml(path))) is not None:
+        if (written := checker.attempt(lambda: with_book_keys(read_toml(path), book))) is not None:
             checker.check_all(written, str(path))
     files = {
         name: {"read": notes, "columns": audit.columns.get(name, {}), "unused": _unused(audit, name)}

@@ -1,9 +1,10 @@
 """The steps of the main job: check, fit, simulate, write."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -45,6 +46,7 @@ def run(
     distributed: bool = False,
     title: str | None = None,
     currency: str | None = None,
+    book: Mapping[str, Any] | None = None,
 ) -> JobResult:
     """Run a job file: check every input, fit the models, simulate the loss, and write the outputs.
 
@@ -59,6 +61,8 @@ def run(
             must make this call. All get the result, and the first writes it.
         title: The report's title, in place of that in the job's [report].
         currency: What the book's amounts are in, such as "EUR", likewise. It converts nothing.
+        book: Keys to take as if the job's [book] had them, such as `{"where": ["desk = a"]}`. `where`, `join`
+            and `units` add to its own, and others replace them.
 
     Returns:
         The loss and the fits of the job as written, with its variants.
@@ -73,7 +77,7 @@ def run(
         if not first and any(others):
             raise InputError("Process 0 alone writes, but it has no output folder. Give it one (--out DIR).")
         path, folder = Path(job), None if out is None or processes.rank else Path(out)
-        written, variants = read_job(path, seed)
+        written, variants = read_job(path, seed, book)
         report = report_options(written.report, title=title, currency=currency)
         return _run(path, written.model_copy(update={"report": report}), variants, folder, resume, record)
 
@@ -92,6 +96,7 @@ def _run(
     files = {"the job file": path, **reader.files}
     about = {name: record.inputs.get(file) for name, file in files.items()}
     about |= {"the seed": str(written.simulation.options.seed), "the version": jaxcredit.__version__}
+    about["the conditions on the book"] = str(written.book.source(None).where)
     record.processes.agree(about, "Give all the same.")
     checkpoint = Checkpoints(out, about, resume) if out else None
 

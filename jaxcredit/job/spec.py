@@ -1,7 +1,7 @@
 """The job file: how its sections fit together, its variants, and a message for every fault in it."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -27,6 +27,7 @@ from jaxcredit.job.sections import (
 from jaxcredit.job.text import read_toml
 from jaxcredit.models.frailty.model import FrailtyModel
 from jaxcredit.portfolio.options import Dependence, check_without_history
+from jaxcredit.tables.reading.source import Source, with_options
 
 Kind = TypeVar("Kind", bound=Section)
 
@@ -93,9 +94,11 @@ class Job(Section):
         return {name: part.settings() for name, part in self if isinstance(part, Section)}
 
 
-def read_job(path: Path, seed: int | None = None) -> tuple[Job, dict[str, Job]]:
-    """The job as written, and its variants. `seed` replaces that of its [simulation]."""
-    written = read_toml(path)
+def read_job(
+    path: Path, seed: int | None = None, book: Mapping[str, Any] | None = None
+) -> tuple[Job, dict[str, Job]]:
+    """The job as written, and its variants. `seed` replaces its simulation's, and `book` adds keys."""
+    written = with_book_keys(read_toml(path), book)
     job = validate(Job, written, str(path))
     if seed is not None:
         check_seed(seed)
@@ -103,6 +106,16 @@ def read_job(path: Path, seed: int | None = None) -> tuple[Job, dict[str, Job]]:
         job = validate(Job, written, str(path))
     places = {name: f"{path}, variant {name!r}" for name in job.variants}
     return job, {name: validate(Job, varied(written, name, place), place) for name, place in places.items()}
+
+
+def with_book_keys(written: dict[str, Any], keys: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The job with further keys in its [book]. Conditions, joins and units add to its own."""
+    if not keys or not isinstance(own := written.get("book", {}), dict):
+        return written
+    adding = [name for name in ("where", "join", "units") if name in keys]
+    source = Source(None, **{name: own[name] for name in adding if name in own})
+    source = with_options(source, {name: keys[name] for name in adding})
+    return written | {"book": own | dict(keys) | {name: getattr(source, name) for name in adding}}
 
 
 def report_options(written: ReportSection, **given: str | None) -> ReportSection:

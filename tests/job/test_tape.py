@@ -113,7 +113,16 @@ def test_the_outputs_may_not_become_parts_of_an_input(job):
 
 def test_flags_add_to_the_book_of_a_job(job, command):
     job.write_text(MODELS + '[book]\nfile = "tape"\ncolumns = { exposure = "EAD" }\nwhere = "status = live"')
-    flags = ["--where", "EAD > 0", "--join", "../issuers.csv", "--on", "obligor=Name", "--pds", "../scale.csv"]
+    flags = [
+        "--where",
+        "EAD > 0",
+        "--join",
+        "../issuers.csv",
+        "--on",
+        "obligor=Name",
+        "--pds",
+        "../scale.csv",
+    ]
     (elsewhere := job.parent / "elsewhere").mkdir()
     done = command("check", job, *flags, "--reporting-date", "2025-12-31", "--json", cwd=elsewhere)
     job.write_text(MODELS + BOOK)
@@ -144,7 +153,7 @@ def checked_book(tmp_path, book):
 
 
 def test_the_public_bond_book_is_read_with_its_issuers(shared, tmp_path):
-    files = shared / "as_published"
+    files = shared / "data" / "as_published"
     found = checked_book(
         tmp_path,
         f"""file = '{files}/bond_book_positions.csv'
@@ -158,16 +167,18 @@ def test_the_public_bond_book_is_read_with_its_issuers(shared, tmp_path):
 
 
 def test_the_public_gcpm_portfolio_is_read(shared, tmp_path):
-    path = shared / "as_published" / "gcpm_portfolio.csv.gz"
+    path = shared / "data" / "as_published" / "gcpm_portfolio.csv.gz"
     frame = pd.read_csv(path, sep=";", decimal=",")
     kept = frame.query("Country in ['A', 'B'] and PD < 0.3")
     book = f"""file = '{path}'\ncolumns = {{ exposure = "EAD" }}\nwhere = ["country in a, b", "PD < 0.3"]"""
     found = checked_book(tmp_path, book)
-    np.testing.assert_allclose([found.read, found.used], [[len(each), each.EAD.sum()] for each in (frame, kept)])
+    np.testing.assert_allclose(
+        [found.read, found.used], [[len(each), each.EAD.sum()] for each in (frame, kept)]
+    )
 
 
 def test_the_public_charged_off_loans_are_an_lgd_table(shared):
-    source = jc.Source(shared / "sba_loans.csv", where="MIS_Status = chgoff")
+    source = jc.Source(shared / "data" / "sba_loans.csv", where="MIS_Status = chgoff")
     lgds = read_lgds(source, {"loss": "ChgOffPrinGr", "exposure": "DisbursementGross"})
     frame = pd.read_csv(source.table).query("MIS_Status == 'CHGOFF'")
     np.testing.assert_allclose(lgds.values, (frame.ChgOffPrinGr / frame.DisbursementGross).clip(0, 1))

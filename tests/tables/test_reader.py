@@ -102,7 +102,7 @@ def test_a_bad_column_option(tmp_path, options, message):
 def test_what_is_not_a_table(tmp_path):
     for source, message in [
         (tmp_path / "no.csv", "no such file"),
-        (tmp_path, "cannot be read"),
+        (tmp_path, "folder with no Parquet"),
         ([1], "from a list"),
     ]:
         with pytest.raises(InputError, match=message):
