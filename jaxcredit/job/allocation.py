@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxcredit.job.folder import Writer
-from jaxcredit.job.outputs import csv_writer, write_outputs
+from jaxcredit.job.outputs import TableWriter, write_outputs
 from jaxcredit.job.provenance import command_provenance
 from jaxcredit.job.record import Record
 from jaxcredit.models.allocation.results import AllocationResult, BacktestResult
@@ -44,7 +44,10 @@ def run_portfolio(
 
 def _writers(result: AllocationResult | BacktestResult) -> list[Writer]:
     if isinstance(result, AllocationResult):
-        return [csv_writer(result.summary().reset_index())]
+        return [TableWriter(result.summary().reset_index(), "All assets")]
     weights = pd.concat({label: table.stack() for label, table in result.weights.items()}, names=["strategy"])
     table = weights[weights != 0].rename("weight").reset_index()
-    return [csv_writer(result.returns.reset_index()), lambda path: table.to_parquet(path, index=False)]
+    return [
+        TableWriter(result.returns.reset_index(), "Returns"),
+        lambda path: table.to_parquet(path, index=False),
+    ]

@@ -23,6 +23,7 @@ from jaxcredit.tables.reading.audit import LOG
 Writer = Callable[[Path], object]
 
 MANIFEST = "manifest.json"
+VARIANTS = "variants"  # the one subfolder, which has a folder of outputs for each variant
 
 _WORK = ".jaxcredit-writing"
 _LOCK = ".jaxcredit-lock"
@@ -37,6 +38,11 @@ def check_folder(folder: Path, names: Iterable[str], inputs: Collection[Path]) -
     if not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"The output folder {folder} cannot be written to. Name another.")
     for target in (folder / name for name in names):
+        for part in target.relative_to(folder).parents[:-1]:
+            if not _is_plain_folder(folder / part):
+                raise InputError(
+                    f"{folder / part} must be a folder, and no link. Name another output folder."
+                )
         if target.is_dir() or is_among(target, inputs):
             what = "a folder" if target.is_dir() else "an input"
             raise InputError(f"The output {target} would replace {what}. Name another output folder.")
@@ -143,14 +149,48 @@ def _listed(folder: Path) -> list[str]:
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         names = manifest["outputs"] if "jaxcredit" in manifest["versions"] else []
-        return [name for name in names if Path(name).name == name and name[0] != "."]
+        return [name for name in names if _is_output_name(folder, Path(name))]
     except (OSError, ValueError, LookupError, TypeError, RecursionError):
         return []
 
 
+def _is_output_name(folder: Path, name: Path) -> bool:
+    is_placed = len(name.parts) == 1 or (len(name.parts) == 3 and name.parts[0] == VARIANTS)
+    if name.anchor or not is_placed or any(part.startswith(".") for part in name.parts):
+        return False
+    return all(_is_plain_folder(folder / part) for part in name.parents[:-1])
+
+
+def _is_plain_folder(path: Path) -> bool:
+    """Or nothing yet. Through a link, the outputs would land elsewhere."""
+    return not os.path.lexists(path) or (path.is_dir() and not path.is_symlink())
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    """The variants' folders, and then the one that holds them."""
+    holder = folder / VARIANTS
+    if not (holder.is_dir() and _is_plain_folder(holder)):
+        return []
+    return [*filter(_is_plain_folder, holder.iterdir()), holder]
+
+
+def _entries(folder: Path) -> list[str]:
+    """The names of the files and links in a folder and in its variants', with the manifest last."""
+    paths = [path for each in (*_subfolders(folder), folder) for path in each.iterdir()]
+    names = [path.relative_to(folder).as_posix() for path in paths if path.is_symlink() or path.is_file()]
+    return sorted(names, key=lambda name: name == MANIFEST)
+
+
+def _room_for(path: Path) -> Path:
+    """The path, once its folder exists."""
+    if not path.parent.is_dir():
+        path.parent.mkdir(parents=True)
+    return path
+
+
 def _write(folder: Path, writers: Mapping[str, Writer]) -> None:
     for name, write in writers.items():
-        write(folder / name)
+        write(_room_for(folder / name))
         with (folder / name).open("r+b") as written:
             os.fsync(written.fileno())
     _sync(folder)
@@ -159,9 +199,10 @@ def _write(folder: Path, writers: Mapping[str, Writer]) -> None:
 def _sync(folder: Path) -> None:
     """Not every system can open a folder."""
     with suppress(OSError), ExitStack() as stack:
-        handle = os.open(folder, os.O_RDONLY)
-        stack.callback(os.close, handle)
-        os.fsync(handle)
+        for each in (*_subfolders(folder), folder):
+            handle = os.open(each, os.O_RDONLY)
+            stack.callback(os.close, handle)
+            os.fsync(handle)
 
 
 def _keep(folder: Path, names: list[str]) -> None:
@@ -179,6 +220,7 @@ def _keep(folder: Path, names: list[str]) -> None:
 
 
 def _duplicate(source: Path, target: Path) -> None:
+    _room_for(target)
     try:
         target.hardlink_to(source.resolve())
     except OSError:
@@ -205,10 +247,14 @@ def _switch_by_links(folder: Path, present: list[str], names: list[str]) -> None
         _duplicate(folder / name, work / "old" / name)
     _sync(work / "old")
     for name in names:
-        _point(folder / name, f"{_WORK}/live/{name}", work)
+        _point(_room_for(folder / name), _through_live(name), work)
     _sync(folder)
     _point(work / "live", "new", work)
     _sync(work)
+
+
+def _through_live(name: str) -> str:
+    return "../" * name.count("/") + f"{_WORK}/live/{name}"
 
 
 def _point(link: Path, target: str, work: Path) -> None:
@@ -221,7 +267,7 @@ def _move_aside(folder: Path, present: list[str]) -> None:
     work = folder / _WORK
     (work / "moving").touch()
     for name in sorted(present, key=lambda name: name != MANIFEST):
-        (folder / name).replace(work / "old" / name)
+        (folder / name).replace(_room_for(work / "old" / name))
     (work / "moving").replace(work / "moved")
 
 
@@ -233,17 +279,20 @@ def _settle(folder: Path) -> None:
     # No link is followed: one that did not resolve would pass for a name that the live set lacks.
     live = work / "live"
     shown = "new" if live.is_symlink() and live.readlink().name == "new" else "old"
-    for link in folder.iterdir():
-        if link.is_symlink() and link.readlink() == Path(_WORK, "live", link.name):
+    for name in _entries(folder):
+        link = folder / name
+        if link.is_symlink() and link.readlink() == Path(_through_live(name)):
             try:
-                (work / shown / link.name).replace(link)
+                (work / shown / name).replace(link)
             except FileNotFoundError:
                 link.unlink()
     for mark, side in (("moving", "old"), ("moved", "new")):
         if (work / mark).exists():
-            for file in sorted((work / side).iterdir(), key=lambda file: file.name == MANIFEST):
-                file.replace(folder / file.name)
+            for name in _entries(work / side):
+                (work / side / name).replace(_room_for(folder / name))
             (work / mark).unlink()
+    for each in _subfolders(folder):
+        _remove_if_empty(each)
     _sync(folder)
     shutil.rmtree(work)
 

@@ -3,6 +3,8 @@
 import json
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -13,6 +15,28 @@ from jaxcredit.models.results import Result
 from jaxcredit.report.provenance import Provenance
 
 _FORMULA = re.compile(r"(?![-+]?[0-9]+$)\s*[-=+@\uff0b\uff0d\uff1d\uff20]|[\t\r\n]")
+
+
+@dataclass(frozen=True, eq=False)
+class TableWriter:
+    """Writes a table as CSV or Parquet, whichever its file's name says, and makes it a sheet of the workbook.
+
+    Attributes:
+        table: The table, whose index is not written.
+        sheet: The name of its sheet.
+        largest: If it has more rows than Excel allows, the column by which the sheet keeps the largest.
+    """
+
+    table: pd.DataFrame
+    sheet: str
+    largest: str | None = None
+
+    def __call__(self, path: Path) -> None:
+        """Write it."""
+        if path.suffix == ".csv":
+            csv_writer(self.table)(path)
+        else:
+            self.table.to_parquet(path, index=False)
 
 
 def to_json(content: Any) -> str:
@@ -28,11 +52,11 @@ def write_outputs(
     provenance: Provenance,
     title: str | None = None,
 ) -> None:
-    """Write the results, the report, the manifest and the files of `writers`, if a folder was claimed.
+    """Write the results, the report, the workbook, the manifest and `writers`, if a folder was claimed.
 
     Args:
         result: The fit or the job's result.
-        writers: The further files, by name.
+        writers: The further files, by name. Each `TableWriter` also gets a sheet.
         record: The run's record.
         settings: For the manifest.
         provenance: The inputs and settings as the report shows them.
@@ -40,14 +64,25 @@ def write_outputs(
     """
     if (folder := record.folder) is None:
         return
-    from jaxcredit.report.page import render  # Matplotlib is slow to load, and only needed here.
+    from jaxcredit.report.page import compose  # Matplotlib is slow to load, and only needed here.
+    from jaxcredit.report.workbook import DataSheet, write_workbook
 
     with record.step("Writing the report"):
-        page = render(result, provenance, title)
+        report = compose(result, provenance, title)
     # A saved fit that the job itself read stays as it is.
     files = {name: write for name, write in writers.items() if not is_among(folder / name, record.inputs)}
     manifest = record.manifest(settings, [*ALWAYS, *files])
-    texts = {"results.json": to_json(result.to_dict()), "report.html": page, MANIFEST: to_json(manifest)}
+    sheets = [
+        DataSheet(each.sheet, each.table, name, each.largest)
+        for name, each in writers.items()
+        if isinstance(each, TableWriter)
+    ]
+    files["results.xlsx"] = lambda path: write_workbook(path, result, report.title, report.tables, sheets)
+    texts = {
+        "results.json": to_json(result.to_dict()),
+        "report.html": report.text,
+        MANIFEST: to_json(manifest),
+    }
     replace_set(folder, files | {name: text_writer(text) for name, text in texts.items()}, record.inputs)
 
 

@@ -29,7 +29,7 @@ from jaxcredit.tables.reading.parts import files_in
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "pyarrow", "optax")
 
 
-ALWAYS = ("results.json", "report.html", MANIFEST)
+ALWAYS = ("results.json", "report.html", "results.xlsx", MANIFEST)
 
 
 @contextmanager

@@ -127,6 +127,7 @@ def _downturn() -> Driver:
 def _recovery() -> Driver:
     import warnings
 
+    from jaxcredit.job.outputs import TableWriter
     from jaxcredit.job.saved_shapes import check_recovery
     from jaxcredit.models.recovery.fit import RecoveryFit
     from jaxcredit.models.recovery.model import RecoveryModel, estimate_recovery, recovery_steps
@@ -151,7 +152,7 @@ def _recovery() -> Driver:
         source, columns, drop = tables[1]
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # they are among the fit's
             table = fit.predict(source, columns=columns, drop=drop)
-        return {"predictions.parquet": lambda path: table.to_parquet(path, index=False)}
+        return {"predictions.parquet": TableWriter(table, "Predictions")}
 
     return Driver(RecoveryModel, RecoveryFit, prepare, estimate, check_recovery, predictions)
 
@@ -185,7 +186,7 @@ def _migration() -> Driver:
 
 @_register("nowcast", files=("forecast.csv",))
 def _nowcast() -> Driver:
-    from jaxcredit.job.outputs import csv_writer
+    from jaxcredit.job.outputs import TableWriter
     from jaxcredit.job.saved_shapes import check_nowcast
     from jaxcredit.models.nowcast.fit import NowcastFit
     from jaxcredit.models.nowcast.model import NowcastModel, estimate_nowcast
@@ -200,7 +201,7 @@ def _nowcast() -> Driver:
         return estimate_nowcast(problem, seed, record.mesh, record.step)
 
     def forecast(fit: NowcastFit, _tables: Sequence[TableSource]) -> dict[str, "Writer"]:
-        return {"forecast.csv": csv_writer(fit.scenario)}
+        return {"forecast.csv": TableWriter(fit.scenario, "Scenario")}
 
     return Driver(NowcastModel, NowcastFit, prepare, estimate, check_nowcast, forecast)
 

@@ -6,32 +6,27 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 import jaxcredit
 from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError
 from jaxcredit.inference.processes import process_group
 from jaxcredit.job.checkpoints import Checkpoints
 from jaxcredit.job.fitting import Fitter
-from jaxcredit.job.folder import Writer
 from jaxcredit.job.inputs import InputReader
+from jaxcredit.job.job_files import file_names, job_writers, variant_folders
 from jaxcredit.job.outputs import write_outputs
 from jaxcredit.job.provenance import job_provenance, rating_matches
 from jaxcredit.job.record import Record, recording
-from jaxcredit.job.registry import MODELS, kind_of
-from jaxcredit.job.saved import fit_writer
+from jaxcredit.job.registry import kind_of
 from jaxcredit.job.sections import ModelSection
 from jaxcredit.job.spec import Job, read_job, report_options, within
+from jaxcredit.job.spill import spill
 from jaxcredit.models.results import Result, status_of
 from jaxcredit.portfolio.inputs import LossInputs
 from jaxcredit.portfolio.job_result import JobResult
 from jaxcredit.portfolio.simulate import simulate
 from jaxcredit.portfolio.simulation.sampling import Resources
 from jaxcredit.warning import CodedWarning
-
-_SAVED_FITS = [f"{kind.name}.zip" for kind in MODELS.values() if kind.section]
-_FILES = ("contributions.parquet", "losses.parquet", *_SAVED_FITS)
 
 
 @plain_numbers
@@ -92,7 +87,7 @@ def _run(
             with within(f"Variant {name!r}"):
                 varied[name] = reader.read(variant)
     reused = [reader.files[part.fit] for _, part in written if isinstance(part, ModelSection) and part.fit]
-    record.claim(out, _FILES, [path, *reader.files.values()], reused)
+    record.claim(out, file_names(variants), [path, *reader.files.values()], reused)
     files = {"the job file": path, **reader.files}
     about = {name: record.inputs.get(file) for name, file in files.items()}
     about |= {"the seed": str(written.simulation.options.seed), "the version": jaxcredit.__version__}
@@ -104,10 +99,11 @@ def _run(
     ratings = rating_matches(inputs.book, written.book.ratings) if out else []
     fitter = Fitter(record)
     base = _evaluate(written, inputs, "Simulating", fitter, checkpoint)
-    results = {
-        name: _evaluate(variant, varied[name], f"Variant {name}", fitter, checkpoint)
-        for name, variant in variants.items()
-    }
+    results, releases = {}, {}
+    for name, variant in variants.items():
+        results[name] = _evaluate(variant, varied.pop(name), f"Variant {name}", fitter, checkpoint)
+        spilled = spill(results[name].loss, (base.loss, inputs.book), out)
+        results[name], releases[name] = replace(results[name], loss=spilled.value), spilled.release
     idle = _idle_correlations([written, *variants.values()])
     result = replace(
         base,
@@ -117,8 +113,10 @@ def _run(
         title=written.report.title,
         currency=written.report.currency,
     )
-    settings = written.settings() | {"variants": written.variants}
-    write_outputs(result, _writers(result), record, settings, job_provenance(record, written, ratings))
+    settings = written.settings() | {"variants": written.variants, "folders": variant_folders(variants)}
+    write_outputs(
+        result, job_writers(result, releases), record, settings, job_provenance(record, written, ratings)
+    )
     if checkpoint:
         checkpoint.clear()
     return result
@@ -147,17 +145,3 @@ def _variant_warnings(base: JobResult, variants: dict[str, JobResult]) -> Iterat
     for name, variant in variants.items():
         own = (warning for warning in variant.warnings if warning not in base.warnings)
         yield from (warning.about(f"Variant {name}") for warning in own)
-
-
-def _writers(result: JobResult) -> dict[str, Writer]:
-    loss = result.loss
-    losses = {"loss": loss.losses, "conditional_mean": loss.conditional_means}
-    if loss.weights is not None:
-        losses["weight"] = loss.weights
-    return {
-        "contributions.parquet": lambda path: loss.contributions.to_parquet(path, index=False),
-        "losses.parquet": lambda path: pd.DataFrame(losses).to_parquet(
-            path, index=False, use_dictionary=False
-        ),
-        **{f"{name}.zip": fit_writer(fit) for name, fit in result.fits.items()},
-    }

@@ -3,15 +3,44 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 NOTHING = "–"
 
-_UNITS = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k"))
+UNITS = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k"))
+
+
+class Shown(str):
+    """Text that remembers the numbers that it shows, so that the workbook can have all their digits.
+
+    It keeps them under `+` and `formatted`, and loses them in an f-string.
+    """
+
+    exact: tuple[float, ...] = ()
+
+    def __add__(self, other: str) -> "Shown":
+        return formatted("{}{}", self, other) if type(other) in (str, Shown) else NotImplemented
+
+    def __radd__(self, other: str) -> "Shown":
+        return formatted("{}{}", other, self)
+
+
+def formatted(template: str, *parts: Any) -> Shown:
+    """`template.format(*parts)` for a table's cell, from numbers and from text that is `Shown`."""
+    return _showing(template.format(*parts), *parts)
+
+
+def _showing(text: str, *parts: Any) -> Shown:
+    shown = Shown(text)
+    for part in parts:
+        shown.exact += getattr(part, "exact", ()) if isinstance(part, str) else (float(part),)
+    return shown
 
 
 class Grid(NamedTuple):
-    """A table of text, for the terminal and the report alike.
+    """A table of text, for the terminal, the report and the workbook alike.
+
+    Make its numbers with this module's functions, or with `formatted`.
 
     Attributes:
         head: The columns' titles.
@@ -40,13 +69,13 @@ def figure(value: float, digits: int = 4) -> str:
     if not math.isfinite(value):
         return NOTHING
     if value == 0 or abs(value) < 1e-6:
-        return f"{value:.{digits}g}"
-    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+        return _showing(f"{value:.{digits}g}", value)
+    return _showing(f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}", value)
 
 
 def percentage(share: float, digits: int = 3) -> str:
     """A share in percent, to at least `digits` significant digits."""
-    return f"{figure(100 * share, digits)}%" if math.isfinite(share) else NOTHING
+    return _showing(f"{figure(100 * share, digits)}%", share) if math.isfinite(share) else NOTHING
 
 
 def ratio(part: float, whole: float) -> float:
@@ -56,12 +85,13 @@ def ratio(part: float, whole: float) -> float:
 
 def with_error(value: float, se: float, decimals: int = 3) -> str:
     """A value, with its standard error if it has one."""
-    return f"{value:.{decimals}f}" + (f" ± {se:.{decimals}f}" if math.isfinite(se) else "")
+    form = f"{{:.{decimals}f}}"
+    return formatted(f"{form} ± {form}", value, se) if math.isfinite(se) else formatted(form, value)
 
 
 def count(number: float) -> str:
     """A count that weights may have made fractional."""
-    return f"{number:,.0f}" if number % 1 == 0 else figure(number)
+    return formatted("{:,.0f}", number) if number % 1 == 0 else figure(number)
 
 
 def plural(count: int, noun: str) -> str:
@@ -80,19 +110,19 @@ class Money:
     @classmethod
     def fitting(cls, typical: float) -> Self:
         """The unit in which a typical amount has about four digits."""
-        unit, suffix = next((pair for pair in _UNITS if abs(typical) >= max(pair[0], 1e4)), (1.0, ""))
+        unit, suffix = next((pair for pair in UNITS if abs(typical) >= max(pair[0], 1e4)), (1.0, ""))
         size = math.floor(math.log10(abs(typical) / unit)) if typical else 0
         return cls(unit, suffix, max(0, 3 - size))
 
     def __call__(self, amount: float, se: float | None = None) -> str:
         """An amount, with its standard error if that is given."""
-        text = f"{amount / self.unit:,.{self.decimals}f}{self.suffix}"
-        return text if se is None else f"{text} ± {self.error(se)}"
+        text = _showing(f"{amount / self.unit:,.{self.decimals}f}{self.suffix}", amount)
+        return text if se is None else formatted("{} ± {}", text, self.error(se))
 
     def error(self, se: float) -> str:
         """Never rounded to a zero that would claim certainty."""
         hidden = 0 < se / self.unit < 10.0**-self.decimals
-        return figure(se / self.unit, 1) + self.suffix if hidden else self(se)
+        return _showing(figure(se / self.unit, 1) + self.suffix, se) if hidden else self(se)
 
     def tick(self, amount: float, _position: object = None) -> str:
         """An axis's label for an amount."""
@@ -115,4 +145,4 @@ def in_currency(number: str, currency: str | None) -> str:
 
 def interval(rate: float, lower: float, upper: float) -> str:
     """A rate in percent, with the ends of its interval."""
-    return f"{rate:.1%} ({100 * lower:.1f} to {100 * upper:.1f})"
+    return _showing(f"{rate:.1%} ({100 * lower:.1f} to {100 * upper:.1f})", rate, lower, upper)

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from itertools import accumulate, count
+from typing import NamedTuple
 
 import matplotlib as mpl
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
@@ -19,6 +20,7 @@ from jaxcredit.portfolio.result import percent
 from jaxcredit.report import numbers
 from jaxcredit.report.canvas import STYLE
 from jaxcredit.report.figures import plot
+from jaxcredit.report.page_tables import PageTable, TableMarks, without_marks
 from jaxcredit.report.provenance import Provenance
 from jaxcredit.report.views import discover, page_of
 
@@ -33,19 +35,29 @@ _TEMPLATES = Environment(
 )
 
 
+class Report(NamedTuple):
+    """A report's title, the text of its HTML file, and the tables that it shows."""
+
+    title: str
+    text: str
+    tables: list[PageTable]
+
+
 def render(result: Result, provenance: Provenance | None = None, title: str | None = None) -> str:
+    """The text of `compose`'s report."""
+    return compose(result, provenance, title).text
+
+
+def compose(result: Result, provenance: Provenance | None = None, title: str | None = None) -> Report:
     """The report of a job or a fit.
 
     Args:
         result: What to report.
         provenance: The files and settings that it came from, if they are known.
         title: In place of the result's own.
-
-    Returns:
-        The text of the HTML file.
     """
     tables = discover("tables")
-    page, serial = page_of(result), count(1)
+    page, serial, marks = page_of(result), count(1), TableMarks()
 
     def picture(subject: Result, description: str, kind: str | None = None) -> Markup:
         return _inline_svg(plot(subject, kind), f"figure{next(serial)}-", description)
@@ -56,6 +68,7 @@ def render(result: Result, provenance: Provenance | None = None, title: str | No
         provenance=provenance or Provenance(),
         contents=[],
         picture=picture,
+        mark_table=marks.mark,
         page_of=page_of,
         first_page_warnings=_first_page_warnings,
         tables=tables,
@@ -63,7 +76,7 @@ def render(result: Result, provenance: Provenance | None = None, title: str | No
         percent=percent,
         version=jaxcredit.__version__,
     )
-    return inert(text)
+    return Report(title or page.title, inert(without_marks(text)), marks.found_in(text))
 
 
 def _first_page_warnings(warnings: Sequence[str]) -> Sequence[str]:

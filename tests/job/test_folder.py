@@ -14,7 +14,10 @@ import pytest
 from jaxcredit import InputError
 from jaxcredit.job.folder import claimed, replace_set
 
-NAMES = {"old": ["a", "b", "only_old"], "new": ["a", "b", "only_new"]}
+NAMES = {
+    "old": ["a", "b", "only_old", "variants/both/a", "variants/old/a"],
+    "new": ["a", "b", "only_new", "variants/both/a", "variants/new/a"],
+}
 
 # Kills itself before its n-th call that touches the file system, for each n in turn.
 KILLER = """
@@ -48,13 +51,16 @@ def publish(folder, run, inputs=()):
 
 
 def seen(folder):
-    return {
-        path.name: path.read_text() for path in folder.iterdir() if path.is_file() and path.name[0] != "."
-    }
+    paths = (path for path in entries(folder) if path.is_file() and path.name[0] != ".")
+    return {path.relative_to(folder).as_posix(): path.read_text() for path in paths}
+
+
+def entries(folder):
+    return [*folder.iterdir(), *(path for each in folder.glob("variants/*") for path in each.iterdir())]
 
 
 def is_tidy(folder):
-    return not any(path.is_symlink() or path.name[0] == "." for path in folder.iterdir())
+    return not any(path.is_symlink() or path.name[0] == "." for path in entries(folder))
 
 
 def test_a_kill_at_any_step_leaves_one_whole_set(tmp_path):

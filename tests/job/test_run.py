@@ -11,7 +11,7 @@ from jaxcredit.job import fitting
 from jaxcredit.job.demo import write_demo
 from tests.oracles import assert_within_error
 
-OUTPUTS = {"results.json", "report.html", "manifest.json", "frailty.zip", "downturn.zip"}
+OUTPUTS = {"results.json", "report.html", "results.xlsx", "manifest.json", "frailty.zip", "downturn.zip"}
 OUTPUTS |= {"contributions.parquet", "losses.parquet"}
 
 

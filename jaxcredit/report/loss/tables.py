@@ -9,7 +9,7 @@ from jaxcredit.portfolio.result import LossResult, percent
 from jaxcredit.report.cure.tables import defaulted_lead
 from jaxcredit.report.loss import assumptions, irb_and_concentration, variants
 from jaxcredit.report.loss.reconciliation import reconciliation_grid  # noqa: F401 (for the page)
-from jaxcredit.report.numbers import Grid, Money, amount, in_currency, percentage, plural, ratio
+from jaxcredit.report.numbers import Grid, Money, amount, formatted, in_currency, percentage, plural, ratio
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
 _MOST_LOANS, _MOST_GROUPS = 12, 25
@@ -50,7 +50,7 @@ def measures_grid(loss: LossResult) -> Grid:
     """Each measure, with its error and its share of the exposure."""
     money = loss_money(loss)
     rows = [
-        [name, money(value), f"± {money.error(se)}", percentage(ratio(value, loss.exposure))]
+        [name, money(value), "± " + money.error(se), percentage(ratio(value, loss.exposure))]
         for name, value, se in loss.summary().itertuples()
     ]
     return Grid(["Measure", "Amount", "Standard error", "Of exposure"], rows)
@@ -93,7 +93,7 @@ def _contributions_grid(
             exposure(row.exposure),
             expected(row.expected_loss),
             tail(row.es, row.es_se),
-            f"{row.es / (total or 1):.1%}",
+            formatted("{:.1%}", row.es / (total or 1)),
         ]
         for label, row in zip(labels, table.itertuples(), strict=True)
     ]

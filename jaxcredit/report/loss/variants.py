@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcredit.portfolio.job_result import JobResult
 from jaxcredit.portfolio.result import LossResult, percent
-from jaxcredit.report.numbers import NOTHING, Grid, Money
+from jaxcredit.report.numbers import NOTHING, Grid, Money, formatted
 from jaxcredit.report.provenance import Provenance, setting_text
 from jaxcredit.warning import CodedWarning
 
@@ -101,7 +101,9 @@ def side_by_side(job: JobResult, money: Money, *, changes: bool = False) -> Grid
             return NOTHING
         value, se = table.loc[measure]
         usual = base["value"].get(measure, 0)
-        return money(value, se) + (f" ({value / usual - 1:+z.0%})" if compared and usual > 0 else "")
+        return money(value, se) + (
+            formatted(" ({:+z.0%})", value / usual - 1) if compared and usual > 0 else ""
+        )
 
     measures = dict.fromkeys(measure for table in tables for measure in table.index)
     rows = [
