@@ -27,6 +27,7 @@ WORKLOADS = (
     "recovery",
     "nowcast",
     "allocation",
+    "workbook",
     "demo",
 )
 STUDIES = (

@@ -2,7 +2,6 @@
 
 import sys
 import tempfile
-import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xlsxwriter
 
+from benchmarks.measure import duration, race, report, report_ratio, timed
 from jaxcredit.report.workbook import DataSheet, write_workbook
 
 _PEER_ROWS = 50_000
@@ -47,19 +47,16 @@ def peer(table: pd.DataFrame, path: Path) -> None:
 
 def main(size: int = 1_000_000) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        seconds = {}
-        for write, rows in ((ours, _PEER_ROWS), (peer, _PEER_ROWS), (ours, size)):
-            table, path = contributions(rows), Path(folder, f"{write.__name__}{rows}.xlsx")
-            wall, cpu = time.perf_counter(), time.process_time()
-            write(table, path)
-            wall, seconds[write, rows] = time.perf_counter() - wall, time.process_time() - cpu
-            print(
-                f"{write.__name__}, {rows:,} loans: {wall:.2f} s, {seconds[write, rows]:.2f} s of CPU, "
-                f"{path.stat().st_size / 1e6:.0f} MB"
-            )
-        both = (Path(folder, f"{name}{_PEER_ROWS}.xlsx") for name in ("ours", "peer"))
-        pd.testing.assert_frame_equal(*(pd.read_excel(path, "Loans", engine="calamine") for path in both))
-        print(f"The same cells, {seconds[peer, _PEER_ROWS] / seconds[ours, _PEER_ROWS]:.0f} times as fast.")
+        table, paths = contributions(size), [Path(folder, name) for name in ("ours.xlsx", "peer.xlsx")]
+        part = table[:_PEER_ROWS]
+        found = race({"ours": lambda: ours(part, paths[0]), "peer": lambda: peer(part, paths[1])}, 2)
+        pd.testing.assert_frame_equal(*(pd.read_excel(path, "Loans", engine="calamine") for path in paths))
+        name = f"A sheet of {len(part):,} loans, beside XlsxWriter"
+        report_ratio(name, found["ours"], found["peer"].seconds, None, work=(part.size, "cells"))
+        seconds = timed(lambda: ours(table, paths[0]))[1]
+        report(
+            f"A sheet of {size:,} loans", duration(seconds), detail=f"{paths[0].stat().st_size / 1e6:.0f} MB"
+        )
 
 
 if __name__ == "__main__":

@@ -14,10 +14,7 @@ import pytest
 from jaxcredit import InputError
 from jaxcredit.job.folder import claimed, replace_set
 
-NAMES = {
-    "old": ["a", "b", "only_old", "variants/both/a", "variants/old/a"],
-    "new": ["a", "b", "only_new", "variants/both/a", "variants/new/a"],
-}
+NAMES = {"old": ["a", "only_old", "variants/x/a"], "new": ["a", "variants/x/a", "variants/new/a"]}
 
 # Kills itself before its n-th call that touches the file system, for each n in turn.
 KILLER = """
@@ -150,8 +147,8 @@ def test_nothing_of_the_users_is_lost(tmp_path):
     publish(tmp_path, "new")
     assert seen(tmp_path) == contents("new") | {"notes": "mine too"} and is_tidy(tmp_path)
     assert [seen(tmp_path / "superseded" / n) for n in "12"] == [{"a": "mine"}, {"only_old": "old"}]
-    publish(tmp_path, "old", inputs=[tmp_path / "only_new"])
-    assert seen(tmp_path)["only_new"] == "new"
+    publish(tmp_path, "old", inputs=[tmp_path / "variants/new/a"])
+    assert seen(tmp_path)["variants/new/a"] == "new"
 
 
 def test_one_run_at_a_time_and_a_killed_one_frees_the_folder(tmp_path):

@@ -136,7 +136,7 @@ def test_a_job_s_workbook_has_the_report_s_tables_and_the_json_s_numbers(bank, t
     variants = "".join(f"[variants.v{at}]\nlgd.value = 0.{at}\n" for at in range(1, 5))
     path = bank(variants + '[report]\ntitle = "=Bank"\ncurrency = "EUR"\n', lgd="value = 0.45")
     result = jc.run(path, out=tmp_path / "out")
-    sheets = pd.read_excel(tmp_path / "out/results.xlsx", None)
+    sheets = pd.read_excel(tmp_path / "out/results.xlsx", None, engine="openpyxl")
     page = (tmp_path / "out/report.html").read_text("utf-8")
     listed = sheets["Contents"].iloc[:, 0].tolist()
     assert listed[listed.index("Sheet") + 1 :] == list(sheets)[1:]
