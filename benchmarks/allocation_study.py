@@ -7,6 +7,11 @@ from benchmarks.allocation import DATA
 from benchmarks.measure import report
 
 ALPHAS, SAMPLES = (0.01, 0.2, 0.4, 0.6, 0.8, 1), 30
+VARIANTS = {
+    "5 clusters": jc.Strategy(clusters=5),
+    "10 clusters": jc.Strategy(clusters=10),
+    "10 clusters, a penalty for each set": jc.Strategy(clusters=10, penalty_per_set=True),
+}
 
 
 def effect_of_alpha(between: float) -> None:
@@ -38,7 +43,9 @@ def public(name: str, **options: object) -> None:
 
 
 if __name__ == "__main__":
-    public("ff48_industry_returns_monthly.csv", start="1993-01", end="2018-06")
+    # The first window is 1998 to 2002, so scoring starts in 2003.
+    public("ff48_industry_returns_monthly.csv", start="1998-01", end="2018-06")
+    public("ff48_industry_returns_monthly.csv", start="1998-01", end="2018-06", strategies=VARIANTS)
     public("ff100_size_bm_returns_monthly.csv", start="1993-01", end="2018-03", drop=["mkt_rf"])
     for correlation in (0, 0.5, 0.75, 0.8):
         effect_of_alpha(correlation)

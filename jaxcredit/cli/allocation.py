@@ -1,5 +1,6 @@
 """`jaxcredit allocate` and `jaxcredit backtest`."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,6 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from jaxcredit.cli.flags import FitFlags, RunFlags, TableFlags
+from jaxcredit.cli.options import number_list
 from jaxcredit.cli.running import finish
 from jaxcredit.cli.startup import start_jax
 
@@ -37,10 +39,21 @@ class StrategyFlags:
         float, Option(metavar="X", help="For trp: other assets' penalty is the targets' over this.")
     ] = 0.8
     target_sets: Annotated[int, Option(metavar="N", help="For trp: the number of target sets.")] = 100
-    penalty: Annotated[
-        float | None,
-        Option(metavar="X", help="For trp and gross_exposure, in mean variances. By default it is tuned."),
+    clusters: Annotated[
+        str | None,
+        Option(metavar="N|FILE", help="For trp: how many to find, or a table of asset and cluster."),
     ] = None
+    penalty: Annotated[
+        str | None,
+        Option(
+            metavar="X",
+            help="For trp and gross_exposure, in mean variances. By default it is tuned. trp also takes one "
+            "for each target set, with commas between.",
+        ),
+    ] = None
+    penalty_per_set: Annotated[
+        bool, Option("--penalty-per-set", help="For trp: tune a penalty for each target set. It is slower.")
+    ] = False
     limit: Annotated[
         float | None, Option(metavar="C", help="For gross_exposure: a limit on it, in place of a penalty.")
     ] = None
@@ -124,6 +137,13 @@ def _run(
     from jaxcredit.job.record import recording
 
     settings = own | vars(rule) | table.columns | {"seed": fit.seed, "devices": run.devices}
+    penalties = number_list("--penalty", rule.penalty)
+    settings["penalty"] = penalties[0] if len(penalties) == 1 else penalties or None
+    if rule.clusters is not None and re.fullmatch(r"-?[0-9]+(\.[0-9]*)?", rule.clusters):
+        number = float(rule.clusters)
+        settings["clusters"] = int(number) if number.is_integer() else number
+    elif rule.clusters is not None:
+        files = files | {"clusters": Path(settings.pop("clusters"))}
     files = {
         name: file
         for name, file in (files | {"market_values": settings.pop("market_values")}).items()

@@ -7,6 +7,8 @@ from jaxtyping import Bool, Float
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.portfolio import Moments, penalised_portfolios, sample_moments
 
+_SETS_AT_ONCE = 10
+
 
 def cross_validated_penalty(
     returns: Float[Array, "period asset"],
@@ -38,6 +40,22 @@ def cross_validated_penalty(
 
     errors = jnp.nan_to_num(lax.map(held_out_error, jnp.arange(folds)).sum(axis=0), nan=jnp.inf)
     return jnp.where(errors <= (1 + 1e-9) * errors.min(), penalties, 0).max()
+
+
+def cross_validated_penalties(
+    returns: Float[Array, "period asset"],
+    live: Bool[Array, " asset"],
+    costs: Float[Array, "set asset"],
+    penalties: Float[Array, " penalty"],
+    folds: int,
+) -> Float[Array, " set"]:
+    """As `cross_validated_penalty`, for each target set's own portfolio. A few at a time bound the memory."""
+
+    def of_set(own: Array) -> Array:
+        return cross_validated_penalty(returns, live, own[None], penalties, folds)
+
+    padded = jnp.pad(costs, ((0, -len(costs) % _SETS_AT_ONCE), (0, 0)), "edge")
+    return lax.map(of_set, padded, batch_size=_SETS_AT_ONCE)[: len(costs)]
 
 
 def reachable_target(moments: Moments, target: Array, limit: Array | float) -> tuple[Array, Array]:

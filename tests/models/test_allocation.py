@@ -35,6 +35,13 @@ def test_the_reference_values(shared):
     assert_allclose(found.metrics["gross_exposure"], [1, 10.227, 1], atol=5e-4)
 
 
+def test_the_papers_rivals_are_reproduced_when_scoring_starts_in_2003(shared):
+    file = shared / "data/ff48_industry_returns_monthly.csv"
+    found = jc.backtest(file, "equal,long_only", window=60, percent=True, start="1998-01", end="2018-06")
+    assert found.returns.index[0] == "2003-01"
+    assert_allclose(found.metrics["sharpe"], [0.77, 1.04], atol=0.01)
+
+
 @pytest.mark.study
 def test_changing_the_future_changes_no_earlier_weight(result):
     changed = market()

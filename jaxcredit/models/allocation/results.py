@@ -23,9 +23,11 @@ class AllocationResult(Result):
         mean_return: Annual, as a fraction. It is measured within the window, so it flatters.
         volatility: The annual standard deviation, likewise.
         left_out: The assets with a gap in the window.
-        chosen: What the strategy settled on: its `penalty`, `shrinkage` or `blend`.
-        clusters: For "trp", each asset's cluster, from 1.
+        chosen: What the strategy settled on: its `penalty`, `shrinkage` or `blend`. Of several penalties,
+            it has the median.
+        clusters: For "trp", each asset's cluster: your own label, or a number from 1.
         path: If asked for, the weights at each penalty.
+        penalties: Each target set's penalty, if they do not share one.
     """
 
     status: Status
@@ -40,6 +42,7 @@ class AllocationResult(Result):
     chosen: dict[str, float]
     clusters: pd.Series | None
     path: pd.DataFrame | None
+    penalties: pd.Series | None = None
 
     @property
     def gross_exposure(self) -> float:
@@ -53,7 +56,7 @@ class AllocationResult(Result):
             By asset, its `weight` and, for "trp", its `cluster`.
         """
         table = self.weights.to_frame()
-        return table if self.clusters is None else table.assign(cluster=self.clusters.astype("Int64"))
+        return table if self.clusters is None else table.assign(cluster=self.clusters.convert_dtypes())
 
     def _figures(self) -> dict[str, Any]:
         names = ("strategy", "window", "periods", "mean_return", "volatility", "gross_exposure", "left_out")
@@ -64,6 +67,8 @@ class AllocationResult(Result):
         }
         if self.clusters is not None:
             figures["clusters"] = self.clusters.to_dict()
+        if self.penalties is not None:
+            figures["penalties"] = self.penalties.tolist()
         if self.path is not None:
             figures["path"] = [
                 {"penalty": at, "weights": row} for at, row in self.path.to_dict("index").items()

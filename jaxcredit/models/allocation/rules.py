@@ -13,7 +13,11 @@ from jax.sharding import Mesh
 from jaxcredit.inference.compiling import quick_jit
 from jaxcredit.inference.devices import spread
 from jaxcredit.kernels import online, portfolio
-from jaxcredit.kernels._portfolio_tuning import cross_validated_penalty, reachable_target
+from jaxcredit.kernels._portfolio_tuning import (
+    cross_validated_penalties,
+    cross_validated_penalty,
+    reachable_target,
+)
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.clustering import canonical_clusters, draw_targets
 from jaxcredit.kernels.portfolio import Mandate, Moments, Portfolio, sample_moments
@@ -31,6 +35,7 @@ class Window(NamedTuple):
     returns: Array  # (period, asset)
     live: Array
     held: Array
+    clusters: Array | None = None  # if they are settled already, named as in `Clusters`
 
 
 class Given(NamedTuple):
@@ -47,20 +52,28 @@ class Given(NamedTuple):
     rho: Any
 
 
-def _decide(name: str, span: int, window: Window, given: Given) -> dict[str, Array]:
+class Form(NamedTuple):
+    """The options of a strategy that shape its program."""
+
+    name: str
+    corn_window: int
+    penalty_per_set: bool
+
+
+def _decide(form: Form, window: Window, given: Given) -> dict[str, Array]:
     """The `weights`; how many problems `failed`; and whatever else the strategy chose."""
-    returns, live, _ = window
+    name, returns, live = form.name, window.returns, window.live
     moments, found = sample_moments(returns, live), dict[str, Array]()
     if name == "ledoit_wolf":
         moments, found["shrinkage"] = portfolio.ledoit_wolf(returns, live)
     mandate = _mandate(name, moments, window, given, found)
     has_mandate = given.target_return is not None or given.turnover_penalty is not None
     if name in ("trp", "gross_exposure") and given.limit is None:
-        solved = _penalised(name == "trp", moments, mandate, window, given, found)
+        solved = _penalised(form, moments, mandate, window, given, found)
     elif name in ("long_only", "gross_exposure"):
         solved = portfolio.limited_portfolio(moments, given.limit, mandate)
     elif name == "corn":
-        solved = online.corn(returns, live, span, given.rho)
+        solved = online.corn(returns, live, form.corn_window, given.rho)
     elif has_mandate:
         solved = portfolio.penalised_portfolios(moments, 0 * moments.mean[None], mandate)
     else:
@@ -100,27 +113,32 @@ def _mandate(name: str, moments: Moments, window: Window, given: Given, found: d
 
 
 def _penalised(
-    targeted: bool, moments: Moments, mandate: Mandate, window: Window, given: Given, found: dict[str, Array]
+    form: Form, moments: Moments, mandate: Mandate, window: Window, given: Given, found: dict[str, Array]
 ) -> Portfolio:
     costs = jnp.ones_like(moments.mean)[None]
-    if targeted:
-        found["clusters"] = canonical_clusters(moments.cov).labels
+    if form.name == "trp":
+        found["clusters"] = (
+            canonical_clusters(moments.cov).labels if window.clusters is None else window.clusters
+        )
         costs = jnp.where(draw_targets(found["clusters"], given.scores), 1, 1 / given.alpha)
     penalty = given.penalty
-    if penalty is None:
+    if form.penalty_per_set:
+        penalty = cross_validated_penalties(window.returns, window.live, costs, PENALTIES, FOLDS)
+    elif penalty is None:
         penalty = cross_validated_penalty(window.returns, window.live, costs[:_TUNING_SETS], PENALTIES, FOLDS)
     found["penalty"] = penalty
-    return portfolio.penalised_portfolios(moments, penalty * moments.scale * costs, mandate)
+    return portfolio.penalised_portfolios(
+        moments, jnp.reshape(penalty, (-1, 1)) * moments.scale * costs, mandate
+    )
 
 
-@partial(quick_jit, static_argnums=(0, 1, 2, 3))
-def decide_all(mesh: Mesh, name: str, span: int, together: bool, windows: Window, given: Given) -> Any:
+@partial(quick_jit, static_argnums=(0, 1, 2))
+def decide_all(mesh: Mesh, form: Form, together: bool, windows: Window, given: Given) -> Any:
     """Run a built-in strategy on a batch of windows.
 
     Args:
         mesh: The devices, which share the windows.
-        name: The strategy's.
-        span: Its `corn_window`.
+        form: The strategy.
         together: Whether a device takes its windows at once, or one after another.
         windows: With a leading axis of windows.
         given: The strategy's numbers.
@@ -130,7 +148,7 @@ def decide_all(mesh: Mesh, name: str, span: int, together: bool, windows: Window
     """
 
     def shard(windows: Window, given: Given) -> Any:
-        each: Callable = partial(_decide, name, span, given=given)
+        each: Callable = partial(_decide, form, given=given)
         return jax.vmap(each)(windows) if together else lax.map(each, windows)
 
     return spread(mesh, shard, windows, given)

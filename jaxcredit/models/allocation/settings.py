@@ -2,13 +2,26 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
+from numbers import Real
 from typing import Any
 
-from jaxcredit.errors import InputError, check_between, check_choice, check_whole, did_you_mean, listing
+import numpy as np
+
+from jaxcredit.errors import (
+    InputError,
+    check_between,
+    check_choice,
+    check_flag,
+    check_whole,
+    did_you_mean,
+    listing,
+)
+from jaxcredit.tables.asset_clusters import AssetClusters, read_clusters
+from jaxcredit.tables.returns import MAX_ASSETS
 
 _MANDATE = ("target_return", "turnover_penalty")
 OPTIONS: dict[str, tuple[str, ...]] = {
-    "trp": ("alpha", "target_sets", "penalty", *_MANDATE),
+    "trp": ("alpha", "target_sets", "clusters", "penalty", "penalty_per_set", *_MANDATE),
     "equal": (),
     "value": (),
     "min_variance": _MANDATE,
@@ -22,7 +35,6 @@ OPTIONS: dict[str, tuple[str, ...]] = {
 }
 _RANGES = {
     "alpha": (1e-6, 1),
-    "penalty": (0, 1e6),
     "limit": (1, 1e6),
     "target_return": (-1, 0.99),
     "turnover_penalty": (0, 1e6),
@@ -40,7 +52,9 @@ class StrategySettings:
     _: KW_ONLY
     alpha: float = 0.8
     target_sets: int = 100
-    penalty: float | None = None
+    clusters: Any = None
+    penalty: float | Sequence[float] | None = None
+    penalty_per_set: bool = False
     limit: float | None = None
     target_return: float | None = None
     turnover_penalty: float | None = None
@@ -57,9 +71,34 @@ class StrategySettings:
                 check_between(option, getattr(self, option), *ends, ends=True)
         for option, most in (("target_sets", 1000), ("subsets", 100_000), ("corn_window", 100)):
             check_whole(option, getattr(self, option), 1, most)
+        check_flag("penalty_per_set", self.penalty_per_set)
         _refuse_idle(_changed(vars(self)), [self.name])
+        object.__setattr__(self, "clusters", _checked_clusters(self.clusters))
+        object.__setattr__(self, "penalty", self._checked_penalty())
         if self.limit is not None and self.penalty is not None:
             raise InputError("limit and penalty are two ways to say one thing. Give one.")
+
+    def _checked_penalty(self) -> float | tuple[float, ...] | None:
+        if self.penalty is None:
+            return None
+        if self.penalty_per_set:
+            raise InputError(
+                "penalty_per_set chooses the penalties, so it takes no penalty. Give one of the two."
+            )
+        if np.ndim(self.penalty) == 0:
+            check_between("penalty", self.penalty, 0, 1e6, ends=True)
+            return self.penalty
+        penalties = tuple(np.ravel(self.penalty).tolist())
+        if self.name != "trp":
+            raise InputError(f"{self.name!r} takes one penalty. Only 'trp' takes one for each target set.")
+        if len(penalties) != self.target_sets:
+            raise InputError(
+                f"penalty has {len(penalties):,} values, but there are {self.target_sets:,} target sets. "
+                "Give one for each, change target_sets, or give one number for all."
+            )
+        for each in penalties:
+            check_between("One penalty", each, 0, 1e6, ends=True)
+        return penalties
 
 
 Rule = StrategySettings | Callable[..., Any]
@@ -117,7 +156,22 @@ def _changed(options: Mapping[str, Any]) -> dict[str, Any]:
     given = {option: value for option, value in options.items() if option != "name"}
     for option in given.keys() - DEFAULTS.keys():
         raise InputError(f"{option!r} is not an option.{did_you_mean(option, DEFAULTS)}")
-    return {option: value for option, value in given.items() if value != DEFAULTS[option]}
+    return {option: value for option, value in given.items() if not _is_default(value, DEFAULTS[option])}
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    """A table or an array has no plain answer to ==."""
+    return value is None if default is None else bool(np.array_equal(value, default))
+
+
+def _checked_clusters(clusters: Any) -> int | AssetClusters | None:
+    if clusters is None or isinstance(clusters, AssetClusters):
+        return clusters
+    if not isinstance(clusters, Real):
+        return read_clusters(clusters)
+    number: Any = int(clusters) if isinstance(clusters, float) and clusters.is_integer() else clusters
+    check_whole("clusters", number, 1, MAX_ASSETS)
+    return int(number)
 
 
 def _label(strategy: Any) -> str:

@@ -1,5 +1,6 @@
 """One allocation: a window of returns in, weights out."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -98,7 +99,13 @@ def allocate(
         )
     if "clusters" in found:
         numbers = pd.factorize(found["clusters"][: live.sum()])[0] + 1
-        clusters = pd.Series(numbers, assets[live], name="cluster")
+        labels = numbers if decider.own_clusters is None else _as_written(decider.own_clusters[live])
+        clusters = pd.Series(labels, assets[live], name="cluster")
+    penalties = None
+    if np.ndim(found.get("penalty")):
+        sets = pd.RangeIndex(1, len(found["penalty"]) + 1, name="target_set")
+        penalties = pd.Series(found.pop("penalty"), sets, name="penalty")
+        found["penalty"] = penalties.median()
     earned = panel.values[windows.rows(0), live] @ weights[live]
     return AllocationResult(
         status=status_of(not any(each.failures for each in deciders)),
@@ -118,6 +125,7 @@ def allocate(
         chosen={name: float(found[name]) for name in ("penalty", "shrinkage", "blend") if name in found},
         clusters=clusters,
         path=along,
+        penalties=penalties,
     )
 
 
@@ -162,13 +170,20 @@ def check_window(window: int, panel: Panel, after: int) -> None:
         )
 
 
+def _as_written(labels: NDArray) -> NDArray:
+    """The user's labels of clusters, as numbers if they all are."""
+    are_whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels)
+    return labels.astype(np.int64) if are_whole else labels
+
+
 def _along_penalties(decider: Decider) -> list[Decider]:
     rule = decider.rule
     if not (isinstance(rule, StrategySettings) and has_penalty(rule)):
         raise InputError("path needs the strategy 'trp', or 'gross_exposure' with no limit.")
     shared = (decider.windows, decider.seed, decider.mesh)
     return [
-        Decider(f"{decider.label} at {each:g}", replace(rule, penalty=each), *shared) for each in PENALTIES
+        Decider(f"{decider.label} at {each:g}", replace(rule, penalty=each, penalty_per_set=False), *shared)
+        for each in PENALTIES
     ]
 
 

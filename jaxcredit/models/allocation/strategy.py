@@ -22,7 +22,14 @@ class Strategy(StrategySettings):
             "tu_zhou", "subset", "pamr" or "corn".
         alpha: For "trp", up to 1: the penalty on other assets is that on the targets over `alpha`.
         target_sets: For "trp", the number of random sets of targets whose portfolios are averaged.
+        clusters: For "trp", the clusters from which targets are drawn. A number has that many found in each
+            window, by Ward's method. Your own are a dict or Series by asset, a table or file of `asset` and
+            `cluster`, a label for each column, or lists of assets. By default they are found by canonical
+            correlation.
         penalty: On the sum of |weights|, in units of the assets' mean variance. By default cross-validated.
+            For "trp" it may be a list, with one for each target set.
+        penalty_per_set: For "trp", whether to cross-validate a penalty for each target set, as the paper
+            does, and not one for all. It is slower.
         limit: For "gross_exposure", the most that sum may be, in place of a penalty.
         target_return: The least mean return, as a fraction for one period.
         turnover_penalty: On the squared distance from the weights held, in units of the mean variance.

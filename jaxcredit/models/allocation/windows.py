@@ -15,8 +15,10 @@ from jaxcredit.errors import InputError, listing
 from jaxcredit.inference.devices import collect, mesh_for, one_blas_thread
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.inference.shapes import padded_size
-from jaxcredit.models.allocation.rules import FOLDS, Given, Window, decide_all
+from jaxcredit.kernels._ward import ward_clusters
+from jaxcredit.models.allocation.rules import FOLDS, Form, Given, Window, decide_all
 from jaxcredit.models.allocation.settings import Rule, StrategySettings, built_in_name, has_penalty
+from jaxcredit.tables.asset_clusters import AssetClusters
 from jaxcredit.tables.returns import Panel
 from jaxcredit.warning import CodedWarning
 
@@ -64,6 +66,7 @@ class Decider:
     seed: int
     mesh: Mesh
     found: dict[str, dict[int, Any]] = field(default_factory=dict)
+    own_clusters: NDArray | None = field(default=None, init=False)  # the user's label for each asset
     _ready: dict[int, NDArray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -75,6 +78,14 @@ class Decider:
         if self.windows.length < needed:
             raise InputError(
                 f"The window is {self.windows.length}, but {self.label!r} needs at least {needed} periods."
+            )
+        clusters, panel = getattr(rule, "clusters", None), self.windows.panel
+        if isinstance(clusters, AssetClusters):
+            self.own_clusters = clusters.of_panel(panel)
+        elif isinstance(rule, StrategySettings) and (clusters or 0) > len(panel.assets):
+            raise InputError(
+                f"clusters is {clusters:,}, but {panel.name} has only {len(panel.assets):,} assets. Ask for "
+                "fewer."
             )
 
     def __call__(self, window: int, held: NDArray) -> NDArray:
@@ -135,7 +146,7 @@ class Decider:
         # By asset first, so that an asset which enters later changes no earlier draw.
         scores = np.random.default_rng(self.seed).random((self._width, draws)).T
         numbers = (getattr(rule, name) for name in Given._fields[1:])
-        return Given(scores, *(None if each is None else np.float64(each) for each in numbers))
+        return Given(scores, *(None if each is None else np.array(each, float) for each in numbers))
 
     @double_precision
     def _solve(self, rule: StrategySettings, first: int, held: NDArray) -> None:
@@ -154,14 +165,27 @@ class Decider:
         rows = windows.stops[chosen, None] + np.arange(-windows.length, 0)
         returns = windows.panel.values[rows[..., None], order[:, None]] * live[:, None]
         batch = Window(returns, live, held[order] * live)
+        if rule.clusters is not None:
+            labels = [self._clusters(rule, *each) for each in zip(returns, order, live, strict=True)]
+            batch = batch._replace(clusters=np.array(labels))
+        form = Form(rule.name, rule.corn_window, rule.penalty_per_set)
         together = each > 1 and rule.name not in _ONE_AT_A_TIME
         with one_blas_thread():
-            shards = decide_all(mesh, rule.name, rule.corn_window, together, batch, self._given)
+            shards = decide_all(mesh, form, together, batch, self._given)
             found = collect(shards, len(chosen))
         for at, window in enumerate(np.unique(chosen).tolist()):
             self._ready[window] = np.bincount(order[at], found["weights"][at] * live[at], len(held))
             for name in found.keys() - {"weights"}:
                 self.found.setdefault(name, {})[window] = found[name][at]
+
+    def _clusters(self, rule: StrategySettings, returns: NDArray, order: NDArray, live: NDArray) -> NDArray:
+        """A window's clusters, each named by the place of its first member. Padding stands alone."""
+        if self.own_clusters is None:
+            labels = ward_clusters(returns[:, live], rule.clusters)
+        else:
+            labels = self.own_clusters[order[live]]
+        _, first, cluster = np.unique(labels, return_index=True, return_inverse=True)
+        return np.append(first[cluster], np.flatnonzero(~live)).astype(np.int32)
 
     def _by_value(self, window: int, held: NDArray) -> NDArray:
         """Without market values it holds, and an asset that enters gets an equal share."""

@@ -38,8 +38,12 @@ def allocation_lead(result: AllocationResult) -> str:
     """The strategy, its window, and the positions that it takes."""
     weights = result.weights
     chosen = [f"a {name} of {value:.3g}" for name, value in result.chosen.items()]
+    if (each := result.penalties) is not None:
+        chosen = [
+            f"a penalty for each set ({each.min():.3g} to {each.max():.3g}, median {each.median():.3g})"
+        ]
     if result.clusters is not None:
-        chosen.append(plural(int(result.clusters.max()), "cluster"))
+        chosen.append(plural(result.clusters.nunique(), "cluster"))
     settings = f", with {' and '.join(chosen)}" if chosen else ""
     return (
         f"{result.strategy} on {plural(result.periods, 'period')}, {' to '.join(result.window)}{settings}. "
