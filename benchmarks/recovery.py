@@ -39,8 +39,9 @@ def compare(name: str, design: dict) -> None:
     problem = prepare_recovery(model, jc.simulate_recoveries(**design), None, ())
     loans, live = problem.loans, problem.loans.weight > 0
     data = (loans.design.swapaxes(1, 2)[live], loans.score[live], loans.period[live])
-    static = starts.static_peak(loans, problem.periods, 4, np.random.default_rng(0))
-    peak, (target, states) = starts.dynamic_peak(static.model, loans, problem.periods), set_up(problem, 0)[2]
+    target, states = set_up(problem, 0)[2]
+    static = starts.static_peak(loans, problem.periods, 4, target.prior, np.random.default_rng(0))
+    peak = starts.dynamic_peak(static.model, loans, problem.periods, target.prior)
 
     tuned, warming, compiling = timed(lambda: sampler.tune(target, states, model, key, mesh, lambda _: None))
     records, seconds, _ = timed(lambda: sampler.sample(*tuned, key, mesh, lambda _: None))

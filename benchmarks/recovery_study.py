@@ -43,6 +43,9 @@ def held_out(name: str, loans: pd.DataFrame, **options: object) -> None:
     detail = "; ".join(f"{fit.status}, R-hat {fit.posterior.diagnostics['max_rhat']:.3f}" for fit in fits)
     figure = " against ".join(f"{score:.3f} ± {score.se:.3f}" for score in scores)
     report(f"Held-out log score, {name}, against no covariates", figure, detail=detail)
+    for model, row in fits[0].score(loans[~kept]).iterrows():
+        excess = f"excess MSE {row.excess_mse:.5f} ± {row.excess_mse_se:.5f}"
+        report(f"Held-out RMSE, {name}, {model}", f"{row.rmse:.4f}", detail=excess)
 
 
 def public() -> None:

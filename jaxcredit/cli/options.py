@@ -70,6 +70,19 @@ def master_scale(text: str) -> str | dict[str, float]:
     return dict(zip(pds, number_list("--pds", ",".join(pds.values())), strict=True))
 
 
+def number_map(flag: str, form: str, pairs: list[str] | None) -> dict[str, float]:
+    """As `name_map`, for values that are numbers."""
+    numbers = {}
+    for name, value in name_map(flag, form, pairs).items():
+        try:
+            numbers[name] = float(value)
+        except ValueError:
+            raise InputError(
+                f"{flag} gives {name} as {value!r}, which is not a number. Write {form}."
+            ) from None
+    return numbers
+
+
 def comma_list(text: str | None) -> list[str]:
     """The items of a flag that has commas between them."""
     return [part.strip() for part in text.split(",")] if text else []

@@ -13,7 +13,14 @@ from jaxcredit.job.sections import SECTIONS, SOURCES, Section, TableSection, lgd
 from jaxcredit.job.spec import Job, validate, varied, with_book_keys
 from jaxcredit.job.text import read_toml
 from jaxcredit.models.results import JSON_FORMAT, plain
-from jaxcredit.portfolio.inputs import Models, check_lgd_link, migration_scales, read_future, read_loans
+from jaxcredit.portfolio.inputs import (
+    Models,
+    check_lgd_link,
+    migration_scales,
+    read_future,
+    read_loans,
+    shared_covariates,
+)
 from jaxcredit.tables.book import Book
 from jaxcredit.tables.history import History, read_history
 from jaxcredit.tables.reading.audit import Audit, CellError, auditing
@@ -230,7 +237,8 @@ class _Checker:
         history = models.history
         if models.defaults is None:
             history = self._without_defaults(job)
-        attempt(lambda: read_future(reader.scenario(job), models, options))
+        future = attempt(lambda: read_future(reader.scenario(job), models, options))
+        shared = attempt(lambda: shared_covariates(models, future and reader.scenario(job), options)) or ()
         if models.lgd is not None:
             attempt(lambda: check_lgd_link(models, job.dependence, options, history))
         if "book" not in present:
@@ -242,7 +250,7 @@ class _Checker:
             source, categories = book, history.categories if history else None
             if history is None and (job.defaults.has_history or "defaults" not in present):
                 source, categories = book._replace(ratings={}), self._own_ratings(job)
-            return read_loans(source, categories, models, job.dependence, reader.once)
+            return read_loans(source, categories, models, job.dependence, reader.once, shared)
 
         loans = attempt(read)
         # After a fault, the book is read without some rows.

@@ -138,7 +138,7 @@ def _recovery() -> Driver:
         """Any new loans are checked before the fit, which is slow."""
         problem = prepare_recovery(model, *tables[0])
         for source, columns, drop in tables[1:]:
-            design = problem.encoding.design(open_loans(source, model.covariates, columns, drop))
+            design = problem.encoding.design(open_loans(source, problem.encoding.names, columns, drop))
             problem.warnings.extend(problem.encoding.extrapolations(design))
         return problem
 

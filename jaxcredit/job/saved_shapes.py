@@ -15,6 +15,7 @@ _REGIMES = 2
 _OUTCOMES = 4
 _LGD_BINS = 40
 _SCORE_BINS = 60
+_RIVALS, _MEASURES = 2, 6
 _GRID_POINTS = 41
 _LONGEST_RESPONSE = 60
 _MOST_PATHS = 1000
@@ -106,7 +107,11 @@ def check_recovery(fit: Any) -> None:
     """Check the arrays of a recovery fit."""
     draws = _check_chains(fit.posterior)
     labels = fit.posterior.labels
-    terms = sum(len(covariate.terms) for covariate in fit._encoding.covariates)
+    terms = len(fit._encoding.factors)
+    known = {name for covariate in fit._encoding.covariates for name in covariate.factors}
+    if not all(factors and set(factors) <= known for factors in fit._encoding.products):
+        raise ValueError("its products are not of its covariates")
+    _expect(fit._encoding, "overlap", terms, terms)
     _expect(fit._encoding, "centre spread", terms)
     _expect(fit._encoding, "extent", 2, terms)
     for regime in labels["penalty"]:
@@ -118,6 +123,11 @@ def check_recovery(fit: Any) -> None:
         _expect(fit, "_paths", draws, fit._cycle.timeline.size)
     if fit._comparison is not None:
         _expect(fit._comparison, "static dynamic", 2, len(fit._comparison.periods))
+    if fit._rivals is not None:
+        _expect(fit._rivals, "coefficients", _RIVALS, 1 + terms)
+        _expect(fit._rivals, "covariance", _RIVALS, 1 + terms, 1 + terms)
+    if fit._holdout is not None:
+        _expect(fit._holdout, "scores", _RIVALS + 2, _MEASURES)
 
 
 def check_nowcast(fit: Any) -> None:

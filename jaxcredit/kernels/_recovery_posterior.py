@@ -12,6 +12,7 @@ from jaxcredit.kernels.hamilton import hamilton_smoother
 from jaxcredit.kernels.recovery import (
     Loans,
     Recovery,
+    RecoveryPrior,
     component_weights,
     loan_gradients,
     marginal_log_density,
@@ -39,12 +40,14 @@ def climb_mixtures(
     return jax.vmap(climb)(starts)
 
 
-def peak_objective(model: Recovery, loans: Loans, path: Array, scales: Array) -> tuple[Array, Array]:
+def peak_objective(
+    model: Recovery, loans: Loans, path: Array, scales: Array, prior: RecoveryPrior
+) -> tuple[Array, Array]:
     """The log posterior given the regimes' `path` and the slopes' prior variances, and its flat gradient.
 
     The log of the gaps between the means is added, so that a peak does not lie where two of them meet.
     """
-    height, gradient = conditional_log_density(model, loans, path, scales)
+    height, gradient = conditional_log_density(model, loans, path, scales, prior)
     room, push = jax.value_and_grad(lambda means: jnp.log(jnp.diff(means)).sum())(model.means)
     return height + room, ravel_pytree(gradient._replace(means=gradient.means + push))[0]
 
@@ -67,7 +70,9 @@ def period_gradients(model: Recovery, loans: Loans, periods: int) -> Array:
     return lax.map(in_block, loans).sum(axis=0)
 
 
-def unconstrained_log_density(point: Array, loans: Loans, shape: tuple[int, int, int], periods: int) -> Array:
+def unconstrained_log_density(
+    point: Array, loans: Loans, shape: tuple[int, int, int], periods: int, prior: RecoveryPrior
+) -> Array:
     """`marginal_log_density` of all the parameters as one vector.
 
     Args:
@@ -76,6 +81,7 @@ def unconstrained_log_density(point: Array, loans: Loans, shape: tuple[int, int,
         loans: The data.
         shape: The numbers of regimes, terms and components.
         periods: The number of periods.
+        prior: That of all the parameters.
 
     Returns:
         The log of the prior times the likelihood.
@@ -86,7 +92,7 @@ def unconstrained_log_density(point: Array, loans: Loans, shape: tuple[int, int,
     shared = point[-shared_size:]
     means, log_variances = shared[components - 2 :].reshape(2, -1)
     model = Recovery(own[:, :terms], shared[: components - 2], means, log_variances)
-    return marginal_log_density(model, own[:, terms], own[:, -1], loans, periods)
+    return marginal_log_density(model, own[:, terms], own[:, -1], loans, periods, prior)
 
 
 def summed_weights(draws: Recovery, design: Array) -> Array:

@@ -10,8 +10,8 @@ from jax import lax
 from jaxcredit.kernels._small_matrix import inverse_root
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.hamilton import draw_transition, hamilton_ffbs, stationary_distribution
-from jaxcredit.kernels.lasso import draw_shrinkage
-from jaxcredit.kernels.recovery import LASSO, STAY_PRIOR, Loans, Recovery
+from jaxcredit.kernels.lasso import LassoPrior, draw_shrinkage
+from jaxcredit.kernels.recovery import USUAL_PRIOR, Loans, Recovery, RecoveryPrior
 from jaxcredit.kernels.recovery_steps import mass_matrix, recovery_hmc
 
 _PATH_LENGTH, _MOST_LEAPFROGS, _ACCEPTANCE = 1.8, 32, 0.84
@@ -28,6 +28,7 @@ class Target(NamedTuple):
         stretch: Widens the whitened coordinates along which the posterior is wider than `information` says.
         rough: Whether the posterior is far from normal. It then gets longer paths and some shorter steps.
         warmup: How many sweeps may adapt the step size.
+        prior: That of all the parameters.
     """
 
     loans: Loans
@@ -36,6 +37,7 @@ class Target(NamedTuple):
     stretch: Array
     rough: Array = np.array(False)
     warmup: Array = np.array(0)
+    prior: RecoveryPrior = USUAL_PRIOR
 
 
 class State(NamedTuple):
@@ -60,18 +62,26 @@ class Conditionals(NamedTuple):
 
 
 def draw_conditionals(
-    key: Array, slopes: Array, penalty: Array, transition: Array, logliks: Array, observed: Array
+    key: Array,
+    slopes: Array,
+    penalty: Array,
+    transition: Array,
+    logliks: Array,
+    observed: Array,
+    prior: RecoveryPrior,
 ) -> Conditionals:
     """Draw all that needs no pass over the loans. It is cheap, so it is repeated to mix better."""
     hmc_key, jitter_key, gibbs_key = jax.random.split(key, 3)
+    moves = jnp.where(np.eye(len(transition), dtype=bool), prior.stay_shape, prior.leave_shape)
+    lasso = LassoPrior(prior.penalty_shape, prior.penalty_rate)
 
     def repeat(number: Array, drawn: tuple[Array, ...]) -> tuple[Array, ...]:
         path, transition, _, penalty = drawn
         keys = jax.random.split(jax.random.fold_in(gibbs_key, number), 3)
         if len(transition) > 1:
             path = hamilton_ffbs(keys[0], stationary_distribution(transition), transition, logliks)
-            transition = draw_transition(keys[1], transition, path, STAY_PRIOR, observed)
-        return path, transition, *draw_shrinkage(keys[2], slopes, penalty, LASSO)
+            transition = draw_transition(keys[1], transition, path, moves, observed)
+        return path, transition, *draw_shrinkage(keys[2], slopes, penalty, lasso)
 
     start = (jnp.zeros(len(logliks), int), transition, slopes, penalty)
     drawn = lax.fori_loop(0, _GIBBS_REPEATS, repeat, start)
@@ -86,10 +96,19 @@ def move_parameters(target: Target, state: State, given: Conditionals, number: A
     leapfrogs = jnp.clip(jnp.round(length / step_size), 3, _MOST_LEAPFROGS).astype(int)
     step_size *= jnp.where(target.rough, 1.4 * given.jitter, 0.85 + 0.3 * given.jitter)
     path, scales = given.path, given.scales
-    mass = mass_matrix(target.information, jnp.where(target.observed, path, -1), scales)
+    mass = mass_matrix(target.information, jnp.where(target.observed, path, -1), scales, target.prior)
     root = inverse_root(mass).T @ target.stretch
     move = recovery_hmc(
-        given.key, state.model, state.logliks, target.loans, path, scales, root, step_size, leapfrogs
+        given.key,
+        state.model,
+        state.logliks,
+        target.loans,
+        path,
+        scales,
+        root,
+        step_size,
+        leapfrogs,
+        target.prior,
     )
     rate = jnp.where(number < target.warmup, 1 / (3 + number / 5), 0)
     log_step = jnp.clip(state.log_step + rate * (move.acceptance - _ACCEPTANCE), -8, np.log(0.6))

@@ -13,18 +13,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.stats import gamma, norm
+from jax.scipy.special import gammaln
+from jax.scipy.stats import norm
 from jaxtyping import Float, Int
 
 from jaxcredit.kernels._bisection import nan_unless
 from jaxcredit.kernels._contract import kernel
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.hamilton import hamilton_filter, stationary_distribution
-from jaxcredit.kernels.lasso import LassoPrior
 
 __all__ = [
     "Loans",
     "Recovery",
+    "RecoveryPrior",
     "component_weights",
     "loan_gradients",
     "marginal_log_density",
@@ -33,9 +34,40 @@ __all__ = [
     "recovery_log_prior",
 ]
 
-MEAN_SD, INTERCEPT_SD = 10.0, 5.0
-VARIANCE_SHAPE, VARIANCE_SCALE, GAP_SHAPE, STAY_PRIOR = 3.0, 1.0, 2.0, 0.5
-LASSO = LassoPrior(3.0, 1.0)
+
+class RecoveryPrior(NamedTuple):
+    """The prior of the recovery model. It is the same for both regimes, since either may be the downturn.
+
+    Attributes:
+        penalty_shape: The shape of the gamma prior of the LASSO's squared penalty.
+        penalty_rate: Its rate.
+        intercept_centre: The mean of the intercepts' normal prior.
+        intercept_sd: Its standard deviation.
+        gap_shape: The shape of the gamma prior of the gaps between cut-points.
+        gap_rate: Its rate.
+        mean_centre: The mean of the normal prior of the components' means, before they are put in order.
+        mean_sd: Its standard deviation.
+        variance_shape: The shape of the inverse-gamma prior of the components' variances.
+        variance_scale: Its scale.
+        stay_shape: The first shape of the beta prior of a regime's chance to stay.
+        leave_shape: Its second shape.
+    """
+
+    penalty_shape: Float[Array, ""] | float = 3.0
+    penalty_rate: Float[Array, ""] | float = 1.0
+    intercept_centre: Float[Array, ""] | float = 0.0
+    intercept_sd: Float[Array, ""] | float = 5.0
+    gap_shape: Float[Array, ""] | float = 2.0
+    gap_rate: Float[Array, ""] | float = 1.0
+    mean_centre: Float[Array, ""] | float = 0.0
+    mean_sd: Float[Array, ""] | float = 10.0
+    variance_shape: Float[Array, ""] | float = 3.0
+    variance_scale: Float[Array, ""] | float = 1.0
+    stay_shape: Float[Array, ""] | float = 0.5
+    leave_shape: Float[Array, ""] | float = 0.5
+
+
+USUAL_PRIOR = RecoveryPrior()
 
 
 class Recovery(NamedTuple):
@@ -179,7 +211,7 @@ def period_logliks(
 
 
 @kernel
-def recovery_log_prior(model: Recovery) -> Float[Array, ""]:
+def recovery_log_prior(model: Recovery, prior: RecoveryPrior = USUAL_PRIOR) -> Float[Array, ""]:
     """The log prior density of the intercepts, the log gaps, the means and the log variances.
 
     Intercepts and means are normal, gaps gamma, and variances inverse-gamma. The slopes' prior is the
@@ -187,16 +219,16 @@ def recovery_log_prior(model: Recovery) -> Float[Array, ""]:
 
     Args:
         model: The recovery model's parameters.
+        prior: Their prior.
 
     Returns:
         The log density, with its constant. It is −∞ unless the means are in order.
     """
-    variances = gamma.logpdf(jnp.exp(-model.log_variances), VARIANCE_SHAPE, scale=1 / VARIANCE_SCALE)
     density = (
-        norm.logpdf(model.coefficients[:, 0], scale=INTERCEPT_SD).sum()
-        + jnp.sum(GAP_SHAPE * model.log_gaps - jnp.exp(model.log_gaps) - math.lgamma(GAP_SHAPE))
-        + norm.logpdf(model.means, scale=MEAN_SD).sum()
-        + jnp.sum(variances - model.log_variances)
+        norm.logpdf(model.coefficients[:, 0], prior.intercept_centre, prior.intercept_sd).sum()
+        + _log_gamma_density(model.log_gaps, prior.gap_shape, prior.gap_rate)
+        + norm.logpdf(model.means, prior.mean_centre, prior.mean_sd).sum()
+        + _log_gamma_density(-model.log_variances, prior.variance_shape, prior.variance_scale)
     )
     in_order = jnp.all(jnp.diff(model.means) > 0)
     return density + jnp.where(in_order, math.lgamma(len(model.means) + 1), -jnp.inf)
@@ -209,6 +241,7 @@ def marginal_log_density(
     logit_stay: Float[Array, " _"],
     loans: Loans,
     periods: int,
+    prior: RecoveryPrior = USUAL_PRIOR,
 ) -> Float[Array, ""]:
     """The log of prior times likelihood, with the regimes and the LASSO's scales summed out.
 
@@ -219,14 +252,15 @@ def marginal_log_density(
             regime it is not used.
         loans: The recoveries and their covariates.
         periods: The number of periods, as a Python integer.
+        prior: The prior of all the parameters.
 
     Returns:
         The log density, whose integral over the parameters is the marginal likelihood.
     """
     penalty, slopes = jnp.exp(log_penalty)[:, None], model.coefficients[:, 1:]
-    density = recovery_log_prior(model) + jnp.sum(jnp.log(penalty / 2) - penalty * jnp.abs(slopes))
-    squared = gamma.logpdf(penalty**2, LASSO.penalty_shape, scale=1 / LASSO.penalty_rate)
-    density += jnp.sum(squared + jnp.log(2 * penalty**2))
+    density = recovery_log_prior(model, prior) + jnp.sum(jnp.log(penalty / 2) - penalty * jnp.abs(slopes))
+    density += _log_gamma_density(2 * log_penalty, prior.penalty_shape, prior.penalty_rate)
+    density += len(log_penalty) * math.log(2)
     logliks = period_logliks(model, loans, periods)[0]
     if len(slopes) == 1:
         return density + logliks.sum()
@@ -237,10 +271,14 @@ def marginal_log_density(
         )
     stay, leave = jax.nn.sigmoid(logit_stay), jax.nn.sigmoid(-logit_stay)
     transition = jnp.where(jnp.eye(2, dtype=bool), stay[:, None], leave[:, None])
-    density += jnp.sum(
-        STAY_PRIOR * jnp.log(stay * leave) - 2 * math.lgamma(STAY_PRIOR) + math.lgamma(2 * STAY_PRIOR)
-    )
+    a, b = prior.stay_shape, prior.leave_shape
+    density += jnp.sum(a * jnp.log(stay) + b * jnp.log(leave) - gammaln(a) - gammaln(b) + gammaln(a + b))
     return density + hamilton_filter(stationary_distribution(transition), transition, logliks).loglik
+
+
+def _log_gamma_density(logs: Array, shape: Array | float, rate: Array | float) -> Array:
+    """The joint log density of the logs of independent gamma variables."""
+    return jnp.sum(shape * (logs + jnp.log(rate)) - rate * jnp.exp(logs) - gammaln(shape))
 
 
 def _edges(log_gaps: Array, index: Array) -> Array:

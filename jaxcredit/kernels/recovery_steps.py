@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jaxcredit.kernels import recovery
 from jaxcredit.kernels._contract import DISCRETE_DRAW, kernel, no_derivative
 from jaxcredit.kernels.arrays import Array
-from jaxcredit.kernels.recovery import Loans, Recovery
+from jaxcredit.kernels.recovery import USUAL_PRIOR, Loans, Recovery, RecoveryPrior
 
 __all__ = ["Move", "conditional_log_density", "mass_matrix", "period_information", "recovery_hmc"]
 
@@ -39,7 +39,11 @@ class Move(NamedTuple):
 
 @kernel
 def conditional_log_density(
-    model: Recovery, loans: Loans, path: Int[Array, " period"], scales: Float[Array, "regime covariate-1"]
+    model: Recovery,
+    loans: Loans,
+    path: Int[Array, " period"],
+    scales: Float[Array, "regime covariate-1"],
+    prior: RecoveryPrior = USUAL_PRIOR,
 ) -> tuple[Float[Array, ""], Recovery]:
     """The log posterior given the regimes and the LASSO's scales, and its gradient.
 
@@ -48,12 +52,13 @@ def conditional_log_density(
         loans: The recoveries and their covariates.
         path: Each period's regime, from 0, as (period,).
         scales: The LASSO's prior variance of each slope, as (regime, covariate − 1).
+        prior: The prior of the other parameters.
 
     Returns:
         The log density up to a constant, and its gradient in the form of `model`.
     """
-    prior = jax.value_and_grad(_prior)(model, scales)
-    return jax.tree.map(jnp.add, recovery.path_loglik(model, loans, path), prior)
+    belief = jax.value_and_grad(_prior)(model, scales, prior)
+    return jax.tree.map(jnp.add, recovery.path_loglik(model, loans, path), belief)
 
 
 @kernel
@@ -105,6 +110,7 @@ def mass_matrix(
     information: Float[Array, "period regime own own"],
     path: Int[Array, " period"],
     scales: Float[Array, "regime covariate-1"],
+    prior: RecoveryPrior = USUAL_PRIOR,
 ) -> Float[Array, "parameter parameter"]:
     """The mass matrix of `recovery_hmc`: the periods' information plus the prior's precision.
 
@@ -112,6 +118,7 @@ def mass_matrix(
         information: The result of `period_information`.
         path: Each period's regime, as (period,). A period whose regime is −1 is left out.
         scales: The LASSO's prior variance of each slope, as (regime, covariate − 1).
+        prior: The prior of the other parameters.
 
     Returns:
         The matrix, as (parameter, parameter), in the order of `Recovery`'s flattened fields.
@@ -130,12 +137,10 @@ def mass_matrix(
     ]
     rows.append([*blocks[:, width:, :width], blocks[:, width:, width:].sum(axis=0)])
     components = (shared + 2) // 3
-    rest = np.repeat(
-        [recovery.GAP_SHAPE, recovery.MEAN_SD**-2, recovery.VARIANCE_SHAPE],
-        [components - 2, *[components] * 2],
-    )
-    slopes = jnp.pad(1 / scales, ((0, 0), (1, 0)), constant_values=recovery.INTERCEPT_SD**-2)
-    return jnp.block(rows) + jnp.diag(jnp.append(slopes, rest.astype(scales.dtype)))
+    precisions = jnp.array([prior.gap_shape, prior.mean_sd**-2, prior.variance_shape], scales.dtype)
+    rest = precisions[np.repeat(range(3), [components - 2, components, components])]
+    slopes = jnp.pad(1 / scales, ((0, 0), (1, 0)), constant_values=prior.intercept_sd**-2)
+    return jnp.block(rows) + jnp.diag(jnp.append(slopes, rest))
 
 
 @kernel
@@ -149,6 +154,7 @@ def recovery_hmc(
     root: Float[Array, "parameter parameter"],
     step_size: Float[Array, ""],
     leapfrogs: Int[Array, ""],
+    prior: RecoveryPrior = USUAL_PRIOR,
 ) -> Move:
     """One Hamiltonian move of all the parameters, given the regimes. It has no derivative.
 
@@ -166,12 +172,15 @@ def recovery_hmc(
             It may depend on the path and the scales, but not on `model`.
         step_size: The length of a leapfrog step.
         leapfrogs: The number of steps.
+        prior: The prior of the parameters other than the slopes.
 
     Returns:
         The parameters after the move, and its diagnostics.
     """
-    given = (model, logliks, loans, scales, root, step_size)
-    model, logliks, loans, scales, root, step_size = no_derivative(given, "recovery_hmc", DISCRETE_DRAW)
+    given = (model, logliks, loans, scales, root, step_size, prior)
+    model, logliks, loans, scales, root, step_size, prior = no_derivative(
+        given, "recovery_hmc", DISCRETE_DRAW
+    )
     start, unflatten = ravel_pytree(model)
     kicking, accepting = jax.random.split(key)
     means = slice(-2 * len(model.means), -len(model.means))
@@ -183,7 +192,8 @@ def recovery_hmc(
         position, momentum = state
         rounded = jax.tree.map(lambda part: part.astype(rough), unflatten(position))
         slopes = recovery.unchecked_path_loglik(rounded, quick, path)[1]
-        gradient = ravel_pytree(slopes)[0] + ravel_pytree(jax.grad(_prior)(unflatten(position), scales))[0]
+        pull = jax.grad(_prior)(unflatten(position), scales, prior)
+        gradient = ravel_pytree(slopes)[0] + ravel_pytree(pull)[0]
         momentum += jnp.where((number == 0) | (number == leapfrogs), 0.5, 1) * step_size * gradient @ root
         time = jnp.where(number < leapfrogs, step_size, 0)
         shift, momentum = _drift(jnp.diff(position[means]), walls, momentum, time)
@@ -191,7 +201,7 @@ def recovery_hmc(
 
     def height(model: Recovery, logliks: tuple[Array, Array], momentum: Array) -> Array:
         loglik = jnp.take_along_axis(logliks[0], path[:, None], 1).sum()
-        return loglik + _prior(model, scales) - momentum @ momentum / 2
+        return loglik + _prior(model, scales, prior) - momentum @ momentum / 2
 
     momentum = jax.random.normal(kicking, start.shape, start.dtype)
     end, last = lax.fori_loop(0, leapfrogs + 1, leap, (start, momentum))
@@ -203,8 +213,8 @@ def recovery_hmc(
     return Move(model, logliks, acceptance, ~(gain > -1000))
 
 
-def _prior(model: Recovery, scales: Array) -> Array:
-    return recovery.recovery_log_prior(model) - jnp.sum(model.coefficients[:, 1:] ** 2 / scales) / 2
+def _prior(model: Recovery, scales: Array, prior: RecoveryPrior) -> Array:
+    return recovery.recovery_log_prior(model, prior) - jnp.sum(model.coefficients[:, 1:] ** 2 / scales) / 2
 
 
 def _drift(gaps: Array, walls: Array, momentum: Array, time: Array) -> tuple[Array, Array]:

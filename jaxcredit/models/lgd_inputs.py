@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.kernels.loss import LgdTable
 from jaxcredit.models.regime_cycle import DatedLgds, RegimeCycle
-from jaxcredit.tables.covariates import Encoding
+from jaxcredit.tables.covariate_encoding import Encoding
 from jaxcredit.tables.reading.periods import Period
 from jaxcredit.warning import CodedWarning
 

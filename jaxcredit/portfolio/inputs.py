@@ -13,10 +13,12 @@ from jaxcredit.errors import InputError, as_label_map, as_labels
 from jaxcredit.models.frailty.state import Data
 from jaxcredit.models.lgd_inputs import fixed_lgd
 from jaxcredit.portfolio.lgd_correlation import horizon_starts
+from jaxcredit.portfolio.macro_covariates import macro_covariates, macro_values
 from jaxcredit.portfolio.migration import match_classes
 from jaxcredit.portfolio.options import Dependence, SimulationOptions
 from jaxcredit.portfolio.through_the_cycle import rating_correlations
 from jaxcredit.tables.book import Book, read_book
+from jaxcredit.tables.covariate_encoding import Encoding, SharedValue
 from jaxcredit.tables.history import History
 from jaxcredit.tables.macro import NO_SCENARIO, Scenario, read_scenario
 from jaxcredit.tables.ratings import RatingScale
@@ -52,6 +54,11 @@ class Models(NamedTuple):
     def timeline(self) -> Timeline:
         """The periods that the horizon follows. With no history they are years without dates."""
         return self.history.timeline if self.history else _YEARS
+
+    @property
+    def encoding(self) -> Encoding | None:
+        """The covariates of a recovery model."""
+        return None if self.lgd is None else self.lgd_inputs().encoding
 
     def lgd_inputs(self) -> Any:
         """The `LgdInputs` of a fit or a number; of a problem, the `LgdOutline`."""
@@ -123,8 +130,9 @@ def read_inputs(
     """
     history = models.history
     check_lgd_link(models, dependence, options, history)
-    loans = read_loans(book, history.categories if history else None, models, dependence, cache)
     future = read_future(scenario, models, options)
+    shared = shared_covariates(models, scenario, options)
+    loans = read_loans(book, history.categories if history else None, models, dependence, cache, shared)
     scales = migration_scales(models, history, book, migration_ratings)
     return LossInputs(models, dependence, options, loans, future, scales)
 
@@ -149,14 +157,16 @@ def read_loans(
     models: Models,
     dependence: Dependence,
     cache: Cache,
+    shared: Sequence[SharedValue] = (),
 ) -> Book:
     """The book in the history's `categories`, with the columns that the LGD and workout models need."""
     by = None if models.workouts is None else models.workouts.loss_inputs().by
-    encoding = None if models.lgd is None else models.lgd_inputs().encoding
+    fitted = models.encoding
+    encoding = fitted and fitted.sharing(shared)
     settings = source._asdict()
     table = settings.pop("table")
     book = cache(
-        (source, categories, by, encoding and id(encoding)),
+        (source, categories, by, fitted and id(fitted), shared),
         lambda: read_book(table, categories, by=by, encoding=encoding, **settings),
     )
     if dependence.asset_correlation is not None:
@@ -169,7 +179,17 @@ def read_future(source: ScenarioSource | None, models: Models, options: Simulati
     if source is None or (data := models.data) is None:
         return NO_SCENARIO
     horizon = options.periods(data.history.timeline)
-    return read_scenario(source.table, data.macro, source.columns, source.drop, horizon)
+    covariates = macro_covariates(models.encoding, data.macro)
+    return read_scenario(source.table, data.macro, source.columns, source.drop, horizon, covariates)
+
+
+def shared_covariates(
+    models: Models, scenario: ScenarioSource | None, options: SimulationOptions
+) -> tuple[SharedValue, ...]:
+    """The values of the recovery model's covariates that are macro series."""
+    macro = models.data.macro if models.data else None
+    horizon = options.periods(models.timeline)
+    return macro_values(models.encoding, macro, scenario, horizon, options.start == "stationary")
 
 
 def migration_scales(

@@ -14,7 +14,7 @@ from jaxcredit.errors import as_label_map, as_labels
 from jaxcredit.tables import terms
 from jaxcredit.tables.book_maturities import MATURITY, MATURITY_DATE, read_maturities
 from jaxcredit.tables.book_ratings import Rated, is_pool, place_labels, place_ratings
-from jaxcredit.tables.covariates import Encoding
+from jaxcredit.tables.covariate_encoding import Encoding
 from jaxcredit.tables.master_scale import with_scale_pds
 from jaxcredit.tables.reading.columns import Category, Column, Identifier, Number
 from jaxcredit.tables.reading.identifiers import count_repeats, number_owners

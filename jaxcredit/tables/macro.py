@@ -130,6 +130,7 @@ def read_scenario(
     columns: Columns = None,
     drop: Sequence[str] = (),
     horizon: int | None = None,
+    covariates: Sequence[str] = (),
 ) -> Scenario:
     """Read future values of some macro series, and put them on the scale of their history.
 
@@ -139,6 +140,7 @@ def read_scenario(
         columns: A map from our column names to the user's.
         drop: Columns to ignore.
         horizon: The number of periods that the scenario is to drive, some of which it must cover.
+        covariates: Series that the recovery model follows, whether or not the default model does.
     """
     if macro is None:
         raise InputError(
@@ -153,13 +155,16 @@ def read_scenario(
                 f"{table}: the series {name!r} is not in the macro table.{did_you_mean(name, macro.names)} "
                 f"The model's series are: {listing(macro.names, 30)}. Rename the column, or drop it."
             )
-    if idle := [name for name in found.names if plain_name(name) not in known]:
+    followed = [*known, *map(plain_name, covariates)]
+    if idle := [name for name in found.names if plain_name(name) not in followed]:
         text = f"The scenario's {listing(idle)} is ignored: the model does not use it."
         warnings.append(CodedWarning("scenario_series_ignored", text))
 
     used, last = found.start >= past.end_month, past.label(past.size - 1)
     size = int(found.start.max() - past.end_month) // past.months + 1
     places = [at for at, name in enumerate(macro.names) if found.table.has(name)]
+    if size > 0 and not places and any(map(found.table.has, covariates)):
+        return Scenario(None, warnings)
     if not (0 < size <= _LONGEST_SCENARIO and places):
         raise InputError(
             f"{table} must give some of {listing(macro.names)} for periods after {last}, where the "

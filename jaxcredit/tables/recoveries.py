@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError
 from jaxcredit.tables import lgds
+from jaxcredit.tables.covariate_terms import possible_columns
 from jaxcredit.tables.reading.columns import Number, names_of
 from jaxcredit.tables.reading.reader import Columns, TableLike, open_table
 from jaxcredit.tables.reading.table import Table
@@ -18,8 +19,8 @@ RECOVERY_COLUMNS = names_of(COLUMNS)
 
 
 def open_loans(source: TableLike, covariates: Sequence[str], columns: Columns, drop: Sequence[str]) -> Table:
-    """Open a table of defaulted loans, in which `columns` may also map the `covariates`."""
-    return open_table(source, "table of loans", (*COLUMNS, *covariates), columns, drop)
+    """Open a table of defaulted loans, in which `columns` may also map the columns of the `covariates`."""
+    return open_table(source, "table of loans", (*COLUMNS, *possible_columns(covariates)), columns, drop)
 
 
 def read_recoveries(table: Table, warnings: list[CodedWarning]) -> NDArray[np.float64]:

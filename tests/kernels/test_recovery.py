@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import ndtr
-from scipy.stats import norm
+from scipy.stats import beta, gamma, invgamma, laplace, norm
 
 from jaxcredit.kernels import recovery
-from jaxcredit.kernels.recovery import Loans, Recovery
+from jaxcredit.kernels.recovery import Loans, Recovery, RecoveryPrior
 from jaxcredit.kernels.recovery_steps import period_information
 from jaxcredit.models.recovery import sampler
 from jaxcredit.models.recovery.problem import in_blocks
@@ -21,6 +21,7 @@ MODEL = Recovery(
     np.array([-2.0, 0, 1, 3]),
     np.log([0.3, 1, 0.5, 2]),
 )
+OWN_PRIOR = RecoveryPrior(6.0, 0.5, 0.7, 1.5, 4.0, 3.0, 2.0, 4.0, 5.0, 2.0, 4.0, 1.5)
 
 
 def test_likelihoods_equal_the_formula_and_gradients_its_differences():
@@ -58,18 +59,26 @@ def test_weights_are_exact_in_both_tails():
 
 
 @pytest.mark.study
-def test_a_whole_sweep_keeps_the_joint_law():
+@pytest.mark.parametrize("prior", [RecoveryPrior(), OWN_PRIOR], ids=["usual", "own"])
+def test_a_whole_sweep_keeps_the_joint_law(prior):
     random, size, loans, periods = np.random.default_rng(0), 6000, 16, 4
     design, period = (
         np.stack([np.ones(loans), random.normal(size=loans)]),
         np.arange(loans, dtype=np.int32) // 4,
     )
-    penalty, stay = np.sqrt(random.gamma(3, size=(size, 2))), random.beta(0.5, 0.5, (size, 2))
+    penalty = np.sqrt(random.gamma(prior.penalty_shape, 1 / prior.penalty_rate, (size, 2)))
+    stay = random.beta(prior.stay_shape, prior.leave_shape, (size, 2))
     model = Recovery(
-        np.stack([random.normal(0, 5, (size, 2)), random.laplace(0, 1 / penalty)], axis=-1),
-        np.log(random.gamma(2, size=(size, 1))),
-        np.sort(random.normal(0, 10, (size, 3))),
-        -np.log(random.gamma(3, size=(size, 3))),
+        np.stack(
+            [
+                random.normal(prior.intercept_centre, prior.intercept_sd, (size, 2)),
+                random.laplace(0, 1 / penalty),
+            ],
+            axis=-1,
+        ),
+        np.log(random.gamma(prior.gap_shape, 1 / prior.gap_rate, (size, 1))),
+        np.sort(random.normal(prior.mean_centre, prior.mean_sd, (size, 3))),
+        -np.log(random.gamma(prior.variance_shape, 1 / prior.variance_scale, (size, 3))),
     )
     transition = np.where(np.eye(2), stay[:, :, None], 1 - stay[:, :, None])
     second, path, rows = (1 - stay[:, 0]) / (2 - stay.sum(axis=1)), [], np.arange(size)[:, None]
@@ -89,7 +98,7 @@ def test_a_whole_sweep_keeps_the_joint_law():
 
     def step(key, state, score):
         target = sampler.Target(
-            blank._replace(score=score[None]), known, np.arange(periods + 1) < periods, stretch
+            blank._replace(score=score[None]), known, np.arange(periods + 1) < periods, stretch, prior=prior
         )
         state = state._replace(logliks=recovery.period_logliks(state.model, target.loans, periods + 1))
         return sampler.sweep(target, key, state, 1)[0]._replace(logliks=None)
@@ -117,6 +126,26 @@ def test_the_marginal_density_without_loans_integrates_to_one():
     )
     weights = np.exp(densities + np.sum(np.log(scale) + noise + 2 * np.logaddexp(0, -noise), axis=1))
     assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(size) < 0.05
+
+
+def test_a_users_prior_has_scipys_densities():
+    nobody = Loans(np.zeros((1, 2, 16)), np.zeros((1, 16)), np.zeros((1, 16), int), np.zeros((1, 16)))
+    penalty, stay = np.array([1.5, 4.0]), np.array([0.6, 0.9])
+    gaps, variances = np.exp(MODEL.log_gaps), np.exp(MODEL.log_variances)
+    parts = [
+        gamma.pdf(penalty**2, 6, scale=2) * 2 * penalty**2,
+        laplace.pdf(MODEL.coefficients[:, 1], scale=1 / penalty),
+        norm.pdf(MODEL.coefficients[:, 0], 0.7, 1.5),
+        gamma.pdf(gaps, 4, scale=1 / 3) * gaps,
+        norm.pdf(MODEL.means, 2, 4),
+        invgamma.pdf(variances, 5, scale=2) * variances,
+        beta.pdf(stay, 4, 1.5) * stay * (1 - stay),
+        [24],  # the orders of four means
+    ]
+    found = recovery.marginal_log_density(
+        MODEL, np.log(penalty), np.log(stay / (1 - stay)), nobody, 2, OWN_PRIOR
+    )
+    assert_allclose(found, np.log(np.concatenate(parts)).sum())
 
 
 def test_a_weights_slope_is_right_at_a_cut_point():

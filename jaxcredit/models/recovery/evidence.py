@@ -18,7 +18,7 @@ from jaxcredit.kernels._recovery_posterior import unconstrained_log_density
 from jaxcredit.kernels._recovery_sweep import Target
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.bridge import bridge_sampling
-from jaxcredit.kernels.recovery import Loans, Recovery
+from jaxcredit.kernels.recovery import Loans, Recovery, RecoveryPrior
 from jaxcredit.models.recovery import sampler
 
 _MOST_POINTS, _BATCHES, _EVALUATED = 40, 5, 256
@@ -64,12 +64,17 @@ def evidence_path(
             records = sampler.sample(
                 shorter, sampler.last_states(records), refit_settings(settings), key, mesh, advance
             )
-        found.append(_log_evidence(records, loans, len(target.observed), random, mesh))
+        found.append(_log_evidence(records, loans, target.prior, len(target.observed), random, mesh))
     return np.transpose(found[::-1])
 
 
 def _log_evidence(
-    records: dict[str, NDArray], loans: Loans, periods: int, random: np.random.Generator, mesh: Mesh
+    records: dict[str, NDArray],
+    loans: Loans,
+    prior: RecoveryPrior,
+    periods: int,
+    random: np.random.Generator,
+    mesh: Mesh,
 ) -> tuple[float, float]:
     """The first half of each chain shapes the proposal, and the second half is bridged to it."""
     points, swap = _unconstrained(records)
@@ -82,7 +87,7 @@ def _log_evidence(
     proposal = fit_mirrored_student(early, swap, (by_intercept, by_share))
     both = np.vstack([drawn, proposal.draw(len(drawn), random)])
     shape = (*records["coefficients"].shape[2:], records["means"].shape[2])
-    placed = jax.device_put(loans)
+    placed = jax.device_put((loans, prior))
     densities = [
         collect(_densities(mesh, shape, periods, pad_rows(part, _EVALUATED), placed), len(part))
         for part in np.split(both, range(_EVALUATED, len(both), _EVALUATED))
@@ -111,8 +116,11 @@ _bridge = quick_jit(bridge_sampling)
 
 
 @partial(quick_jit, static_argnums=(0, 1, 2))
-def _densities(mesh: Mesh, shape: tuple[int, int, int], periods: int, points: Array, loans: Loans) -> Array:
-    def of_shard(shard: Array, loans: Loans) -> Array:
-        return lax.map(lambda point: unconstrained_log_density(point, loans, shape, periods), shard)
+def _densities(
+    mesh: Mesh, shape: tuple[int, int, int], periods: int, points: Array, given: tuple[Loans, RecoveryPrior]
+) -> Array:
+    def of_shard(shard: Array, given: tuple[Loans, RecoveryPrior]) -> Array:
+        loans, prior = given
+        return lax.map(lambda point: unconstrained_log_density(point, loans, shape, periods, prior), shard)
 
-    return spread(mesh, of_shard, points, loans)
+    return spread(mesh, of_shard, points, given)

@@ -1,7 +1,7 @@
 """A fitted recovery model."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,10 +24,12 @@ from jaxcredit.models.lgd_inputs import (
 )
 from jaxcredit.models.recovery import predictive
 from jaxcredit.models.recovery.predictive import Draws
+from jaxcredit.models.recovery.priors import DEFAULT_PRIORS
 from jaxcredit.models.recovery.problem import scores_of
+from jaxcredit.models.recovery.rivals import RIVALS, Holdout, Rivals, score_table
 from jaxcredit.models.regime_cycle import RegimeCycle
 from jaxcredit.models.results import Estimate, Result, Status
-from jaxcredit.tables.covariates import Encoding
+from jaxcredit.tables.covariate_encoding import Encoding
 from jaxcredit.tables.heaps import move_to_ends
 from jaxcredit.tables.reading.periods import read_periods, with_period_column
 from jaxcredit.tables.reading.reader import Columns, TableLike
@@ -72,6 +74,9 @@ class RecoveryFit(Result):
     _paths: NDArray | None  # (draw, period): whether each is a downturn
     _comparison: Comparison | None
     _stand_ins: tuple[float, ...] = ()  # the recoveries that were taken as 0 or 1
+    _priors: dict[str, float] | None = None  # those that the user set
+    _rivals: Rivals | None = None
+    _holdout: Holdout | None = None
 
     @property
     def regimes(self) -> tuple[str, ...]:
@@ -82,6 +87,11 @@ class RecoveryFit(Result):
     def covariates(self) -> list[str]:
         """The columns that a loan must have for a prediction."""
         return self._encoding.names
+
+    @property
+    def priors(self) -> dict[str, float]:
+        """The priors that it was fitted with, by name."""
+        return DEFAULT_PRIORS | (self._priors or {})
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -152,6 +162,19 @@ class RecoveryFit(Result):
         columns = {"value": both.dynamic[0] - both.static[0], "se": np.hypot(both.dynamic[1], both.static[1])}
         return pd.DataFrame(columns, pd.Index(both.periods, name="period"))
 
+    @property
+    def rival_coefficients(self) -> pd.DataFrame | None:
+        """Those of `ols` and `fractional_logit` on the same loans and terms, with `value` and a robust `se`.
+
+        It is None for a fit that was saved without them.
+        """
+        return self._rivals.table(self._encoding) if self._rivals else None
+
+    @property
+    def holdout_scores(self) -> pd.DataFrame | None:
+        """With `rivals`, the table of `score` on the loans that were held out of a second fit."""
+        return self._holdout.table if self._holdout else None
+
     def predict(
         self,
         loans: TableLike,
@@ -210,17 +233,45 @@ class RecoveryFit(Result):
         table = open_loans(loans, self.covariates, columns, drop)
         score = scores_of(move_to_ends(read_recoveries(table, []), self._stand_ins))
         design = self._encoding.design(table)
+        logs = np.empty(len(table))
+        for rows, draws in self._by_period(table):
+            logs[rows] = predictive.log_densities(draws, design[:, rows], score[rows])
+        return Estimate(logs.mean(), logs.std() / np.sqrt(max(len(logs) - 1, 1)))
+
+    def score(self, loans: TableLike, *, columns: Columns = None, drop: Sequence[str] = ()) -> pd.DataFrame:
+        """Score the mean recoveries of the model and of its rivals, on loans that the fit has not seen.
+
+        Args:
+            loans: A table like the fitted one, as for `log_score`.
+            columns: A map from our column names to yours.
+            drop: Columns to ignore.
+
+        Returns:
+            A row for this model (`mixture`), `ols`, `fractional_logit`, and the fitted loans' `average`.
+            `rmse`, `mae` and `bias` are of predicted less actual recovery, as fractions, and `r2` is against
+            the average. `excess_mse` is the mean squared error above the mixture's, with its `excess_mse_se`.
+        """
+        table = open_loans(loans, self.covariates, columns, drop)
+        recovery = move_to_ends(read_recoveries(table, []), self._stand_ins)
+        design = self._encoding.design(table)
+        predicted = np.empty(len(table))
+        for rows, draws in self._by_period(table):
+            predicted[rows] = predictive.mean_recoveries(draws, design[:, rows])
+        if self._rivals is None:
+            text = "This fit was saved without OLS and the fractional logit. Fit it again to score them."
+            warnings.warn(text, stacklevel=2)
+        return score_table(recovery, design, predicted, self._rivals, self.mean_recovery)
+
+    def _by_period(self, table: Table) -> Iterator[tuple[NDArray, Draws]]:
+        """The rows of each period, with the draws that predict it."""
         places = self._places(table)
         draws = draws_of(self, 1)
-        logs = np.empty(len(table))
         for period in np.unique(places):
             if self._cycle and self._paths is not None:
                 ahead = period + 1 - self._cycle.timeline.size
                 downturn = self._cycle.ahead(ahead) if ahead > 0 else self._paths[:, period].astype(float)
                 draws = draws._replace(downturn=downturn)
-            rows = places == period
-            logs[rows] = predictive.log_densities(draws, design[:, rows], score[rows])
-        return Estimate(logs.mean(), logs.std() / np.sqrt(max(len(logs) - 1, 1)))
+            yield places == period, draws
 
     def summary(self) -> pd.DataFrame:
         """Tabulate the main figures.
@@ -311,6 +362,15 @@ class RecoveryFit(Result):
             "baselines": {each.name: each.levels[0] for each in self._encoding.covariates if each.levels},
             "regimes": {regime: by_regime.xs(regime, level=1).to_dict("index") for regime in self.regimes},
         }
+        figures["priors"] = self.priors
+        figures["assumed"] = {each.name: each.value for each in self._encoding.shared}
+        if self._holdout and (rivals := self.rival_coefficients) is not None:
+            figures["rivals"] = {
+                "held_out": self._holdout.loans,
+                "holdout_from": self._holdout.first_period,
+                "scores": self._holdout.table.to_dict("index"),
+                "coefficients": {name: rivals.loc[name].to_dict("index") for name in RIVALS},
+            }
         figures |= self._cycle.figures() if self._cycle else {"cycle": None}
         if (factor := self.bayes_factor) is not None:
             figures |= {
@@ -346,6 +406,19 @@ def draws_of(fit: RecoveryFit, ahead: Any) -> Draws:
 def encoding_of(fit: RecoveryFit) -> Encoding:
     """How the fit turns a loan's covariates into standardised terms."""
     return fit._encoding
+
+
+def standardised_coefficients(fit: RecoveryFit) -> dict[str, pd.DataFrame]:
+    """By regime, the slopes' intervals for one deviation of each term; for a product, of its own part."""
+    slopes = draws_of(fit, 1).models.coefficients[..., 1:]
+    return {
+        regime: _hpd_table(slopes[:, at], fit._encoding.terms[1:]) for at, regime in enumerate(fit.regimes)
+    }
+
+
+def holdout_of(fit: RecoveryFit) -> Holdout | None:
+    """The loans that `rivals` held out, and the scores on them."""
+    return fit._holdout
 
 
 def recovery_cycle(fit: RecoveryFit) -> RegimeCycle | None:

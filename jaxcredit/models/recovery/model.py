@@ -16,11 +16,14 @@ from jaxcredit.inference.precision import double_precision
 from jaxcredit.inference.progress import progress_bar
 from jaxcredit.kernels._quantile_tables import probit_normal_mean
 from jaxcredit.kernels._recovery_sweep import State, Target
+from jaxcredit.kernels.recovery import Recovery
 from jaxcredit.models.chains import Chains
 from jaxcredit.models.fitted_mean import check_fitted_mean
-from jaxcredit.models.recovery import evidence, sampler, starts
+from jaxcredit.models.recovery import evidence, predictive, sampler, starts
 from jaxcredit.models.recovery.fit import REGIMES, SCORE_EDGES, Comparison, RecoveryFit
+from jaxcredit.models.recovery.priors import as_prior
 from jaxcredit.models.recovery.problem import RecoveryProblem, RecoverySettings, prepare_recovery, scores_of
+from jaxcredit.models.recovery.rivals import Holdout, fit_rivals, score_table
 from jaxcredit.models.regime_cycle import RegimeCycle, by_period
 from jaxcredit.models.results import status_of
 from jaxcredit.tables.reading.reader import Columns, TableLike
@@ -40,13 +43,21 @@ class RecoveryModel(RecoverySettings):
     chain of downturns and upturns.
 
     Attributes:
-        covariates: The columns that describe a loan. No other is used.
+        covariates: The columns that describe a loan. No other is used. "x^2" is a square, "a:b" a product,
+            and "a*b" stands for a, b and a:b.
         categorical: Those of them that are categories, though written as numbers.
         components: The number in the mixture.
         static: Whether there is one regime, and no cycle.
         compare: Whether to give the marginal likelihoods of the static and the dynamic model.
         period_length: "year", "half-year", "quarter" or "month". By default that of the periods, and a year
             if any month holds two dates.
+        priors: Any to change, such as `{"penalty_shape": 30}`. The names are those of the fields of
+            `jaxcredit.kernels.recovery.RecoveryPrior`.
+        assume: Values of numeric covariates, for a book or new loans without those columns. A macro scenario
+            overrides them.
+        rivals: Whether to score the model beside OLS and a fractional logit, on loans that are held out of a
+            second fit. They are a random fifth, unless `holdout_from`.
+        holdout_from: With `rivals`, hold out the loans that defaulted in this period or later.
         draws: The number of draws that each chain keeps.
         warmup: The number of steps that each chain takes first, to tune itself.
         chains: The number of chains.
@@ -91,10 +102,11 @@ class RecoveryModel(RecoverySettings):
 def recovery_steps(problem: RecoveryProblem) -> int:
     """How many steps each chain takes in the whole fit, for a progress bar."""
     model = problem.model
+    second_fit = model.steps if model.rivals else 0
     if not model.compare:
-        return model.steps
+        return model.steps + second_fit
     refits = len(evidence.cut_offs(np.bincount(problem.period))) - 1
-    return 2 * (model.steps + refits * evidence.refit_settings(model).steps)
+    return 2 * (model.steps + refits * evidence.refit_settings(model).steps) + second_fit
 
 
 @double_precision
@@ -152,6 +164,12 @@ def estimate_recovery(
     mean_check = check_fitted_mean(fitted_mean, problem.recovery, "recovery", _MEAN_GAP, remedy)
     warnings += _warnings(shares, None if paths is None else in_downturn, loans.sum(), comparison)
     chains_agree = all(each.status == "converged" for each in posteriors.values())
+    rivals, holdout = fit_rivals(problem.design, problem.recovery), None
+    if model.rivals:
+        holdout, refit = _hold_out(problem, *runs[wanted], seed, mesh, advance)
+        warnings += [warning.about("For the fit without the held-out loans") for warning in refit.warnings]
+        warnings += rivals.warnings()
+        chains_agree &= refit.status == "converged"
     return RecoveryFit(
         status=status_of(chains_agree and mean_check.passed),
         warnings=(*warnings, *mean_check.warnings),
@@ -165,23 +183,68 @@ def estimate_recovery(
         _paths=paths,
         _comparison=comparison,
         _stand_ins=problem.stand_ins,
+        _priors=dict(model.priors) or None,
+        _rivals=rivals,
+        _holdout=holdout,
     )
+
+
+def _hold_out(
+    problem: RecoveryProblem,
+    target: Target,
+    records: dict[str, NDArray],
+    seed: int,
+    mesh: Mesh,
+    advance: Callable[[int], None],
+) -> tuple[Holdout, Chains]:
+    """Fit again with no weight on the held-out loans, and score the model and its rivals on those.
+
+    The chains go on from where they stood, through a whole warm-up. They forecast the regimes of any periods
+    after the last that they see.
+    """
+    held = problem.held_out(seed)
+    weight = np.pad(1.0 - held, (0, target.loans.weight.size - len(held))).reshape(target.loans.weight.shape)
+    loans, states = target.loans._replace(weight=weight), sampler.last_states(records)
+    first = Recovery(*(part[0] for part in states.model))
+    target = target._replace(
+        loans=loans,
+        information=np.asarray(starts.information(first, loans, problem.periods)),
+        observed=np.arange(problem.periods) <= problem.period[~held].max(),
+    )
+    key = jax.random.fold_in(jax.random.key(seed), 0)
+    refit = _labelled(sampler.sample(target, states, problem.model, key, mesh, advance))
+    models = Recovery(*(np.concatenate(refit[name]) for name in Recovery._fields))
+    in_downturn = np.concatenate(refit["path"]) == 0
+
+    design, recovery = problem.design, problem.recovery
+    predicted = np.zeros(len(recovery))
+    for period in np.unique(problem.period[held]):
+        rows = held & (problem.period == period)
+        draws = predictive.Draws(models, 1.0 * in_downturn[:, period])
+        predicted[rows] = predictive.mean_recoveries(draws, design[:, rows])
+    rivals = fit_rivals(design[:, ~held], recovery[~held])
+    scores = score_table(recovery[held], design[:, held], predicted[held], rivals, recovery[~held].mean())
+    first_period = problem.later.label if problem.later else None
+    return Holdout(int(held.sum()), first_period, scores.to_numpy()), _posterior(problem, refit)
 
 
 def set_up(problem: RecoveryProblem, seed: int) -> dict[int, tuple[Target, State]]:
     """What the sampler needs, for each number of regimes that is to be fitted."""
     model, loans, periods = problem.model, problem.loans, problem.periods
-    peaks = {1: starts.static_peak(loans, periods, model.components, np.random.default_rng(seed))}
+    prior = as_prior(model.priors)
+    peaks = {1: starts.static_peak(loans, periods, model.components, prior, np.random.default_rng(seed))}
     if problem.timeline:
-        peaks[2] = starts.dynamic_peak(peaks[1].model, loans, periods)
+        peaks[2] = starts.dynamic_peak(peaks[1].model, loans, periods, prior)
     observed = np.arange(periods) <= problem.period.max()
     found = {}
     for regimes in peaks if model.compare else [max(peaks)]:
         peak = peaks[regimes]
         known = np.asarray(starts.information(peak.model, loans, periods))
-        states = sampler.first_states(peak, known, model.chains, np.random.default_rng([seed, regimes]))
+        states = sampler.first_states(
+            peak, known, prior, model.chains, np.random.default_rng([seed, regimes])
+        )
         stretch = np.eye(starts.flatten(peak.model).size)
-        found[regimes] = Target(loans, known, observed, stretch), states
+        found[regimes] = Target(loans, known, observed, stretch, prior=prior), states
     return found
 
 

@@ -74,6 +74,14 @@ def component_slices(models: Recovery) -> NDArray:
     return probit_normal_slices(models.means[chosen], np.exp(models.log_variances[chosen] / 2), LGD_SLICES)
 
 
+def mean_recoveries(draws: Draws, design: NDArray) -> NDArray:
+    """Each loan's mean recovery, with the regime as uncertain as in `draws`."""
+    components = probit_normal_mean(draws.models.means, np.exp(draws.models.log_variances / 2)).mean(axis=0)
+    by_regime = components @ loan_weights(draws, design)
+    downturn = draws.downturn.mean()
+    return downturn * by_regime[0] + (1 - downturn) * by_regime[-1]
+
+
 def lgd_draws(draws: Draws, chosen: NDArray, cycle: RegimeCycle | None) -> LgdDraws:
     """The `chosen` draws of the posterior, as the loss model takes them."""
     chain = cycle.of_draws(chosen) if cycle else None

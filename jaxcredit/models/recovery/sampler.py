@@ -16,7 +16,7 @@ from jaxcredit.kernels import recovery
 from jaxcredit.kernels._recovery_posterior import START_TRANSITION
 from jaxcredit.kernels._recovery_sweep import State, Target, draw_conditionals, move_parameters
 from jaxcredit.kernels.arrays import Array
-from jaxcredit.kernels.recovery import Recovery
+from jaxcredit.kernels.recovery import Recovery, RecoveryPrior
 from jaxcredit.kernels.recovery_steps import mass_matrix
 from jaxcredit.models.recovery import starts
 
@@ -27,19 +27,22 @@ _mass = quick_jit(mass_matrix)
 _logliks = quick_jit(jax.vmap(recovery.period_logliks, (0, None, None)), static_argnums=2)
 
 
-def first_states(peak: starts.Peak, known: NDArray, chains: int, random: np.random.Generator) -> State:
+def first_states(
+    peak: starts.Peak, known: NDArray, prior: RecoveryPrior, chains: int, random: np.random.Generator
+) -> State:
     """Start the chains about the peak, wider than the posterior, so that R-hat can tell if they remember it.
 
     Args:
         peak: The best peak found.
         known: Each period's Fisher information there.
+        prior: That of the parameters.
         chains: The number of chains.
         random: The source of the scatter.
 
     Returns:
         The states, with a leading axis of chains.
     """
-    root = starts.covariance_root(known, peak.path, peak.model)
+    root = starts.covariance_root(known, peak.path, peak.model, prior)
     scatter = 1.5 * random.standard_normal((chains, len(root))) @ root.T
     models = starts.unflatten(peak.model, starts.flatten(peak.model) + scatter)
     in_order = np.all(np.diff(models.means) > 0, axis=1, keepdims=True)
@@ -85,7 +88,7 @@ def tune(
         parts = [records[name][chain].reshape(pilot.draws, -1) for name in Recovery._fields]
         draws = np.concatenate(parts, axis=1)
         path = np.where(target.observed, np.round(records["path"][chain].mean(axis=0)), -1)
-        mass = _mass(target.information, path, records["scales"][chain].mean(axis=0))
+        mass = _mass(target.information, path, records["scales"][chain].mean(axis=0), target.prior)
         # About each chain's own mean, since chains may have given the regimes different labels.
         white.append((draws - draws.mean(axis=0)) @ np.linalg.cholesky(mass))
     variances, axes = np.linalg.eigh(np.cov(np.vstack(white).T))
@@ -108,7 +111,7 @@ def sweep(target: Target, key: Array, state: State, number: Array) -> tuple[Stat
     logliks, weights = state.logliks
     slopes = state.model.coefficients[:, 1:]
     given = one_kernel(draw_conditionals)(
-        key, slopes, state.penalty, state.transition, logliks, target.observed
+        key, slopes, state.penalty, state.transition, logliks, target.observed, target.prior
     )
     following, diverged = move_parameters(target, state, given, number)
     record = state.model._asdict() | {

@@ -10,7 +10,6 @@ from scipy.special import ndtri
 
 from jaxcredit.inference.compiling import quick_jit
 from jaxcredit.inference.optimise import maximise
-from jaxcredit.kernels import recovery
 from jaxcredit.kernels._recovery_posterior import (
     classify_periods,
     climb_mixtures,
@@ -18,7 +17,7 @@ from jaxcredit.kernels._recovery_posterior import (
     period_gradients,
 )
 from jaxcredit.kernels.gaussian_mixture import GaussianMixture, MixturePrior
-from jaxcredit.kernels.recovery import Loans, Recovery
+from jaxcredit.kernels.recovery import Loans, Recovery, RecoveryPrior
 from jaxcredit.kernels.recovery_steps import mass_matrix, period_information
 
 _SLOPE_VARIANCE = 0.5  # of the prior, while searching
@@ -41,21 +40,23 @@ _period_gradients = quick_jit(period_gradients, static_argnums=2)
 _climb_mixtures = quick_jit(climb_mixtures)
 
 
-def static_peak(loans: Loans, periods: int, components: int, random: np.random.Generator) -> Peak:
+def static_peak(
+    loans: Loans, periods: int, components: int, prior: RecoveryPrior, random: np.random.Generator
+) -> Peak:
     """Find the static model's peak, from the scores' own mixtures: their shares give the cut-points."""
     path = np.zeros(periods, np.int32)
     width = loans.design.shape[1]
     peaks = []
-    for weights, means, variances in _best_mixtures(loans.score[loans.weight > 0], components, random):
+    for weights, means, variances in _best_mixtures(loans.score[loans.weight > 0], components, prior, random):
         cuts = ndtri(np.cumsum(weights)[:-1])
         coefficients = np.pad(-cuts[None, :1], ((0, 0), (0, width - 1)))
         distinct_means = means + 1e-3 * np.arange(components)
         start = Recovery(coefficients, np.log(np.diff(cuts)), distinct_means, np.log(variances))
-        peaks.append(_climb(start, loans, path, information(start, loans, periods)))
+        peaks.append(_climb(start, loans, path, information(start, loans, periods), prior))
     return max(peaks, key=lambda peak: peak.height)
 
 
-def dynamic_peak(static: Recovery, loans: Loans, periods: int) -> Peak:
+def dynamic_peak(static: Recovery, loans: Loans, periods: int, prior: RecoveryPrior) -> Peak:
     """Find the dynamic model's peak: from several splits of the periods, refit and reassign them in turn."""
     start = static._replace(coefficients=np.repeat(static.coefficients, 2, axis=0))
     known = information(start, loans, periods)
@@ -66,16 +67,16 @@ def dynamic_peak(static: Recovery, loans: Loans, periods: int) -> Peak:
             if path.tobytes() in tried:
                 break
             tried |= {path.tobytes(), (1 - path).tobytes()}
-            peak = _climb(model, loans, path, known)
+            peak = _climb(model, loans, path, known, prior)
             given, loglik, smoothed = jax.device_get(_classify(peak.model, loans, path))
             peaks.append(peak._replace(height=peak.height - given + loglik))
             model, path = peak.model, smoothed.argmax(axis=1).astype(np.int32)
     return max(peaks, key=lambda peak: peak.height)
 
 
-def covariance_root(known: NDArray, path: NDArray, model: Recovery) -> NDArray:
+def covariance_root(known: NDArray, path: NDArray, model: Recovery, prior: RecoveryPrior) -> NDArray:
     """A root of the posterior's covariance near a peak."""
-    return np.linalg.inv(np.linalg.cholesky(_mass(known, path, _scales(model)))).T
+    return np.linalg.inv(np.linalg.cholesky(_mass(known, path, _scales(model), prior))).T
 
 
 def flatten(model: Recovery) -> NDArray:
@@ -95,18 +96,20 @@ def _scales(model: Recovery) -> NDArray:
     return np.full_like(model.coefficients[:, 1:], _SLOPE_VARIANCE)
 
 
-def _climb(start: Recovery, loans: Loans, path: NDArray, known: NDArray) -> Peak:
-    placed = jax.device_put((loans, path, _scales(start)))
+def _climb(start: Recovery, loans: Loans, path: NDArray, known: NDArray, prior: RecoveryPrior) -> Peak:
+    placed = jax.device_put((loans, path, _scales(start), prior))
 
     def objective(flat: NDArray) -> tuple[float, NDArray]:
         height, gradient = jax.device_get(_objective(unflatten(start, flat), *placed))
         return float(height), gradient
 
-    found = maximise(objective, flatten(start), covariance_root(known, path, start), enough=1e-2)
+    found = maximise(objective, flatten(start), covariance_root(known, path, start, prior), enough=1e-2)
     return Peak(unflatten(start, found.position), path, found.value)
 
 
-def _best_mixtures(scores: NDArray, components: int, random: np.random.Generator) -> list[GaussianMixture]:
+def _best_mixtures(
+    scores: NDArray, components: int, prior: RecoveryPrior, random: np.random.Generator
+) -> list[GaussianMixture]:
     values = np.quantile(scores, (np.arange(_QUANTILES) + 0.5) / _QUANTILES, method="inverted_cdf")
     distinct = np.unique(values)
     # Half start among the values and half among the distinct ones, so that an atom does not take every mean.
@@ -117,9 +120,9 @@ def _best_mixtures(scores: NDArray, components: int, random: np.random.Generator
     variances = (values.var() + 0.01) / components * random.uniform(0.1, 1, means.shape)
     # On a summary of the scores, the prior must count for as little as it does on them all.
     share = _QUANTILES / len(scores)
-    prior = MixturePrior(0.0, 1e-4, share * recovery.VARIANCE_SHAPE, share * recovery.VARIANCE_SCALE, 1.0)
+    weak = MixturePrior(0.0, 1e-4, share * prior.variance_shape, share * prior.variance_scale, 1.0)
     first = GaussianMixture(np.ones_like(means) / components, means, variances)
-    mixtures, logliks = jax.device_get(_climb_mixtures(first, values, prior))
+    mixtures, logliks = jax.device_get(_climb_mixtures(first, values, weak))
     order = np.argsort(-logliks)
     chosen = order[np.append(True, np.diff(logliks[order]) < -0.5)][:_FINALISTS]
     return [

@@ -11,9 +11,9 @@ from scipy.special import ndtr
 from jaxcredit.models.recovery.fit import (
     SCORE_EDGES,
     RecoveryFit,
-    encoding_of,
     recovery_cycle,
     score_histogram,
+    standardised_coefficients,
 )
 from jaxcredit.models.regime_cycle import RegimeCycle
 from jaxcredit.report.canvas import (
@@ -94,14 +94,12 @@ def _mixture(fit: RecoveryFit) -> Figure:
 
 
 def _coefficients(fit: RecoveryFit) -> Figure:
-    encoding, table = encoding_of(fit), fit.coefficients
-    effects = {
-        regime: table.loc[regime][1:][["mean", "lower", "upper"]].to_numpy().T * encoding.spread
-        for regime in fit.regimes
-    }
+    tables = standardised_coefficients(fit)
+    terms = tables[fit.regimes[0]].index
+    effects = {regime: table[["mean", "lower", "upper"]].to_numpy().T for regime, table in tables.items()}
     sizes = np.max([np.abs(mean) for mean, _, _ in effects.values()], axis=0)
     shown = np.sort(np.argsort(-sizes)[:_MOST_TERMS])
-    names = [shortened(encoding.terms[place + 1], 34) for place in shown]
+    names = [shortened(terms[place], 34) for place in shown]
     figure, (axes,) = panels(1, 1, height=1.3 + 0.3 * len(shown))
     left, box = 0.03 + 0.0075 * max(map(len, names)), axes.get_position()
     axes.set_position((left, box.y0, 0.98 - left, box.height))
@@ -114,9 +112,7 @@ def _coefficients(fit: RecoveryFit) -> Figure:
         ylim=(len(shown) - 0.4, -0.6),
         xlabel="Effect of one standard deviation. Filled where the 95% interval excludes 0",
     )
-    axes.set_title(
-        "Coefficients" if len(shown) == len(encoding.spread) else f"The {len(shown)} largest coefficients"
-    )
+    axes.set_title("Coefficients" if len(shown) == len(terms) else f"The {len(shown)} largest coefficients")
     if len(effects) > 1:
         add_legends(figure, axes)
     return figure

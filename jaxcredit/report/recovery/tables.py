@@ -1,22 +1,31 @@
 """A recovery fit, and a cycle of LGD, as sentences and tables of text."""
 
 from jaxcredit.errors import listing
-from jaxcredit.models.recovery.fit import RecoveryFit, encoding_of, recovery_cycle
+from jaxcredit.models.recovery.fit import RecoveryFit, encoding_of, holdout_of, recovery_cycle
+from jaxcredit.models.recovery.priors import DEFAULT_PRIORS
+from jaxcredit.models.recovery.rivals import RIVALS
 from jaxcredit.models.regime_cycle import RegimeCycle
 from jaxcredit.report.chains import tables as chains
 from jaxcredit.report.numbers import Grid, figure, interval, plural
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
 _COMPONENTS = "The components of the mixture, with the mean and deviation of their normal scores:"
+_MODELS = {
+    "mixture": "This model",
+    "ols": "OLS",
+    "fractional_logit": "Fractional logit",
+    "average": "The average",
+}
 
 
 @terminal_tables.register
 def _terminal(fit: RecoveryFit) -> Tables:
-    return [
+    tables = [
         (lead(fit), regimes_grid(fit)),
         (_COMPONENTS, components_grid(fit)),
         (coefficients_lead(fit), coefficients_grid(fit)),
     ]
+    return [*tables, (rivals_lead(fit), rivals_grid(fit))] if holdout_of(fit) else tables
 
 
 @page_of.register
@@ -32,6 +41,10 @@ def lead(fit: RecoveryFit) -> str:
     parts = [f"The mean recovery of {plural(fit.n, 'loan')} is {fit.mean_recovery:.1%}."]
     if cycle := recovery_cycle(fit):
         parts.append(cycle_lead(cycle))
+    if own := [
+        f"{name} = {value:g}" for name, value in fit.priors.items() if value != DEFAULT_PRIORS.get(name)
+    ]:
+        parts.append(f"The priors are the defaults, but for {listing(own)}.")
     parts.append(chains.lead(fit.posterior))
     if fit.bayes_factor is not None:
         value, se = fit.bayes_factor.iloc[-1]
@@ -88,6 +101,8 @@ def coefficients_lead(fit: RecoveryFit) -> str:
     """How to read the coefficients."""
     baselines = [f"{each.name}={each.levels[0]}" for each in encoding_of(fit).covariates if each.levels]
     against = f" Categories are against {', '.join(baselines)}." if baselines else ""
+    if encoding_of(fit).products:
+        against += " A covariate that is also in a product has its coefficient where the other factors are 0."
     return (
         "The coefficients, with 95% intervals. A positive one raises recovery, and * marks one that "
         f"excludes 0.{against}"
@@ -104,3 +119,44 @@ def coefficients_grid(fit: RecoveryFit) -> Grid:
 
     rows = [[term, *(cell(regime, term) for regime in fit.regimes)] for term in encoding_of(fit).terms]
     return Grid(["Term", *map(str.capitalize, fit.regimes)], rows)
+
+
+def rivals_lead(fit: RecoveryFit) -> str:
+    """Which loans were held out, and whether any rival did clearly better or worse on them."""
+    holdout = holdout_of(fit)
+    assert holdout is not None, "Only a fit with rivals asks."
+    which = f"that defaulted from {holdout.first_period} on" if holdout.first_period else "chosen at random"
+    parts = [
+        f"Each model was fitted again without {plural(holdout.loans, 'loan')} {which}, and scored on those."
+    ]
+    for name, words in zip(RIVALS, ("OLS", "The fractional logit"), strict=True):
+        excess, error = holdout.table.loc[name, ["excess_mse", "excess_mse_se"]]
+        verdict = "worse than" if excess > 0 else "better than"
+        if abs(excess) <= 2 * error:
+            verdict = "about as well as"
+        parts.append(f"{words} predicts the mean {verdict} this model.")
+    return " ".join([*parts, "The errors are in points of recovery."])
+
+
+def rivals_grid(fit: RecoveryFit) -> Grid:
+    """Each model's errors on the held-out loans."""
+    table = fit.holdout_scores
+    assert table is not None, "Only a fit with rivals asks."
+    rows = [
+        [_MODELS[str(name)], f"{100 * rmse:.2f}", f"{100 * mae:.2f}", f"{100 * bias:+.2f}", f"{r2:.3f}"]
+        for name, rmse, mae, bias, r2, *_ in table.itertuples()
+    ]
+    return Grid(["Out of sample", "RMSE", "MAE", "Bias", "R²"], rows)
+
+
+def rival_coefficients_grid(fit: RecoveryFit) -> Grid:
+    """The rivals' coefficients on all the loans, with their errors."""
+    table = fit.rival_coefficients
+    assert table is not None, "Only a fit with rivals asks."
+
+    def cell(name: str, term: str) -> str:
+        value, se = table.loc[name, term]
+        return f"{figure(value, 3)} ± {figure(se, 2)}{' *' if abs(value) > 1.96 * se else '  '}"
+
+    rows = [[term, *(cell(name, term) for name in RIVALS)] for term in encoding_of(fit).terms]
+    return Grid(["Term", *(_MODELS[name] for name in RIVALS)], rows)
