@@ -69,6 +69,24 @@ def as_newton_limit(
     return _moving(tangent, solution, parameters, found)
 
 
+def with_explicit_data(function: Callable[[Any], Array], example: Any) -> tuple[Callable, list[Array]]:
+    """The function with the traced arrays that it closes over as a second argument, and those arrays.
+
+    `jax.closure_convert` does the like, but its cache then keeps each call's data alive.
+    """
+    traced = jax.make_jaxpr(function)(example)
+    moving = {at: each for at, each in enumerate(traced.consts) if isinstance(each, jax.core.Tracer)}
+    constants = [None if at in moving else each for at, each in enumerate(traced.consts)]
+    places, program = list(moving), traced.jaxpr
+
+    def explicit(argument: Any, data: list[Array]) -> Array:
+        given = dict(zip(places, data, strict=True))
+        closure = [given.get(at, each) for at, each in enumerate(constants)]
+        return jax.core.eval_jaxpr(program, closure, *jax.tree.leaves(argument))[0]
+
+    return explicit, list(moving.values())
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _moving(tangent: Callable, solution: Any, parameters: Any, found: Array) -> Any:
     return solution

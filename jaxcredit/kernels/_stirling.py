@@ -27,8 +27,25 @@ def log_binomial_peak(events: Array, others: Array) -> Array:
     return remainder - jnp.log(2 * math.pi * events * (others / trials)) / 2
 
 
+def log_poisson_peak(count: Array) -> Array:
+    """The log probability of a positive Poisson count, if that is also its mean."""
+    return -_stirling_error(count) - jnp.log(2 * math.pi * count) / 2
+
+
+def log_rising_ratio(x: Array, steps: Array | float) -> Array:
+    """log(Γ(x + steps) / (Γ(x) · x^steps)). It tends to 0 as x grows, and keeps its digits."""
+    small, large = jnp.where(x < 30, x, 30), jnp.where(x < 30, 30, x)
+    direct = gammaln(small + steps) - gammaln(small) - steps * jnp.log(small)
+    remainder = _stirling_series(large + steps) - _stirling_series(large)
+    return jnp.where(x < 30, direct, (large + steps - 0.5) * jnp.log1p(steps / large) - steps + remainder)
+
+
 def _stirling_error(x: Array) -> Array:
     """log Γ(x + 1), less Stirling's approximation to it."""
     direct = gammaln(x + 1) - (x + 0.5) * jnp.log(x) + x - math.log(2 * math.pi) / 2
-    series = (1 / 12 - (1 / 360 - 1 / (1260 * x**2)) / x**2) / x
-    return jnp.where(x < 4, direct, series)
+    return jnp.where(x < 4, direct, _stirling_series(x))
+
+
+def _stirling_series(x: Array) -> Array:
+    inverse = 1 / x
+    return (1 / 12 - (1 / 360 - inverse**2 / 1260) * inverse**2) * inverse

@@ -4,32 +4,36 @@
 
 The states follow `kalman.Dynamics`. Gaussian series enter as `kalman.Evidence`, which is exact;
 the counts enter as the evidence that matches their slope and curvature at the mode of the states.
-That gives the Laplace likelihood, and importance sampling removes its error.
+That gives the Laplace likelihood, and importance sampling removes its error. This is the method of `latent`,
+with the binomial's slopes and weights in closed form, which is faster.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import gammaln, logsumexp
+from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float
 
+from jaxcredit.kernels._bisection import nan_unless
 from jaxcredit.kernels._contract import kernel
-from jaxcredit.kernels._implicit import as_newton_limit
+from jaxcredit.kernels._laplace import (
+    Gaussian,
+    Laplace,
+    NewtonStep,
+    WeightedPaths,
+    mode_tolerance,
+    search_mode,
+    weighted_paths,
+)
 from jaxcredit.kernels._small_matrix import matvec, sandwich
+from jaxcredit.kernels._state_prior import StatePrior
 from jaxcredit.kernels._stirling import is_coarse, log_binomial_peak, with_value
 from jaxcredit.kernels.arrays import Array
-from jaxcredit.kernels.kalman import (
-    Dynamics,
-    Evidence,
-    Filtered,
-    kalman_filter,
-    kalman_smoother,
-    project,
-    simulation_smoother,
-)
+from jaxcredit.kernels.kalman import Dynamics, Evidence, Filtered, kalman_filter, project
 
 __all__ = [
     "CountModel",
@@ -43,8 +47,6 @@ __all__ = [
     "laplace_filter",
     "laplace_loglik",
 ]
-
-_MAX_NEWTON_STEPS = 200
 
 
 class Counts(NamedTuple):
@@ -73,43 +75,6 @@ class CountModel(NamedTuple):
     intercept: Float[Array, "*period #cell"]
     loading: Float[Array, "cell state"]
     gaussian: Evidence | None = None
-
-
-class Laplace(NamedTuple):
-    """The Gaussian approximation to the states' distribution, at its mode.
-
-    Attributes:
-        loglik: The approximate log-likelihood. It is NaN where the mode was not found.
-        mode: [period, state] The most probable path.
-        evidence: All the evidence, with that of the counts expanded about the mode.
-    """
-
-    loglik: Float[Array, ""]
-    mode: Float[Array, "period state"]
-    evidence: Evidence
-
-
-class WeightedPaths(NamedTuple):
-    """Weighted draws of the states given the data.
-
-    Attributes:
-        loglik: The estimate of the log-likelihood.
-        loglik_se: Its Monte Carlo standard error.
-        paths: [2, pair, period, state] The draws. The first axis holds the halves of antithetic pairs.
-        weights: [2, pair] Their importance weights, which sum to 1.
-    """
-
-    loglik: Float[Array, ""]
-    loglik_se: Float[Array, ""]
-    paths: Float[Array, "2 pair period state"]
-    weights: Float[Array, "2 pair"]
-
-
-class _Search(NamedTuple):
-    steps: Array
-    path: Array
-    prior_slope: Array  # the gradient of the log prior at `path`
-    change: Array
 
 
 @kernel(shapes={"counts": "..."})
@@ -143,10 +108,7 @@ def expand(model: CountModel, counts: Counts, logit: Float[Array, "*period cell"
     Returns:
         All the evidence, that of the model's Gaussian series included.
     """
-    signal, slope, curvature = logit - model.intercept, _slope(counts, logit), _curvature(counts, logit)
-    constant = binomial_loglik(counts, logit) - signal * (slope + curvature * signal / 2)
-    evidence = project(model.loading, constant, slope + curvature * signal, curvature)
-    return evidence if model.gaussian is None else jax.tree.map(jnp.add, evidence, model.gaussian)
+    return _Binomial.of(model, counts).expand_at(logit)
 
 
 @kernel
@@ -163,28 +125,7 @@ def find_mode(model: CountModel, counts: Counts) -> tuple[Float[Array, "period s
     Returns:
         The path, as [period, state], and whether it was found. The path has its implicit derivative.
     """
-    problem = (model, counts)
-    model, counts = lax.stop_gradient(problem)
-    tolerance = jnp.finfo(model.intercept.dtype).eps ** 0.45
-
-    def step(search: _Search) -> _Search:
-        evidence = expand(model, counts, _logit(model, search.path))
-        target = kalman_smoother(model.dynamics, evidence).mean
-        # At the smoothed mean the prior's gradient balances the evidence's, and it is linear in the
-        # path. So it is known along the whole step, though the prior may have no density.
-        prior_slope = matvec(evidence.precision, target) - evidence.shift
-        move, turn = target - search.path, prior_slope - search.prior_slope
-        change = jnp.max(jnp.abs(move @ model.loading.T), initial=0)
-        size = _step_size(model, counts, search, move, turn, change)
-        return _Search(search.steps + 1, search.path + size * move, search.prior_slope + size * turn, change)
-
-    def unfinished(search: _Search) -> Array:
-        return (search.change > tolerance) & (search.steps < _MAX_NEWTON_STEPS)
-
-    path = _prior_mean(model.dynamics, len(counts.events))
-    start = _Search(jnp.array(0), path, jnp.zeros_like(path), jnp.array(jnp.inf, path.dtype))
-    end = lax.while_loop(unfinished, step, start)
-    return as_newton_limit(_newton_step, end.path, problem), end.change <= tolerance
+    return search_mode(_prior(model, counts), _Binomial.of(model, counts))
 
 
 @kernel
@@ -201,9 +142,9 @@ def laplace_loglik(model: CountModel, counts: Counts, derivatives: int = 2) -> L
         The log-likelihood, with the mode and the evidence there.
     """
     mode, found = find_mode(model, counts)
-    evidence = expand(model, counts, _logit(model, mode))
-    loglik = kalman_filter(model.dynamics, evidence).loglik
-    return Laplace(jnp.where(found, loglik, jnp.nan), mode, evidence)
+    evidence = _Binomial.of(model, counts).expand(mode)
+    loglik = _prior(model, counts).filter(evidence).loglik
+    return Laplace(nan_unless(found, loglik), mode, evidence)
 
 
 @kernel
@@ -223,17 +164,8 @@ def importance_loglik(
         The estimate, its error and the weighted paths. With the noise held, they are smooth in the
         parameters.
     """
-    laplace = laplace_loglik(model, counts)
-    drawn = simulation_smoother(model.dynamics, laplace.evidence, noise) - laplace.mode
-    log_weights = _log_weights(model, counts, laplace.mode, drawn)
-    weights = jax.nn.softmax(log_weights, axis=None)
-    pairs = len(noise)
-    return WeightedPaths(
-        laplace.loglik + logsumexp(log_weights, b=1 / (2 * pairs)),
-        jnp.std(weights.sum(axis=0), ddof=1) * pairs**0.5,
-        laplace.mode + jnp.stack([drawn, -drawn]),
-        weights,
-    )
+    proposal = Gaussian(*laplace_loglik(model, counts))
+    return weighted_paths(_prior(model, counts), _Binomial.of(model, counts), proposal, noise)
 
 
 @kernel(shapes={"model.intercept": "cell"})
@@ -255,7 +187,7 @@ def laplace_filter(model: CountModel, counts: Counts) -> Filtered:
         counts, gaussian = jax.tree.map(lambda part: part[None], period)
         now = model._replace(dynamics=prior, gaussian=gaussian)
         mode, found = find_mode(now, counts)
-        filtered = kalman_filter(prior, expand(now, counts, _logit(now, jnp.where(found, mode, jnp.nan))))
+        filtered = kalman_filter(prior, _Binomial.of(now, counts).expand(jnp.where(found, mode, jnp.nan)))
         mean, cov = matvec(transition, filtered.mean[0]), sandwich(transition, filtered.cov[0]) + noise_cov
         return prior._replace(initial_mean=mean, initial_cov=cov), filtered
 
@@ -263,8 +195,77 @@ def laplace_filter(model: CountModel, counts: Counts) -> Filtered:
     return Filtered(each.loglik.sum(), *(moment[:, 0] for moment in each[1:]))
 
 
-def _logit(model: CountModel, path: Array) -> Array:
-    return model.intercept + path @ model.loading.T
+class _Binomial(NamedTuple):
+    """The counts and any Gaussian series as an observation model, with its slopes in closed form."""
+
+    counts: Counts
+    intercept: Array
+    loading: Array
+    gaussian: Evidence | None
+
+    @classmethod
+    def of(cls, model: CountModel, counts: Counts) -> "_Binomial":
+        return cls(counts, model.intercept, model.loading, model.gaussian)
+
+    @property
+    def max_steps(self) -> int:
+        return 200
+
+    def logit(self, path: Array) -> Array:
+        return self.intercept + path @ self.loading.T
+
+    def expand(self, path: Array) -> Evidence:
+        return self.expand_at(self.logit(path))
+
+    def expand_at(self, logit: Array) -> Evidence:
+        events, trials = self.counts
+        signal, pd = logit - self.intercept, jax.nn.sigmoid(logit)
+        slope, curvature = events - trials * pd, trials * pd * jax.nn.sigmoid(-logit)
+        constant = binomial_loglik(self.counts, logit) - signal * (slope + curvature * signal / 2)
+        evidence = project(self.loading, constant, slope + curvature * signal, curvature)
+        return evidence if self.gaussian is None else jax.tree.map(jnp.add, evidence, self.gaussian)
+
+    def gain(self, path: Array, move: Array) -> Array:
+        logit = self.logit(path)
+        gain = jnp.sum(
+            _log_kernel(self.counts, logit + move @ self.loading.T) - _log_kernel(self.counts, logit)
+        )
+        if self.gaussian is None:
+            return gain
+        return gain + jnp.vdot(self.gaussian.shift - matvec(self.gaussian.precision, path + move / 2), move)
+
+    def newton_step(self, prior: StatePrior, path: Array, memory: None) -> NewtonStep:
+        evidence = self.expand(path)
+        target = prior.smooth(evidence).mean
+        length = jnp.max(jnp.abs((target - path) @ self.loading.T), initial=0)
+        # Curvature changes by at most a factor e per unit of logit, so a step under 1 always gains.
+        return NewtonStep(evidence, target, 1 / length, length <= mode_tolerance(path.dtype))
+
+    def missed(self, proposal: Gaussian, deviations: Array, over_periods: Callable) -> Array:
+        """For a proposal that is the expansion about its mean. The events then cancel."""
+
+        def in_period(period: tuple[Array, Array, Array]) -> Array:
+            trials, logit, deviation = period
+            pd, survival = jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit)
+            step = deviation @ self.loading.T
+            if is_coarse(step):
+                # Slower, but the rounding of a logarithm near 1 would be multiplied by the trials.
+                rise, fall = jnp.log1p(pd * jnp.expm1(step)), jnp.log1p(pd * jnp.expm1(-step))
+            else:
+                growth = jnp.exp(step)  # One exponential serves both halves of a pair.
+                rise, fall = jnp.log(survival + pd * growth), jnp.log(survival + pd / growth)
+            even = pd * survival * step**2 / 2
+            up = pd * step + even - rise
+            down = even - pd * step - fall
+            return jnp.stack([up @ trials, down @ trials])
+
+        logit = self.logit(proposal.mean)
+        trials = jnp.broadcast_to(self.counts.trials, logit.shape)
+        return over_periods(in_period, (trials, logit, deviations)).sum(axis=0)
+
+
+def _prior(model: CountModel, counts: Counts) -> StatePrior:
+    return StatePrior(model.dynamics, len(counts.events))
 
 
 def _log_kernel(counts: Counts, logit: Array) -> Array:
@@ -281,67 +282,3 @@ def _loglik_from_peak(counts: Counts, logit: Array) -> Array:
     fall = trials * (jnp.log1p(rare / trials * jnp.expm1(near)) + (distance - near)) - rare * distance
     loglik = log_binomial_peak(rare, trials - rare) - fall
     return jnp.select([rare == 0, rare < 0], [-trials * jax.nn.softplus(logit), -jnp.inf], loglik)
-
-
-def _newton_step(path: Array, problem: tuple[CountModel, Counts]) -> Array:
-    model, counts = problem
-    return kalman_smoother(model.dynamics, expand(model, counts, _logit(model, path))).mean
-
-
-def _slope(counts: Counts, logit: Array) -> Array:
-    return counts.events - counts.trials * jax.nn.sigmoid(logit)
-
-
-def _curvature(counts: Counts, logit: Array) -> Array:
-    return counts.trials * jax.nn.sigmoid(logit) * jax.nn.sigmoid(-logit)
-
-
-def _log_weights(model: CountModel, counts: Counts, mode: Array, deviations: Array) -> Array:
-    """What the expansion about the mode misses, for each deviation and for its negative."""
-
-    @jax.checkpoint  # A gradient then keeps one period's draws × cells at a time, not all of them.
-    def missed(period: tuple[Array, Array, Array]) -> Array:
-        trials, logit, deviation = period
-        # The counts cancel, and what is left needs one exponential for both halves of a pair.
-        pd, survival = jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit)
-        step = deviation @ model.loading.T
-        if is_coarse(step):
-            # Slower, but the rounding of a logarithm near 1 would be multiplied by the trials.
-            rise, fall = jnp.log1p(pd * jnp.expm1(step)), jnp.log1p(pd * jnp.expm1(-step))
-        else:
-            growth = jnp.exp(step)
-            rise, fall = jnp.log(survival + pd * growth), jnp.log(survival + pd / growth)
-        even = pd * survival * step**2 / 2
-        up = pd * step + even - rise
-        down = even - pd * step - fall
-        return jnp.stack([up @ trials, down @ trials])
-
-    return lax.map(missed, (counts.trials, _logit(model, mode), deviations.swapaxes(0, 1))).sum(axis=0)
-
-
-def _step_size(
-    model: CountModel, counts: Counts, search: _Search, move: Array, turn: Array, change: Array
-) -> Array:
-    """The longest of 1, 1/2, 1/4, … of a Newton step that is sure to raise the posterior."""
-    logit, logit_move = _logit(model, search.path), move @ model.loading.T
-    slope, bend = jnp.vdot(search.prior_slope, move), jnp.vdot(turn, move)
-    if model.gaussian is not None:
-        _, shift, precision = model.gaussian
-        slope += jnp.vdot(shift - matvec(precision, search.path), move)
-        bend -= jnp.vdot(matvec(precision, move), move)
-
-    def overshoots(size: Array) -> Array:
-        gained = _log_kernel(counts, logit + size * logit_move) - _log_kernel(counts, logit)
-        falls = gained.sum() + size * (slope + size * bend / 2) < 0
-        # Curvature changes by at most a factor e per unit of logit, so a step under 1 always gains;
-        # near the mode, rounding would make the comparison say otherwise.
-        return (size * change > 1) & falls
-
-    return lax.while_loop(overshoots, lambda size: size / 2, jnp.ones((), move.dtype))
-
-
-def _prior_mean(dynamics: Dynamics, periods: int) -> Array:
-    def step(state: Array, _: None) -> tuple[Array, Array]:
-        return matvec(dynamics.transition, state), state
-
-    return lax.scan(step, dynamics.initial_mean, length=periods)[1]

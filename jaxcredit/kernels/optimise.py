@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcredit.kernels._bfgs import Point, Rules, climb
 from jaxcredit.kernels._contract import kernel
-from jaxcredit.kernels._implicit import as_root
+from jaxcredit.kernels._implicit import as_root, with_explicit_data
 from jaxcredit.kernels.arrays import Array
 
 __all__ = ["Maximum", "maximise"]
@@ -73,7 +73,7 @@ def maximise(
             raise ValueError(f"maximise: `function` must return one number, but its shape is {found}.")
         return _as_floats(value)
 
-    explicit, data = _with_explicit_data(of_flat, flat_start)
+    explicit, data = with_explicit_data(of_flat, flat_start)
     value_and_grad, held_data = jax.value_and_grad(explicit), lax.stop_gradient(data)
 
     def evaluate(flat: Array) -> Point:
@@ -88,24 +88,6 @@ def maximise(
     point, _, converged, steps = climb(evaluate, lax.stop_gradient(flat_start), rules)
     position, value = as_root(residual, (point.position, point.value), data, converged)
     return Maximum(unravel(position), value, converged, steps)
-
-
-def _with_explicit_data(function: Callable[[Array], Array], example: Array) -> tuple[Callable, list[Array]]:
-    """The function with the traced arrays that it closes over as a second argument, and those arrays.
-
-    `jax.closure_convert` does the like, but its cache then keeps each call's data alive.
-    """
-    traced = jax.make_jaxpr(function)(example)
-    moving = {at: each for at, each in enumerate(traced.consts) if isinstance(each, jax.core.Tracer)}
-    constants = [None if at in moving else each for at, each in enumerate(traced.consts)]
-    places, program = list(moving), traced.jaxpr
-
-    def explicit(position: Array, data: list[Array]) -> Array:
-        given = dict(zip(places, data, strict=True))
-        closure = [given.get(at, each) for at, each in enumerate(constants)]
-        return jax.core.eval_jaxpr(program, closure, position)[0]
-
-    return explicit, list(moving.values())
 
 
 def _as_floats(leaf: Any) -> Array:
