@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcredit.kernels._concavity import is_semidefinite, negative_part
+from jaxcredit.kernels._concavity import is_semidefinite, negative_part, positive_part
 from jaxcredit.kernels._laplace import Gaussian, NewtonStep, mode_tolerance
 from jaxcredit.kernels._small_matrix import matvec, square_root
 from jaxcredit.kernels._state_prior import StatePrior
@@ -52,7 +52,7 @@ class _Taylor(NamedTuple):
         return Evidence(constant, self.slope + pull, self.curvature)
 
     def floored(self, sd: Array) -> "_Taylor":
-        return self._replace(curvature=self.curvature - negative_part(self.curvature, sd))
+        return self._replace(curvature=positive_part(self.curvature, sd))
 
 
 class AnyDensity(NamedTuple):
@@ -180,5 +180,4 @@ def _sd(smoothed: Smoothed) -> Array:
 
 def _has_peak(prior: StatePrior, evidence: Evidence, smoothed: Smoothed, sd: Array) -> Array:
     """Whether the posterior under this evidence curves down in every direction."""
-    covs = jnp.concatenate([smoothed.cov[:1], prior.step_covs(evidence)])
-    return is_semidefinite(covs, sd).all() & jnp.isfinite(smoothed.mean).all()
+    return is_semidefinite(prior.step_covs(evidence), sd).all() & jnp.isfinite(smoothed.mean).all()

@@ -22,7 +22,20 @@ def negative_part(
     if curvature.shape[-1] == 1:
         return jnp.where(curvature < 0, curvature, 0)
     units = sd[:, :, None] * sd[:, None, :]
-    return jax.vmap(_negative_part)(curvature * units) / units
+    matrices = curvature * units
+    in_turn = jax.vmap(one_by_one(jnp.linalg.eigh))
+    eigen = lax.platform_dependent(lax.stop_gradient(matrices), cpu=in_turn, default=jnp.linalg.eigh)
+    return jax.vmap(_negative_part)(matrices, *eigen) / units
+
+
+def positive_part(
+    curvature: Float[Array, "period n n"], sd: Float[Array, "period n"]
+) -> Float[Array, "period n n"]:
+    """The rest of each matrix. A row that is only rounding error is zero, since its root would be rough."""
+    negative = negative_part(curvature, sd)
+    rest = curvature - negative
+    is_kept = jnp.diagonal(rest + _rounding(rest) * negative, axis1=1, axis2=2) >= 0
+    return jnp.where(is_kept[:, :, None] & is_kept[:, None, :], rest, 0 * rest)
 
 
 def is_semidefinite(cov: Float[Array, "period n n"], sd: Float[Array, "period n"]) -> Bool[Array, " period"]:
@@ -32,9 +45,8 @@ def is_semidefinite(cov: Float[Array, "period n n"], sd: Float[Array, "period n"
     return jnp.all(jnp.abs(unexplained) <= jnp.finfo(cov.dtype).eps ** 0.4, axis=(1, 2))
 
 
-def _negative_part(matrix: Array) -> Array:
-    values, vectors = one_by_one(jnp.linalg.eigh)(lax.stop_gradient(matrix))
-    is_negative = values < -(jnp.finfo(matrix.dtype).eps ** 0.75) * jnp.abs(values).max()
+def _negative_part(matrix: Array, values: Array, vectors: Array) -> Array:
+    is_negative = values < -_rounding(matrix) * jnp.abs(values).max()
     across = is_negative[:, None] != is_negative
     inverse_gaps = across / jnp.where(across, values - values[:, None], 1)
     # Each turn is zero in value, and makes the negative subspace follow the matrix to one more order.
@@ -43,3 +55,7 @@ def _negative_part(matrix: Array) -> Array:
         vectors += matmul(vectors, turn + matmul(turn, turn) / 2)
     negative = vectors * is_negative
     return sandwich(negative, sandwich(negative.T, matrix))
+
+
+def _rounding(matrix: Array) -> float:
+    return float(jnp.finfo(matrix.dtype).eps) ** 0.75

@@ -112,8 +112,15 @@ def expand(model: CountModel, counts: Counts, logit: Float[Array, "*period cell"
 
 
 @kernel
-@jax.jit
-def find_mode(model: CountModel, counts: Counts) -> tuple[Float[Array, "period state"], Bool[Array, ""]]:
+@partial(jax.jit, static_argnames="parallel")
+def find_mode(
+    model: CountModel,
+    counts: Counts,
+    *,
+    drift: Float[Array, "*period state"] | None = None,
+    diffuse: Bool[Array, " state"] | None = None,
+    parallel: bool | None = None,
+) -> tuple[Float[Array, "period state"], Bool[Array, ""]]:
     """The most probable path of the states, given the counts.
 
     Each Newton step is a pass of the smoother, halved until it no longer overshoots.
@@ -121,36 +128,56 @@ def find_mode(model: CountModel, counts: Counts) -> tuple[Float[Array, "period s
     Args:
         model: The factors, and how the counts load on them.
         counts: The events and trials, by period and cell.
+        drift: [state] The intercept of each step, or [period, state], whose last entry is unused.
+        diffuse: [state] A flag for each state that has no prior. The data must determine it.
+        parallel: Whether to use associative scans. By default, the device and the length decide.
 
     Returns:
         The path, as [period, state], and whether it was found. The path has its implicit derivative.
     """
-    return search_mode(_prior(model, counts), _Binomial.of(model, counts))
+    prior = StatePrior.of("find_mode", model.dynamics, len(counts.events), drift, diffuse, parallel)
+    return search_mode(prior, _Binomial.of(model, counts))
 
 
 @kernel
-@partial(jax.jit, static_argnames="derivatives")
-def laplace_loglik(model: CountModel, counts: Counts, derivatives: int = 2) -> Laplace:
+@partial(jax.jit, static_argnames=("derivatives", "parallel"))
+def laplace_loglik(
+    model: CountModel,
+    counts: Counts,
+    derivatives: int = 2,
+    *,
+    drift: Float[Array, "*period state"] | None = None,
+    diffuse: Bool[Array, " state"] | None = None,
+    parallel: bool | None = None,
+) -> Laplace:
     """The Laplace approximation to the log-likelihood of the counts and any Gaussian series.
 
     Args:
         model: The factors, and how the counts load on them.
         counts: The events and trials, by period and cell.
         derivatives: Has no effect, since derivatives of every order follow the moving mode.
+        drift: [state] The intercept of each step, or [period, state], whose last entry is unused.
+        diffuse: [state] A flag for each state that has no prior. The data must determine it.
+        parallel: Whether to use associative scans. By default, the device and the length decide.
 
     Returns:
         The log-likelihood, with the mode and the evidence there.
     """
-    mode, found = find_mode(model, counts)
-    evidence = _Binomial.of(model, counts).expand(mode)
-    loglik = _prior(model, counts).filter(evidence).loglik
-    return Laplace(nan_unless(found, loglik), mode, evidence)
+    prior = StatePrior.of("laplace_loglik", model.dynamics, len(counts.events), drift, diffuse, parallel)
+    return _laplace(prior, _Binomial.of(model, counts))
 
 
 @kernel
-@partial(jax.jit, static_argnames="derivatives")
+@partial(jax.jit, static_argnames=("derivatives", "parallel"))
 def importance_loglik(
-    model: CountModel, counts: Counts, noise: Float[Array, "pair 2 period state"], derivatives: int = 2
+    model: CountModel,
+    counts: Counts,
+    noise: Float[Array, "pair 2 period state"],
+    derivatives: int = 2,
+    *,
+    drift: Float[Array, "*period state"] | None = None,
+    diffuse: Bool[Array, " state"] | None = None,
+    parallel: bool | None = None,
 ) -> WeightedPaths:
     """The log-likelihood by importance sampling from the Laplace approximation (Durbin and Koopman, 1997).
 
@@ -159,39 +186,49 @@ def importance_loglik(
         counts: The events and trials, by period and cell.
         noise: [pair, 2, period, state] Standard normal numbers. Each row gives an antithetic pair of paths.
         derivatives: Has no effect, since derivatives of every order follow the moving mode.
+        drift: [state] The intercept of each step, or [period, state], whose last entry is unused.
+        diffuse: [state] A flag for each state that has no prior. The data must determine it.
+        parallel: Whether to use associative scans. By default, the device and the length decide.
 
     Returns:
         The estimate, its error and the weighted paths. With the noise held, they are smooth in the
         parameters.
     """
-    proposal = Gaussian(*laplace_loglik(model, counts))
-    return weighted_paths(_prior(model, counts), _Binomial.of(model, counts), proposal, noise)
+    prior = StatePrior.of("importance_loglik", model.dynamics, len(counts.events), drift, diffuse, parallel)
+    binomial = _Binomial.of(model, counts)
+    return weighted_paths(prior, binomial, Gaussian(*_laplace(prior, binomial)), noise)
 
 
 @kernel(shapes={"model.intercept": "cell"})
 @jax.jit
-def laplace_filter(model: CountModel, counts: Counts) -> Filtered:
+def laplace_filter(
+    model: CountModel, counts: Counts, *, drift: Float[Array, "*period state"] | None = None
+) -> Filtered:
     """The states given the data so far, and nothing later. Each update is a Laplace approximation.
 
     Args:
         model: The factors, and how the counts load on them.
         counts: The events and trials, by period and cell.
+        drift: [state] The intercept of each step, or [period, state], whose last entry is unused.
 
     Returns:
         The approximate log-likelihood, with the filtered and predicted moments. They are NaN from any period
         whose mode was not found.
     """
-    transition, noise_cov = model.dynamics.transition, model.dynamics.noise_cov
+    whole = StatePrior.of("laplace_filter", model.dynamics, len(counts.events), drift, None, False)
 
-    def step(prior: Dynamics, period: tuple[Counts, Evidence | None]) -> tuple[Dynamics, Filtered]:
-        counts, gaussian = jax.tree.map(lambda part: part[None], period)
-        now = model._replace(dynamics=prior, gaussian=gaussian)
+    def step(predicted: tuple[Array, Array], period: tuple) -> tuple[tuple[Array, Array], Filtered]:
+        observed, (drift, transition, noise_cov) = period
+        counts, gaussian = jax.tree.map(lambda part: part[None], observed)
+        now = model._replace(dynamics=Dynamics(*predicted, transition, noise_cov), gaussian=gaussian)
         mode, found = find_mode(now, counts)
-        filtered = kalman_filter(prior, _Binomial.of(now, counts).expand(jnp.where(found, mode, jnp.nan)))
-        mean, cov = matvec(transition, filtered.mean[0]), sandwich(transition, filtered.cov[0]) + noise_cov
-        return prior._replace(initial_mean=mean, initial_cov=cov), filtered
+        evidence = _Binomial.of(now, counts).expand(jnp.where(found, mode, jnp.nan))
+        filtered = kalman_filter(now.dynamics, evidence)
+        mean, cov = filtered.mean[0], filtered.cov[0]
+        return (drift + matvec(transition, mean), sandwich(transition, cov) + noise_cov), filtered
 
-    _, each = lax.scan(step, model.dynamics, (counts, model.gaussian))
+    first = (whole.dynamics.initial_mean, whole.dynamics.initial_cov)
+    _, each = lax.scan(step, first, ((counts, model.gaussian), whole.steps()))
     return Filtered(each.loglik.sum(), *(moment[:, 0] for moment in each[1:]))
 
 
@@ -264,8 +301,10 @@ class _Binomial(NamedTuple):
         return over_periods(in_period, (trials, logit, deviations)).sum(axis=0)
 
 
-def _prior(model: CountModel, counts: Counts) -> StatePrior:
-    return StatePrior(model.dynamics, len(counts.events))
+def _laplace(prior: StatePrior, binomial: _Binomial) -> Laplace:
+    mode, found = search_mode(prior, binomial)
+    evidence = binomial.expand(mode)
+    return Laplace(nan_unless(found, prior.smooth(evidence).loglik), mode, evidence)
 
 
 def _log_kernel(counts: Counts, logit: Array) -> Array:

@@ -18,8 +18,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcredit.kernels._any_density import AnyDensity, Progress
 from jaxcredit.kernels._bisection import nan_unless
@@ -33,6 +34,7 @@ from jaxcredit.kernels._densities import (
 from jaxcredit.kernels._implicit import with_explicit_data
 from jaxcredit.kernels._laplace import Laplace, WeightedPaths, search_mode, weighted_paths
 from jaxcredit.kernels._state_prior import StatePrior
+from jaxcredit.kernels._state_space import check_rank
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.kalman import Dynamics
 
@@ -56,6 +58,9 @@ def laplace(
     log_density: LogDensity,
     data: Any,
     *,
+    drift: Float[Array, "*period state"] | None = None,
+    diffuse: Bool[Array, " state"] | None = None,
+    parallel: bool | None = None,
     start: Float[Array, "*period state"] | None = None,
 ) -> Laplace:
     """The Laplace approximation to the log-likelihood, and the most probable path of the states.
@@ -68,14 +73,18 @@ def laplace(
         log_density: `log_density(state, data[t])` is the log density of one period's data, as one number.
             It must be twice differentiable in `state`, which is [state].
         data: An array, or a pytree of arrays such as a tuple or a dict, each with a leading period axis.
+        drift: [state] The intercept of each step, or [period, state], whose last entry is unused.
+        diffuse: [state] A flag for each state that has no prior. The data must determine it.
+        parallel: Whether to use associative scans. By default, the device and the length decide.
         start: [period, state] or [state] Where the search for the mode begins. By default it is the prior
             mean, which will not do if the density is undefined there, or has a trough or a saddle.
 
     Returns:
         The log-likelihood, with the mode and the evidence there. All are NaN if no peak was found.
     """
-    data, periods = _checked_data("laplace", data, start)
-    return _run(_laplace, log_density, StatePrior(dynamics, periods), data, start)
+    data, periods = _checked_data("laplace", data, dynamics, drift, start)
+    prior = StatePrior.of("laplace", dynamics, periods, drift, diffuse, parallel)
+    return _run(_laplace, log_density, prior, data, start)
 
 
 @kernel
@@ -86,6 +95,9 @@ def importance(
     data: Any,
     pairs: int,
     *,
+    drift: Float[Array, "*period state"] | None = None,
+    diffuse: Bool[Array, " state"] | None = None,
+    parallel: bool | None = None,
     start: Float[Array, "*period state"] | None = None,
 ) -> WeightedPaths:
     """The log-likelihood by importance sampling, with weighted draws of the states given the data.
@@ -101,6 +113,9 @@ def importance(
             It must be twice differentiable in `state`, which is [state]. It is −∞ for an impossible state.
         data: An array, or a pytree of arrays such as a tuple or a dict, each with a leading period axis.
         pairs: The number of antithetic pairs of paths, 2 or more. It is a plain integer, and not traced.
+        drift: [state] The intercept of each step, or [period, state], whose last entry is unused.
+        diffuse: [state] A flag for each state that has no prior. The data must determine it.
+        parallel: Whether to use associative scans. By default, the device and the length decide.
         start: [period, state] or [state] Where the search for the mode begins. By default it is the prior
             mean, which will not do if the density is undefined there, or has a trough or a saddle.
 
@@ -109,8 +124,9 @@ def importance(
     """
     if not isinstance(pairs, int | np.integer) or pairs < 2:
         raise ValueError(f"importance: `pairs` must be a plain integer, 2 or more, but is {pairs!r}.")
-    data, periods = _checked_data("importance", data, start)
-    return _run(_importance, log_density, StatePrior(dynamics, periods), data, start, key, pairs=int(pairs))
+    data, periods = _checked_data("importance", data, dynamics, drift, start)
+    prior = StatePrior.of("importance", dynamics, periods, drift, diffuse, parallel)
+    return _run(_importance, log_density, prior, data, start, key, pairs=int(pairs))
 
 
 def _run(function: Callable, log_density: LogDensity, *arguments: Any, **static: int) -> Any:
@@ -126,9 +142,9 @@ def _run(function: Callable, log_density: LogDensity, *arguments: Any, **static:
 def _laplace(log_density: LogDensity, prior: StatePrior, data: Any, start: Array | None) -> Laplace:
     prior, density = _model("laplace", log_density, prior, data)
     mode, found = _mode(prior, density, start)
-    evidence = density.expand(mode)
-    loglik = prior.smooth(evidence).loglik
-    return jax.tree.map(partial(nan_unless, found), Laplace(loglik, mode, evidence))
+    near_prior, near_density, offset = _centred(prior, density, mode)
+    loglik = near_prior.smooth(near_density.expand(offset)).loglik
+    return jax.tree.map(partial(nan_unless, found), Laplace(loglik, mode, density.expand(mode)))
 
 
 def _importance(
@@ -137,8 +153,15 @@ def _importance(
     prior, density = _model("importance", log_density, prior, data)
     mode, found = _mode(prior, density, start)
     noise = jax.random.normal(key, (pairs, 2, *mode.shape), mode.dtype)
-    drawn = weighted_paths(prior, density, density.proposal(prior, mode), noise)
-    return jax.tree.map(partial(nan_unless, found), drawn)
+    prior, density, offset = _centred(prior, density, mode)
+    drawn = weighted_paths(prior, density, density.proposal(prior, offset), noise)
+    return jax.tree.map(partial(nan_unless, found), drawn._replace(paths=density.origin + drawn.paths))
+
+
+def _centred(prior: StatePrior, density: AnyDensity, mode: Array) -> tuple[StatePrior, AnyDensity, Array]:
+    """The same model and mode, measured from the mode. A state that is far from zero then costs no digits."""
+    origin = lax.stop_gradient(mode)
+    return prior.about(origin), density._replace(origin=origin), mode - origin
 
 
 def _mode(prior: StatePrior, density: AnyDensity, start: Array | None) -> tuple[Array, Array]:
@@ -177,8 +200,10 @@ def _in_precision(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda part: part.astype(dtype) if _is_float(part) else part, tree)
 
 
-def _checked_data(name: str, data: Any, start: Array | None) -> tuple[Any, int]:
-    """The data as a pytree of arrays, and the number of periods."""
+def _checked_data(
+    name: str, data: Any, dynamics: Dynamics, drift: Array | None, start: Array | None
+) -> tuple[Any, int]:
+    """The data as a pytree of arrays, and the number of periods, on which all the arguments must agree."""
 
     def is_column(part: Any) -> bool:
         return isinstance(part, list) and all(isinstance(each, list) or np.isscalar(each) for each in part)
@@ -201,8 +226,15 @@ def _checked_data(name: str, data: Any, start: Array | None) -> tuple[Any, int]:
     if not shapes:
         raise ValueError(f"{name}: `data` holds no array.")
     first, (periods, *_) = next(iter(shapes.items()))
-    if start is not None and start.shape[:-1] not in ((), (1,)):
-        shapes["start"] = start.shape
+    for subject, array, axes in (
+        ("dynamics.transition", dynamics.transition, "state state"),
+        ("dynamics.noise_cov", dynamics.noise_cov, "state state"),
+        ("drift", drift, "state"),
+        ("start", start, "state"),
+    ):
+        if array is not None and array.ndim > len(axes.split()):
+            check_rank(name, subject, array, axes)
+            shapes |= {subject: array.shape} if len(array) != 1 else {}
     for subject, shape in shapes.items():
         if shape[0] != periods:
             raise ValueError(

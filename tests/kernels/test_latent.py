@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from jaxcredit.kernels import counts, latent
+from jaxcredit.kernels import counts, kalman, latent
 from jaxcredit.kernels._concavity import negative_part
 from jaxcredit.kernels.kalman import Dynamics
 from tests.oracles import GRID, assert_within_error, joint_prior
@@ -19,6 +19,8 @@ pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 KEY = jax.random.key(0)
 PERSISTENCE = 0.85
 FACTOR = Dynamics(np.zeros(1), np.eye(1), np.array([[PERSISTENCE]]), np.array([[1 - PERSISTENCE**2]]))
+STEP = GRID[1] - GRID[0]
+MOVE = stats.norm.pdf(GRID, PERSISTENCE * GRID[:, None], np.sqrt(1 - PERSISTENCE**2)) * STEP
 
 # Ours, and SciPy's distribution, given the state and an exposure.
 DENSITIES = {
@@ -61,13 +63,11 @@ def simulated(name, periods, seed=0):
 
 
 def grid_recursion(densities):
-    step = GRID[1] - GRID[0]
-    move = stats.norm.pdf(GRID, PERSISTENCE * GRID[:, None], np.sqrt(1 - PERSISTENCE**2)) * step
-    predicted, loglik = stats.norm.pdf(GRID) * step, 0.0
+    predicted, loglik = stats.norm.pdf(GRID) * STEP, 0.0
     for density in densities:
         joint = predicted * density
         loglik += np.log(joint.sum())
-        predicted = joint / joint.sum() @ move
+        predicted = joint / joint.sum() @ MOVE
     return loglik, joint @ GRID / joint.sum()
 
 
@@ -134,6 +134,7 @@ def moving_volatility(x):
 POSITION = np.array([0.7, 0.2, 0.1, 0.9])
 
 
+@pytest.mark.study
 def test_laplace_equals_a_dense_calculation_where_the_density_is_not_concave():
     dynamics, log_density, data = moving_volatility(POSITION)
     mean, cov = joint_prior(dynamics, 6)
@@ -203,6 +204,63 @@ def test_the_counts_are_one_such_model():
     jax.tree.map(partial(assert_allclose, rtol=1e-9), ours, theirs)
 
 
+def changing_model():
+    """Two states, of which one is diffuse, with a drift and a transition that change over time."""
+    random = np.random.default_rng(0)
+    transition = np.diag([1, 0.5]) + 0.1 * random.normal(size=(9, 2, 2))
+    dynamics = Dynamics(np.array([np.nan, 0.2]), np.eye(2), transition, np.diag([0, 0.3]))
+    return dynamics, {"drift": 0.2 * random.normal(size=(9, 2)), "diffuse": np.array([True, False])}
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.study
+def test_normal_noise_gives_the_kalman_answer_with_every_option(parallel):
+    dynamics, options = changing_model()
+    observed = np.random.default_rng(1).normal(size=9)
+    exact = kalman.kalman_smoother(dynamics, kalman.collapse(observed[:, None], [[1, 1]], 0.25), **options)
+
+    def log_density(state, value):
+        return jax.scipy.stats.norm.logpdf(value, state.sum(), 0.5)
+
+    drawn = latent.importance(KEY, dynamics, log_density, observed, 3, **options, parallel=parallel)
+    assert_allclose(drawn.loglik, exact.loglik, rtol=1e-10)
+    assert_allclose(drawn.weights, 1 / 6, rtol=1e-10)
+    assert_allclose(drawn.paths.mean(axis=(0, 1)), exact.mean, atol=1e-10)
+
+
+@pytest.mark.study
+def test_the_counts_take_every_option():
+    dynamics, options = changing_model()
+    dynamics = dynamics._replace(initial_mean=np.array([0, 0.2]))
+    seen = counts.Counts(np.random.default_rng(1).binomial(50, 0.2, (9, 2)), np.full((9, 2), 50))
+    model = counts.CountModel(dynamics, np.array([-2.0, -1]), np.array([[1, 0.3], [1, 0.8]]))
+    exact = counts.laplace_loglik(model, seen, **options, parallel=True)
+    wide = model._replace(dynamics=dynamics._replace(initial_cov=np.diag([1e9, 1])))
+    near = counts.laplace_loglik(wide, seen, drift=options["drift"])
+    assert_allclose(exact.loglik, near.loglik + np.log(1e9) / 2, atol=1e-6)
+    assert_allclose(exact.mode, near.mode, atol=1e-7)
+    # With no noise and a known start, the filter follows the drift and the transition alone.
+    fixed = model._replace(
+        dynamics=dynamics._replace(initial_cov=np.zeros((2, 2)), noise_cov=np.zeros((2, 2)))
+    )
+    path = [dynamics.initial_mean]
+    for drift, transition in zip(options["drift"][:-1], dynamics.transition, strict=False):
+        path.append(drift + transition @ path[-1])
+    assert_allclose(counts.laplace_filter(fixed, seen, drift=options["drift"]).mean, path)
+
+
+@pytest.mark.study
+def test_a_diffuse_level_is_found_far_from_zero_and_one_with_no_peak_is_not():
+    walk = Dynamics(np.zeros(1), np.eye(1), np.eye(1), 0.1 * np.eye(1))
+    observed = np.random.default_rng(0).standard_t(3, 30)
+    near, far = (
+        latent.laplace(walk, Partial(heavy_tailed, 1.0), observed + level, diffuse=[True])
+        for level in (0, 1e7)
+    )
+    assert_allclose(far.loglik, near.loglik, atol=1e-6, rtol=0, equal_nan=False)
+    assert np.isnan(latent.laplace(walk, Partial(poisson), np.zeros(30), diffuse=[True]).loglik)
+
+
 def heavy_tailed(scale, state, observed):
     return latent.student_loglik(observed, state[0], scale, 3.0)
 
@@ -263,6 +321,9 @@ def test_a_plain_function_sees_what_it_closes_over_now():
         ({"log_density": np.ones(5)}, "`log_density` must be a function"),
         ({"dynamics": FACTOR._replace(noise_cov=np.eye(2))}, "`dynamics.noise_cov`"),
         ({"start": np.ones((4, 1))}, r"`start` has shape \(4, 1\)"),
+        ({"drift": np.ones((4, 1))}, r"`drift` has shape \(4, 1\)"),
+        ({"dynamics": FACTOR._replace(transition=np.ones((4, 1, 1)))}, "`dynamics.transition`.*period 5"),
+        ({"diffuse": [True, False]}, "`diffuse`"),
         ({"pairs": 1}, "`pairs`"),
     ],
 )
