@@ -72,8 +72,9 @@ def backward_gains(model: Model, parallel: bool) -> Hindsight:
     transition = delayed(model.transition, 0) if model.transition.ndim == 3 else model.transition
     backwards = transition[::-1] if transition.ndim == 3 else transition
     earlier = advanced(model.precision[::-1])
-    dual = riccati(model.precision[-1], noise[::-1], backwards.mT, earlier, parallel)
-    total, precision, kept, carried, cov, log_determinant = (each[::-1] for each in dual)
+    unused = ("prior",) if model.diffuse is None else ()
+    dual = riccati(model.precision[-1], noise[::-1], backwards.mT, earlier, parallel, unused)
+    total, precision, kept, carried, cov, log_determinant = jax.tree.map(lambda each: each[::-1], dual)
     changed = kept.mT, cov, precision, log_determinant
     if model.diffuse is not None:
         first = diffuse_update(model.initial_cov, model.diffuse, total[0])

@@ -51,10 +51,13 @@ def collapse(
     """
     check_rank("collapse", "design", design, "series state")
     check_rank("collapse", "variance", variance, "series")
+    if design.ndim == 2 and jnp.ndim(variance) < 2 and len(design) >= _FEWEST_WORTH_A_BRANCH:
+        # Without the checkpoints, a gradient would set aside room in each branch for the other's masks.
+        branches = jax.checkpoint(_collapse_complete), jax.checkpoint(_collapse_incomplete)
+        complete = everywhere(~jnp.isnan(observed.sum()))
+        return lax.cond(complete, *branches, observed, design, jnp.broadcast_to(variance, len(design)))
     seen = ~jnp.isnan(observed)
     value = jnp.where(seen, observed, 0)
-    if design.ndim == 2 and jnp.ndim(variance) < 2:
-        return _collapse_unchanging(seen, value, design, variance)
     # A variance that serves every period needs its logarithm only once.
     variance = _positive(variance, seen if jnp.ndim(variance) == 2 else seen.any(axis=0))
     weight = jnp.where(seen, 1 / variance, 0)
@@ -126,23 +129,21 @@ def _positive(variance: Array, used: Array) -> Array:
     return jnp.where(variance > 0, variance, jnp.nan)
 
 
-def _collapse_unchanging(seen: Array, value: Array, design: Array, variance: Array) -> Evidence:
-    """A series adds the same precision whenever it is seen, so complete data need only one sum of them."""
-    (periods, series), states = seen.shape, design.shape[1]
+def _collapse_complete(observed: Array, design: Array, variance: Array) -> Evidence:
+    """Every period has the same precision."""
+    variance = _positive(variance, True)
+    weighted = design / variance[:, None]
+    constant = -(jnp.log(2 * math.pi * variance).sum() + observed**2 @ (1 / variance)) / 2
+    return Evidence(constant, observed @ weighted, jnp.tile(design.T @ weighted, (len(observed), 1, 1)))
+
+
+def _collapse_incomplete(observed: Array, design: Array, variance: Array) -> Evidence:
+    """A series adds the same precision whenever it is seen."""
+    seen = ~jnp.isnan(observed)
+    value, count = jnp.where(seen, observed, 0), seen.astype(observed.dtype)
     variance = _positive(variance, seen.any(axis=0))
     weighted = design / variance[:, None]
-    precisions = (weighted[:, :, None] * design[:, None]).reshape(series, states**2)
-    terms = jnp.column_stack([jnp.log(2 * math.pi * variance), precisions])
-
-    def by_period(terms: Array) -> Array:
-        return seen.astype(terms.dtype) @ terms
-
-    def at_once(terms: Array) -> Array:
-        return jnp.tile(terms.sum(axis=0), (periods, 1))
-
-    if series < _FEWEST_WORTH_A_BRANCH:
-        sums = by_period(terms)
-    else:
-        sums = lax.cond(everywhere(seen.all()), at_once, by_period, terms)
-    constant = -(sums[:, 0] + value**2 @ (1 / variance)) / 2
-    return Evidence(constant, value @ weighted, sums[:, 1:].reshape(periods, states, states))
+    constant = -(count @ jnp.log(2 * math.pi * variance) + value**2 @ (1 / variance)) / 2
+    return Evidence(
+        constant, value @ weighted, jnp.tensordot(count, weighted[:, :, None] * design[:, None], 1)
+    )

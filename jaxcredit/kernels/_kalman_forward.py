@@ -49,7 +49,8 @@ class Belief(NamedTuple):
 
 def run_filter(model: Model, parallel: bool) -> tuple[Array, Belief, Belief]:
     """The log-likelihood, and each state after and before its period is observed."""
-    gains = riccati(model.initial_cov, model.precision, model.transition, model.noise_cov, parallel)
+    unused = ("kept", "precision") if model.diffuse is None else ()
+    gains = riccati(model.initial_cov, model.precision, model.transition, model.noise_cov, parallel, unused)
     carried = delayed(gains.carried, 0)
     added = jnp.matvec(model.transition, matvec(gains.posterior, model.shift)) + model.drift
     predicted = linear_recursion(carried, delayed(added, model.initial_mean), parallel)

@@ -12,7 +12,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from jaxcredit.kernels._small_matrix import everywhere, invert, matmul, sandwich, symmetric
+from jaxcredit.kernels._one_kernel import with_shortcuts
+from jaxcredit.kernels._small_matrix import (
+    LARGEST_ELEMENTWISE,
+    everywhere,
+    invert,
+    invert_elementwise,
+    matmul,
+    matvec,
+    sandwich,
+    symmetric,
+)
 from jaxcredit.kernels.arrays import Array
 
 _SHORTEST_PARALLEL = 32  # An associative scan has about 2 log₂ T rounds, each of several steps' work.
@@ -69,20 +79,26 @@ def linear_recursion(
 ) -> Float[Array, "period state"]:
     """x[t] = carried[t] · x[t−1] + added[t], from zero; or in `reverse`, with x[t+1].
 
-    Its products are true ones and not elementwise: under `vmap` over draws they become one product of
-    matrices, and a gradient then stores no array of draws × states × states.
+    Under `vmap` or `grad` its products are true ones and not elementwise. Over many draws they then become
+    one product of matrices, and a gradient stores no array of draws × states × states.
     """
 
-    def step(before: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
-        state = jnp.matvec(period[0], before) + period[1]
-        return state, state
-
     def combine(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
-        return matmul(later[0], earlier[0]), step(earlier[1], later)[0]
+        return matmul(later[0], earlier[0]), jnp.matvec(later[0], earlier[1]) + later[1]
+
+    def scan(product: Callable, carried: Array, added: Array) -> Array:
+        def step(before: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
+            state = product(period[0], before) + period[1]
+            return state, state
+
+        return lax.scan(step, jnp.zeros_like(added[0]), (carried, added), reverse=reverse)[1]
 
     if parallel:
         return lax.associative_scan(combine, (carried, added), reverse=reverse)[1]
-    return lax.scan(step, jnp.zeros_like(added[0]), (carried, added), reverse=reverse)[1]
+    general = partial(scan, jnp.matvec)
+    if added.shape[1] == 1:  # XLA makes one piece of code of so small a loop by itself.
+        return general(carried, added)
+    return with_shortcuts(general, general, partial(scan, matvec), carried, added)
 
 
 def covariance_recursion(
@@ -104,23 +120,36 @@ def covariance_recursion(
     start, inputs = jnp.zeros_like(added[0]), (carried, added, *others)
     if parallel:
         return _all_steps(step, delayed(lax.associative_scan(combine, (carried, added))[1], start), inputs)
-    return _settling_scan(step, start, inputs)
+    return _settling_scan(step, step, start, inputs)
 
 
-def riccati(start: Array, precision: Array, transition: Array, noise: Array, parallel: bool) -> Gains:
+def riccati(
+    start: Array,
+    precision: Array,
+    transition: Array,
+    noise: Array,
+    parallel: bool,
+    without: tuple[str, ...] = (),
+) -> Gains:
     """X[t+1] = transition · (I + X[t] · precision)⁻¹ X[t] · transition' + noise, from X[0] = `start`.
 
     It is the covariance of the forward filter. With time reversed, the transition transposed, and the noise
-    and the precision exchanged, it is the precision of the backward one.
+    and the precision exchanged, it is the precision of the backward one. The fields that it may go `without`
+    are None, since the compiler cannot drop them from `one_kernel`.
     """
+
+    def step(invert: Callable, *period: Array) -> tuple[Array, Gains]:
+        following, gains = _riccati_step(*period, invert)
+        return following, gains._replace(**dict.fromkeys(without))
+
     inputs = (precision, transition, noise)
     if not parallel:
-        return _settling_scan(_riccati_step, start, inputs)
+        return _settling_scan(partial(step, invert), partial(step, invert_elementwise), start, inputs)
     # The first element forgets all before it, and gives the start.
     shape, nothing = precision.shape, jnp.zeros_like(start)
     elements = map(delayed, (jnp.broadcast_to(each, shape) for each in inputs), (nothing, nothing, start))
     priors = lax.associative_scan(jax.vmap(_riccati_combine), tuple(elements))[2]
-    return _all_steps(_riccati_step, priors, inputs)
+    return _all_steps(partial(step, invert), priors, inputs)
 
 
 def delayed(series: Array, first: Array | float) -> Array:
@@ -133,7 +162,9 @@ def advanced(series: Array) -> Array:
     return jnp.concatenate([series[1:], jnp.zeros_like(series[:1])])
 
 
-def _riccati_step(prior: Array, precision: Array, transition: Array, noise: Array) -> tuple[Array, Gains]:
+def _riccati_step(
+    prior: Array, precision: Array, transition: Array, noise: Array, invert: Callable = invert
+) -> tuple[Array, Gains]:
     kept, log_determinant = invert(jnp.eye(len(prior), dtype=prior.dtype) + matmul(prior, precision))
     posterior = matmul(kept, prior)
     gains = Gains(
@@ -160,6 +191,25 @@ def _all_steps(step: Step, carries: Array, inputs: tuple[Array, ...]) -> Any:
     return jax.vmap(step, (0, *axes))(carries, *inputs)[1]
 
 
+def _settling_scan(step: Step, elementwise_step: Step, start: Array, inputs: tuple[Array, ...]) -> Any:
+    """Scan `step(covariance, *inputs)`. Once the covariance has settled, skip steps until an input changes.
+
+    A derivative may go on changing where the value has settled, so it takes every step.
+    """
+    if len(start) == 1:  # A step on one number costs less than the test of whether to take it.
+        return _plain_scan(step, start, inputs)
+    changing = [each for each in inputs if each.ndim == 3]
+    repeats = reduce(jnp.logical_and, [(each[1:] == each[:-1]).all(axis=(1, 2)) for each in changing])
+    return with_shortcuts(
+        lambda start, inputs, _: _plain_scan(step, start, inputs),
+        partial(_skipping_scan, step),
+        partial(_skipping_scan, elementwise_step) if len(start) <= LARGEST_ELEMENTWISE else None,
+        start,
+        inputs,
+        jnp.pad(repeats, (0, 1)),
+    )
+
+
 def _plain_scan(step: Step, start: Array, inputs: tuple[Array, ...]) -> Any:
     def call(carry: Array, period: list[Array | None]) -> tuple[Array, Any]:
         return step(
@@ -169,46 +219,40 @@ def _plain_scan(step: Step, start: Array, inputs: tuple[Array, ...]) -> Any:
     return lax.scan(call, start, [each if each.ndim == 3 else None for each in inputs])[1]
 
 
-def _settling_scan(step: Step, start: Array, inputs: tuple[Array, ...]) -> Any:
-    """Scan `step(covariance, *inputs)`. Once the covariance has settled, skip to the next change of input."""
-    # A step on one number costs less than the test of whether to take it.
-    return (_plain_scan if len(start) == 1 else _skipping_scan)(step, start, inputs)
+class _Course(NamedTuple):
+    period: Array
+    covariance: Array
+    written: Any
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _skipping_scan(step: Step, start: Array, inputs: tuple[Array, ...]) -> Any:
-    changing = [each for each in inputs if each.ndim == 3]
-    periods = len(changing[0])
-    index = jnp.arange(periods, dtype=jnp.uint32)
-    repeats = everywhere(reduce(jnp.logical_and, [(each[1:] == each[:-1]).all((1, 2)) for each in changing]))
-    next_change = lax.cummin(jnp.where(jnp.append(repeats, False), periods, index + 1), reverse=True)
+def _skipping_scan(step: Step, start: Array, inputs: tuple[Array, ...], repeats: Array) -> Any:
+    """`repeats` says of each period whether the next has the same inputs."""
+    periods, repeats = len(repeats), everywhere(repeats)
     tolerance = _SETTLED_ROUNDINGS * jnp.finfo(start.dtype).eps
+    step = jax.jit(step)  # So that it is traced once, for its shapes and for the loop.
 
     def at(period: Array) -> list[Array]:
-        return [lax.dynamic_index_in_dim(x, period, keepdims=False) if x.ndim == 3 else x for x in inputs]
+        return [each[period] if each.ndim == 3 else each for each in inputs]
 
-    def advance(loop: tuple) -> tuple:
-        period, carry, written = loop
-        following, outputs = step(carry, *at(period))
-        written = jax.tree.map(
-            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, period, 0),
-            written,
-            (period, outputs),
+    def advance(course: _Course) -> _Course:
+        covariance, outputs = step(course.covariance, *at(course.period))
+        scale = jnp.sqrt(jnp.abs(jnp.diagonal(covariance)))
+        still = jnp.abs(covariance - course.covariance) <= tolerance * scale * scale[:, None]
+        settled = everywhere(still.all())
+
+        def write(loop: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+            _, period, written = loop
+            put = partial(lax.dynamic_update_index_in_dim, index=period, axis=0)
+            return settled & repeats[period], period + 1, jax.tree.map(put, written, outputs)
+
+        _, period, written = lax.while_loop(
+            lambda loop: loop[0], write, (jnp.ones_like(settled), course.period, course.written)
         )
-        scale = jnp.sqrt(jnp.abs(jnp.diagonal(carry)))
-        settled = everywhere(jnp.all(jnp.abs(following - carry) <= tolerance * scale * scale[:, None]))
-        return jnp.where(settled, next_change[period], period + 1), following, written
+        return _Course(period, covariance, written)
 
-    shapes = index[0], jax.eval_shape(step, start, *at(index[0]))[1]
-    blank = jax.tree.map(lambda row: jnp.zeros((periods, *row.shape), row.dtype), shapes)
-    _, _, (visited, outputs) = lax.while_loop(
-        lambda loop: loop[0] < periods, advance, (index[0], start, blank)
-    )
-    source = lax.cummax(visited)
-    return jax.tree.map(lambda rows: rows.at[source].get(mode="promise_in_bounds"), outputs)
-
-
-@_skipping_scan.defjvp
-def _skipping_scan_jvp(step: Step, primals: tuple, tangents: tuple) -> tuple:
-    """A derivative may go on changing where the value has settled, so it takes every step."""
-    return jax.jvp(partial(_plain_scan, step), primals, tangents)
+    first = jnp.zeros_like(start, jnp.uint32, ())
+    rows = step.eval_shape(start, *at(first))[1]
+    blank = jax.tree.map(lambda row: jnp.zeros_like(start, row.dtype, (periods, *row.shape)), rows)
+    return lax.while_loop(
+        lambda course: course.period < periods, advance, _Course(first, start, blank)
+    ).written

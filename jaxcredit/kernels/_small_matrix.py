@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from jaxcredit.kernels.arrays import Array
 
-_LARGEST_ELEMENTWISE = 10  # LAPACK's inverse is the faster one from about here
+LARGEST_ELEMENTWISE = 10  # LAPACK's inverse is the faster one from about here
 _LARGEST_UNTHREADED = 128
 
 
@@ -118,7 +118,7 @@ def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Arra
         (a, b), (c, d) = matrix
         pivots = (a * d - b * c)[None]
         inverse = jnp.where(jnp.eye(2, dtype=bool), matrix[::-1, ::-1], -matrix) / pivots
-    elif len(matrix) <= _LARGEST_ELEMENTWISE:
+    elif len(matrix) <= LARGEST_ELEMENTWISE:
         inverse, pivots = lax.platform_dependent(matrix, cpu=_invert_on_cpu, default=_lapack)
     else:
         inverse, pivots = _lapack(matrix)
@@ -130,6 +130,25 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, t
     inverse, log_determinant = invert(*primals)
     relative = matmul(inverse, *tangents)
     return (inverse, log_determinant), (-matmul(relative, inverse), jnp.trace(relative))
+
+
+def invert_elementwise(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
+    """`invert` with no call to a library, for `one_kernel`, where the search for a pivot costs little."""
+    if len(matrix) <= 2:
+        return invert(matrix)
+    index = jnp.arange(len(matrix), dtype=jnp.uint32)
+
+    def eliminate(work: Array, column: Array) -> tuple[Array, Array]:
+        entries = work[:, column]
+        best = lax.argmax(jnp.where(index < column, -1, jnp.abs(entries)), 0, index.dtype)
+        row = work[best] / entries[best]
+        work -= entries[:, None] * row
+        work = lax.dynamic_update_index_in_dim(work, work[column], best, 0)
+        return lax.dynamic_update_index_in_dim(work, row, column, 0), entries[best]
+
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    work, pivots = lax.scan(eliminate, jnp.hstack([matrix, identity]), index)
+    return work[:, len(matrix) :], jnp.log(jnp.abs(pivots)).sum()
 
 
 def _invert_on_cpu(matrix: Array) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from jaxcredit.kernels import _scans, _small_matrix, hamilton, kalman
+from jaxcredit.kernels._one_kernel import one_kernel
 from jaxcredit.kernels.kalman import Dynamics, collapse, collapse_correlated
 from jaxcredit.kernels.steps import conditional_steps
 from tests.kernels.case import KEY, stochastic
@@ -284,17 +285,64 @@ def test_a_batch_may_settle_in_some_members_and_not_in_others():
         assert slope == pytest.approx((up - down) / 2e-6, rel=1e-6)
 
 
+@study
+def test_a_gradient_passes_through_batches_of_batches():
+    given = problem(0, states=2)
+    evidence = collapse_correlated(*given[2:])
+
+    def total(scale, shift):
+        dynamics = given.dynamics._replace(transition=scale * given.dynamics.transition)
+        smoothed = kalman.kalman_smoother(dynamics, evidence._replace(shift=shift))
+        return jnp.sin(smoothed.mean).sum() + jnp.sin(smoothed.cov).sum()
+
+    scales, shifts = np.linspace(0.5, 1, 7), np.stack([evidence.shift, -(evidence.shift**2)])
+    batched = jax.vmap(jax.vmap(total, (None, 0)), (0, None))
+    slopes = jax.jit(jax.grad(lambda scales: batched(scales, shifts).sum()))(scales)
+    up, down = (jax.jit(batched)(scales + size, shifts).sum(axis=1) for size in (1e-6, -1e-6))
+    assert_allclose(slopes, (up - down) / 2e-6, rtol=1e-6)
+
+
 def test_settled_periods_are_skipped():
-    taken = []
-
     def step(before, added):
-        jax.debug.callback(lambda: taken.append(1))
-        return before / 1000 + added, before
+        return before / 1000 + added[:2], added[2, 0]
 
-    added = np.where(np.arange(200) < 100, 1.0, 2)[:, None, None] * np.eye(2)
-    skipping = _scans._settling_scan(step, np.eye(2), (added,)).block_until_ready()
-    assert len(taken) < 20
-    assert_allclose(skipping, _scans._plain_scan(step, np.eye(2), (added,)), rtol=1e-14)
+    # The last row tells the periods apart, which the loop is not told.
+    added = np.where(np.arange(200) < 100, 1.0, 2)[:, None, None] * np.eye(3, 2)
+    added[:, 2] = np.arange(200)[:, None]
+    repeats = ~np.isin(np.arange(200), [99, 199])
+    taken = np.unique(jax.jit(partial(_scans._skipping_scan, step))(np.eye(2), (added,), repeats))
+    assert list(taken) == [*range(5), *range(100, 106)]
+
+
+@study
+@pytest.mark.parametrize("setting", ["constants", "loop", "one kernel", "sharded", "shard_map"])
+def test_the_loops_compile_within_a_callers_program(setting):
+    """On a CPU each loop is one piece of machine code, which the compiler must not prune or split badly."""
+    given = problem(0)
+    evidence, mesh = collapse_correlated(*given[2:]), jax.sharding.Mesh(jax.devices(), "batch")
+
+    def loglik(scale):
+        dynamics = given.dynamics._replace(initial_cov=scale * given.dynamics.initial_cov)
+        return kalman.kalman_filter(dynamics, evidence, drift=given.drift).loglik
+
+    scales, spec = jnp.ones(mesh.size), jax.sharding.PartitionSpec("batch")
+    spread = jax.device_put(scales, jax.sharding.NamedSharding(mesh, spec))
+    runs = {
+        "constants": lambda: jax.jit(lambda: loglik(1.0))(),
+        "loop": lambda: jax.lax.map(loglik, scales),
+        "one kernel": lambda: jax.jit(one_kernel(loglik))(1.0),
+        "sharded": lambda: jax.jit(lambda scales: loglik(scales.mean()))(spread),
+        "shard_map": lambda: jax.jit(
+            jax.shard_map(
+                lambda scale: loglik(scale[0])[None],
+                mesh=mesh,
+                in_specs=spec,
+                out_specs=spec,
+                check_vma=False,
+            )
+        )(spread),
+    }
+    close(runs[setting](), dense(given, FLAGS["proper"])[0])
 
 
 @study
