@@ -60,11 +60,13 @@ nav:
   - Home: index.md
   - Tutorials:
       - tutorials/capital.md
+      - tutorials/tape.md
       - tutorials/cycle.md
       - tutorials/lgd.md
       - tutorials/own-model.md
   - How-to:
       - how-to/job.md
+      - how-to/init.md
       - how-to/files.md
       - how-to/books.md
       - how-to/report.md

@@ -9,6 +9,7 @@ import_module("jaxcredit.sources")
 if TYPE_CHECKING:
     from jaxcredit.errors import InputError
     from jaxcredit.job.check import CheckResult, check
+    from jaxcredit.job.init.start import InitResult, init
     from jaxcredit.job.runner import run
     from jaxcredit.job.saved import load, save
     from jaxcredit.models.allocation.results import AllocationResult, BacktestResult
@@ -58,6 +59,7 @@ __all__ = [
     "Estimate",
     "FrailtyFit",
     "FrailtyModel",
+    "InitResult",
     "InputError",
     "IntervalEstimate",
     "JobResult",
@@ -75,6 +77,7 @@ __all__ = [
     "allocate",
     "backtest",
     "check",
+    "init",
     "load",
     "numpyro_model",
     "plot",
@@ -107,6 +110,7 @@ _HOMES = {
     "Estimate": "models.results",
     "FrailtyFit": "models.frailty.fit",
     "FrailtyModel": "models.frailty.model",
+    "InitResult": "job.init.start",
     "InputError": "errors",
     "IntervalEstimate": "models.results",
     "JobResult": "portfolio.job_result",
@@ -124,6 +128,7 @@ _HOMES = {
     "allocate": "models.allocation.single",
     "backtest": "models.allocation.rolling",
     "check": "job.check",
+    "init": "job.init.start",
     "load": "job.saved",
     "numpyro_model": "models.frailty.posterior",
     "plot": "report.figures",

@@ -4,6 +4,7 @@ import logging
 import sys
 from collections.abc import Callable
 from importlib import import_module
+from json import dumps
 from pathlib import Path
 from typing import Annotated
 
@@ -13,7 +14,7 @@ from typer import Argument, Option
 import jaxcredit
 from jaxcredit.cli import cluster
 from jaxcredit.cli.allocation import allocate, backtest
-from jaxcredit.cli.flags import BookFlags, Json, Out, RunFlags, Title, with_groups
+from jaxcredit.cli.flags import BookFlags, Json, Out, RunFlags, TableFlags, Title, with_groups
 from jaxcredit.cli.running import BAD_INPUT, NOT_CONVERGED, finish
 from jaxcredit.cli.startup import start_jax
 from jaxcredit.cli.streams import checked_streams
@@ -57,8 +58,8 @@ def _overview(
 ) -> None:
     """A loan book's loss distribution, how sure it is, and which loans cause it.
 
-    Start with `jaxcredit demo`. Exit codes: 0 done, 2 bad input, 3 a fit did not converge, 4 a process
-    was lost.
+    Start with `jaxcredit demo`, or with `jaxcredit init BOOK` for your own loans. Exit codes: 0 done, 2 bad
+    input, 3 a fit did not converge, 4 a process was lost.
     """
 
 
@@ -80,6 +81,28 @@ def demo(
         out / "job.toml", out=out, seed=seed, devices=flags.devices, progress=not flags.quiet
     )
     finish(result, out, flags)
+
+
+def init(
+    book: Annotated[Path, Argument(metavar="BOOK", help="The loan tape.")],
+    others: Annotated[
+        list[Path] | None,
+        Argument(
+            metavar="[OTHER FILES]",
+            help="In any order: tables to join, a master scale, histories of defaults, LGDs or workouts, a "
+            "transition matrix, macro series and scenarios.",
+        ),
+    ] = None,
+    out: Annotated[
+        Path, Option(metavar="FILE", help="The job file to write, or a folder for job.toml.")
+    ] = Path("job.toml"),
+    json: Json = False,
+    *,
+    table: TableFlags,
+) -> None:
+    """Write a job file for a loan tape, and list the guesses in it. Overwrite nothing."""
+    result = jaxcredit.init(*table.sources([book, *(others or ())]), out=out, **table.columns)
+    tell(dumps(result.to_dict(), indent=2) if json else repr(result))
 
 
 def run(
@@ -143,7 +166,7 @@ def check(job: JobFile, json: Json = False, *, book: BookFlags) -> None:
 
 
 _MODEL_COMMANDS = [getattr(import_module(f"jaxcredit.cli.{name}"), name) for name in MODELS]
-_COMMANDS: list[Callable[..., None]] = [demo, run, check, *_MODEL_COMMANDS, allocate, backtest]
+_COMMANDS: list[Callable[..., None]] = [demo, init, run, check, *_MODEL_COMMANDS, allocate, backtest]
 
 for _command in _COMMANDS:
     app.command()(with_groups(_command))

@@ -68,6 +68,7 @@ def read_delimited(name: str, data: bytes, source: Source, known: Collection[str
     first = body_line - header_line + 1
     rows_found = range(first, first + table.num_rows)
     grid = Grid(name, source, table, rows_found, skipped + header_line, separator, quoted, head.units)
+    grid = grid._replace(titles=head.titles)
     if grid.has_breaks and (count != table.num_rows or _has_break(table.slice(max(table.num_rows - 1, 0)))):
         _refuse_open_quote(grid)
     if b'="' in data[: 2**16]:

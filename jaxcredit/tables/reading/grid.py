@@ -34,6 +34,7 @@ class Grid(NamedTuple):
     separator: str | None = None  # of a text file
     has_breaks: bool = False  # within its cells
     units: Mapping[str, str] = {}  # by heading, what a row of units under it says
+    titles: Sequence[str] = ()  # the lines above the header
     date_system: str = "1900"  # or "1904", in some workbooks; or "sas", in the files of SAS and Stata
     uncalculated: Collection[str] = ()  # the columns that hold a formula with no result
     unread: Mapping[

@@ -35,6 +35,7 @@ class Head(NamedTuple):
     header: int
     body: int
     units: dict[str, str]  # by heading, what the rows between them say
+    titles: list[str]  # the rows above the header
 
 
 class Profile(NamedTuple):
@@ -124,7 +125,7 @@ def find_header(name: str, rows: Sequence[Row], known: Collection[str], given: i
         heading: " ".join(row[at] for row in below if at < len(row))
         for at, heading in enumerate(rows[header])
     }
-    return Head(header, body, units)
+    return Head(header, body, units, [" ".join(filter(None, row)) for row in rows[:header]])
 
 
 def refuse_time_across(name: str, row: Row, below: Sequence[Row]) -> None:

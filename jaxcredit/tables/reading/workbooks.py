@@ -86,7 +86,9 @@ def _as_grid(name: str, sheet: _Sheet, source: Source, known: Collection[str]) -
     texts = pa.table([pa.array(list(map(_text, column)), pa.string()) for column in columns], names=names)
     first = head.body - head.header
     rows = range(first, first + len(body))
-    grid = without_empty_rows(Grid(name, source, texts, rows, skipped + head.header + 1, units=head.units))
+    grid = without_empty_rows(
+        Grid(name, source, texts, rows, skipped + head.header + 1, units=head.units, titles=head.titles)
+    )
     if source.last_row is None:
         grid = without_footer(grid)
     for place in sheet.uncalculated:
