@@ -12,6 +12,7 @@ from benchmarks import results
 _FAILED = "FAILED"
 WORKLOADS = (
     "reading",
+    "tape",
     "loss_kernel",
     "importance",
     "loss_memory",

@@ -17,14 +17,14 @@ from jaxcredit.tables.book import read_book
 RATINGS = ("A", "BBB", "BB", "B", "CCC")
 
 
+def named(letter: str, numbers: np.ndarray) -> pa.Array:
+    return pc.binary_join_element_wise(letter, pc.utf8_lpad(pa.array(numbers).cast("string"), 9, "0"), "")
+
+
 def book_table(loans: int) -> pa.Table:
     """Ids and obligors are text, in no order, as is slowest to check."""
     random = np.random.default_rng(0)
     obligor = random.integers(0, loans, loans)
-
-    def named(letter: str, numbers: np.ndarray) -> pa.Array:
-        return pc.binary_join_element_wise(letter, pc.utf8_lpad(pa.array(numbers).cast("string"), 9, "0"), "")
-
     columns = {
         "id": named("L", random.permutation(loans)),
         "obligor": named("C", obligor),
