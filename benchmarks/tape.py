@@ -67,7 +67,11 @@ def measure(path: Path) -> tuple[float, float, float]:
     logging.disable(logging.WARNING)
     ours(path)
     peak = peak_gigabytes()
-    runners = {"ours": lambda: ours(path), "join": lambda: peer(path, False), "lookup": lambda: peer(path, True)}
+    runners = {
+        "ours": lambda: ours(path),
+        "join": lambda: peer(path, False),
+        "lookup": lambda: peer(path, True),
+    }
     own, *peers = race(runners, 2).values()
     np.testing.assert_allclose([each.answer for each in peers], own.answer, rtol=1e-10)
     return own.seconds, min(each.seconds for each in peers), peak

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import jaxcredit as jc
 from jaxcredit.tables.book import read_book
+from jaxcredit.tables.reading import identifiers
 
 LOANS = {"id": ["a", "b", "c", "d"], "issuer": ["X", "Y", "X", "Z"], "exposure": [1.0, 20, 300, 4000]}
 ISSUERS = {"Name": ["X", "Y", "Z"], "pd": [0.01, 0.02, 0.03], "country": ["DE", "FR", "DE"]}
@@ -162,3 +164,16 @@ def test_a_join_may_use_the_columns_of_an_earlier_one():
         {"file": {"country": ["FR", "DE"], "lgd": [0.6, 0.4]}, "on": "country"},
     ]
     assert read_book(jc.Source(LOANS, join=joins, where="lgd < 0.5"), None).ids.to_pylist() == ["a", "c", "d"]
+
+
+@pytest.mark.parametrize("few", [0, 10**6])
+@pytest.mark.parametrize("prefix", [None, "", "x" * 70])
+def test_obligors_are_numbered_as_pandas_does_across_pieces_and_shared_hashes(prefix, few, monkeypatch):
+    monkeypatch.setattr(identifiers, "_PIECE", 16)
+    monkeypatch.setattr(identifiers, "_FEW", few)
+    numbers = np.random.default_rng(0).geometric(0.05, 300)
+    names = numbers if prefix is None else np.array([f"{prefix}{n}" if n % 7 else "NA" for n in numbers])
+    cells = pa.chunked_array([names[:100], names[100:]])
+    distinct = [f"row {at}" if name == "NA" else str(name) for at, name in enumerate(names.tolist())]
+    np.testing.assert_array_equal(identifiers.number_owners(cells), pd.factorize(np.array(distinct))[0])
+    assert identifiers.count_repeats(cells)[1] == 300 - len(set(names))

@@ -25,14 +25,14 @@ _STAMP = re.compile(
 
 def without_empty_rows(grid: Grid) -> Grid:
     """The grid without the rows in which every cell is empty."""
+    if any(not (is_text(column) or column.null_count) for column in grid.data.columns):
+        return grid
     empty = np.ones(len(grid.rows), bool)
     for column in grid.data.columns:
         if is_text(column):
             blank = pc.or_(pc.equal(pc.binary_length(column), 0), pc.utf8_is_space(column)).fill_null(True)
-        elif column.null_count:
-            blank = column.is_null()
         else:
-            return grid
+            blank = column.is_null()
         if not pc.any(blank).as_py():
             return grid
         empty &= blank.to_numpy()

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxcredit.tables.reading.source import Source
 from jaxcredit.tables.reading.text import as_text, is_text, shown
 
 JUDGED_COLUMNS = 40
+_MANY_ROWS = 100_000  # from here on, threads share the columns
 UNCALCULATED = "a formula that was never calculated"
 
 Reader = Callable[[NDArray[np.integer] | range, bool], pa.ChunkedArray]
@@ -40,7 +42,7 @@ class Grid(NamedTuple):
     unread: Mapping[
         int, Reader
     ] = {}  # by place, the columns that stand empty in `data` until they are needed
-    breaks: NDArray[np.integer] | None = None  # by row number, the line breaks within the cells above it
+    breaks: NDArray[np.integer] | None = None  # for each line break within a cell, the number of its row
     parts: Sequence[tuple[int, str]] = ()  # of a folder: each file's name, after the count of rows before it
 
     def column(self, place: int, *, coded: bool = False) -> pa.ChunkedArray:
@@ -61,16 +63,25 @@ class Grid(NamedTuple):
 
     def keep(self, kept: NDArray[np.bool_]) -> "Grid":
         """The grid with only those rows that are flagged."""
-        return self.with_lines()._replace(data=self.data.filter(kept), rows=self.numbers[kept])
+        flags = pa.array(kept, pa.bool_())
+        if len(kept) < _MANY_ROWS:
+            return self.with_lines()._replace(data=self.data.filter(flags), rows=self.numbers[kept])
+        with ThreadPoolExecutor(pa.cpu_count()) as pool:
+            columns = pool.map(lambda column: column.filter(flags), self.data.columns)
+            rows = self.rows
+            numbers = np.arange(rows.start, rows.stop, dtype=np.int32) if isinstance(rows, range) else rows
+            return self.with_lines()._replace(
+                rows=numbers[kept], data=pa.table(list(columns), self.data.schema.names)
+            )
 
     def with_lines(self) -> "Grid":
         """The grid, knowing each row's line even once rows have gone or columns have come."""
         if not self.has_breaks or self.breaks is not None or not len(self.rows):
             return self
-        within = np.zeros(int(self.rows[-1]) + 2, np.int64)
-        for column in filter(is_text, self.data.columns):
-            within[self.numbers + 1] += pc.count_substring(column, "\n").fill_null(0).to_numpy()
-        return self._replace(breaks=within.cumsum())
+        breaks = [np.zeros(0, int)]
+        for column in filter(_may_have_breaks, self.data.columns):
+            breaks.append(np.repeat(self.numbers, pc.count_substring(column, "\n").fill_null(0).to_numpy()))
+        return self._replace(breaks=np.sort(np.concatenate(breaks)))
 
     @property
     def numbers(self) -> NDArray[np.integer]:
@@ -102,6 +113,12 @@ class Grid(NamedTuple):
             return f"row {number - before} of {part}"
         if self.separator is None:
             return f"row {number + self.header} of the sheet" if self.header else f"row {number}"
-        above = self.with_lines().breaks
-        breaks = 0 if above is None else int(above[number])
+        within = self.with_lines().breaks
+        breaks = 0 if within is None else int(np.searchsorted(within, number))
         return f"row {number} (line {number + self.header + breaks})"
+
+
+def _may_have_breaks(column: pa.ChunkedArray) -> bool:
+    """A search of the bytes, which is many times as fast as one of the cells."""
+    buffers = (chunk.buffers()[2] for chunk in column.chunks) if is_text(column) else ()
+    return any(np.frombuffer(each, np.uint8).min() <= ord("\n") for each in buffers if each)

@@ -1,5 +1,7 @@
 """Which of millions of ids are equal. Sorting their hashes is far quicker than a hash table of text."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,6 +11,7 @@ from jaxcredit.tables.reading.text import MISSING_LABELS, as_text, is_missing
 
 _LONGEST_MISSING = max(len(label.encode()) for label in MISSING_LABELS)
 _PIECE, _HASHED_BYTES = 2**15, 64
+_FEW = 2000
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _MASKS = np.array([2 ** (8 * size) - 1 for size in range(9)], np.uint64)
 
@@ -16,23 +19,23 @@ _MASKS = np.array([2 ** (8 * size) - 1 for size in range(9)], np.uint64)
 def count_repeats(cells: pa.ChunkedArray) -> tuple[pa.ChunkedArray, int]:
     """The ids, and how many repeat an earlier one."""
     ids = trimmed_ids(cells)
-    return ids, len(repeated_rows(ids)[0])
+    return ids, int(np.count_nonzero(earlier_rows(ids)))
 
 
 def number_owners(cells: pa.ChunkedArray) -> NDArray[np.integer]:
     """A number for each name, in order of first appearance. A row with no name has one of its own."""
     names = trimmed_ids(cells)
-    rows, firsts = repeated_rows(names)
-    if names.type == pa.string():
-        short = np.flatnonzero(pc.binary_length(names).to_numpy()[rows] <= _LONGEST_MISSING)
-        if len(short):
-            unnamed = short[is_missing(names.take(rows[short])).to_numpy()]
-            rows, firsts = np.delete(rows, unnamed), np.delete(firsts, unnamed)
-    is_first = np.ones(len(names), np.int32)
-    is_first[rows] = 0
-    codes = np.cumsum(is_first, out=is_first)
-    codes[rows] = codes[firsts]
-    codes -= 1
+    codes, count = earlier_rows(names), 0
+    # In place: the rows that a piece refers to have their numbers by then.
+    for start in range(0, len(names), _PIECE):
+        piece, text = codes[start : start + _PIECE], names.slice(start, _PIECE)
+        if names.type == pa.string() and pc.min(pc.binary_length(text)).as_py() <= _LONGEST_MISSING:
+            piece[_are_missing(text)] = 0
+        later, firsts = np.flatnonzero(piece), np.flatnonzero(piece == 0)
+        earlier = piece[later] - 1
+        piece[firsts] = np.arange(count, count + len(firsts))
+        piece[later] = codes[earlier]
+        count += len(firsts)
     return codes
 
 
@@ -46,33 +49,57 @@ def trimmed_ids(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     return cells if plain and not cells.null_count else as_text(cells)
 
 
-def repeated_rows(ids: pa.ChunkedArray) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
-    """The rows that repeat an earlier one, and the first with each one's id. `ids` are text or integers."""
+def earlier_rows(ids: pa.ChunkedArray) -> NDArray[np.int32]:
+    """For each row, the number from 1 of the first with its id; or 0 if it is that row itself.
+
+    `ids` are text or integers. The work goes in pieces, which stay in the cache and take no new memory.
+    """
     low = np.uint64(2 ** max(len(ids) - 1, 1).bit_length() - 1)
-    keys = np.empty(len(ids), np.uint64)
+    keys = np.empty(len(ids), np.uint64)  # the top of a row's hash, and then its place
     for start in range(0, len(ids), _PIECE):
         hashes = _hashes(ids.slice(start, _PIECE).combine_chunks())
         keys[start : start + _PIECE] = hashes & ~low | np.arange(start, start + len(hashes), dtype=np.uint64)
     keys.sort()
-    steps = range(0, max(len(keys), 1), _PIECE)
-    pieces = ((start, keys[start : start + _PIECE + 1]) for start in steps)
-    later = np.concatenate(
-        [np.flatnonzero((part[1:] ^ part[:-1]) <= low) + start + 1 for start, part in pieces]
-    )
-    leads = np.maximum.accumulate(np.where(np.diff(later, prepend=-1) > 1, later - 1, 0))
-    # In order of row, since memory is quicker to read so.
-    pairs = np.sort((keys[later] & low) << np.uint64(32) | keys[leads] & low)
-    rows, firsts = (pairs >> np.uint64(32)).astype(np.int32), pairs.astype(np.int32)
-    return _verified(ids, rows, firsts) if len(rows) else (rows, firsts)
+    earlier = np.zeros(len(ids), np.int32)
+    for start in range(0, len(ids), _PIECE):
+        piece = keys[start : start + _PIECE + 1]
+        later = np.flatnonzero((piece[1:] ^ piece[:-1]) <= low) + 1
+        leads = np.maximum.accumulate(np.where(np.diff(later, prepend=-1) > 1, later - 1, 0))
+        firsts = (piece[leads] & low).astype(np.int32) + 1
+        # The piece's first row was the last of the piece before, and may repeat one there.
+        if carried := earlier[piece[0] & low]:
+            firsts[leads == 0] = carried
+        earlier[(piece[later] & low).view(np.int64)] = firsts
+    keys = piece = np.empty(0, np.uint64)
+    return _verified(ids, earlier) if earlier.any() else earlier
 
 
-def _verified(ids: pa.ChunkedArray, rows: NDArray, firsts: NDArray) -> tuple[NDArray, NDArray]:
+def _verified(ids: pa.ChunkedArray, earlier: NDArray[np.int32]) -> NDArray[np.int32]:
     """Different ids may share a hash."""
-    whole = (ids.cast(pa.large_string()) if ids.nbytes >= 2**31 else ids).combine_chunks()
-    wrong = np.flatnonzero(pc.not_equal(whole.take(rows), whole.take(firsts)).to_numpy(zero_copy_only=False))
-    codes = whole.take(rows[wrong]).dictionary_encode().indices.to_numpy()
-    firsts[wrong] = rows[wrong][np.unique(codes, return_index=True)[1]][codes]
-    return rows[rows != firsts], firsts[rows != firsts]
+    wrong, pick = [], _picker(ids, np.count_nonzero(earlier))
+    for start in range(0, len(ids), _PIECE):
+        rows = np.flatnonzero(earlier[start : start + _PIECE]) + start
+        if len(rows):
+            differ = pc.not_equal(pick(rows), pick(earlier[rows] - 1))
+            wrong.append(rows[differ.to_numpy(zero_copy_only=False)])
+    if len(rows := np.concatenate(wrong)):
+        codes = pick(rows).dictionary_encode().indices.to_numpy()
+        firsts = rows[np.unique(codes, return_index=True)[1]][codes]
+        earlier[rows] = np.where(firsts == rows, 0, firsts + 1)
+    return earlier
+
+
+def _picker(ids: pa.ChunkedArray, count: int) -> Callable[[NDArray], pa.Array]:
+    """A function that takes rows. The chunks are joined once for it, unless only a few are wanted."""
+    if count > _FEW:
+        return (ids.cast(pa.large_string()) if ids.nbytes >= 2**31 else ids).combine_chunks().take
+    return lambda rows: pa.array([ids[row] for row in rows.tolist()], ids.type)
+
+
+def _are_missing(names: pa.ChunkedArray) -> NDArray[np.intp]:
+    """The places of the names that stand for none. Only short ones can."""
+    short = np.flatnonzero(pc.less_equal(pc.binary_length(names), _LONGEST_MISSING))
+    return short[is_missing(names.take(short)).to_numpy()]
 
 
 def _hashes(ids: pa.Array) -> NDArray[np.uint64]:

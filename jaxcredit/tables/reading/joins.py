@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, listing
 from jaxcredit.tables.reading import audit
-from jaxcredit.tables.reading.identifiers import repeated_rows, trimmed_ids
+from jaxcredit.tables.reading.identifiers import earlier_rows, trimmed_ids
 from jaxcredit.tables.reading.labels import folded
 from jaxcredit.tables.reading.lost_digits import whole_ids
 from jaxcredit.tables.reading.named import Joined, matches_of
@@ -143,9 +143,9 @@ def _refuse_repeats(other: Table, keys: pa.Array, places: Sequence[int], name: s
     given = np.flatnonzero(keys.is_valid())
     if not len(given):
         return
-    rows, firsts = repeated_rows(pa.chunked_array([keys.drop_null()]))
-    if len(rows):
-        row, first = given[rows[0]], given[firsts[0]]
+    earlier = earlier_rows(pa.chunked_array([keys.drop_null()]))
+    if len(rows := np.flatnonzero(earlier)):
+        row, first = given[rows[0]], given[earlier[rows[0]] - 1]
         headings = listing(repr(other.data.field(place).name) for place in places)
         more = f" ({len(rows) - 1:,} more rows repeat a key)" if len(rows) > 1 else ""
         raise InputError(

@@ -273,5 +273,5 @@ def _within(numbers: NDArray | range, first: int, size: int) -> NDArray | range:
     """Those of some rising numbers that are among the `size` from `first`, counted from there."""
     if isinstance(numbers, range):
         return range(max(numbers.start - first, 0), min(numbers.stop - first, size))
-    start, stop = np.searchsorted(numbers, [first, first + size])
+    start, stop = np.searchsorted(numbers, np.array([first, first + size], numbers.dtype))
     return numbers[start:stop] - first
