@@ -100,10 +100,11 @@ class SeriesTable:
 
 
 def series_names(table: Table) -> list[str]:
-    """Every column but the period, in the table's order."""
+    """Every column but the period and any that chose its rows, in the table's order."""
     names, taken = table.data.column_names, set(map(plain_name, table.renamed))
     # A column whose own name has been given to another is hidden.
-    own = {place: names[place] for place in table.free_places if plain_name(names[place]) not in taken}
+    free = (place for place in table.free_places if place not in table.choosers)
+    own = {place: names[place] for place in free if plain_name(names[place]) not in taken}
     placed = sorted((own | {place: name for name, place in table.renamed.items()}).items())
     return [name for _, name in placed if plain_name(name) != "period"]
 

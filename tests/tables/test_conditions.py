@@ -15,6 +15,7 @@ from jaxcredit.tables.book import read_book
 from jaxcredit.tables.reading.conditions import parse_conditions
 from jaxcredit.tables.reading.reader import open_table
 from jaxcredit.tables.reading.selection import select_rows
+from jaxcredit.tables.series import series_names
 from tests.tables import parsers
 
 SIGNS = {
@@ -171,6 +172,9 @@ DAYS = ["2019-12-31", "2020-01-01", "2020-03-31", "2020-04-01", "", "9999-12-31"
         (DAYS, "x != 9999-12-31", [0, 1, 2, 3, 4]),
         (["2019Q4", "Q1 2020", "2020Q2"], "x >= 2020-01-01", [1, 2]),
         ([20191231, 20200101], "x >= 2020-01-01", [1]),
+        ([20191231, 20200101], "x >= 2020", [1]),
+        ([43000, 44000], "x >= 2020-01-01", [1]),
+        ([43000, 44000], "x >= 2020e0", [0, 1]),
         ([2019, 2020], "x >= 2020", [1]),
         ([datetime.date(2019, 1, 1), datetime.date(2020, 5, 1), None], "x = May 2020", [1]),
     ],
@@ -200,6 +204,7 @@ def test_a_condition_heeds_the_options_for_reading():
         ([4.5, 7], "x < 5%", "may not be fractions"),
         ([1, 2], "x > 1,000", "may be thousands"),
         (DAYS, "x > 01/02/2020", "day or the month first"),
+        ([43000, 44000], "x >= 2020", "may be a year or a number"),
         ([1], "xx > 1", "no column 'xx', which short 'xx > 1' names. Did you mean 'x'"),
     ],
 )
@@ -228,6 +233,16 @@ def test_notes_count_the_rows_and_tell_of_a_value_that_no_row_has(caplog):
     jc.read_table({"status": ["live", "closed", "sold"]}, where=["status != sold", "status != closd"])
     assert "'status != sold' leaves out 1 row, and keeps 2." in caplog.text
     assert "No row has 'closd' for where 'status != closd'. Did you mean 'closed'?" in caplog.text
+
+
+def test_a_note_counts_the_rows_that_an_order_leaves_out_for_an_empty_cell(caplog):
+    jc.read_table({"balance": ["5", "", "0", "NA"], "n": range(4)}, where="balance > 0")
+    assert "leaves out 3 rows (2 for an empty cell), and keeps 1." in caplog.text
+
+
+def test_a_column_that_chooses_the_rows_is_no_series():
+    table = {"period": [2020, 2021] * 2, "scenario": [1, 1, 2, 2], "growth": [1, 2, 3, 4]}
+    assert series_names(open_table(jc.Source(table, where=["scenario = 2", "growth > 0"]), "", None)) == ["growth"]
 
 
 def test_a_column_goes_by_its_heading_or_our_name_even_if_dropped():

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -33,7 +34,7 @@ def with_headings(table: Table, other: Table, join: Join) -> Table:
                 f"{other.name} has no column {theirs!r}. In a join's on, the column of {table.name} comes "
                 f'first: on = {{ "{theirs}" = "{own}" }}.'
             )
-    keys = [other.locate(name, "the join's on") for name in join.on.values()]
+    keys = [other.locate(name, "its join") for name in join.on.values()]
     data, places = table.data, {}
     for place, heading in enumerate(other.data.column_names):
         if place not in (*keys, *other.dropped):
@@ -165,7 +166,7 @@ def _loosely(table: Table, other: Table, own: pa.ChunkedArray, theirs: pa.Array)
     found = pa.array(sole).take(pc.index_in(own_loose, their_loose.take(sole))).fill_null(-1).to_numpy()
     if len(hits := np.flatnonzero(found >= 0)):
         ours, match = _examples(own.slice(hits[0], 1))[0], _examples(theirs.slice(found[hits[0]], 1))[0]
-        text = f"{ours} is taken for {match} of {other.name}. Rows that are matched so: {len(hits):,}."
+        text = f"{ours} is taken for {match} of {Path(other.name).name}. Rows that are matched so: {len(hits):,}."
         audit.note(table.name, text, doubt=True)
     return found
 

@@ -81,6 +81,7 @@ class NamedColumns:
         warnings: Those about the columns read so far.
         joins: The tables whose columns follow its own.
         left_out: The rows that conditions and joins have left out, in order.
+        choosers: The places of the columns whose labels chose its rows, as `scenario = 2` does.
         first_rows: Those of its file, if some were left out. They still show how it writes numbers and dates.
     """
 
@@ -95,6 +96,7 @@ class NamedColumns:
     warnings: list[CodedWarning] = field(default_factory=list)
     joins: tuple["Joined", ...] = ()
     left_out: tuple[LeftOut, ...] = ()
+    choosers: frozenset[int] = frozenset()
     first_rows: pa.Table | None = None
 
     @property
@@ -180,7 +182,7 @@ class NamedColumns:
                 f"{self.name} has no column {shown(name)}, which {subject} names."
                 f"{did_you_mean(name[:100], names)} Its columns are: {listing(map(repr, names), 30)}."
             )
-        self._use(place, self.data.field(place).name)
+        self._use(place, self.data.field(place).name, by_heading=True)
         return place
 
     def find(self, column: str) -> int | None:
@@ -251,10 +253,15 @@ class NamedColumns:
         self._use(place, column)
         return place
 
-    def _use(self, place: int, name: str) -> None:
+    def _use(self, place: int, name: str, *, by_heading: bool = False) -> None:
         origin, own_place = self.origin(place)
         origin.grid.check_calculated(own_place)
-        audit.current().columns.setdefault(origin.grid.name, {})[name] = self.data.field(place).name
+        used, heading = audit.current().columns.setdefault(origin.grid.name, {}), self.data.field(place).name
+        # A column that is compared or joined on goes by its heading, unless it has one of our names too.
+        if not (by_heading and heading in used.values()):
+            if used.get(heading) == heading and heading not in self.declared:
+                del used[heading]
+            used[name] = heading
 
     def _called(self, name: str, joins: int) -> list[int]:
         """The places of the headings that are the name, among its own and those of its first `joins`."""

@@ -16,7 +16,7 @@ from jaxcredit.tables.reading.conditions import Condition
 from jaxcredit.tables.reading.joins import keys_named, matched
 from jaxcredit.tables.reading.named import LeftOut
 from jaxcredit.tables.reading.numerals import UnreadError
-from jaxcredit.tables.reading.selection import Rows, place_of, rows_meeting, what_it_holds
+from jaxcredit.tables.reading.selection import Rows, count_empty, place_of, rows_meeting, what_it_holds
 from jaxcredit.tables.reading.table import Table
 from jaxcredit.tables.reading.text import as_text, shown
 from jaxcredit.warning import CodedWarning
@@ -103,8 +103,12 @@ def _filtered(
                 failing &= ~lacking
         left_out.append(LeftOut(condition.text, None, int(failing.sum()), _total(amounts, failing)))
         text = f"The condition {shown(condition.text, 100)} leaves out {_rows(left_out[-1].rows)}"
+        if condition.is_ordering and (empty := count_empty(table, place, failing)):
+            text += f" ({empty:,} for an empty cell)"
         audit.note(table.name, f"{text}, and keeps {kept.sum():,}.", doubt=True)
-    return replace(table if kept.all() else table.keep(kept), left_out=(*table.left_out, *left_out))
+    choosers = {place for place, condition in zip(places, conditions, strict=True) if condition.sign == "="}
+    table = table if kept.all() else table.keep(kept)
+    return replace(table, left_out=(*table.left_out, *left_out), choosers=table.choosers | choosers)
 
 
 def _is_id(table: Table, place: int) -> bool:

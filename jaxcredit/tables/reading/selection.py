@@ -16,11 +16,13 @@ from jaxcredit.errors import InputError, did_you_mean, listing
 from jaxcredit.tables.reading import audit
 from jaxcredit.tables.reading.columns import Number
 from jaxcredit.tables.reading.conditions import Condition, Value, parse_conditions
+from jaxcredit.tables.reading.day_numbers import SPREADSHEET_DAYS
+from jaxcredit.tables.reading.spellings import is_calendar
 from jaxcredit.tables.reading.labels import coded, folded, look_up
 from jaxcredit.tables.reading.numerals import LIKE_A_NUMBER, Context, Numbers, UnreadError, parse_numbers
 from jaxcredit.tables.reading.spans import Spans, column_spans, holds_dates, value_span
 from jaxcredit.tables.reading.table import Table
-from jaxcredit.tables.reading.text import MISSING_LABELS, MISSING_NUMBERS, is_missing, plain_name, shown
+from jaxcredit.tables.reading.text import MISSING_LABELS, MISSING_NUMBERS, as_text, is_missing, is_text, plain_name, shown
 
 Rows = NDArray[np.bool_]
 
@@ -68,6 +70,14 @@ def rows_meeting(table: Table, option: str, conditions: Sequence[Condition]) -> 
 def place_of(table: Table, option: str, condition: Condition) -> int:
     """The place of the column that a condition names."""
     return table.locate(condition.column, f"{option} {shown(condition.text, 100)}")
+
+
+def count_empty(table: Table, place: int, rows: Rows) -> int:
+    """How many of some rows have an empty cell in a column."""
+    cells = table.stored_at(place).filter(rows)
+    is_typed = not (is_text(cells) or pa.types.is_dictionary(cells.type))
+    empty = pc.is_null(cells, nan_is_null=True) if is_typed else is_missing(as_text(cells), MISSING_NUMBERS)
+    return pc.sum(empty).as_py() or 0
 
 
 def what_it_holds(table: Table, place: int) -> str:
@@ -177,9 +187,19 @@ class _Comparison:
 
     def _counts_days(self, text: str) -> bool:
         """Whether a year is set against dates that are written as numbers, such as 20090331 or 39903."""
-        is_dated = "date" in plain_name(self.table.data.field(self.place).name)
-        are_long = all(re.fullmatch(r"\d{5,8}", label) for label in self._sample)
-        return len(text) == 4 and is_dated and are_long
+        are_long = all(re.fullmatch(r"[0-9]{5,8}", label) for label in self._sample)
+        amounts = (name for name, column in self.table.declared.items() if isinstance(column, Number))
+        if not (len(text) == 4 and self._sample and are_long) or self.place in map(self.table.find, amounts):
+            return False
+        heading = self.table.data.field(self.place).name
+        if "date" in plain_name(heading) or all(map(is_calendar, self._sample)):
+            return True
+        if text.isdecimal() and all(int(label) in SPREADSHEET_DAYS for label in self._sample):
+            raise InputError(
+                f"{self.table.name}: in {self.subject}, {text} may be a year or a number, since {heading!r} "
+                f"may count days. Write a date, such as {text}-01-01; or the number as {text}e0."
+            )
+        return False
 
     def _number(self, text: str) -> Decimal | None:
         """In the unit of the cells, if they are percentages."""
