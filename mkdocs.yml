@@ -68,6 +68,7 @@ nav:
       - how-to/job.md
       - how-to/init.md
       - how-to/files.md
+      - how-to/tapes.md
       - how-to/books.md
       - how-to/report.md
       - how-to/frailty.md

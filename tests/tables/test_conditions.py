@@ -175,6 +175,7 @@ DAYS = ["2019-12-31", "2020-01-01", "2020-03-31", "2020-04-01", "", "9999-12-31"
         ([20191231, 20200101], "x >= 2020", [1]),
         ([43000, 44000], "x >= 2020-01-01", [1]),
         ([43000, 44000], "x >= 2020e0", [0, 1]),
+        (["1,900.00", "2,000.00", "3,500.50"], "x > 1950", [1, 2]),
         ([2019, 2020], "x >= 2020", [1]),
         ([datetime.date(2019, 1, 1), datetime.date(2020, 5, 1), None], "x = May 2020", [1]),
     ],
@@ -242,7 +243,9 @@ def test_a_note_counts_the_rows_that_an_order_leaves_out_for_an_empty_cell(caplo
 
 def test_a_column_that_chooses_the_rows_is_no_series():
     table = {"period": [2020, 2021] * 2, "scenario": [1, 1, 2, 2], "growth": [1, 2, 3, 4]}
-    assert series_names(open_table(jc.Source(table, where=["scenario = 2", "growth > 0"]), "", None)) == ["growth"]
+    assert series_names(open_table(jc.Source(table, where=["scenario = 2", "growth > 0"]), "", None)) == [
+        "growth"
+    ]
 
 
 def test_a_column_goes_by_its_heading_or_our_name_even_if_dropped():

@@ -17,12 +17,20 @@ from jaxcredit.tables.reading import audit
 from jaxcredit.tables.reading.columns import Number
 from jaxcredit.tables.reading.conditions import Condition, Value, parse_conditions
 from jaxcredit.tables.reading.day_numbers import SPREADSHEET_DAYS
-from jaxcredit.tables.reading.spellings import is_calendar
 from jaxcredit.tables.reading.labels import coded, folded, look_up
 from jaxcredit.tables.reading.numerals import LIKE_A_NUMBER, Context, Numbers, UnreadError, parse_numbers
 from jaxcredit.tables.reading.spans import Spans, column_spans, holds_dates, value_span
+from jaxcredit.tables.reading.spellings import is_calendar
 from jaxcredit.tables.reading.table import Table
-from jaxcredit.tables.reading.text import MISSING_LABELS, MISSING_NUMBERS, as_text, is_missing, is_text, plain_name, shown
+from jaxcredit.tables.reading.text import (
+    MISSING_LABELS,
+    MISSING_NUMBERS,
+    as_text,
+    is_missing,
+    is_text,
+    plain_name,
+    shown,
+)
 
 Rows = NDArray[np.bool_]
 

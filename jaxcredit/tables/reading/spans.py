@@ -24,7 +24,9 @@ from jaxcredit.tables.reading.zones import check_time_zone
 _ONE_DAY, _NO_DAY = np.timedelta64(1, "D"), np.datetime64("NaT", "D")
 # Databases write 9999-12-31 or 31/12/9999 for a date that never comes.
 _NEVER = re.compile(r"[2-9]999[-/.]?(?:12[-/.]?31|01[-/.]?01)|(?:31[-/.]12|12[-/.]31)[-/.][2-9]999")
-_NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
+_NUMBER = re.compile(
+    r"\d+(?:[.,]\d+)?(?:[eE]\+?\d+)?|\d[,.'\s]\d{3}(?:[.,]0+)?"
+)  # 2,020 may be a year or not
 
 
 class Spans(NamedTuple):
