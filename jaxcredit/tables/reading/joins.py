@@ -166,7 +166,8 @@ def _loosely(table: Table, other: Table, own: pa.ChunkedArray, theirs: pa.Array)
     found = pa.array(sole).take(pc.index_in(own_loose, their_loose.take(sole))).fill_null(-1).to_numpy()
     if len(hits := np.flatnonzero(found >= 0)):
         ours, match = _examples(own.slice(hits[0], 1))[0], _examples(theirs.slice(found[hits[0]], 1))[0]
-        text = f"{ours} is taken for {match} of {Path(other.name).name}. Rows that are matched so: {len(hits):,}."
+        file = Path(other.name).name  # The report shows no path.
+        text = f"{ours} is taken for {match} of {file}. Rows that are matched so: {len(hits):,}."
         audit.note(table.name, text, doubt=True)
     return found
 
