@@ -9,7 +9,9 @@ from pathlib import Path
 
 import jax
 
-PACKAGES = "jaxcredit jax jaxlib numpy numba pyarrow statsmodels dynamax hmmlearn numpyro lifelines skfolio"
+PACKAGES = (
+    "jaxcredit jax jaxlib numpy numba pyarrow statsmodels dynamax cuthbert hmmlearn numpyro lifelines skfolio"
+)
 
 
 def installed(name: str) -> str | None:
