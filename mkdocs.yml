@@ -96,6 +96,7 @@ nav:
       - methods/cure.md
       - methods/allocation.md
       - methods/kernels.md
+      - methods/state-space.md
       - methods/papers.md
       - methods/validation.md
       - methods/performance.md
