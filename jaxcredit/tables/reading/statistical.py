@@ -108,7 +108,7 @@ def _parsed(name: str, data: bytes, kind: Format, encoding: str | None) -> tuple
         try:
             with warnings.catch_warnings(action="ignore"):
                 return reader(io.BytesIO(data), encoding=encoding, output_format="dict", **options)
-        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError, LookupError) as error:
+        except Exception as error:  # A damaged file can raise anything.
             is_text = isinstance(error, UnicodeError) or re.search("encoding|character set", str(error))
             remedy = f"Give {how_to_give('encoding', 'cp1252')}." if is_text else "Copy it again."
             raise InputError(
