@@ -125,6 +125,26 @@ def test_only_the_latest_snapshot_s_performing_loans_are_kept():
     assert book().exposure.tolist() == [1, 2] and str(job()["book"]["reporting_date"]) == "2025-12-31"
 
 
+@pytest.mark.parametrize("name", ["t_2025-12-31.csv", "t20251231.csv", "t 2025Q4.csv", "t_2025_12.csv"])
+def test_the_file_s_name_may_give_its_date(name):
+    jc.init(saved(name, {"exposure": [1], "pd": 0.01, "maturity": "2030-06-30"}))
+    assert str(job()["book"]["reporting_date"]) == "2025-12-31"
+
+
+def test_a_workbook_s_sheets_and_a_folder_of_parts():
+    loans = pd.DataFrame({"EAD": [1, 2, 3], "client": ["a", "b", "a"], "region": ["N", "S", "N"]})
+    with pd.ExcelWriter("t.xlsx") as sheets:
+        loans.to_excel(sheets, sheet_name="Loans", index=False)
+        pd.DataFrame({"name": ["a", "b"], "pd": [0.1, 0.2]}).to_excel(
+            sheets, sheet_name="Clients", index=False
+        )
+    loans.to_parquet("parts", partition_cols=["region"])
+    for source in (jc.Source("t.xlsx", sheet="Loans"), "parts"):
+        jc.init(source, jc.Source("t.xlsx", sheet="Clients"))
+        assert dict(zip(book().exposure, book().pd, strict=True)) == {1: 0.1, 2: 0.2, 3: 0.1}
+        Path("job.toml").unlink()
+
+
 def test_a_default_that_the_rating_shows_stays_in_the_book():
     jc.init(
         saved("t.csv", {"EAD": [1, 2], "pd": [0.1, None], "rating": ["BB", "D"], "status": ["ok", "Default"]})

@@ -118,7 +118,7 @@ def _match_scales(book: Sample, section: Section, found: dict[str, Field]) -> No
     """The reader asks if only some of the amounts state their scale."""
     amounts = {name: found[name] for name in ("exposure", "undrawn", "provision") if name in found}
     scales = {name: field.unit("money") for name, field in amounts.items()}
-    if len(stated := set(scales.values()) - {None, "ones"}) == 1:
+    if len(stated := {scale for scale in scales.values() if scale and scale != "ones"}) == 1:
         for name, field in amounts.items():
             if scales[name] is None and field.place not in book.table.units:
                 reason = f"{field.heading!r} is in {min(stated)}, like the other amounts."

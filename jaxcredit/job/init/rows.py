@@ -53,7 +53,7 @@ def reporting_date(book: Sample) -> tuple[datetime.date, str] | None:
     """The date of the book and where it stands, if a column, a title or the file's name gives just one."""
     for field in book.candidates("reporting_date", lambda field: len(field.distinct) == 1):
         if (days := days_of(field)) is not None:
-            return np.nanmax(days).item(), f"the column {field.heading!r}"
+            return _as_date(np.nanmax(days)), f"the column {field.heading!r}"
     titles = [_PRINTED.sub("", title) for title in book.table.grid.titles]
     places = (
         ("the title", " ".join(filter(_AS_OF.search, titles))),
@@ -61,10 +61,14 @@ def reporting_date(book: Sample) -> tuple[datetime.date, str] | None:
         ("the file's name", book.path.name),
     )
     for place, text in places:
-        days = {parse_day(written.replace("_", "-")).item() for written in _DATE.findall(text)} - {None}
-        if len(days) == 1:
-            return days.pop(), place
+        parsed = (parse_day(written.replace("_", "-")) for written in _DATE.findall(text))
+        if len(named := {day for day in parsed if not np.isnat(day)}) == 1:
+            return _as_date(named.pop()), place
     return None
+
+
+def _as_date(day: np.datetime64) -> datetime.date:
+    return datetime.date.fromisoformat(str(day))
 
 
 def days_of(field: Field) -> NDArray[np.datetime64] | None:

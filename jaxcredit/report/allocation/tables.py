@@ -3,7 +3,7 @@
 import math
 
 from jaxcredit.models.allocation.results import AllocationResult, BacktestResult
-from jaxcredit.report.numbers import NOTHING, Grid, plural
+from jaxcredit.report.numbers import NOTHING, Grid, formatted, plural
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
 _SHOWN = 20
@@ -56,7 +56,7 @@ def allocation_lead(result: AllocationResult) -> str:
 def weights_grid(result: AllocationResult, most: int | None = None) -> Grid:
     """The positions, largest first: all, or at `most` so many."""
     weights = result.weights[result.weights != 0].sort_values(key=abs, ascending=False, kind="stable")[:most]
-    rows = [[name, f"{weight:.2%}"] for name, weight in weights.items()]
+    rows = [[name, formatted("{:.2%}", weight)] for name, weight in weights.items()]
     if result.clusters is None:
         return Grid(["Asset", "Weight"], rows)
     return Grid(["Asset", "Weight", "Cluster"], [[*row, str(result.clusters[row[0]])] for row in rows])
@@ -81,7 +81,7 @@ def metrics_grid(result: BacktestResult) -> Grid:
     rows = []
     for label, *figures, is_ruined in result.metrics.itertuples():
         cells = [
-            format(value, form) if math.isfinite(value) else NOTHING
+            formatted(f"{{:{form}}}", value) if math.isfinite(value) else NOTHING
             for value, form in zip(figures, forms, strict=False)
         ]
         rows.append([f"{label} (ruined)" if is_ruined else label, *cells])

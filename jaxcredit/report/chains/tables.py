@@ -1,7 +1,7 @@
 """A posterior as sentences and tables of text."""
 
 from jaxcredit.models.chains import Chains
-from jaxcredit.report.numbers import Grid, figure
+from jaxcredit.report.numbers import Grid, figure, formatted
 
 
 def lead(chains: Chains) -> str:
@@ -16,7 +16,13 @@ def lead(chains: Chains) -> str:
 def summary_grid(chains: Chains) -> Grid:
     """Each quantity's mean, interval and diagnostics."""
     rows = [
-        [name, f"{mean:.3f} ± {sd:.3f}", f"{lower:.3f} to {upper:.3f}", f"{rhat:.3f}", figure(ess, 1)]
+        [
+            name,
+            formatted("{:.3f} ± {:.3f}", mean, sd),
+            formatted("{:.3f} to {:.3f}", lower, upper),
+            formatted("{:.3f}", rhat),
+            figure(ess, 1),
+        ]
         for name, mean, sd, lower, upper, rhat, ess in chains.summary().itertuples()
     ]
     return Grid(["Quantity", "Mean ± sd", "95% interval", "R-hat", "Eff. draws"], rows)

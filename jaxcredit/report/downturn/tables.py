@@ -1,7 +1,7 @@
 """A fitted LGD distribution as sentences and tables of text."""
 
 from jaxcredit.models.downturn.fit import DownturnFit, period_regimes
-from jaxcredit.report.numbers import Grid, figure, with_error
+from jaxcredit.report.numbers import Grid, figure, formatted, with_error
 from jaxcredit.report.recovery.tables import cycle_lead
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
@@ -49,9 +49,12 @@ def lgd_grid(fit: DownturnFit) -> Grid:
     """The downturn LGD, beside those of other methods and the means."""
     rows = [
         ["Downturn LGD", with_error(fit.downturn_lgd, fit.downturn_lgd.se, 4)],
-        *([f"Comparator: {_COMPARATORS[name]}", f"{value:.4f}"] for name, value in fit.comparators.items()),
-        ["Mean of the sample", f"{fit.mean_lgd:.4f}"],
-        ["Mean of the fitted distribution", f"{fit.fitted_mean_lgd:.4f}"],
+        *(
+            [f"Comparator: {_COMPARATORS[name]}", formatted("{:.4f}", value)]
+            for name, value in fit.comparators.items()
+        ),
+        ["Mean of the sample", formatted("{:.4f}", fit.mean_lgd)],
+        ["Mean of the fitted distribution", formatted("{:.4f}", fit.fitted_mean_lgd)],
     ]
     return Grid(["Measure", "LGD"], rows)
 
@@ -61,12 +64,24 @@ def regimes_grid(fit: DownturnFit) -> Grid:
     if periods := period_regimes(fit):
         regimes = zip(("Recession", "Expansion"), periods.laws, periods.cycle.stay[0], strict=True)
         rows = [
-            [name, f"{regime.mean:.3f}", f"{regime.p0:.1%}", f"{regime.p1:.1%}", f"{stay:.0%}"]
+            [
+                name,
+                formatted("{:.3f}", regime.mean),
+                formatted("{:.1%}", regime.p0),
+                formatted("{:.1%}", regime.p1),
+                formatted("{:.0%}", stay),
+            ]
             for name, regime, stay in regimes
         ]
         return Grid(["Regime", "Mean", "At 0", "At 1", "Stays"], rows)
     rows = [
-        [name, f"{regime.weight:.1%}", f"{regime.mean:.3f}", figure(regime.a), figure(regime.b)]
+        [
+            name,
+            formatted("{:.1%}", regime.weight),
+            formatted("{:.3f}", regime.mean),
+            figure(regime.a),
+            figure(regime.b),
+        ]
         for name, regime in (
             ("Expansion", fit.distribution.expansion),
             ("Recession", fit.distribution.recession),

@@ -6,7 +6,7 @@ from jaxcredit.models.recovery.priors import DEFAULT_PRIORS
 from jaxcredit.models.recovery.rivals import RIVALS
 from jaxcredit.models.regime_cycle import RegimeCycle
 from jaxcredit.report.chains import tables as chains
-from jaxcredit.report.numbers import Grid, figure, interval, plural
+from jaxcredit.report.numbers import Grid, figure, formatted, interval, plural
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
 _COMPONENTS = "The components of the mixture, with the mean and deviation of their normal scores:"
@@ -77,7 +77,7 @@ def regimes_grid(fit: RecoveryFit) -> Grid:
     def cell(name: str, regime: str) -> str:
         mean, _, lower, upper = table.loc[name, regime]
         if name == "penalty":
-            return f"{mean:.2f} ({lower:.2f} to {upper:.2f})"
+            return formatted("{:.2f} ({:.2f} to {:.2f})", mean, lower, upper)
         return interval(mean, lower, upper)
 
     rows = [
@@ -91,7 +91,13 @@ def regimes_grid(fit: RecoveryFit) -> Grid:
 def components_grid(fit: RecoveryFit) -> Grid:
     """The components of the mixture."""
     rows = [
-        [str(row.Index), f"{row.weight:.1%}", f"{row.mean_recovery:.1%}", f"{row.mean:.3f}", f"{row.sd:.3f}"]
+        [
+            str(row.Index),
+            formatted("{:.1%}", row.weight),
+            formatted("{:.1%}", row.mean_recovery),
+            formatted("{:.3f}", row.mean),
+            formatted("{:.3f}", row.sd),
+        ]
         for row in fit.components.itertuples()
     ]
     return Grid(["Component", "Weight", "Mean recovery", "Mean", "Deviation"], rows)
@@ -115,7 +121,9 @@ def coefficients_grid(fit: RecoveryFit) -> Grid:
 
     def cell(regime: str, term: str) -> str:
         mean, _, lower, upper, clear = table.loc[regime, term]
-        return f"{figure(mean, 3)} ({figure(lower, 2)} to {figure(upper, 2)}){' *' if clear else '  '}"
+        return formatted(
+            "{} ({} to {}){}", figure(mean, 3), figure(lower, 2), figure(upper, 2), " *" if clear else "  "
+        )
 
     rows = [[term, *(cell(regime, term) for regime in fit.regimes)] for term in encoding_of(fit).terms]
     return Grid(["Term", *map(str.capitalize, fit.regimes)], rows)
@@ -143,7 +151,13 @@ def rivals_grid(fit: RecoveryFit) -> Grid:
     table = fit.holdout_scores
     assert table is not None, "Only a fit with rivals asks."
     rows = [
-        [_MODELS[str(name)], f"{100 * rmse:.2f}", f"{100 * mae:.2f}", f"{100 * bias:+.2f}", f"{r2:.3f}"]
+        [
+            _MODELS[str(name)],
+            formatted("{:.2f}", 100 * rmse),
+            formatted("{:.2f}", 100 * mae),
+            formatted("{:+.2f}", 100 * bias),
+            formatted("{:.3f}", r2),
+        ]
         for name, rmse, mae, bias, r2, *_ in table.itertuples()
     ]
     return Grid(["Out of sample", "RMSE", "MAE", "Bias", "R²"], rows)
@@ -156,7 +170,9 @@ def rival_coefficients_grid(fit: RecoveryFit) -> Grid:
 
     def cell(name: str, term: str) -> str:
         value, se = table.loc[name, term]
-        return f"{figure(value, 3)} ± {figure(se, 2)}{' *' if abs(value) > 1.96 * se else '  '}"
+        return formatted(
+            "{} ± {}{}", figure(value, 3), figure(se, 2), " *" if abs(value) > 1.96 * se else "  "
+        )
 
     rows = [[term, *(cell(name, term) for name in RIVALS)] for term in encoding_of(fit).terms]
     return Grid(["Term", *(_MODELS[name] for name in RIVALS)], rows)
