@@ -37,6 +37,7 @@ STUDIES = (
     "panel_recovery",
     "panel_scaling",
     "cure_coverage",
+    "cure_calendar",
     "migration_coverage",
     "recovery_scaling",
     "recovery_study",

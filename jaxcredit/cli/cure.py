@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import jaxcredit
 from jaxcredit.cli.flags import FitFlags, RunFlags, TableFlags
-from jaxcredit.cli.options import name_map, number_list
+from jaxcredit.cli.options import comma_list, name_map, number_list
 from jaxcredit.cli.running import fit_model
 from jaxcredit.cli.startup import start_jax
 
@@ -50,6 +50,25 @@ def cure(
         str, Option(metavar="open|paper", help="For loans still open; or the paper's, to compare.")
     ] = "open",
     interval: Annotated[str, Option(metavar="log-log|plain", help="The kind of 95% interval.")] = "log-log",
+    adverse_periods: Annotated[
+        str | None,
+        Option(
+            metavar="A,B", help="Past crises, in which the hazards may differ, such as 2001,2008Q3..2009."
+        ),
+    ] = None,
+    adverse_months: Annotated[
+        int | None,
+        Option(
+            metavar="N", help="Value the open loans as if the next N months are adverse, and then normal."
+        ),
+    ] = None,
+    cycle: Annotated[
+        bool, Option("--cycle", help="In a job that uses the saved fit, let the hazards follow the cycle.")
+    ] = False,
+    adjust_lgd: Annotated[
+        bool,
+        Option("--adjust-lgd", help="In such a job, take the release rate as the LGD's mass at 0."),
+    ] = False,
     *,
     table: TableFlags,
     fit: FitFlags,
@@ -66,5 +85,9 @@ def cure(
         complete_months=complete_months,
         estimator=estimator,
         interval=interval,
+        adverse_periods=comma_list(adverse_periods),
+        adverse_months=adverse_months,
+        cycle=cycle,
+        adjust_lgd=adjust_lgd,
     )
     fit_model("cure", model, [file], table, fit, run)

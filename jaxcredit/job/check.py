@@ -21,6 +21,7 @@ from jaxcredit.portfolio.inputs import (
     read_loans,
     shared_covariates,
 )
+from jaxcredit.portfolio.workouts import check_workouts
 from jaxcredit.tables.book import Book
 from jaxcredit.tables.history import History, read_history
 from jaxcredit.tables.reading.audit import Audit, CellError, auditing
@@ -241,6 +242,8 @@ class _Checker:
         shared = attempt(lambda: shared_covariates(models, future and reader.scenario(job), options)) or ()
         if models.lgd is not None:
             attempt(lambda: check_lgd_link(models, job.dependence, options, history))
+        if models.workouts is not None and (history is not None or not job.defaults.has_history):
+            attempt(lambda: check_workouts(models.workouts.loss_inputs(), history))
         if "book" not in present:
             return
         book = reader.book(job)

@@ -13,6 +13,8 @@ import numpy as np
 _BAND = 3  # an estimate, and the ends of its interval
 _REGIMES = 2
 _OUTCOMES = 4
+_LONGEST_WORKOUT = 1200
+_LAST_MONTH = 12 * 2400
 _LGD_BINS = 40
 _SCORE_BINS = 60
 _RIVALS, _MEASURES = 2, 6
@@ -84,6 +86,17 @@ def check_cure(fit: Any) -> None:
     (months,) = _expect(fit._tally, "at_risk", None)
     _expect(fit._tally, "exits recorded", _OUTCOMES, months)
     _expect(fit._tally, "open_provision", months)
+    if (calendar := fit._calendar) is not None:
+        (cells,) = _expect(calendar, "month", None)
+        _expect(calendar, "calendar_month", cells)
+        _expect(calendar, "fates", cells, _OUTCOMES)
+        _expect_indices(calendar, "month", [fit.horizon])
+        _expect_indices(calendar, "calendar_month", [_LAST_MONTH])
+    is_dated = bool(fit._outlook.adverse_periods or fit._outlook.cycle)
+    if is_dated and any(each._calendar is None for each in (fit, *fit.groups.values())):
+        raise ValueError("its options need counts by calendar month, which it lacks")
+    if fit._outlook.adverse_months not in (None, *range(_LONGEST_WORKOUT + 1)):
+        raise ValueError("its adverse_months is out of range")
     for group in fit.groups.values():
         check_cure(group)
 

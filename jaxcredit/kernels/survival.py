@@ -5,6 +5,7 @@ one longer. The last month is the horizon. Nothing happens in a month with nobod
 counts, add months with no event and infinitely many at risk.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ __all__ = [
     "Curve",
     "MonthlyCounts",
     "conditional_rates",
+    "cumulative_incidence",
     "hold_competing",
     "kaplan_meier",
     "log_log_interval",
@@ -122,13 +124,20 @@ def slud_rubinstein(counts: MonthlyCounts, dependence: Float[Array, "*month"]) -
     Returns:
         The rates and their covariance.
     """
-    hazards = _hazards(counts)
-    slopes = jax.jacfwd(_rates)(hazards, dependence)  # (start, kind, month)
-    centre = jnp.sum(slopes * hazards, axis=1, keepdims=True)
-    deviations = jnp.concatenate([slopes - centre, -centre], axis=1)
-    chances = jnp.concatenate([hazards, _staying(hazards)[None]])
-    weighted = deviations * _share(chances, counts.at_risk)
-    return Curve(_rates(hazards, dependence), jnp.einsum("skm,tkm->st", weighted, deviations))
+    return _with_covariance(lambda hazards: _rates(hazards, dependence), counts)
+
+
+@kernel
+def cumulative_incidence(counts: MonthlyCounts) -> Curve:
+    """The Aalen-Johansen probability of having had the event by each month. A competing event rules it out.
+
+    Args:
+        counts: The monthly counts.
+
+    Returns:
+        The probabilities, with their covariance by the delta method.
+    """
+    return _with_covariance(_incidence, counts)
 
 
 @kernel
@@ -278,3 +287,19 @@ def _reach(level: float, value: Array, se: Array) -> Array:
     """The half-width of a normal interval. It is NaN unless the value is a probability."""
     quantile = ndtri(jnp.asarray((1 + level) / 2, jnp.result_type(se)))
     return nan_unless((jnp.abs(value - 0.5) <= 0.5 + 1e-6) & (se >= 0) & (level >= 0), quantile * se)
+
+
+def _incidence(hazards: Array) -> Array:
+    still_open = jnp.pad(jnp.cumprod(1 - hazards.sum(axis=0)), (1, 0), constant_values=1)
+    return jnp.pad(jnp.cumsum(still_open[:-1] * hazards[0]), (1, 0))
+
+
+def _with_covariance(function: Callable[[Array], Array], counts: MonthlyCounts) -> Curve:
+    """A curve that is a function of the hazards, by the delta method on each month's multinomial draw."""
+    hazards = _hazards(counts)
+    slopes = jax.jacfwd(function)(hazards)  # (start, kind, month)
+    centre = jnp.sum(slopes * hazards, axis=1, keepdims=True)
+    deviations = jnp.concatenate([slopes - centre, -centre], axis=1)
+    chances = jnp.concatenate([hazards, _staying(hazards)[None]])
+    weighted = deviations * _share(chances, counts.at_risk)
+    return Curve(function(hazards), jnp.einsum("skm,tkm->st", weighted, deviations))

@@ -17,6 +17,7 @@ from jaxcredit.portfolio.macro_covariates import macro_covariates, macro_values
 from jaxcredit.portfolio.migration import match_classes
 from jaxcredit.portfolio.options import Dependence, SimulationOptions
 from jaxcredit.portfolio.through_the_cycle import rating_correlations
+from jaxcredit.portfolio.workouts import adjusted_lgd, check_workouts
 from jaxcredit.tables.book import Book, read_book
 from jaxcredit.tables.covariate_encoding import Encoding, SharedValue
 from jaxcredit.tables.history import History
@@ -62,7 +63,8 @@ class Models(NamedTuple):
 
     def lgd_inputs(self) -> Any:
         """The `LgdInputs` of a fit or a number; of a problem, the `LgdOutline`."""
-        return fixed_lgd(float(self.lgd)) if isinstance(self.lgd, Real) else self.lgd.loss_inputs()
+        lgd = fixed_lgd(float(self.lgd)) if isinstance(self.lgd, Real) else self.lgd.loss_inputs()
+        return adjusted_lgd(lgd, self.workouts and self.workouts.loss_inputs())
 
 
 class BookSource(NamedTuple):
@@ -130,6 +132,7 @@ def read_inputs(
     """
     history = models.history
     check_lgd_link(models, dependence, options, history)
+    check_workouts(models.workouts and models.workouts.loss_inputs(), history)
     future = read_future(scenario, models, options)
     shared = shared_covariates(models, scenario, options)
     loans = read_loans(book, history.categories if history else None, models, dependence, cache, shared)

@@ -179,9 +179,7 @@ class LossResult(Result, Distribution):
         }
         if (moves := self.migration_matrix) is not None:
             loss["migration"] = {"ratings": list(moves.index), "matrix": moves.to_numpy()}
-        bands = self.defaulted_book.by_months
-        defaulted = vars(self.defaulted_book) | {"by_months": None if bands is None else bands.reset_index()}
-        return {"loss": loss, "defaulted_book": defaulted, "reconciliation": self.reconciliation.figures()}
+        return {"loss": loss, "defaulted_book": self.defaulted_book.figures()}
 
 
 def level_key(level: float) -> str:

@@ -43,7 +43,7 @@ def simulate(inputs: LossInputs, resources: Resources) -> LossResult:
     shortfall = contributions.expected_shortfall(prepared, packed, engine, sample, loan_expected.value)
     del packed, engine  # In a large book, the tables below need their memory.
     loan_shortfall = shortfall.by_loan()
-    defaulted = value_defaulted(book, prepared.lgds, models.workouts and models.workouts.loss_inputs())
+    defaulted = value_defaulted(prepared)
 
     def summed(name: str, labels: Labels | None) -> pd.DataFrame | None:
         return labels and tables.by_label(name, labels, exposures, expected, shortfall)

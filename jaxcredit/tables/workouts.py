@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, did_you_mean, listing
 from jaxcredit.tables.reading.columns import Category, Column, Number
-from jaxcredit.tables.reading.dates import Days, months_between, read_days
+from jaxcredit.tables.reading.dates import Days, month_and_day, months_between, read_days
 from jaxcredit.tables.reading.labels import Labels, look_up
 from jaxcredit.tables.reading.missing_codes import CODES
 from jaxcredit.tables.reading.reader import Columns, TableLike, open_table
@@ -64,6 +64,8 @@ class Workouts:
     provision: NDArray[np.float64] | None
     lgd: NDArray[np.float64] | None
     group: NDArray[np.integer] | None
+    exposure: NDArray[np.float64] | None  # read only beside losses and provisions
+    first_month: NDArray[np.integer] | None  # of the calendar, which holds most of its first in default
 
     def in_complete_months(self) -> Self:
         """As they stood at the end of each loan's last complete month."""
@@ -98,6 +100,7 @@ def read_workouts(
     outcomes: Mapping[str, str],
     as_of: str | None,
     by: str | None,
+    dated_for: str | None = None,
 ) -> tuple[Workouts, tuple[str, ...], list[CodedWarning]]:
     """Read and check a table of workouts.
 
@@ -108,6 +111,7 @@ def read_workouts(
         outcomes: A map from the user's labels to OUTCOMES.
         as_of: The day on which the data end. What happened later is hidden.
         by: A column of categories that splits the workouts.
+        dated_for: The option that needs each workout's place in the calendar, if any.
 
     Returns:
         The workouts, the labels of their groups in order, and any warnings.
@@ -135,6 +139,8 @@ def read_workouts(
         provision,
         lgd,
         group.codes if group else None,
+        None if loss is None or provision is None else table.optional(_EXPOSURE),
+        None if dated_for is None else _first_months(table, dated_for),
     )
     return _in_view(table, workouts, later), group.names if group else (), table.warnings
 
@@ -224,6 +230,13 @@ def _apply_dates(
     table.refuse(whole > MAX_MONTHS, "default_date", problem, "Correct the date.")
     observed = np.maximum(follow_up, whole) if as_of is None else complete
     return outcome, whole.astype(np.int16), np.minimum(observed, MAX_MONTHS).astype(np.int16), start > last
+
+
+def _first_months(table: Table, option: str) -> NDArray:
+    if not table.has("default_date"):
+        raise table.missing_column("default_date", f", which {option} needs")
+    month, day = month_and_day(read_days(table, "default_date"))
+    return month + (day > 15)
 
 
 def _at_least_a_month(start: Days, end: Days) -> NDArray:

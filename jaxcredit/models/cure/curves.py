@@ -1,10 +1,12 @@
 """A tally's curves: the kernels, run on counts that are cut to the horizon and padded."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array
@@ -14,6 +16,7 @@ from jaxcredit.inference.precision import double_precision
 from jaxcredit.inference.shapes import pad_rows, padded_size
 from jaxcredit.kernels import survival
 from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.gray import gray_test
 from jaxcredit.kernels.kendall import censored_kendall
 from jaxcredit.kernels.survival import Bounds, Curve, MonthlyCounts
 from jaxcredit.models.cure.tally import Tally
@@ -57,15 +60,17 @@ class Rates(NamedTuple):
 
 @double_precision
 def rates(tally: Tally, method: Method, name: str) -> Rates:
-    """The curve of `name`, which is "cure_rate" or "release_rate".
-
-    The dependence applies to the release rate alone: a liquidated loan cannot cure.
-    """
+    """The curve of `name`, which is "cure_rate" or "release_rate"."""
     counts = _counts(tally, method.horizon, EVENTS[name])
-    given = method.dependence if name == "release_rate" else (0.0,)
-    dependence = np.pad(np.array(given, float), (0, len(counts.events)), "edge")
+    dependence = monthly_dependence(method, name, len(counts.events))
     options = (method.estimator == "paper", method.interval == "log-log")
-    return _cut(_rates(counts, dependence[: len(counts.events)], *options), method.horizon)
+    return _cut(_rates(counts, dependence, *options), method.horizon)
+
+
+def monthly_dependence(method: Method, name: str, months: int) -> NDArray:
+    """It applies to the release rate alone: a liquidated loan cannot cure."""
+    given = method.dependence if name == "release_rate" else (0.0,)
+    return np.pad(np.array(given, float), (0, months), "edge")[:months]
 
 
 @double_precision
@@ -75,10 +80,35 @@ def by_dependence(tally: Tally, horizon: int, name: str, dependences: NDArray) -
 
 
 @double_precision
-def kaplan_meier(tally: Tally, method: Method) -> tuple[Curve, NDArray, Bounds]:
-    """The curve of not being cured, its errors and its intervals."""
-    counts = _counts(tally, method.horizon, EVENTS["cure_rate"])
-    return _cut(_kaplan_meier(counts, method.interval == "log-log"), method.horizon)
+def kaplan_meier(
+    tally: Tally, method: Method, name: str = "cure_rate", hold: bool = False
+) -> tuple[Curve, NDArray, Bounds]:
+    """The curve of not having had the event of a rate, its errors and its intervals.
+
+    A competing event censors a loan; or with `hold`, leaves it at risk to the horizon.
+    """
+    counts = _counts(tally, method.horizon, EVENTS[name])
+    return _cut(_kaplan_meier(counts, hold, method.interval == "log-log"), method.horizon)
+
+
+@double_precision
+def incidence(tally: Tally, horizon: int, name: str) -> tuple[NDArray, NDArray]:
+    """The chance of having had the event of a rate by each month, and its errors."""
+    return _cut(_incidence(_counts(tally, horizon, EVENTS[name])), horizon)
+
+
+@double_precision
+def compare_groups(tallies: Sequence[Tally], horizon: int, name: str) -> dict[str, float] | None:
+    """Gray's test. None if the weights are not numbers of loans, or there is nothing to compare."""
+    if any(np.any(tally.exits % 1) for tally in tallies):
+        return None
+    stacked = np.stack([_counts(tally, horizon, EVENTS[name]) for tally in tallies], axis=1)
+    stacked[0, :, horizon:] = 0
+    padded = np.pad(stacked, [(0, 0), (0, padded_size(len(tallies), 8) - len(tallies)), (0, 0)])
+    test = {key: float(value) for key, value in _gray(MonthlyCounts(*padded))._asdict().items()}
+    if not np.isfinite(test["p_value"]):
+        return None
+    return test | {"degrees_of_freedom": round(test["degrees_of_freedom"])}
 
 
 @double_precision
@@ -89,6 +119,12 @@ def average(curve: Rates, amounts: NDArray, interval: str) -> IntervalEstimate:
     se = np.sqrt(max(shares @ curve.covariance @ shares, 0))
     if se < 1e-12:
         return IntervalEstimate(value, se, *(np.clip(shares @ end, 0, 1) for end in curve.interval))
+    return with_interval(value, se, interval)
+
+
+@double_precision
+def with_interval(value: float, se: float, interval: str) -> IntervalEstimate:
+    """A rate with its 95% interval, from that of one minus the rate."""
     rest = _interval(1 - value, se, interval == "log-log")
     return IntervalEstimate(value, se, 1 - float(rest.upper), 1 - float(rest.lower))
 
@@ -131,10 +167,20 @@ def _interval(value: Array, se: Array, log_log: bool) -> Bounds:
     return (survival.log_log_interval if log_log else survival.plain_interval)(value, se)
 
 
-@partial(quick_jit, static_argnums=1)
-def _kaplan_meier(counts: MonthlyCounts, log_log: bool) -> tuple[Curve, Array, Bounds]:
-    curve = survival.kaplan_meier(counts)
+@partial(quick_jit, static_argnums=2)
+def _kaplan_meier(counts: MonthlyCounts, hold: bool, log_log: bool) -> tuple[Curve, Array, Bounds]:
+    at_risk = jnp.where(hold, survival.hold_competing(counts).at_risk, counts.at_risk)
+    curve = survival.kaplan_meier(counts._replace(at_risk=at_risk))
     return curve, curve.se, _interval(curve.value, curve.se, log_log)
+
+
+@quick_jit
+def _incidence(counts: MonthlyCounts) -> tuple[Array, Array]:
+    curve = survival.cumulative_incidence(counts)
+    return curve.value, curve.se
+
+
+_gray = quick_jit(gray_test)
 
 
 @quick_jit

@@ -1,9 +1,8 @@
 """Fitted cure and release curves."""
 
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,11 @@ from numpy.typing import NDArray
 from jaxcredit.errors import InputError
 from jaxcredit.inference.shapes import pad_rows
 from jaxcredit.models.cure import curves
+from jaxcredit.models.cure.calendar import Calendar, Shift, ShiftedCurves, adverse_index
 from jaxcredit.models.cure.curves import EVENTS, Independence, Method, Rates
+from jaxcredit.models.cure.provisions import DefaultedLoss, LossRatio
 from jaxcredit.models.cure.tally import Tally
+from jaxcredit.models.cure.valuation import Outlook, WorkoutInputs, fit_shift, steady
 from jaxcredit.models.results import IntervalEstimate, Result, Status
 from jaxcredit.tables.workouts import OPEN, OUTCOMES
 from jaxcredit.warning import CodedWarning
@@ -21,24 +23,13 @@ from jaxcredit.warning import CodedWarning
 DEPENDENCES = (0.0, 0.1, 0.25, 0.5, 1.0, 2.0, 5.0)
 
 _PARTS = ("", "_se", "_lower", "_upper")
-
-
-class WorkoutInputs(NamedTuple):
-    """What fitted workouts hand to the loss model. The pooled curve is the first, and the groups' follow.
-
-    Attributes:
-        by: The column that splits the workouts into groups, if any.
-        groups: The groups' labels.
-        horizon: The last month of the curves.
-        release_rates: [curve, month] The release rate of a loan that is still open after that month.
-        mean_rates: For each curve, a function from a rate's name and [month] amounts to its mean over them.
-    """
-
-    by: str | None
-    groups: tuple[str, ...]
-    horizon: int
-    release_rates: NDArray
-    mean_rates: list[Callable[[str, NDArray], IntervalEstimate]]
+# The rate whose event ends each survival curve, and whether a competing event leaves a loan at risk.
+_SURVIVAL_CURVES = {
+    "not_cured_liquidations_censored": ("cure_rate", False),
+    "not_cured_liquidations_at_risk": ("cure_rate", True),
+    "not_released_losses_censored": ("release_rate", False),
+    "not_released_losses_at_risk": ("release_rate", True),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,6 +43,10 @@ class CureFit(Result):
         by: The column that splits the loans into groups, if one was given.
         groups: A `CureFit` for each label of that column. This fit itself pools them.
         independence_test: Kendall's `tau`, `tau_b` and `p_value`; None without default dates.
+        loss_ratio: Loss over provision among liquidations with a loss: its `mean` and `sd`, and the number of
+            `loans`. None unless at least ten have both.
+        open_loss: The distribution of the open workouts' total loss: its `expected` value, `sd`, and `var`
+            and `es` by level. None without `loss_ratio` and a provision for each, and for a group.
     """
 
     status: Status
@@ -62,6 +57,10 @@ class CureFit(Result):
     independence_test: Independence | None
     _method: Method
     _tally: Tally
+    loss_ratio: LossRatio | None = None
+    open_loss: DefaultedLoss | None = None
+    _outlook: Outlook = Outlook()  # noqa: RUF009
+    _calendar: Calendar | None = None
 
     @property
     def horizon(self) -> int:
@@ -108,8 +107,61 @@ class CureFit(Result):
     @property
     def kaplan_meier(self) -> pd.DataFrame:
         """The chance of no cure by each month, if liquidation were no more than the end of watching."""
-        curve, se, (lower, upper) = curves.kaplan_meier(self._tally, self._method)
-        return self._by_month({"survival": curve.value, "se": se, "lower": lower, "upper": upper})
+        return self._survival("cure_rate", hold=False)
+
+    @property
+    def survival_curves(self) -> dict[str, pd.DataFrame]:
+        """Four curves like `kaplan_meier`: of no cure, and of no end without loss, each in two ways.
+
+        In `not_cured_liquidations_censored`, which is `kaplan_meier`, a liquidated loan is no longer watched.
+        In `not_cured_liquidations_at_risk`, which is van Schijndel's Ŝ, it stays at risk to the horizon.
+        `not_released_losses_censored` and `not_released_losses_at_risk` treat the losses in those two ways.
+        """
+        return {key: self._survival(name, hold) for key, (name, hold) in _SURVIVAL_CURVES.items()}
+
+    @property
+    def cumulative_incidence(self) -> pd.DataFrame:
+        """The shares of all defaults that have `cured`, and are `released`, by each month, with errors."""
+        columns = {}
+        for key, name in (("cured", "cure_rate"), ("released", "release_rate")):
+            columns[key], columns[f"{key}_se"] = curves.incidence(self._tally, self.horizon, name)
+        return self._by_month(columns)
+
+    @cached_property
+    def group_test(self) -> dict[str, dict[str, float] | None] | None:
+        """Gray's test that the groups have the same `cumulative_incidence`, for `cure` and for `release`.
+
+        Each has its `statistic`, `degrees_of_freedom` and `p_value`, or is None if the weights are fractional
+        or no loan had that ending. The whole is None without two groups.
+        """
+        if len(self.groups) < 2:
+            return None
+        tallies = [group._tally for group in self.groups.values()]
+        return {
+            key: curves.compare_groups(tallies, self.horizon, f"{key}_rate") for key in ("cure", "release")
+        }
+
+    @cached_property
+    def adverse(self) -> dict[str, Any] | None:
+        """With `adverse_periods`: the `shifts` of each ending's log odds in them, and their `p_value`.
+
+        Its `rates` list both rates at the `months` of `summary`, if the future is all `normal` and if it is
+        all `adverse`. A group has none of its own, since all groups share the shifts.
+        """
+        if self._calendar is None or (shift := self._adverse_shift) is None:
+            return None
+        shifted = ShiftedCurves(
+            self._calendar, adverse_index(self._outlook.adverse_periods), shift, self._method
+        )
+        rates = []
+        for month in self.summary().index:
+            loan, row = np.eye(1, self.horizon, month)[0], {"months": month}
+            for value, times in enumerate(("normal", "adverse")):
+                row[times] = {
+                    name: shifted.mean_rate(name, loan, steady(value, self.horizon)) for name in EVENTS
+                }
+            rates.append(row)
+        return shift.figures() | {"rates": rates}
 
     @property
     def kaplan_meier_covariance(self) -> NDArray:
@@ -128,15 +180,17 @@ class CureFit(Result):
         """The open `loans` among the workouts, and their mean `cure_rate` and `release_rate`.
 
         If they all have one, also their `provision` and its `expected_release`. None if no loan is open.
+        These allow for any `adverse_months`, except in a group.
         """
         loans = np.pad(self._tally.recorded[OPEN], (1, 0))
         provision = self._tally.open_provision
         if not loans.any():
             return None
-        book = {"loans": float(loans.sum())} | {name: self._mean_rate(name, loans) for name in EVENTS}
+        mean_rate = self._inputs.mean_rates[0]
+        book = {"loans": float(loans.sum())} | {name: mean_rate(name, loans) for name in EVENTS}
         if provision is None or not provision.any():
             return book | {"provision": None, "expected_release": None}
-        release = self._mean_rate("release_rate", np.pad(provision, (1, 0)))
+        release = mean_rate("release_rate", np.pad(provision, (1, 0)))
         return book | {
             "provision": float(provision.sum()),
             "expected_release": release.times(provision.sum()),
@@ -187,11 +241,40 @@ class CureFit(Result):
         Returns:
             The pooled curve and those of the groups.
         """
+        return self._inputs
+
+    @cached_property
+    def _inputs(self) -> WorkoutInputs:
         fits = [self, *self.groups.values()]
-        rates = np.stack([fit._rates["release_rate"].value for fit in fits])
-        return WorkoutInputs(
-            self.by, tuple(self.groups), self.horizon, rates, [fit._mean_rate for fit in fits]
+        inputs = WorkoutInputs(
+            by=self.by,
+            outlook=self._outlook,
+            calendars=self._calendars,
+            groups=tuple(self.groups),
+            method=self._method,
+            unconditional_release=float(self.release_rate()),
+            release_rates=np.stack([fit._rates["release_rate"].value[None] for fit in fits]),
+            mean_rates=[fit._mean_rate for fit in fits],
+            loss_ratio=self.loss_ratio,
         )
+        if (months := self._outlook.adverse_months) is None:
+            return inputs
+        return inputs.shifted(
+            adverse_index(self._outlook.adverse_periods), steady(1, months), self._adverse_shift
+        )
+
+    @property
+    def _calendars(self) -> list[Calendar]:
+        return [fit._calendar for fit in (self, *self.groups.values()) if fit._calendar is not None]
+
+    @cached_property
+    def _adverse_shift(self) -> Shift | None:
+        periods = self._outlook.adverse_periods
+        return fit_shift(self._calendars, adverse_index(periods), self.horizon) if periods else None
+
+    def _survival(self, name: str, hold: bool) -> pd.DataFrame:
+        curve, se, (lower, upper) = curves.kaplan_meier(self._tally, self._method, name, hold)
+        return self._by_month({"survival": curve.value, "se": se, "lower": lower, "upper": upper})
 
     def _mean_rate(self, name: str, amounts: NDArray) -> IntervalEstimate:
         """A rate averaged over `amounts` by month in default, from month 0."""
@@ -206,7 +289,8 @@ class CureFit(Result):
                 for name, found in self._rates.items()
             }
             curve.append({"months": month, "at_risk": at_risk, **rates, "peterson": peterson})
-        return asdict(self._method) | {
+        options = asdict(self._method) | asdict(self._outlook)
+        return options | {
             "as_of": self.as_of,
             "outcomes": self.outcomes,
             "curve": curve,
@@ -215,6 +299,12 @@ class CureFit(Result):
             "realised_release": self.realised_release,
             "lgd": self.lgd,
             "kaplan_meier": self.kaplan_meier.reset_index(),
+            "survival_curves": {key: table.reset_index() for key, table in self.survival_curves.items()},
+            "cumulative_incidence": self.cumulative_incidence.reset_index(),
+            "loss_ratio": self.loss_ratio and vars(self.loss_ratio),
+            "open_loss": self.open_loss and vars(self.open_loss),
+            "adverse": self.adverse,
+            "group_test": self.group_test,
             "release_by_dependence": [
                 {"dependence": p, "release_rate": column.to_numpy()}
                 for p, column in self.release_by_dependence.items()

@@ -1,17 +1,21 @@
 """The loans already in default: what each is expected to lose, and how much of that workouts release."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from jaxcredit.errors import listing
-from jaxcredit.models.cure.fit import WorkoutInputs
-from jaxcredit.models.lgd_inputs import LoanLgds
+from jaxcredit.kernels._workout_losses import OpenLoans
+from jaxcredit.models.cure.provisions import DefaultedLoss, loss_distribution
+from jaxcredit.models.cure.valuation import WorkoutInputs
 from jaxcredit.models.results import IntervalEstimate
+from jaxcredit.portfolio.inputs import Models
+from jaxcredit.portfolio.prepare import PreparedModel
+from jaxcredit.portfolio.workouts import cycle_outlook, long_run_lgd
 from jaxcredit.tables.book import Book
 from jaxcredit.warning import CodedWarning
 
@@ -33,6 +37,11 @@ class DefaultedBook:
         cure_rate: The mean chance of a cure, with each loan counting once.
         release_rate: Likewise, of ending without loss.
         by_months: Loans, exposure, loss before release and expected loss, in bands of months in default.
+        distribution: That of their total loss, with `expected`, `sd`, `var` and `es`, if the workouts have
+            losses and provisions. Here a provision is multiplied by their ratio.
+        cycle: If the workouts follow the cycle, the `shifts` of each ending's log odds for one standard
+            deviation of it, their `p_value`, and the `release_without_cycle`.
+        adjusted_lgd: If the workouts set the LGD's mass at 0, its `p0` and `mean_lgd`, `before` and `after`.
     """
 
     loans: int
@@ -43,6 +52,17 @@ class DefaultedBook:
     cure_rate: IntervalEstimate | None = None
     release_rate: IntervalEstimate | None = None
     by_months: pd.DataFrame | None = None
+    distribution: DefaultedLoss | None = None
+    cycle: dict[str, Any] | None = None
+    adjusted_lgd: dict[str, dict[str, float]] | None = None
+
+    def figures(self) -> dict[str, Any]:
+        """Its JSON keys."""
+        bands = None if self.by_months is None else self.by_months.reset_index()
+        return vars(self) | {
+            "by_months": bands,
+            "distribution": self.distribution and vars(self.distribution),
+        }
 
 
 class Valuation(NamedTuple):
@@ -53,53 +73,90 @@ class Valuation(NamedTuple):
     warnings: list[CodedWarning]
 
 
-def value_defaulted(book: Book, lgds: LoanLgds, workouts: WorkoutInputs | None) -> Valuation:
-    """Each loan loses its provision, or its exposure times its mean LGD; less what `workouts` release."""
+def value_defaulted(prepared: PreparedModel) -> Valuation:
+    """Each loan loses its provision, or its exposure times its mean LGD; less what any workouts release."""
+    book, models = prepared.inputs.book, prepared.inputs.models
+    workouts = models.workouts and models.workouts.loss_inputs()
 
     def given(column: NDArray | None, otherwise: NDArray) -> NDArray:
         if column is None:
             return otherwise
         return np.where(np.isnan(column[book.in_default]), otherwise, column[book.in_default])
 
-    lgds = lgds.of_rows(book.in_default)
+    lgds = prepared.lgds.of_rows(book.in_default)
     exposure = book.exposure[book.in_default]
     mean_lgd = given(book.lgd, lgds.realised)
     if workouts is None or not len(exposure):
         loss = given(book.provision, exposure * mean_lgd)
-        return Valuation(DefaultedBook(len(exposure), float(exposure.sum()), float(loss.sum())), loss, [])
+        totals = DefaultedBook(len(exposure), float(exposure.sum()), float(loss.sum()))
+        return Valuation(replace(totals, adjusted_lgd=_adjusted_lgd(models)), loss, [])
 
     # The release rate already allows for the ends without loss, so the LGD must not do so again.
     lgd_given_loss = np.minimum(mean_lgd / np.maximum(1 - lgds.lossless, 1e-12), 1)
     at_stake = given(book.provision, exposure * lgd_given_loss)
     months = np.ceil(given(book.months_in_default, np.zeros_like(exposure)))
-    month = np.minimum(months, workouts.horizon).astype(int)
+    horizon = workouts.method.horizon
+    month = np.minimum(months, horizon).astype(int)
     curve, warnings = _curves_of(book, workouts)
-    loss = at_stake * (1 - workouts.release_rates[curve, month])
-    if past := np.sum(month == workouts.horizon):
+    if past := np.sum(month == horizon):
         text = (
-            f"{past:,} loans have been in default for the workouts' horizon of {workouts.horizon} months or "
+            f"{past:,} loans have been in default for the workouts' horizon of {horizon} months or "
             "longer. Nothing of theirs is released."
         )
         warnings.append(CodedWarning("past_workout_horizon", text))
 
-    def total(rate: str, amounts: NDArray) -> IntervalEstimate:
-        sums = np.zeros(workouts.release_rates.shape)
+    def by_month(amounts: NDArray) -> NDArray:
+        sums = np.zeros((1 + len(workouts.groups), horizon + 1))
         np.add.at(sums, (curve, month), amounts)
-        in_use = np.flatnonzero(sums.any(axis=1))
-        parts = [workouts.mean_rates[at](rate, sums[at]).times(sums[at].sum()) for at in in_use]
-        return _add(parts, overlapping=len(parts) > 1 and sums[0].any())
+        return sums
 
-    equal_shares = np.full(len(exposure), 1 / len(exposure))
-    amounts = {"exposure": exposure, "loss_before_release": at_stake, "expected_loss": loss}
+    stakes, shares, cycle = by_month(at_stake), by_month(np.full(len(exposure), 1 / len(exposure))), None
+    if workouts.outlook.cycle:
+        without = _total(workouts, "release_rate", stakes)
+        outlook = cycle_outlook(models.defaults.loss_inputs(), prepared.calibrated.factors.cycle, horizon)
+        workouts = workouts.shifted(*outlook)
+        warnings += workouts.shift_warnings(outlook.index, "the credit cycle")
+        cycle = workouts.shift.figures() | {"release_without_cycle": without}
+
+    chance = 1 - workouts.release_rates.mean(axis=1)[curve, month]
+    release, distribution = _total(workouts, "release_rate", stakes), None
+    if workouts.loss_ratio:
+        is_provision = ~np.isnan(given(book.provision, np.full(len(exposure), np.nan)))
+        loans = OpenLoans(
+            chance, at_stake, is_provision, np.maximum(exposure, at_stake), np.ones(len(chance))
+        )
+        spread = np.hypot(release.se, np.einsum("cpm,cm->p", workouts.release_rates, stakes).std())
+        options = prepared.inputs.options
+        distribution = loss_distribution(
+            loans, workouts.loss_ratio, spread, options.levels, int(options.seed)
+        )
+
+    amounts = {"exposure": exposure, "loss_before_release": at_stake, "expected_loss": at_stake * chance}
     totals = DefaultedBook(
         loans=len(exposure),
         **{name: float(column.sum()) for name, column in amounts.items()},
-        expected_release=total("release_rate", at_stake),
-        cure_rate=total("cure_rate", equal_shares),
-        release_rate=total("release_rate", equal_shares),
+        expected_release=release,
+        cure_rate=_total(workouts, "cure_rate", shares),
+        release_rate=_total(workouts, "release_rate", shares),
         by_months=_in_bands(months, amounts),
+        distribution=distribution,
+        cycle=cycle,
+        adjusted_lgd=_adjusted_lgd(models),
     )
-    return Valuation(totals, loss, warnings)
+    return Valuation(totals, amounts["expected_loss"], warnings)
+
+
+def _total(workouts: WorkoutInputs, rate: str, sums: NDArray) -> IntervalEstimate:
+    """A rate times [curve, month] amounts."""
+    in_use = np.flatnonzero(sums.any(axis=1))
+    parts = [workouts.mean_rates[at](rate, sums[at]).times(sums[at].sum()) for at in in_use]
+    return _add(parts, overlapping=len(parts) > 1 and (sums[0].any() or workouts.shift is not None))
+
+
+def _adjusted_lgd(models: Models) -> dict[str, dict[str, float]] | None:
+    if models.workouts is None or not models.workouts.loss_inputs().outlook.adjust_lgd:
+        return None
+    return {"before": long_run_lgd(models.lgd.loss_inputs()), "after": long_run_lgd(models.lgd_inputs())}
 
 
 def _curves_of(book: Book, workouts: WorkoutInputs) -> tuple[NDArray, list[CodedWarning]]:
@@ -123,7 +180,7 @@ def _curves_of(book: Book, workouts: WorkoutInputs) -> tuple[NDArray, list[Coded
 
 
 def _add(parts: list[IntervalEstimate], overlapping: bool) -> IntervalEstimate:
-    """Groups are independent, so their errors add in squares. If the pooled curve is among them, they add."""
+    """Independent groups' errors add in squares. Those that share data, or a shift, simply add."""
     spreads = np.array([[part.se, part - part.lower, part.upper - part] for part in parts]).reshape(-1, 3)
     se, below, above = spreads.sum(axis=0) if overlapping else np.hypot.reduce(spreads, initial=0)
     value = sum(parts)

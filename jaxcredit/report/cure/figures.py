@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, MultipleLocator, PercentFormatter
 
 from jaxcredit.models.cure.fit import CureFit
-from jaxcredit.report.canvas import COLOURS, GREY, NAVY, TEAL, add_legends, panels, shortened
+from jaxcredit.report.canvas import COLOURS, GREY, NAVY, RED, TEAL, add_legends, panels, shortened
 from jaxcredit.report.views import Plots, plots
 
 _RATES = {"cure_rate": "Cure rate", "release_rate": "Release rate"}
@@ -19,9 +19,11 @@ _MOST_GROUPS = 12
 
 @plots.register
 def _plots(fit: CureFit) -> Plots:
-    kinds: Plots = {"curves": _curves, "dependence": _dependence}
+    kinds: Plots = {"curves": _curves, "dependence": _dependence, "survival": _survival}
     if fit.groups:
         kinds["groups"] = _groups
+    if fit.adverse:
+        kinds["adverse"] = _adverse
     return kinds
 
 
@@ -46,6 +48,44 @@ def _dependence(fit: CureFit) -> Figure:
     _band(right, survival["survival"], survival["lower"], survival["upper"], GREY, "post")
     _finish(right, fit, "Kaplan-Meier: not yet cured")
     add_legends(figure, left)
+    return figure
+
+
+def _survival(fit: CureFit) -> Figure:
+    figure, axes = panels()
+    curves, incidence = fit.survival_curves, fit.cumulative_incidence
+    parts = (
+        ("cured", "not_cured_liquidations", "Not yet cured"),
+        ("released", "not_released_losses", "Not yet ended without loss"),
+    )
+    for each, (ending, key, title) in zip(axes, parts, strict=True):
+        lines = (
+            (1 - incidence[ending], NAVY, "-", "In fact"),
+            (curves[f"{key}_censored"]["survival"], GREY, "--", "Other endings censored"),
+            (curves[f"{key}_at_risk"]["survival"], TEAL, ":", "Other endings held at risk"),
+        )
+        for values, colour, dashes, label in lines:
+            each.plot(values, color=colour, linestyle=dashes, drawstyle="steps-post", label=label)
+        _finish(each, fit, title)
+    add_legends(figure, axes[0])
+    return figure
+
+
+def _adverse(fit: CureFit) -> Figure:
+    assert fit.adverse is not None
+    figure, axes = panels()
+    rows = fit.adverse["rates"]
+    months = [row["months"] for row in rows]
+    for each, (name, title) in zip(axes, _RATES.items(), strict=True):
+        for times, colour in (("normal", NAVY), ("adverse", RED)):
+            rates = [row[times][name] for row in rows]
+            ends = ([rate.lower for rate in rates], [rate.upper for rate in rates])
+            each.fill_between(months, *ends, color=colour, alpha=0.2, linewidth=0)
+            each.plot(
+                months, rates, color=colour, marker="o", markersize=3, label=f"{times.capitalize()} times"
+            )
+        _finish(each, fit, f"{title} of a loan that is still open")
+    add_legends(figure, axes[0])
     return figure
 
 
