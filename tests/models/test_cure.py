@@ -84,7 +84,10 @@ def test_a_weight_of_three_is_three_rows():
         model.fit(table.assign(weight=weight)),
         model.fit(table.loc[table.index.repeat(weight)]),
     )
-    assert weighted.to_dict() == repeated.to_dict() and weighted.independence_test.loans == weight.sum()
+    one, other = weighted.to_dict(), repeated.to_dict()
+    for key in ("loss_ratio", "open_loss"):  # sums of fractions, which round by their order
+        assert_allclose(*(pd.json_normalize(each.pop(key)) for each in (one, other)), rtol=1e-9)
+    assert one == other and weighted.independence_test.loans == weight.sum()
 
 
 def test_rates_are_unbiased_and_intervals_cover():

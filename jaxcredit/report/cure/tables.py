@@ -113,14 +113,12 @@ def groups_grid(fit: CureFit) -> Grid:
 
 def groups_lead(fit: CureFit) -> str:
     """Whether the groups differ, by Gray's test."""
-    sentences = []
+    clauses = []
     for key, ending in (("cure", "cures"), ("release", "ends without loss")):
         if test := (fit.group_test or {}).get(key):
             verdict = "differ" if test["p_value"] < 0.05 else "do not clearly differ"
-            sentences.append(
-                f"The groups {verdict} in their {ending} (Gray's test, p = {test['p_value']:.2g})."
-            )
-    return " ".join(sentences)
+            clauses.append(f"{verdict} in their {ending} (p = {test['p_value']:.2g})")
+    return f"By Gray's test, the groups {', and '.join(clauses)}." if clauses else ""
 
 
 def adverse_lead(fit: CureFit) -> str:
