@@ -13,7 +13,7 @@ from jaxcredit.tables.reading.limits import MAX_JOB_BYTES, MAX_VARIANTS, check_l
 from jaxcredit.tables.reading.text import plain_name
 
 _TYPESET = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u2212", '"""\'\'  -', "\u200b\ufeff")
-_PATH = re.compile(r'(?im)(\b(?:file|fit)\s*=\s*)"([^"\'\n]*)"')
+_PATH = re.compile(r'(?im)(\b(?:file|fit|pds)\s*=\s*)"([^"\'\n]*)"')
 _CODE_FENCE = re.compile(r"(?m)^```\w*[ \t]*$")
 
 _DEEPEST = 16

@@ -52,7 +52,7 @@ class _MalformedError(Exception):
 def parse_conditions(option: str, given: object) -> tuple[Condition, ...]:
     """The conditions that an option such as `where` gives: a list of texts, one text alone, or None."""
     texts = [given] if isinstance(given, str) else () if given is None else given
-    listed = list(texts) if isinstance(texts, Iterable) and not hasattr(texts, "keys") else [None]
+    listed: list = list(texts) if isinstance(texts, Iterable) and not hasattr(texts, "keys") else [None]
     if not all(isinstance(text, str) for text in listed):
         raise InputError(
             f'{option} is {given!r}, but must be a list of conditions, such as ["status = live", '

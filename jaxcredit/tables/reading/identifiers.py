@@ -76,7 +76,7 @@ def earlier_rows(ids: pa.ChunkedArray) -> NDArray[np.int32]:
 
 def _verified(ids: pa.ChunkedArray, earlier: NDArray[np.int32]) -> NDArray[np.int32]:
     """Different ids may share a hash."""
-    wrong, pick = [], _picker(ids, np.count_nonzero(earlier))
+    wrong, pick = [], _picker(ids, int(np.count_nonzero(earlier)))
     for start in range(0, len(ids), _PIECE):
         rows = np.flatnonzero(earlier[start : start + _PIECE]) + start
         if len(rows):

@@ -201,7 +201,8 @@ class _Reader:
 
     def _stored(self, part: _Part, heading: str, rows: NDArray | range, is_coded: bool) -> pa.ChunkedArray:
         """Row group by row group, so that rows which are not wanted are never all in memory."""
-        is_text_column = pa.types.is_string(part.about.schema.to_arrow_schema().field(heading).type)
+        stored = part.about.schema.to_arrow_schema().field(heading).type
+        is_text_column = stored in (pa.string(), pa.large_string())
         pieces, first = [], 0
         # In nanoseconds, the default, an INT96 timestamp past 2262 would wrap round.
         with (
@@ -257,7 +258,7 @@ class _Reader:
 
 
 def _as_one(pieces: list[pa.ChunkedArray], kind: pa.DataType) -> pa.ChunkedArray:
-    chunks = []
+    chunks = list[pa.Array]()
     for piece in pieces:
         chunks += piece.cast(kind).chunks if piece.null_count < len(piece) else [pa.nulls(len(piece), kind)]
     return pa.chunked_array(chunks, kind)
