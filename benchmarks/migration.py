@@ -12,7 +12,7 @@ from benchmarks.measure import race, report_draws
 from jaxcredit.inference.chains import ChainSettings, run_chains
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.kernels.regression import GPrior, RegressionPosterior
-from jaxcredit.models.migration import from_shares
+from jaxcredit.models.migration import design, uniform
 from jaxcredit.models.migration.problem import prepare_migration
 
 SETTINGS = ChainSettings(draws=4000, warmup=500)
@@ -51,15 +51,13 @@ def compare(classes: int, settings: ChainSettings, target: float | None) -> None
     random = np.random.default_rng(classes)
     matrix = 0.85 * np.eye(classes) + 0.15 * random.dirichlet(np.ones(classes), classes)
     shares = jc.simulate_shares(100, matrix=matrix, loans=1000, start=random.dirichlet(np.ones(classes)))
-    problem = prepare_migration(jc.MigrationModel(), shares, None, ())
-    pattern, regression = from_shares.centred_regression(problem, problem.data)
-    posterior = jax.device_get(
-        from_shares.whitened(regression, pattern, GPrior(regression.origin, np.zeros(())))
-    )
+    problem = prepare_migration(jc.MigrationModel(prior="uniform"), shares, None, ())
+    pattern, regression = design.centred_regression(problem, problem.data)
+    posterior = jax.device_get(uniform.whitened(regression, pattern, GPrior(regression.origin, np.zeros(()))))
     starts = np.zeros((settings.chains, len(regression.origin)))
 
     def ours(devices: int | None) -> NDArray:
-        step, mesh = Partial(from_shares.step, posterior), device_mesh(devices)
+        step, mesh = Partial(uniform.step, posterior), device_mesh(devices)
         return run_chains(step, starts, jax.random.key(0), settings, mesh, lambda _: None, light=True)[
             "position"
         ]

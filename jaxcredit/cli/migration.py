@@ -17,8 +17,8 @@ def migration(
         Path,
         Argument(
             metavar="FILE",
-            help="Shares (period, then a column for each class), rating histories (id, date, rating) or "
-            "counts (from_rating, to_rating, count).",
+            help="Shares (period, then a column for each class), rating histories (id, date, rating), "
+            "counts (from_rating, to_rating, count), or a matrix in fractions, percent or counts.",
         ),
     ],
     method: Annotated[
@@ -35,7 +35,20 @@ def migration(
             help="That of the shares. By default multinomial for bayes, else equal.",
         ),
     ] = None,
-    prior: Annotated[str, Option(metavar="uniform|paper", help="That of bayes.")] = "uniform",
+    prior: Annotated[
+        str | None,
+        Option(
+            metavar="ordered|uniform|paper",
+            help="That of bayes. By default ordered if the classes have an order, else uniform.",
+        ),
+    ] = None,
+    prior_matrix: Annotated[
+        str | None, Option(metavar="FILE", help="A matrix of your own as the prior of bayes or cohort.")
+    ] = None,
+    prior_strength: Annotated[
+        float | None, Option(metavar="N", help="The obligors that each of its rows is worth. By default 100.")
+    ] = None,
+    compare: Annotated[bool, Option("--compare", help="Show ols and icls beside bayes.")] = False,
     absorbing: Annotated[str | None, Option(metavar="CLASS", help="A class that is never left.")] = None,
     zeros: Annotated[
         list[str] | None, Option("--zero", metavar="FROM=TO", help="A move that never happens. Repeatable.")
@@ -67,12 +80,15 @@ def migration(
     fit: FitFlags,
     run: RunFlags,
 ) -> None:
-    """Estimate a migration matrix from shares, histories or counts."""
+    """Estimate a migration matrix from shares, histories or counts, or read one."""
     start_jax(run.devices)
     model = jaxcredit.MigrationModel(
         method=method,
         noise=noise,
         prior=prior,
+        prior_matrix=prior_matrix,
+        prior_strength=prior_strength,
+        compare=compare,
         absorbing=absorbing,
         zeros=name_pairs("--zero", "FROM=TO, such as A=CCC", zeros),
         classes=comma_list(classes),

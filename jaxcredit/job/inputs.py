@@ -58,6 +58,8 @@ class InputReader:
             settings = replace(job.frailty_model, posterior=False, **vars(ChainSettings()))
             if job.macro:
                 tables.append(self.table(job.macro))
+        if section is job.migration and isinstance(settings.prior_matrix, str):
+            settings = replace(settings, prior_matrix=self._path(settings.prior_matrix))
         return self.once((settings, tables), lambda: section.kind.driver.prepare(settings, tables))
 
     def table(self, section: ModelSection | TableSection) -> TableSource:

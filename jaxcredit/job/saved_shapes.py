@@ -109,6 +109,7 @@ def check_migration(fit: Any) -> None:
     _expect(fit._arrays, "forecast", _BAND, fit.horizon, classes)
     _expect(fit._arrays, "absorption", _BAND, classes)
     _expect(fit._arrays, "counts generator", classes, classes)
+    _expect(fit._arrays, "rivals", 2, classes, classes)
     if fit._arrays.shares is not None:
         _expect(fit._arrays, "shares", fit._timeline.size, classes)
     if fit.posterior is not None:

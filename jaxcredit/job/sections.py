@@ -273,7 +273,7 @@ class MigrationSection(ModelSection):
     Give `file` or `fit`.
 
     Attributes:
-        file: The path of the shares, the rating histories or the counts of moves.
+        file: The path of a transition matrix, or of shares, rating histories or counts of moves.
         ratings: A map from its labels to the ratings of the default history. It serves for a saved fit too.
     """
 

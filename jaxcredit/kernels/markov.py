@@ -91,7 +91,7 @@ def share_regression(
     """
     matrix, classes = pattern.base + jnp.tensordot(origin, pattern.moves, 1), before.shape[1]
     if multinomial:
-        weights, ranks = jax.vmap(lambda shares: _inverse(share_covariance(shares, matrix)))(before)
+        weights, ranks = jax.vmap(lambda shares: error_weights(share_covariance(shares, matrix)))(before)
     else:
         weights = jnp.broadcast_to(jnp.eye(classes, dtype=before.dtype), (len(before), classes, classes))
         ranks = (classes - 1) * before.any(axis=1)
@@ -179,7 +179,7 @@ def _root(values: Array) -> Array:
     return jnp.where(values <= 0, 0, jnp.sqrt(jnp.where(values <= 0, 1, values)))
 
 
-def _inverse(covariance: Array) -> tuple[Array, Array]:
+def error_weights(covariance: Array) -> tuple[Array, Array]:
     """A generalised inverse and the rank, judged on the correlations so that a small class still counts."""
     variance = jnp.diagonal(covariance)
     unit = jnp.where(variance > 0, lax.rsqrt(jnp.where(variance > 0, variance, 1)), 0)

@@ -16,8 +16,8 @@ def plot(result: Result, kind: str | None = None) -> Figure:
     "principal_components", "prediction_errors", "smoothed_errors", "term_structure", "rolling_book",
     "validation", and those of its comparisons: "nested", "macro_factors" and "panels". A job has "loss" and
     "term_structure". A cure fit has "curves", "dependence", "survival", "groups" and "adverse".
-    A migration fit has
-    "matrix", "shares" and "chains". A recovery fit has "mixture", "coefficients", "cycle", "bayes_factor"
+    A migration fit has "matrix", "shares", "entries" (each one's posterior) and "chains".
+    A recovery fit has "mixture", "coefficients", "cycle", "bayes_factor"
     and "chains". A downturn fit has "distribution" (also called "law"), and with period regimes "cycle". A
     nowcast has "forecast", "path", "functions", "impulse_responses" and "chains". An allocation has "weights"
     and "path", and a backtest "wealth", "drawdowns" and "weights".

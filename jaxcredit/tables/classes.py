@@ -5,24 +5,19 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, did_you_mean, listing
-from jaxcredit.tables.ratings import (
-    goes_past_d,
-    is_own_scale,
-    letter_grade,
-    means_default,
-    parse_rating,
-    rating_rank,
-)
-from jaxcredit.tables.reading.labels import Labels
+from jaxcredit.tables.class_order import best_first
+from jaxcredit.tables.ratings import goes_past_d, is_own_scale, means_default, parse_rating
+from jaxcredit.tables.reading.labels import Labels, natural_order
 from jaxcredit.tables.reading.lookalikes import lookalike_warnings
 from jaxcredit.tables.reading.table import Table
-from jaxcredit.tables.reading.text import is_missing_label
+from jaxcredit.tables.reading.text import is_missing_label, tidy
 from jaxcredit.warning import CodedWarning
 
-_MAX_CLASSES = 100
+MAX_CLASSES = 100
 _SAMPLE = 100_000  # the rows that show whether a class is rare
 
 
@@ -77,14 +72,18 @@ class ClassRules:
         for name in class_of.values():
             found.setdefault(name.upper(), name)
         rated = [name for key, name in found.items() if key not in gone]
-        classes = list(self.classes) or _best_first(table.in_order(next(iter(columns)), rated))
+        stated = next(
+            filter(None, (self.in_stated_order(table, each, list(class_of)) for each in columns)), []
+        )
+        in_order = [found[name.upper()] for name in stated if name.upper() not in gone]
+        classes = list(self.classes) or in_order or best_first(natural_order(rated))
         place = dict.fromkeys(gone, len(classes)) | {name.upper(): at for at, name in enumerate(classes)}
         if unlisted := [name for name in rated if name.upper() not in place]:
             raise InputError(
                 f"{table.name} has ratings that classes leaves out: {listing(map(repr, unlisted), 30)}. List "
                 "them, fold them (--fold), or map each to a class (--rating YOURS=CLASS)."
             )
-        check_size(table.name, len(classes), _MAX_CLASSES)
+        check_size(table.name, len(classes), MAX_CLASSES)
         places = [
             np.array([place[class_of[label].upper()] for label in labels.names], np.int16)
             for labels in columns.values()
@@ -93,6 +92,23 @@ class ClassRules:
             first = next(iter(columns.values()))
             self.warn_of_strays(table, Labels(places[0][first.codes[:_SAMPLE]], tuple(classes)))
         return [Classes(tuple(classes), each) for each in places]
+
+    def in_stated_order(self, table: Table, column: str | None, labels: Sequence[str]) -> list[str]:
+        """The labels' classes in the order of an ordered categorical: the `column`, or a frame's headings.
+
+        Labels that it lacks come last. Without one, the list is empty.
+        """
+        order, frame = table.stated_order(column) if column else None, table.grid.source.table
+        headings = frame.columns if isinstance(frame, pd.DataFrame) else None
+        if order is None and isinstance(headings, pd.CategoricalIndex) and headings.ordered:
+            order = [tidy(str(name)).casefold() for name in headings.categories]
+        rank, class_of = {label: at for at, label in enumerate(order or ())}, self.names(labels)
+        if not rank:
+            return []
+        ordered = sorted(
+            best_first(natural_order(labels)), key=lambda name: rank.get(name.casefold(), len(rank))
+        )
+        return list({class_of[label].upper(): class_of[label] for label in ordered}.values())
 
     def warn_of_strays(self, table: Table, classes: Labels) -> None:
         """Warn of classes that look like another, and of those that `fold` could not place."""
@@ -131,19 +147,3 @@ def find_class(option: str, label: str, classes: Sequence[str]) -> int:
             f"{listing(classes, 30)}."
         )
     return folded.index(label.strip().casefold())
-
-
-def default_classes(classes: Sequence[str]) -> NDArray[np.bool_]:
-    """Which classes mean default. On a scale that runs on to E, D is a grade like any other."""
-    d_is_a_grade = goes_past_d(classes)
-    return np.array([means_default(name, d_is_a_grade=d_is_a_grade) for name in classes], bool)
-
-
-def _best_first(classes: Sequence[str]) -> list[str]:
-    """The agencies' grades, then any others in the order given, then partial defaults, and then D."""
-    in_default = dict(zip(classes, default_classes(classes), strict=True))
-
-    def rank(name: str) -> tuple[bool, bool, tuple[int, int]]:
-        return in_default[name], in_default[name] and letter_grade(name) == "D", rating_rank(name)
-
-    return sorted(classes, key=rank)

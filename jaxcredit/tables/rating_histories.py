@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError
-from jaxcredit.tables.classes import default_classes
+from jaxcredit.tables.class_order import default_classes
 from jaxcredit.tables.moves import Moves, cross_count
 from jaxcredit.tables.rating_records import Records
 from jaxcredit.warning import CodedWarning

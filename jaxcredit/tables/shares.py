@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, listing
+from jaxcredit.tables.class_order import order_of_columns
 from jaxcredit.tables.classes import ClassRules, check_size
 from jaxcredit.tables.reading.labels import Labels
 from jaxcredit.tables.reading.periods import Timeline, read_timeline
 from jaxcredit.tables.reading.table import Table
-from jaxcredit.tables.reading.text import plain_name
+from jaxcredit.tables.reading.text import plain_name, signed_name
 from jaxcredit.tables.series import series_names
 from jaxcredit.warning import CodedWarning
 
@@ -25,6 +26,7 @@ class Shares:
     classes: tuple[str, ...]
     timeline: Timeline
     values: NDArray[np.float64]  # (period, class)
+    ranks: tuple[int, ...] | None = None  # each class's place from the best, if they have an order
 
     @property
     def moves(self) -> NDArray[np.intp]:
@@ -76,7 +78,11 @@ def read_shares(
         rules.warn_of_strays(table, Labels(np.arange(len(classes)), tuple(classes)))
     values = np.empty((timeline.size, len(classes)))
     values[place] = amounts @ (np.array(merged)[:, None] == classes) / amounts.sum(axis=1, keepdims=True)
-    return Shares(tuple(classes), timeline, values), table.warnings
+    order = (
+        classes if rules.classes else rules.in_stated_order(table, None, names) or order_of_columns(classes)
+    )
+    ranks = None if order is None else tuple(map(order.index, classes))
+    return Shares(tuple(classes), timeline, values, ranks), table.warnings
 
 
 def _chosen(table: Table, rules: ClassRules) -> list[str]:
@@ -86,7 +92,8 @@ def _chosen(table: Table, rules: ClassRules) -> list[str]:
         raise InputError(f"{table.name} has no classes. Give a column for each, beside the period.")
     chosen, class_of = [], rules.names(names)
     for wanted in rules.classes:
-        members = [name for name in names if plain_name(class_of[name]) == plain_name(wanted)]
+        alike = [name for name in names if plain_name(class_of[name]) == plain_name(wanted)]
+        members = [name for name in alike if signed_name(class_of[name]) == signed_name(wanted)] or alike
         if not members:
             raise InputError(f"{table.name} has no class {wanted!r}. Its columns are: {listing(names, 30)}.")
         chosen += members

@@ -215,6 +215,16 @@ def test_every_optional_model_at_once(shared, tmp_path):
     assert jc.load(tmp_path / "out/migration.zip").to_dict() == result.to_dict()["migration"]
 
 
+def test_a_job_takes_a_published_matrix_as_it_is_or_as_a_prior(bank, tmp_path):
+    (tmp_path / "matrix.csv").write_text("Rating,A,B,D,NR\nB,9%,72%,9%,10%\nA,76%,19%,0%,5%\n")
+    (tmp_path / "moves.csv").write_text("Rating,A,B,D\nA,45,5,0\nB,10,70,0\n")
+    variant = "[variants.own.migration]\nfile = 'moves.csv'\nprior_matrix = 'matrix.csv'\nprior_strength = 50"
+    result = jc.run(bank(variant, migration="file = 'matrix.csv'", simulation="horizon = 2"))
+    assert result.to_dict()["migration"]["classes"] == ["A", "B", "D"]
+    for each, expected in ((result, [0.2, 8 / 9]), (result.variants["own"], [0.15, 110 / 125])):
+        assert each.loss.migration_matrix.loc[["A", "B"], "B"].tolist() == pytest.approx(expected)
+
+
 def test_a_saved_matrix_is_mapped_as_its_table_would_be(bank, tmp_path):
     counts = "from_rating,to_rating,count\n" + "x,x,8\nx,y,1\nx,z,3\ny,y,30\ny,z,2\nz,x,1\nz,z,9\nz,bad,4\n"
     (tmp_path / "moves.csv").write_text(counts)

@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from statsmodels.stats.proportion import proportion_confint
 
 import jaxcredit as jc
+from benchmarks.migration_ratings import RATING_LIKE, study
 from jaxcredit.models.migration.simulator import PAPER_MATRIX
 
 TRUTH = np.array(PAPER_MATRIX)
@@ -33,7 +34,7 @@ def exact_shares(matrix, periods=12):
 
 def test_household_debt(shared):
     path = shared / "data/us_household_debt_by_delinquency.csv"
-    best, default = fit(path, method="icls"), fit(path)
+    best, default, flat = fit(path, method="icls"), fit(path), fit(path, prior="uniform")
     # From R's quadprog.
     assert_allclose(best.sum_of_squares, 0.00091010951, rtol=1e-8)
     assert_allclose(np.diag(best.matrix), [0.99706, 0.81542, 0.43367, 0.14058, 0.87115, 0.83742], atol=5e-6)
@@ -42,8 +43,11 @@ def test_household_debt(shared):
     assert (
         draws.shape == (4, 1000, 6, 6) and draws.min() >= 0 and np.abs(draws.sum(axis=-1) - 1).max() < 1e-14
     )
-    assert default.status == "converged" and default.posterior.diagnostics["min_ess"] > 400
-    assert default.flags == {"late_60": "near_prior", "late_90": "near_prior"}
+    assert (default.status, default.prior) == ("converged", "ordered")
+    # A prior that learned from these lasting errors would keep 98% of late loans where they are.
+    assert np.abs(np.diag(default.matrix - best.matrix)).max() < 0.3
+    assert flat.status == "converged" and flat.posterior.diagnostics["min_ess"] > 400
+    assert flat.flags == {"late_60": "near_prior", "late_90": "near_prior"}
     assert "outside [0, 1]" in fit(path, method="ols").warnings[0]
 
 
@@ -102,7 +106,11 @@ def test_shares_percentages_and_amounts_give_the_same_matrix(traces):
 
 def test_the_papers_prior_on_the_matrix_is_almost_flat():
     table = jc.simulate_shares(40, loans=50)
-    assert 0 < np.abs(fit(table, prior="paper").matrix - fit(table).matrix).max(axis=None) < 1e-4
+    assert (
+        0
+        < np.abs(fit(table, prior="paper").matrix - fit(table, prior="uniform").matrix).max(axis=None)
+        < 1e-4
+    )
 
 
 @pytest.mark.parametrize("method", ["bayes", "icls", "ols"])
@@ -128,7 +136,7 @@ def test_a_class_never_visited_gives_a_flagged_row():
 def test_the_priors_pull_on_a_rating_like_book_is_named(seed):
     matrix = 0.96 * np.eye(8) + 0.02 * (np.eye(8, k=1) + np.eye(8, k=-1))
     table = jc.simulate_shares(40, matrix=matrix / matrix.sum(axis=1, keepdims=True), loans=20_000, seed=seed)
-    assert "uniform prior pulls" in " ".join(fit(table).warnings)
+    assert "uniform prior pulls" in " ".join(fit(table, prior="uniform").warnings)
     assert not fit(jc.simulate_shares()).warnings
 
 
@@ -136,6 +144,66 @@ def test_chains_that_disagree_fail_the_fit():
     table = jc.simulate_shares(9, matrix=np.full((6, 6), 1 / 6))
     found = fit(table, draws=4, warmup=0)
     assert found.status == "not_converged" and "R-hat" in found.warnings[0]
+    assert found.warnings[1].code == "migration_not_converged" and "--thin" in found.warnings[1]
+
+
+def test_the_default_prior_takes_the_order_from_the_ratings_and_not_the_columns():
+    table = jc.simulate_shares(40, matrix=RATING_LIKE[8], loans=50_000)
+    found, shuffled = fit(table), fit(table[sorted(table)])
+    assert (found.prior, found.status, shuffled.prior) == ("ordered", "converged", "ordered")
+    apart = shuffled.matrix.loc[found.matrix.index, found.matrix.columns] - found.matrix
+    assert np.all(np.abs(apart) <= 0.1 * (found.upper - found.lower))
+
+
+def test_classes_in_the_alphabets_order_have_none_unless_it_is_asked_for():
+    table = jc.simulate_shares(40).set_axis(["period", "east", "north", "west"], axis=1)
+    options = ({}, {"prior": "ordered"}, {"classes": ["east", "north", "west"]})
+    assert [fit(table, **each).prior for each in options] == ["uniform", "ordered", "ordered"]
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("classes", [4, 8])
+def test_the_default_covers_rating_like_matrices(classes):
+    found = study(classes, loans=20_000, samples=24)
+    mean, se = found.mean(), found.sem()
+    assert mean["error"] - 2 * se["error"] < 0.015 and mean["converged"] > 0.9
+    assert 0.90 - 2 * se["covered"] < mean["covered"] < 0.98 + 2 * se["covered"]
+
+
+def test_a_prior_matrix_has_its_dirichlet_moments_where_the_shares_say_nothing():
+    belief = pd.DataFrame([[0.8, 0.15, 0.05], [0.1, 0.7, 0.2], [0.3, 0.1, 0.6]], list("abc"), list("abc"))
+    noisy = jc.simulate_shares(8, matrix=belief, loans=3)
+    found = fit(noisy, prior_matrix=belief.iloc[::-1], prior_strength=2000, noise="equal")
+    sd = found.posterior.draws["matrix"].std(axis=(0, 1))
+    assert_allclose(found.matrix, belief, atol=0.002)
+    moves = ~np.eye(3, dtype=bool)
+    assert_allclose(sd[moves], np.sqrt(belief * (1 - belief) / 2001).to_numpy()[moves], rtol=0.1)
+    assert (found.prior, set(found.flags.values())) == ("matrix", {"near_prior"})
+
+
+def test_shares_overrule_a_weak_prior_matrix():
+    found = fit(jc.simulate_shares(40, loans=10**7), prior_matrix=np.full((3, 3), 1 / 3), prior_strength=3)
+    assert_allclose(found.matrix, TRUTH, atol=0.005)
+
+
+def test_a_prior_matrix_adds_obligors_to_counts():
+    counts = as_counts([[8, 2, 0], [0, 0, 0]], ["A", "B"], ["A", "B", "D"])
+    belief = pd.DataFrame([[90, 9, 1], [10, 80, 10]], ["A", "B"], ["A", "B", "D"])
+    found = fit(counts, prior_matrix=belief, prior_strength=40, absorbing="D")
+    assert_allclose(found.matrix, [[44 / 50, 5.6 / 50, 0.4 / 50], [0.1, 0.8, 0.1], [0, 0, 1]])
+    with pytest.raises(jc.InputError, match="has the classes A, C, D, but the data have A, B, D"):
+        fit(counts, prior_matrix=belief.rename(index={"B": "C"}, columns={"B": "C"}))
+
+
+def test_the_comparison_holds_each_methods_own_matrix_and_plots_each_entry():
+    table = jc.simulate_shares(40, loans=20)
+    found = fit(table, compare=True)
+    for method in ("ols", "icls", "bayes"):
+        own = fit(table, method=method).matrix
+        assert_array_equal(found.comparison[method].unstack(), own)
+        assert_array_equal(found.to_dict()["comparison"][method], own)
+    posteriors, means, _ = jc.plot(found, "entries").axes[0].collections[-3:]
+    assert len(posteriors.get_paths()) == len(means.get_segments()) == 9
 
 
 def test_counts_give_shares_of_each_row_and_jeffreys_intervals():
@@ -205,6 +273,10 @@ def test_the_public_histories_and_counts_run_as_they_are(shared):
             {"zeros": [(f"class_{place}", "class_2") for place in (1, 2, 3)]},
             "'class_2' has a share in 2",
         ),
+        (None, {"method": "ols", "compare": True}, "compare has no effect"),
+        (None, {"prior_strength": 5}, "no effect without prior_matrix"),
+        (None, {"prior": "paper", "prior_matrix": PAPER_MATRIX}, "Keep one"),
+        (None, {"prior_matrix": {"a": [1]}}, "given as prior_matrix, but is no matrix"),
         (None, {"as_of": 5}, "as_of has no effect"),
     ],
 )

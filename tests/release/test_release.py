@@ -13,6 +13,8 @@ from tests.release.surface import surface
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
+# Defaults that were changed on purpose. Each has its line in docs/how-to/upgrading.md.
+NEW_DEFAULTS = {("jaxcredit.MigrationModel", "prior has another default")}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
@@ -80,7 +82,8 @@ def test_a_break_is_seen(new, fault):
 def test_public_names_keep_their_arguments_and_fields(release, today):
     names = stored(release, "surface.json")["names"]
     assert names.keys() - today["names"].keys() == set()
-    assert [(name, fault) for name in names for fault in broken_uses(names[name], today["names"][name])] == []
+    faults = {(name, fault) for name in names for fault in broken_uses(names[name], today["names"][name])}
+    assert faults - NEW_DEFAULTS == set()
 
 
 def test_commands_keep_their_flags(release, today):

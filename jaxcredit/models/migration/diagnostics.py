@@ -86,21 +86,25 @@ def share_warnings(shares: Shares, matrix: NDArray) -> Iterator[CodedWarning]:
             f"The shares barely move, or move together, so the design is ill-conditioned ({size}). Very "
             "different matrices fit them about as well.",
         )
+    if lasting := lasting_errors(shares, matrix):
+        yield CodedWarning(
+            "share_errors_correlated",
+            f"The errors of {listing(map(repr, lasting))} are correlated from one period to the next, so "
+            "one fixed matrix does not describe these shares. Any intervals are too narrow.",
+        )
+
+
+def lasting_errors(shares: Shares, matrix: NDArray) -> list[str]:
+    """The classes whose errors are correlated from one period to the next."""
     errors = _errors(shares, matrix)
     threshold = max(0.3, 3 / np.sqrt(len(errors)))
-    lasting = [
-        repr(name)
+    return [
+        name
         for name, error in zip(shares.classes, errors.T, strict=True)
         if len(error) >= _FEWEST_ERRORS
         and error.std() > 1e-7
         and abs(autocorrelations(error, 1)[0]) > threshold
     ]
-    if lasting:
-        yield CodedWarning(
-            "share_errors_correlated",
-            f"The errors of {listing(lasting)} are correlated from one period to the next, so one fixed "
-            "matrix does not describe these shares. Any intervals are too narrow.",
-        )
 
 
 def _errors(shares: Shares, matrix: NDArray) -> NDArray:

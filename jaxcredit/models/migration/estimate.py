@@ -1,14 +1,20 @@
 """What each method finds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcredit.inference.chains import Step
+from jaxcredit.kernels.markov import Pattern
+from jaxcredit.kernels.truncated_mvn import Whitened
 from jaxcredit.models.chains import Chains
 from jaxcredit.warning import CodedWarning
 
 ENDS = (0.025, 0.975)
+NEAR_PRIOR_SD = 0.5  # a row is near its prior if it keeps this much of the prior's deviation
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,6 +30,23 @@ class Found:
     generator: NDArray | None = None
     flags: dict[int, str] = field(default_factory=dict)
     warnings: tuple[CodedWarning, ...] = ()
+
+
+class Review(NamedTuple):
+    """What the draws show of their prior: the rows that are near it, and any warnings."""
+
+    near_prior: list[int]
+    warnings: tuple[CodedWarning, ...]
+
+
+class Sampler(NamedTuple):
+    """A posterior, ready for the chain runner. Its `step` records a position in `law`, and a variance."""
+
+    step: Step
+    starts: Any
+    pattern: Pattern
+    law: Whitened
+    review: Callable[[NDArray], Review]
 
 
 def staying(allowed: NDArray) -> NDArray:

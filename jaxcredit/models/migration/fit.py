@@ -11,11 +11,13 @@ from jaxcredit.errors import InputError, check_whole
 from jaxcredit.models.chains import Chains
 from jaxcredit.models.migration.diagnostics import condition_number
 from jaxcredit.models.results import Result, Status
+from jaxcredit.tables.class_order import default_classes
 from jaxcredit.tables.reading.periods import Timeline
 from jaxcredit.tables.shares import Shares
 from jaxcredit.warning import CodedWarning
 
 _PARTS = ("value", "lower", "upper")
+_COMPARED = ("ols", "icls", "bayes", "lower", "upper")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,7 @@ class Arrays:
     shares: NDArray | None  # (period, class)
     counts: NDArray | None
     generator: NDArray | None
+    rivals: NDArray | None = None  # (2, class left, class): the matrices of OLS and ICLS
 
 
 class MigrationInputs(NamedTuple):
@@ -58,11 +61,14 @@ class MigrationFit(Result):
     Attributes:
         status: "converged" or "not_converged".
         warnings: Sentences, each with a `code`. Those that can change the main figures come first.
-        kind: What the table held: "shares", "histories" or "counts".
-        method: The one used: "bayes", "icls", "ols", "cohort" or "duration".
+        kind: What the table held: "shares", "histories", "counts", or a "matrix" of chances.
+        method: The one used: "bayes", "icls", "ols", "cohort", "duration", or "given" for a matrix.
         noise: That of the shares, "multinomial" or "equal"; None for the other kinds.
+        prior: The one used: "ordered", "uniform", "paper" or "matrix". It is None without one, and in a fit
+            that the first release saved.
+        prior_strength: How many obligors each row of a prior matrix was worth.
         classes: Their names, in the matrix's order.
-        absorbing: The class that was named as never left, if any.
+        absorbing: The class that was named as never left, or else a matrix's class of default.
         flags: The classes whose rows are uncertain: "never_visited", "never_left" or "near_prior".
         horizon: The number of periods forecast.
         posterior: The draws of the method "bayes".
@@ -73,6 +79,8 @@ class MigrationFit(Result):
     kind: str
     method: str
     noise: str | None
+    prior: str | None = None
+    prior_strength: float | None = None
     classes: tuple[str, ...]
     absorbing: str | None
     flags: dict[str, str]
@@ -103,13 +111,35 @@ class MigrationFit(Result):
 
     @property
     def counts(self) -> pd.DataFrame | None:
-        """The moves seen; for "duration", the changes of rating. None for shares."""
+        """The moves seen; for "duration", the changes of rating. None for shares or chances."""
         return self._square(self._arrays.counts)
 
     @property
     def generator(self) -> pd.DataFrame | None:
         """The rates per period, for the method "duration"."""
         return self._square(self._arrays.generator)
+
+    @property
+    def pds(self) -> pd.Series | None:
+        """Each other class's chance of default within a period; None if no class means default.
+
+        The classes of default are those such as D, SD and Default; or if there are none, the absorbing one.
+        """
+        in_default = default_classes(self.classes)
+        if not in_default.any():
+            in_default = np.array(self.classes) == self.absorbing
+        if not in_default.any():
+            return None
+        return self.matrix.loc[~in_default, in_default].sum(axis=1).rename("pd").rename_axis("class")
+
+    @property
+    def comparison(self) -> pd.DataFrame | None:
+        """With `compare`: each entry by `ols`, `icls` and `bayes`, and the last one's `lower` and `upper`."""
+        if self._arrays.rivals is None:
+            return None
+        entries = np.concatenate([self._arrays.rivals, self._arrays.matrix]).reshape(len(_COMPARED), -1)
+        index = pd.MultiIndex.from_product([self.classes] * 2, names=["from", "to"])
+        return pd.DataFrame(entries.T, index, _COMPARED)
 
     def matrix_over(self, periods: int) -> pd.DataFrame:
         """Give the chances of moving over several periods.
@@ -202,6 +232,10 @@ class MigrationFit(Result):
         names = ("kind", "method", "noise", "period_length", "classes", "absorbing", "flags", "horizon")
         arrays, forecast, times = self._arrays, self.forecast, self.time_to_absorption
         figures = {name: getattr(self, name) for name in names} | {"matrix": arrays.matrix[0]}
+        figures |= {"prior": self.prior, "prior_strength": self.prior_strength}
+        figures["pds"] = None if self.pds is None else self.pds.to_dict()
+        if arrays.rivals is not None:
+            figures["comparison"] = dict(zip(_COMPARED, [*arrays.rivals, arrays.matrix[0]], strict=False))
         if self.lower is not None:
             figures |= {"lower": arrays.matrix[1], "upper": arrays.matrix[2]}
         figures["horizon_matrix"] = self.matrix_over(self.horizon).to_numpy()
@@ -211,6 +245,8 @@ class MigrationFit(Result):
         figures["time_to_absorption"] = None if times is None else times.to_dict("index")
         if arrays.shares is None:
             figures |= {"counts": arrays.counts, "exposure": arrays.sizes, "generator": arrays.generator}
+            if self.kind == "matrix":
+                figures["exposure"] = None
         else:
             condition = condition_number(Shares(self.classes, self._timeline, arrays.shares))
             paths = pd.concat({"observed": self.observed, "fitted": self.fitted}, axis=1).swaplevel(axis=1)

@@ -1,4 +1,6 @@
-"""Matrices from the moves of single obligors: the cohort and the duration methods."""
+"""Matrices from the moves of single obligors: the cohort and the duration methods, or as given."""
+
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +15,21 @@ from jaxcredit.warning import CodedWarning
 _DRAWS = 2000
 
 
+def given(problem: MigrationProblem, moves: Moves, _random: np.random.Generator) -> Found:
+    """The user's own matrix. A class without a row stays put."""
+    has_row = moves.counts.any(axis=1, keepdims=True)
+    return Found(matrix=valid(np.where(has_row, moves.counts, staying(problem.allowed))))
+
+
 def cohort(problem: MigrationProblem, moves: Moves, random: np.random.Generator) -> Found:
-    """The shares of each class's obligors, with Jeffreys' intervals."""
-    counts, totals = moves.counts, moves.counts.sum(axis=1, keepdims=True)
+    """The shares of each class's obligors, with Jeffreys' intervals. A prior matrix adds obligors to each."""
+    counts = moves.counts
+    if problem.prior_matrix is not None:
+        counts = counts + problem.prior_strength * problem.prior_matrix
+    totals = counts.sum(axis=1, keepdims=True)
     matrix = valid(np.where(totals > 0, counts, staying(problem.allowed)))
-    flags = _never_left(problem, moves)
-    if np.any(counts % 1):
+    flags = _never_left(problem, replace(moves, counts=counts))
+    if np.any(moves.counts % 1):
         text = "The counts are not whole, so they are taken for amounts or shares. These give no intervals."
         warning = CodedWarning("counts_not_whole", text)
         return Found(matrix=matrix, flags=flags, warnings=(warning,))

@@ -1,7 +1,7 @@
-"""The migration model: shares, rating histories or counts in, a matrix out."""
+"""The migration model: shares, rating histories, counts or a published matrix in, a matrix out."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,14 @@ from jaxcredit.errors import check_seed
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.inference.progress import progress_bar
-from jaxcredit.models.migration import forecast, from_moves, from_shares
+from jaxcredit.models.migration import forecast, from_moves, from_shares, least_squares
 from jaxcredit.models.migration.diagnostics import flag_warnings, missed_shares, share_warnings
 from jaxcredit.models.migration.estimate import Found
 from jaxcredit.models.migration.fit import Arrays, MigrationFit
 from jaxcredit.models.migration.problem import NEVER_VISITED, MigrationProblem, prepare_migration
 from jaxcredit.models.migration.settings import MigrationSettings
 from jaxcredit.models.results import status_of
-from jaxcredit.tables.classes import default_classes
+from jaxcredit.tables.class_order import default_classes
 from jaxcredit.tables.reading.reader import Columns, TableLike
 from jaxcredit.tables.reading.source import with_options
 from jaxcredit.tables.shares import Shares
@@ -31,13 +31,18 @@ class MigrationModel(MigrationSettings):
     """A Markov chain over classes, with one matrix for all periods.
 
     From shares it is Kunovac's regression, share[t] = share[t−1] · matrix + error. From histories or counts
-    it is the cohort method, or the exponential of a generator. The sampler's settings serve "bayes" alone.
+    it is the cohort method, or the exponential of a generator. A matrix that is already estimated is read as
+    it is. The sampler's settings serve "bayes" alone.
 
     Attributes:
         method: For shares "bayes" (the default), "icls" or "ols". For histories "cohort" (the default) or
-            "duration". For counts "cohort".
+            "duration". For counts "cohort". For a matrix of chances "given".
         noise: For shares, "multinomial" (the default of "bayes") or "equal" (that of the other two).
-        prior: For "bayes", "uniform" over valid matrices, or the "paper"'s.
+        prior: For "bayes": "ordered", which learns that far moves are rare; "uniform" over valid matrices; or
+            the "paper"'s. By default "ordered" if the classes have an order, and else "uniform".
+        prior_matrix: For "bayes" or "cohort", a matrix of your own as the prior: a file, a frame or an array.
+        prior_strength: How many obligors each row of `prior_matrix` is worth. By default 100.
+        compare: For "bayes", whether to fit "ols" and "icls" too, and show the three side by side.
         absorbing: A class that is never left.
         zeros: Pairs of classes, from and to, between which there is no move.
         classes: The classes, in order. For shares, the columns to use.
@@ -71,7 +76,8 @@ class MigrationModel(MigrationSettings):
 
         Args:
             table: A table or file of shares (`period`, then a column for each class), histories (`id`,
-                `date`, `rating`) or counts (`from_rating`, `to_rating`, `count`).
+                `date`, `rating`) or counts (`from_rating`, `to_rating`, `count`); or a matrix with labelled
+                rows and columns, in fractions, percent or counts.
             seed: Of the random numbers. The same seed gives the same result.
             columns: A map from jaxcredit's names of columns to yours.
             drop: Your columns to ignore.
@@ -104,35 +110,46 @@ def estimate_migration(
     by_row = dict.fromkeys(unseen.tolist(), NEVER_VISITED) | found.flags
     flags = {data.classes[row]: by_row[row] for row in sorted(by_row)}
     warnings = [*problem.warnings, *found.warnings, *flag_warnings(flags)]
-    missed = []
+    missed, arrays = [], _arrays(problem, found, seed)
     if isinstance(data, Shares):
         missed = missed_shares(data, found.matrix)
         warnings += share_warnings(data, found.matrix)
+        if model.compare:
+            rivals, doubts = from_shares.rivals(problem, data)
+            arrays, warnings = replace(arrays, rivals=rivals), warnings + doubts
     return MigrationFit(
         status=status_of(found.converged and not missed),
         warnings=(*missed, *warnings),
         kind=problem.kind,
         method=str(model.method),
         noise=model.noise,
+        prior=_prior_name(problem),
+        prior_strength=None if problem.prior_matrix is None else problem.prior_strength,
         classes=data.classes,
         absorbing=None if problem.absorbing is None else data.classes[problem.absorbing],
         flags=flags,
         horizon=int(model.horizon),
         posterior=found.posterior,
         _timeline=data.timeline,
-        _arrays=_arrays(problem, found, seed),
+        _arrays=arrays,
     )
+
+
+def _prior_name(problem: MigrationProblem) -> str | None:
+    if problem.prior_matrix is not None:
+        return "matrix"
+    return problem.model.prior if problem.model.method == "bayes" else None
 
 
 def _find_matrix(problem: MigrationProblem, seed: int, mesh: Mesh, advance: Callable[[int], None]) -> Found:
     method, data = problem.model.method, problem.data
     if not isinstance(data, Shares):
-        count = from_moves.duration if method == "duration" else from_moves.cohort
-        return count(problem, data, np.random.default_rng(seed))
+        methods = {"cohort": from_moves.cohort, "duration": from_moves.duration, "given": from_moves.given}
+        return methods[str(method)](problem, data, np.random.default_rng(seed))
     if method == "bayes":
         return from_shares.bayes(problem, data, seed, mesh, advance)
-    least_squares = from_shares.icls if method == "icls" else from_shares.ols
-    return least_squares(problem, data)
+    solve = least_squares.icls if method == "icls" else least_squares.ols
+    return solve(problem, data)
 
 
 def _arrays(problem: MigrationProblem, found: Found, seed: int) -> Arrays:
@@ -151,6 +168,7 @@ def _arrays(problem: MigrationProblem, found: Found, seed: int) -> Arrays:
         sizes, latest, shares, counts = observed.sum(axis=0), observed[-1], data.values, None
     else:
         sizes, latest, shares, counts = data.exposure, data.latest, None, data.counts
+        counts = None if problem.kind == "matrix" else counts
     ends = default_classes(data.classes) & (matrix.diagonal() == 1)
     if problem.absorbing is not None:
         ends = np.arange(len(matrix)) == problem.absorbing

@@ -1,4 +1,4 @@
-"""A table of shares, histories or counts: which it is, and every check before a fit."""
+"""A table of shares, histories or counts, or a matrix: which it is, and every check before a fit."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, listing
+from jaxcredit.models.migration.prior_matrix import read_prior
 from jaxcredit.models.migration.settings import METHODS, MigrationSettings
 from jaxcredit.tables.classes import ClassRules, find_class
+from jaxcredit.tables.matrix import MATRIX_FORM, find_layout, read_matrix, with_row_labels
 from jaxcredit.tables.moves import COUNT_COLUMNS, Moves, read_counts
 from jaxcredit.tables.rating_histories import count_histories
 from jaxcredit.tables.rating_records import HISTORY_COLUMNS, read_records
@@ -24,8 +26,9 @@ NEVER_VISITED, NEVER_LEFT, NEAR_PRIOR = "never_visited", "never_left", "near_pri
 
 _FORMS = (
     "A table for migration holds shares (period, then a column for each class), rating histories (id, date, "
-    "rating) or counts (from_rating, to_rating, count)."
+    f"rating), counts (from_rating, to_rating, count) or a matrix. {MATRIX_FORM}"
 )
+_PRIOR_STRENGTH = 100.0
 
 
 class MigrationOutline(NamedTuple):
@@ -36,7 +39,7 @@ class MigrationOutline(NamedTuple):
 
 
 class MigrationProblem(NamedTuple):
-    """A table that has passed every check. `model` has its method and its noise settled."""
+    """A table that has passed every check. `model` has its method, noise and prior settled."""
 
     model: MigrationSettings
     kind: str
@@ -44,12 +47,20 @@ class MigrationProblem(NamedTuple):
     absorbing: int | None
     allowed: NDArray[np.bool_]  # (class left, class)
     warnings: list[CodedWarning]
+    prior_matrix: NDArray | None = None  # (class left, class)
+
+    @property
+    def prior_strength(self) -> float:
+        """The obligors that each row of `prior_matrix` is worth."""
+        return float(self.model.prior_strength or _PRIOR_STRENGTH)
 
     @property
     def seen(self) -> Any:
         """The classes from which anything could have moved."""
         data = self.data
-        return data.values[data.moves - 1].any(axis=0) if isinstance(data, Shares) else data.exposure > 0
+        if isinstance(data, Shares):
+            return data.values[data.moves - 1].any(axis=0)
+        return (data.exposure > 0) | (self.prior_matrix is not None)
 
     @property
     def has_choice(self) -> NDArray[np.bool_]:
@@ -81,9 +92,16 @@ def prepare_migration(
     Returns:
         The problem, for `estimate_migration`.
     """
-    kind, table = _recognise(open_table(source, "migration table", None, columns, drop))
-    model = _settle(model, kind, table.name)
+    table = open_table(with_row_labels(source, model.classes), "migration table", None, columns, drop)
     rules = ClassRules(model.classes, model.ratings, model.fold, model.withdrawn)
+    if layout := find_layout(table):
+        named = None if model.absorbing is None else str(model.absorbing)
+        matrix = read_matrix(layout, rules, named, model.period_length)
+        kind = "matrix" if matrix.are_chances else "counts"
+        model = _settle(replace(model, absorbing=named or matrix.absorbing), kind, table.name)
+        return _checked(model, kind, matrix.moves, matrix.warnings, table.name)
+    kind, table = _recognise(table)
+    model = _settle(model, kind, table.name)
     data: Shares | Moves
     if kind == "histories":
         warnings: list[CodedWarning] = []
@@ -95,14 +113,30 @@ def prepare_migration(
         data, warnings = read_counts(table, rules, model.period_length)
     else:
         data, warnings = read_shares(table, rules, model.period_length)
+        model, data = _with_prior(model, data)
+    return _checked(model, kind, data, warnings, table.name)
+
+
+def _checked(
+    model: MigrationSettings, kind: str, data: Shares | Moves, warnings: list[CodedWarning], name: str
+) -> MigrationProblem:
     absorbing = _absorbing(model, data.classes)
-    problem = MigrationProblem(
-        model, kind, data, absorbing, _allowed(model, data.classes, absorbing), warnings
-    )
+    allowed = _allowed(model, data.classes, absorbing)
+    prior = None if model.prior_matrix is None else read_prior(model, data.classes, allowed)
+    problem = MigrationProblem(model, kind, data, absorbing, allowed, warnings, prior)
     if isinstance(data, Shares):
-        _check_shares(problem, data, table.name)
+        _check_shares(problem, data, name)
         return problem
-    return problem._replace(data=_check_moves(problem, data, table.name))
+    return problem._replace(data=_check_moves(problem, data, name))
+
+
+def _with_prior(model: MigrationSettings, shares: Shares) -> tuple[MigrationSettings, Shares]:
+    """The default prior is that for ordered classes, if they have an order. Asking for it gives them one."""
+    if model.prior == "ordered" and shares.ranks is None:
+        return model, replace(shares, ranks=tuple(range(len(shares.classes))))
+    if model.method != "bayes" or model.prior or model.prior_matrix is not None:
+        return model, shares
+    return replace(model, prior="uniform" if shares.ranks is None else "ordered"), shares
 
 
 def _recognise(table: Table) -> tuple[str, Table]:
@@ -129,20 +163,23 @@ def _recognise(table: Table) -> tuple[str, Table]:
 
 def _settle(model: MigrationSettings, kind: str, name: str) -> MigrationSettings:
     method = model.method or METHODS[kind][0]
+    held = "a matrix" if kind == "matrix" else kind
     if method not in METHODS[kind]:
         raise InputError(
-            f"{name} holds {kind}, for which method must be one of {listing(map(repr, METHODS[kind]))}, not "
+            f"{name} holds {held}, for which method must be one of {listing(map(repr, METHODS[kind]))}, not "
             f"{method!r}. {_FORMS}"
         )
     idle = {
         "noise": kind != "shares" and model.noise is not None,
-        "prior": method != "bayes" and model.prior != "uniform",
+        "prior": method != "bayes" and model.prior not in (None, "uniform"),
+        "prior_matrix": method not in ("bayes", "cohort") and model.prior_matrix is not None,
+        "compare": method != "bayes" and model.compare,
         "as_of": kind != "histories" and model.as_of is not None,
         "records": kind != "histories" and model.records != "auto",
     }
     if any(idle.values()):
         options = listing(option for option in idle if idle[option])
-        raise InputError(f"{options} has no effect with the method {method!r} on {kind}. Leave it out.")
+        raise InputError(f"{options} has no effect with the method {method!r} on {held}. Leave it out.")
     noise = model.noise or {"bayes": "multinomial", "icls": "equal", "ols": "equal"}.get(method)
     return replace(model, method=method, noise=noise)
 
@@ -213,13 +250,17 @@ def _check_moves(problem: MigrationProblem, moves: Moves, name: str) -> Moves:
     """Without any move out of the absorbing class."""
     counts, classes, end = moves.counts.copy(), moves.classes, problem.absorbing
     if end is not None and (leaving := counts[end] @ ~problem.allowed[end]):
-        text = f"{leaving:,.6g} moves out of the absorbing class {classes[end]!r} are left out."
+        text = f"{_how_many(problem, leaving)} out of the absorbing class {classes[end]!r} are left out."
         problem.warnings.append(CodedWarning("moves_out_of_absorbing", text))
         counts[end] *= problem.allowed[end]
     if len(forbidden := np.argwhere((counts > 0) & ~problem.allowed)):
         left, reached = forbidden[0]
         raise InputError(
-            f"{name} has {counts[left, reached]:,.6g} moves from {classes[left]!r} to {classes[reached]!r}, "
-            "which zeros forbids. Remove that pair, or correct the table."
+            f"{name} has {_how_many(problem, counts[left, reached]).lower()} from {classes[left]!r} to "
+            f"{classes[reached]!r}, which zeros forbids. Remove that pair, or correct the table."
         )
     return replace(moves, counts=counts)
+
+
+def _how_many(problem: MigrationProblem, moves: float) -> str:
+    return "Moves" if problem.kind == "matrix" else f"{moves:,.6g} moves"

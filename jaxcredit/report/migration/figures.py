@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from jaxcredit.models.migration.fit import MigrationFit, arrays_of, timeline_of
 from jaxcredit.report.canvas import GREY, NAVY, PALE, RED, add_legends, panels, shortened, time_axis
 from jaxcredit.report.chains.figures import chains_figure
+from jaxcredit.report.migration.entries import entries_figure
 from jaxcredit.report.migration.tables import chance, doubt_mark, span
 from jaxcredit.report.views import Plots, plots
 
@@ -24,6 +25,7 @@ def _plots(fit: MigrationFit) -> Plots:
     if arrays_of(fit).forecast is not None:
         kinds["shares"] = _shares
     if posterior := fit.posterior:
+        kinds["entries"] = entries_figure
         kinds["chains"] = lambda _: chains_figure(posterior)
     return kinds
 

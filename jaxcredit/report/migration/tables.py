@@ -15,6 +15,11 @@ _METHODS = {
     "cohort": "the cohort method",
     "duration": "the duration method",
 }
+_PRIORS = {
+    "ordered": "the prior for ordered classes",
+    "uniform": "a uniform prior",
+    "paper": "the paper's prior",
+}
 
 
 @terminal_tables.register
@@ -22,6 +27,8 @@ def _terminal(fit: MigrationFit) -> Tables:
     tables = [(lead(fit), matrix_grid(fit.matrix, fit.flags))]
     if fit.lower is not None and len(fit.classes) <= 8:
         tables.append(("The 95% intervals:", interval_grid(fit)))
+    if fit.comparison is not None:
+        tables.append((comparison_lead(fit), comparison_grid(fit)))
     if fit.forecast is not None:
         tables.append((forecast_lead(fit), forecast_grid(fit)))
     return tables
@@ -40,21 +47,41 @@ def doubt_mark(name: str, flags: dict[str, str]) -> str:
 
 def lead(fit: MigrationFit) -> str:
     """What the matrix means, and how it was estimated."""
-    timeline, counts = timeline_of(fit), arrays_of(fit).counts
-    if counts is None:
-        source = f"the shares of {timeline.span}, with {fit.noise} noise"
-    else:
-        moves = "changes of rating" if fit.method == "duration" else "moves and stays"
-        source = f"{count(counts.sum())} {moves}" + (f", {timeline.span}" if fit.kind == "histories" else "")
     text = (
         f"The chance in percent of moving from a row's class to a column's in a {fit.period_length}: "
-        f"{_METHODS[fit.method]}, on {source}."
+        f"{_source(fit)}."
     )
     if fit.posterior:
         text += f" {chains.lead(fit.posterior)}"
     if fit.flags:
         text += " A row with * is in doubt: see the warnings."
     return text
+
+
+def comparison_lead(fit: MigrationFit) -> str:
+    """What the comparison holds, and how the rivals fare."""
+    rivals = arrays_of(fit).rivals
+    assert rivals is not None
+    outside = np.sum((rivals[0] < -1e-9) | (rivals[0] > 1 + 1e-9))
+    ruled_out = np.sum((rivals[1] == 0) & (arrays_of(fit).matrix[0] > 0))
+    return (
+        "The three estimates, in percent. Ordinary least squares (OLS) ignores the limits of 0 and 100, and "
+        f"breaks them in {outside} of the entries. Least squares within them (ICLS) gives {ruled_out} of the "
+        "moves no chance at all."
+    )
+
+
+def comparison_grid(fit: MigrationFit) -> Grid:
+    """Each row of the matrix by each method, as in the paper's Table 2."""
+    arrays = arrays_of(fit)
+    assert arrays.rivals is not None
+    estimates = {"OLS": arrays.rivals[0], "ICLS": arrays.rivals[1], "Bayes": arrays.matrix[0]}
+    rows = [
+        [name, method, *map(chance, matrix[row])]
+        for row, name in enumerate(fit.classes)
+        for method, matrix in estimates.items()
+    ]
+    return Grid(["From", "Method", *fit.classes], rows, labels=2)
 
 
 def matrix_grid(matrix: pd.DataFrame, flags: dict[str, str]) -> Grid:
@@ -113,6 +140,22 @@ def span(lower: float, upper: float) -> str:
         return chance(value) if abs(min(value, 1 - value)) < 0.01 else f"{100 * value:.1f}"
 
     return end(lower) if lower == upper else f"{end(lower)} to {end(upper)}"
+
+
+def _source(fit: MigrationFit) -> str:
+    if fit.kind == "matrix":
+        return "the matrix as given, with each row scaled to sum to 100"
+    timeline, counts = timeline_of(fit), arrays_of(fit).counts
+    if counts is None:
+        source = f"the shares of {timeline.span}, with {fit.noise} noise"
+    else:
+        moves = "changes of rating" if fit.method == "duration" else "moves and stays"
+        source = f"{count(counts.sum())} {moves}" + (f", {timeline.span}" if fit.kind == "histories" else "")
+    if fit.prior_strength is not None:
+        source += f", and a prior matrix worth {count(fit.prior_strength)} obligors a row"
+    elif fit.prior in _PRIORS:
+        source += f" and {_PRIORS[fit.prior]}"
+    return f"{_METHODS[fit.method]}, on {source}"
 
 
 def _time(periods: float) -> str:

@@ -21,7 +21,7 @@ from jaxcredit.tables.reading.grid import Grid
 from jaxcredit.tables.reading.header import heading_names
 from jaxcredit.tables.reading.numerals import SAMPLE
 from jaxcredit.tables.reading.source import Join
-from jaxcredit.tables.reading.text import as_text, plain_name, shown
+from jaxcredit.tables.reading.text import as_text, plain_name, shown, with_same_signs
 from jaxcredit.tables.reading.units import is_name_with_unit, stated_unit
 from jaxcredit.warning import CodedWarning
 
@@ -190,7 +190,7 @@ class NamedColumns:
         if column in self.renamed:
             return self.renamed[column]
         found = self._places.get(plain_name(column)) or self._places_with_units(column)
-        if len(found) > 1:
+        if len(found) > 1 and len(found := with_same_signs(column, found, self.data.column_names)) > 1:
             raise self._twins(found, column)
         return found[0] if found else None
 

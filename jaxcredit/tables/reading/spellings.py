@@ -11,7 +11,7 @@ from jaxcredit.tables.reading.day_numbers import day_zero, whole_numbers
 from jaxcredit.tables.reading.grid import Grid
 from jaxcredit.tables.reading.numerals import UnreadError
 from jaxcredit.tables.reading.source import how_to_give
-from jaxcredit.tables.reading.text import tidy
+from jaxcredit.tables.reading.text import is_missing_label, tidy
 
 _MONTH_NAMES = (
     "jan january januar janv janvier ene enero",
@@ -61,6 +61,7 @@ _FORMS = [
     )
 ]
 _NUMERIC = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(1[89]\d\d|2[01]\d\d|\d\d)", re.ASCII)
+_MONTH_FIRST = re.compile(r"(?:0?[1-9]|1[0-2])(?:19|20)\d\d", re.ASCII)
 _TIME = re.compile(r"(?<=\d)(?:t|,? |:(?=\d\d:\d\d:\d\d))\d\d?:\d\d.*")
 _LAST_YEAR = 2049  # that two digits may mean, as in Windows
 
@@ -233,8 +234,19 @@ def _first_year(short: list[int]) -> int:
     return _LAST_YEAR - (_LAST_YEAR - short[widest]) % 100 - 99
 
 
+def _months_first(bare: list[str]) -> list[str] | None:
+    """Months such as 032009, whose 0 a spreadsheet may have dropped. A few of those may be counts of days."""
+    given = {label for label in bare if not is_missing_label(label)}
+    if not all(map(_MONTH_FIRST.fullmatch, given)) or (len(given) < 3 and 6 not in map(len, given)):
+        return None
+    months = {label: f"{label[-4:]}-{label[:-4]:0>2}" for label in given}
+    return [months.get(label, label) for label in bare]
+
+
 def _from_numbers(bare: list[str], grid: Grid, are_days: bool) -> Spelled | None:
-    """Counts of days; or quarters written as 20091."""
+    """Counts of days; quarters written as 20091; or months written as 032009."""
+    if not grid.source.date_origin and (months := _months_first(bare)):
+        return Spelled(months, [])
     if not (numbers := whole_numbers(bare)):
         return None
     distinct = np.unique(list(numbers.values()))

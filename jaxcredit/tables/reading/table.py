@@ -103,14 +103,18 @@ class Table(NamedColumns):
         stated = self._heading_at(place).unit(column)
         return stated.unit if stated else None
 
-    def in_order(self, column: str, labels: Iterable[str]) -> list[str]:
-        """The labels in the column's order, if it is an ordered categorical, or else in natural order."""
+    def stated_order(self, column: str) -> list[str] | None:
+        """A column's categories, in lower case, if it is an ordered categorical."""
         place = self.find(column)
         cells = None if place is None else self.grid.column(place)
         if cells is None or not (pa.types.is_dictionary(cells.type) and cells.type.ordered):
-            return natural_order(labels)
+            return None
         stated = as_text(cells.unify_dictionaries().chunk(0).dictionary).to_pylist()
-        rank = {tidy(label).casefold(): at for at, label in enumerate(stated)}
+        return [tidy(label).casefold() for label in stated]
+
+    def in_order(self, column: str, labels: Iterable[str]) -> list[str]:
+        """The labels in the column's order, if it is an ordered categorical, or else in natural order."""
+        rank = {label: at for at, label in enumerate(self.stated_order(column) or ())}
         return sorted(natural_order(labels), key=lambda label: rank.get(label.casefold(), len(rank)))
 
     def warn(self, *warnings: CodedWarning) -> None:

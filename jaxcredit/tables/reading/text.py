@@ -36,6 +36,20 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def signed_name(name: str) -> str:
+    """As `plain_name`, but with the signs that tell BBB+ from BBB-, and <30 from >30."""
+    return plain_name(name) + "".join(re.findall(r"[<>≤≥=+]|-$", re.sub("[−–]", "-", tidy(name))))
+
+
+def with_same_signs(name: str, places: list[int], headings: list[str]) -> list[int]:
+    """Those of the `places` whose headings stand for `name`, without any that differ from it by a sign."""
+
+    def differs(heading: str) -> bool:
+        return plain_name(heading) == plain_name(name) and signed_name(heading) != signed_name(name)
+
+    return [place for place in places if not differs(headings[place])] or places
+
+
 def tidy(label: str) -> str:
     """With single spaces, and one spelling of each accent and width of letter."""
     return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFKC", label)).split())
