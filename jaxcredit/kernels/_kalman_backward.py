@@ -13,8 +13,15 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from jaxcredit.kernels._kalman_diffuse import diffuse_update
-from jaxcredit.kernels._scans import advanced, covariance_recursion, delayed, linear_recursion, riccati
-from jaxcredit.kernels._small_matrix import matmul, matvec, square_root
+from jaxcredit.kernels._scans import (
+    advanced,
+    covariance_recursion,
+    delayed,
+    linear_recursion,
+    riccati,
+    sum_periods,
+)
+from jaxcredit.kernels._small_matrix import matmul, square_root
 from jaxcredit.kernels._state_space import Model
 from jaxcredit.kernels.arrays import Array
 
@@ -96,8 +103,9 @@ def smooth(model: Model, parallel: bool) -> Posterior:
     shift = backward_shifts(gains, model.shift, entering, parallel)
     learned, kept = jnp.matvec(gains.cov, shift), jnp.matvec(gains.kept, entering)
     mean = linear_recursion(gains.carried, kept + learned, parallel)
-    quadratic = jnp.sum(shift * (learned + 2 * kept) - entering * matvec(gains.precision, entering), axis=1)
-    loglik = jnp.sum(model.constant + (quadratic - gains.log_determinant) / 2)
+    explained = jnp.matvec(gains.precision, entering)
+    quadratic = jnp.vecdot(shift, learned + 2 * kept) - jnp.vecdot(entering, explained)
+    loglik = sum_periods(model.constant + (quadratic - gains.log_determinant) / 2)
 
     others = gains.precision, gains.transition
     cov, lag_cov, slope_lag_cov, curvature = covariance_recursion(

@@ -51,7 +51,8 @@ def collapse(
     """
     check_rank("collapse", "design", design, "series state")
     check_rank("collapse", "variance", variance, "series")
-    if design.ndim == 2 and jnp.ndim(variance) < 2 and len(design) >= _FEWEST_WORTH_A_BRANCH:
+    variance = jnp.asarray(variance, jnp.result_type(observed, design, variance))
+    if design.ndim == 2 and variance.ndim < 2 and len(design) >= _FEWEST_WORTH_A_BRANCH:
         # Without the checkpoints, a gradient would set aside room in each branch for the other's masks.
         branches = jax.checkpoint(_collapse_complete), jax.checkpoint(_collapse_incomplete)
         complete = everywhere(~jnp.isnan(observed.sum()))
@@ -59,7 +60,7 @@ def collapse(
     seen = ~jnp.isnan(observed)
     value = jnp.where(seen, observed, 0)
     # A variance that serves every period needs its logarithm only once.
-    variance = _positive(variance, seen if jnp.ndim(variance) == 2 else seen.any(axis=0))
+    variance = _positive(variance, seen if variance.ndim == 2 else seen.any(axis=0))
     weight = jnp.where(seen, 1 / variance, 0)
     log_scale = jnp.where(seen, jnp.log(2 * math.pi * variance), 0)
     design = jnp.where(seen[..., None], design, 0) if design.ndim == 3 else design

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxcredit.kernels._kalman_backward import smooth, with_score
 from jaxcredit.kernels._kalman_diffuse import Estimate, estimate, with_infinities
-from jaxcredit.kernels._scans import delayed, linear_recursion, riccati
+from jaxcredit.kernels._scans import delayed, linear_recursion, riccati, sum_periods
 from jaxcredit.kernels._small_matrix import matmul, matvec, sandwich
 from jaxcredit.kernels._state_space import Model
 from jaxcredit.kernels.arrays import Array
@@ -52,14 +52,14 @@ def run_filter(model: Model, parallel: bool) -> tuple[Array, Belief, Belief]:
     unused = ("kept", "precision") if model.diffuse is None else ()
     gains = riccati(model.initial_cov, model.precision, model.transition, model.noise_cov, parallel, unused)
     carried = delayed(gains.carried, 0)
-    added = jnp.matvec(model.transition, matvec(gains.posterior, model.shift)) + model.drift
+    added = jnp.matvec(model.transition, jnp.matvec(gains.posterior, model.shift)) + model.drift
     predicted = linear_recursion(carried, delayed(added, model.initial_mean), parallel)
-    surprise = model.shift - matvec(model.precision, predicted)
-    mean = predicted + matvec(gains.posterior, surprise)
+    surprise = model.shift - jnp.matvec(model.precision, predicted)
+    mean = predicted + jnp.matvec(gains.posterior, surprise)
     after, before = Belief(mean, gains.posterior), Belief(predicted, gains.prior)
     if model.diffuse is None:
-        quadratic = jnp.sum(model.shift * predicted + surprise * mean, axis=1)
-        loglik = jnp.sum(model.constant + (quadratic - gains.log_determinant) / 2)
+        quadratic = jnp.vecdot(model.shift, predicted) + jnp.vecdot(surprise, mean)
+        loglik = sum_periods(model.constant + (quadratic - gains.log_determinant) / 2)
         return with_score(parallel, loglik, model), after, before
 
     start = jnp.zeros_like(carried).at[0].set(jnp.diag(model.diffuse.astype(mean.dtype)))

@@ -14,7 +14,6 @@ from jaxtyping import Float
 
 from jaxcredit.kernels._one_kernel import with_shortcuts
 from jaxcredit.kernels._small_matrix import (
-    LARGEST_ELEMENTWISE,
     everywhere,
     invert,
     invert_elementwise,
@@ -27,6 +26,7 @@ from jaxcredit.kernels.arrays import Array
 
 _SHORTEST_PARALLEL = 32  # An associative scan has about 2 log₂ T rounds, each of several steps' work.
 _SETTLED_ROUNDINGS = 8
+_MOST_STATES_IN_ONE_KERNEL = 16  # With more, LAPACK's inverse repays its calls.
 
 Step = Callable[..., tuple[Array, Any]]
 
@@ -162,6 +162,11 @@ def advanced(series: Array) -> Array:
     return jnp.concatenate([series[1:], jnp.zeros_like(series[:1])])
 
 
+def sum_periods(terms: Float[Array, " period"]) -> Float[Array, ""]:
+    """Their sum, as a product. Under `vmap` on a CPU, a plain sum takes longer than the whole filter."""
+    return jnp.dot(terms, jnp.ones_like(terms), precision="highest")
+
+
 def _riccati_step(
     prior: Array, precision: Array, transition: Array, noise: Array, invert: Callable = invert
 ) -> tuple[Array, Gains]:
@@ -203,7 +208,7 @@ def _settling_scan(step: Step, elementwise_step: Step, start: Array, inputs: tup
     return with_shortcuts(
         lambda start, inputs, _: _plain_scan(step, start, inputs),
         partial(_skipping_scan, step),
-        partial(_skipping_scan, elementwise_step) if len(start) <= LARGEST_ELEMENTWISE else None,
+        partial(_skipping_scan, elementwise_step) if len(start) <= _MOST_STATES_IN_ONE_KERNEL else None,
         start,
         inputs,
         jnp.pad(repeats, (0, 1)),

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from jaxcredit.kernels.arrays import Array
 
-LARGEST_ELEMENTWISE = 10  # LAPACK's inverse is the faster one from about here
+_LARGEST_ELEMENTWISE = 10  # LAPACK's inverse is the faster one from about here
 _LARGEST_UNTHREADED = 128
 
 
@@ -118,7 +118,7 @@ def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Arra
         (a, b), (c, d) = matrix
         pivots = (a * d - b * c)[None]
         inverse = jnp.where(jnp.eye(2, dtype=bool), matrix[::-1, ::-1], -matrix) / pivots
-    elif len(matrix) <= LARGEST_ELEMENTWISE:
+    elif len(matrix) <= _LARGEST_ELEMENTWISE:
         inverse, pivots = lax.platform_dependent(matrix, cpu=_invert_on_cpu, default=_lapack)
     else:
         inverse, pivots = _lapack(matrix)

@@ -8,6 +8,8 @@ from jaxtyping import Bool, Float
 from jaxcredit.kernels._small_matrix import symmetric
 from jaxcredit.kernels.arrays import Array
 
+_NEARLY_ZERO = 1e-4  # Of the largest variance. It lets through rounding, and differences taken at a zero.
+
 
 class Dynamics(NamedTuple):
     """The distribution of the first period's state, and of each step from there.
@@ -106,11 +108,13 @@ def assemble(
     mean, cov = dynamics.initial_mean, dynamics.initial_cov
     if diffuse is not None:
         mean, cov = jnp.where(diffuse, 0, mean), jnp.where(diffuse | diffuse[:, None], 0, cov)
+    noise_cov = steps("dynamics.noise_cov", dynamics.noise_cov, "state state")
+    impossible = _has_negative_variance(cov) | _has_negative_variance(noise_cov)
     return Model(
         jnp.asarray(mean, dtype),
-        symmetric(jnp.asarray(cov, dtype)),
+        symmetric(jnp.asarray(cov, dtype)) + jnp.where(impossible, jnp.nan, 0),
         steps("dynamics.transition", dynamics.transition, "state state"),
-        symmetric(steps("dynamics.noise_cov", dynamics.noise_cov, "state state")),
+        symmetric(noise_cov),
         jnp.zeros(states, dtype) if drift is None else steps("drift", drift, "state"),
         jnp.broadcast_to(jnp.asarray(evidence.constant, dtype), periods),
         jnp.asarray(evidence.shift, dtype),
@@ -125,3 +129,8 @@ def check_rank(caller: str, name: str, array: Array, axes: str) -> None:
     if jnp.ndim(array) > len(names) + 1:
         expected = f"({', '.join(names)}) or ({', '.join(['period', *names])})"
         raise ValueError(f"{caller}: `{name}` has shape {jnp.shape(array)}, not {expected}.")
+
+
+def _has_negative_variance(cov: Array) -> Array:
+    variances = jnp.diagonal(cov, axis1=-2, axis2=-1)
+    return variances.min() < -_NEARLY_ZERO * variances.max()

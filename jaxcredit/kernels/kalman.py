@@ -88,7 +88,7 @@ def kalman_filter(
         parallel: Whether to use an associative scan. By default, the device and the length decide.
 
     Returns:
-        The log-likelihood, with the filtered and predicted moments.
+        The log-likelihood, with the filtered and predicted moments. A negative variance makes them NaN.
     """
     model = assemble("kalman_filter", dynamics, evidence, drift, diffuse)
     loglik, filtered, predicted = run_filter(model, in_parallel(parallel, len(model.shift)))

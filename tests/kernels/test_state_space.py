@@ -177,6 +177,30 @@ def test_diffuse_states_that_the_data_never_determine_have_no_likelihood():
     assert np.isnan(call(kalman.kalman_smoother, given, FLAGS["diffuse"], parallel=False).mean).all()
 
 
+@pytest.mark.parametrize("field", ["initial_cov", "noise_cov"])
+def test_a_negative_variance_has_no_likelihood(field):
+    given = problem(0)
+    getattr(given.dynamics, field)[..., 1, 1] = -0.1
+    for kernel in (kalman.kalman_filter, kalman.kalman_smoother):
+        assert np.isnan(call(kernel, given, FLAGS["mixed"], parallel=False).loglik)
+
+
+@pytest.mark.parametrize("series", [2, 10])
+def test_one_variance_keeps_the_precision_of_the_series(series):
+    observed, design = np.ones((5, series), np.float32), np.ones((series, 2), np.float32)
+    assert all(each.dtype == np.float32 for each in jax.eval_shape(collapse, observed, design, 0.5))
+
+
+def test_the_variance_of_a_series_that_is_never_seen_is_not_used():
+    given = settling_problem(range(120))
+    variance = np.diag(given.covariance).copy()
+    expected = collapse(*given[2:4], variance)
+    variance[:3] = 0, -1, np.nan
+    jax.tree.map(partial(close, equal_nan=False), collapse(*given[2:4], variance), expected)
+    variance[9] = 0
+    assert np.isnan(collapse(*given[2:4], variance).constant).all()
+
+
 def test_entries_that_are_not_used_may_hold_anything():
     given, flags = problem(0), FLAGS["mixed"]
     expected = call(kalman.kalman_filter, given, flags, parallel=False)
