@@ -208,6 +208,21 @@ def test_the_draws_for_the_loss_model_are_the_posteriors(fit):
     assert list(again) == list(recession) != list(other)
 
 
+@pytest.mark.study
+def test_held_out_loans_of_known_periods_get_their_regime_and_later_ones_a_forecast(fit):
+    loans = simulated()
+    mixed, later = (
+        jc.RecoveryModel(covariates=NAMES, warmup=300, rivals=True, holdout_from=first).fit(loans)
+        for first in (None, 2025)
+    )
+    assert mixed.status == later.status == "converged" and mixed.coefficients.equals(fit.coefficients)
+    assert mixed.holdout_scores.at["ols", "excess_mse"] > 2 * mixed.holdout_scores.at["ols", "excess_mse_se"]
+    early, last = loans[loans["period"] < 2025], loans[loans["period"] == 2025]
+    apart = jc.RecoveryModel(covariates=NAMES, warmup=300).fit(early).score(last)
+    assert_allclose(later.holdout_scores[["rmse", "bias"]], apart[["rmse", "bias"]], atol=0.01)
+    assert abs(apart.at["mixture", "bias"] - fit.score(last).at["mixture", "bias"]) > 0.03
+
+
 def test_predictions_keep_the_index_of_a_sorted_and_filtered_frame(fit):
     loans = simulated(60)
     expected = fit.predict(loans)["recovery"]
