@@ -1,4 +1,4 @@
-"""Drivers that serve every model: optimisers, EM, chains, devices, processes and the compilation cache."""
+"""Drivers that serve every model: curvature, EM, chains, devices, processes and the compilation cache."""
 
 from contextlib import suppress
 

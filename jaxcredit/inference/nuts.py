@@ -19,7 +19,7 @@ from numpyro.infer.util import constrain_fn, initialize_model
 
 from jaxcredit.inference.chains import ChainSettings, Step, run_chains
 from jaxcredit.inference.compiling import quick_jit
-from jaxcredit.inference.optimise import curvature, restricted
+from jaxcredit.inference.curvature import curvature
 from jaxcredit.kernels.arrays import Array
 
 _ACCEPTANCE = 0.9
@@ -67,8 +67,7 @@ def sample_nuts(
     marks = {name: jnp.full(value.shape, name not in local) for name, value in found.param_info.z.items()}
     shared = np.flatnonzero(ravel_pytree(marks)[0])
     density = quick_jit(jax.value_and_grad(lambda flat: -found.potential_fn(unflatten(flat))))
-    objective = restricted(lambda flat: jax.device_get(density(flat)), np.asarray(centre), shared)
-    scale = curvature(objective, np.asarray(centre)[shared], rough=True).scale
+    scale = curvature(lambda flat: density(flat)[1], np.asarray(centre), shared).scale
 
     def flat(white: Array) -> Array:
         return centre + white.at[shared].set(scale @ white[shared])

@@ -39,6 +39,9 @@ def check_frailty(fit: Any) -> None:
     _expect(fit._errors, "intercept", cells)
     _expect(fit._errors, "loading", cells, factors)
     _expect(fit._errors, "persistence", factors)
+    if fit._intervals is not None:
+        _expect(fit._intervals, "loading", cells, 2)
+        _expect(fit._intervals, "persistence", 2)
     _expect(fit._smoothed, "mean sd", (data.macro or history).timeline.size, factors)
     _expect(fit._smoothed, "defaults", history.timeline.size)
 

@@ -98,7 +98,7 @@ def climb(
     no = jnp.array(False)
     first = _State(
         point=blank._replace(position=start),
-        covariance=_given_the_held(covariance, rules.free).astype(start.dtype),
+        covariance=jnp.where(jnp.outer(rules.free, rules.free), covariance, 0).astype(start.dtype),
         survey=_new_survey(start, jnp.zeros(len(start), bool), 1),
         move=jnp.zeros_like(start),
         share=jnp.ones((), start.dtype),
@@ -121,10 +121,6 @@ def climb(
 
     end = lax.while_loop(unfinished, turn, first)
     return Climbed(end.point, end.covariance, end.converged, end.steps)
-
-
-def _given_the_held(covariance: Array, free: Array) -> Array:
-    return jnp.where(jnp.outer(free, free), covariance, 0)
 
 
 def _choose(condition: Array, chosen: Any, other: Any) -> Any:

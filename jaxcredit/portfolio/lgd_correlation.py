@@ -6,8 +6,10 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from jaxcredit.errors import InputError
-from jaxcredit.inference.optimise import curvature, maximise
+from jaxcredit.inference.compiling import quick_jit
+from jaxcredit.inference.curvature import Curvature
 from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.optimise import maximise
 from jaxcredit.kernels.systematic import link_loglik
 from jaxcredit.models.frailty.state import CycleInputs
 from jaxcredit.models.regime_cycle import DatedLgds
@@ -68,18 +70,12 @@ def estimate_correlation(
     reference = reference_portfolio(cycle.data, cycle.fitted, horizon)
     scores = reference.systematic(np.zeros(used.sum(), int), windows)
 
-    def by_period(probit: NDArray) -> tuple[NDArray, NDArray]:
-        return jax.device_get(_logliks(probit, scores, lgds.evidence[used], lgds.repeats[used]))
-
-    def objective(probit: NDArray) -> tuple[float, NDArray]:
-        values, gradients = by_period(probit)
-        return float(values.sum()), gradients.sum(axis=0)
-
     start = np.array([ndtri(np.clip(share, 0.01, 0.99)), 0])
-    probit = maximise(objective, start, curvature(objective, start).scale).position
-    covariance = curvature(objective, probit).covariance
+    found = _fit_probit(start, scores, lgds.evidence[used], lgds.repeats[used])
+    probit, gradients, hessian = jax.device_get(found)
+    covariance = Curvature.of(-np.nan_to_num(hessian)).covariance
     _, cluster = np.unique((starts[used] + horizon // 2) // horizon, return_inverse=True)
-    influence = np.bincount(cluster, by_period(probit)[1] @ covariance[1])
+    influence = np.bincount(cluster, gradients @ covariance[1])
     clustered = influence @ influence * len(influence) / max(len(influence) - 2, 1)
 
     slope, slope_se = probit[1], np.sqrt(np.maximum(clustered, covariance[1, 1]))
@@ -98,7 +94,9 @@ def estimate_correlation(
     return estimate, []
 
 
-@jax.jit
-def _logliks(probit: Array, *data: Array) -> tuple[Array, Array]:
-    """Each period's log-likelihood, and its gradient."""
-    return link_loglik(probit, *data), jax.jacfwd(link_loglik)(probit, *data)
+@quick_jit
+def _fit_probit(start: Array, *data: Array) -> tuple[Array, Array, Array]:
+    """The maximum, each period's gradient there, and the Hessian of their sum."""
+    probit = maximise(lambda probit: link_loglik(probit, *data).sum(), start, tolerance=1e-9).position
+    gradients = jax.jacfwd(link_loglik)
+    return probit, gradients(probit, *data), jax.jacfwd(gradients)(probit, *data).sum(axis=0)

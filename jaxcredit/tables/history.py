@@ -56,6 +56,17 @@ class History:
             for cell in self.cells
         ]
 
+    def before(self, period: int) -> "History":
+        """The periods before this place, with only the cells and categories that had anybody at risk."""
+        known = self.at_risk[:period].any(axis=0)
+        categories, codes = {}, []
+        for (name, labels), column in zip(self.categories.items(), self.cells[known].T, strict=True):
+            present, places = np.unique(column, return_inverse=True)
+            categories[name] = tuple(labels[code] for code in present)
+            codes.append(places)
+        counts = self.at_risk[:period, known], self.defaults[:period, known]
+        return History(replace(self.timeline, size=period), categories, np.column_stack(codes), *counts)
+
 
 def read_history(
     source: TableLike,

@@ -5,43 +5,26 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import rosen, rosen_der, rosen_hess
+from scipy.optimize import rosen_der, rosen_hess
 
 from jaxcredit import InputError
+from jaxcredit.inference.curvature import curvature
 from jaxcredit.inference.devices import collect, device_mesh, spread
 from jaxcredit.inference.em import run_em
-from jaxcredit.inference.optimise import Point, curvature, maximise
 from jaxcredit.inference.shapes import padded_size
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-def valley(x):
-    return -rosen(x), -rosen_der(x)
-
-
-def test_lbfgs_finds_rosenbrocks_peak_and_its_curvature():
-    best = maximise(valley, np.array([-1.2, 1, 0.5]), np.eye(3))
-    bend = curvature(valley, best.position)
-    assert_allclose(best.position, 1, atol=1e-3)
-    assert_allclose(bend.covariance, np.linalg.inv(rosen_hess(best.position)), rtol=1e-4)
-    assert bend.is_peak and bend.is_stationary(best)
-    assert not bend.is_stationary(Point(np.zeros(3), *valley(np.zeros(3))))
-
-
-def test_lbfgs_backs_away_from_nan_and_keeps_to_its_axes():
-    def barrier(x):
-        return (
-            (np.log(x[0]) - 50 * x[0] - x[1] ** 2, np.array([1 / x[0] - 50, -2 * x[1]]))
-            if x[0] > 0
-            else (np.nan, x)
-        )
-
-    assert_allclose(maximise(barrier, np.array([1.0, 3]), np.eye(2)[:, :1]).position, [0.02, 3], rtol=1e-4)
+def test_the_curvature_at_rosenbrocks_peak():
+    bend = curvature(lambda x: -rosen_der(x), np.ones(3), np.array([0, 2]))
+    assert_allclose(bend.covariance, np.linalg.inv(rosen_hess(np.ones(3))[::2, ::2]), rtol=1e-4)
+    assert bend.is_peak and bend.is_stationary(np.zeros(2))
+    assert not bend.is_stationary(-rosen_der(np.zeros(3))[::2])
 
 
 def test_a_ridge_is_not_a_peak():
-    bend = curvature(lambda x: (-(x.sum() ** 2), np.full(2, -2 * x.sum())), np.zeros(2))
+    bend = curvature(lambda x: np.full(2, -2 * x.sum()), np.zeros(2), np.ones(2, bool))
     assert not bend.is_peak and np.isnan(bend.covariance).all()
 
 

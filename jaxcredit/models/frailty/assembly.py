@@ -9,9 +9,16 @@ from numpy.typing import NDArray
 from jaxcredit.kernels.scenarios import weighted_pd
 from jaxcredit.kernels.weights import effective_size, tail_index
 from jaxcredit.models.frailty.design import Blocks, Design, parameters_at
-from jaxcredit.models.frailty.diagnostics import Sampling, failure, fit_warnings, missed_cells
-from jaxcredit.models.frailty.estimation import KINDS, Optimum, find_optimum
+from jaxcredit.models.frailty.diagnostics import (
+    Sampling,
+    failure,
+    fit_warnings,
+    missed_cells,
+    missing_intervals,
+)
+from jaxcredit.models.frailty.estimation import KINDS, Optimum, find_optima, first_search, likelihoods_for
 from jaxcredit.models.frailty.fit import Errors, FrailtyFit, Smoothed
+from jaxcredit.models.frailty.intervals import frailty_intervals
 from jaxcredit.models.frailty.state import Data, FilteredState, Parameters
 from jaxcredit.models.results import Estimate, status_of
 
@@ -32,7 +39,44 @@ def fit_design(
     Returns:
         The fit. Its warnings do not yet include those about the data.
     """
-    optimum = find_optimum(data, design, draws, seed, driving)
+    likelihoods = likelihoods_for(data, draws, seed)
+    search = first_search(likelihoods, data, design, driving)
+    likelihoods.compile(search)
+    (optimum,) = find_optima(likelihoods, [search])
+    found = jax.device_get(parameters_at(optimum.position, design, data.factors))
+    signs, order = _arrangement(data, design, found, loadings)
+    state = arranged_state(optimum, data, design, loadings)
+    parameters, weights = state.parameters, state.weights
+    drawn = optimum.draws.paths[:, :, -data.periods :].reshape(len(weights), data.periods, -1)
+    paths = (signs * drawn)[..., order]
+    sampling = Sampling(len(weights), float(effective_size(weights)), float(tail_index(weights)))
+    history = data.history
+    pd = np.asarray(weighted_pd(design.layout.cells(parameters), paths[:, -history.timeline.size :], weights))
+    reasons = failure(optimum, data, found, loadings)
+    warnings = reasons or [*missed_cells(history, pd), *fit_warnings(optimum, data, found, sampling, driving)]
+    intervals = None
+    if "frailty" in driving and np.isfinite(optimum.draws.loglik):
+        intervals = frailty_intervals(likelihoods, search, optimum)
+        if not reasons:
+            warnings += missing_intervals(intervals)
+    return FrailtyFit(
+        status=status_of(not reasons),
+        warnings=tuple(warnings),
+        loadings=loadings,
+        loglik=Estimate(optimum.draws.loglik, optimum.draws.loglik_se),
+        static_loglik=optimum.static_loglik,
+        parameters=int(optimum.free.sum()),
+        sampling=sampling,
+        _data=data,
+        _outlook=state,
+        _errors=_errors(optimum, data, design, found, order),
+        _smoothed=_smoothed(paths, weights, np.sum(history.at_risk * pd, axis=1)),
+        _intervals=intervals,
+    )
+
+
+def arranged_state(optimum: Optimum, data: Data, design: Design, loadings: str) -> FilteredState:
+    """The parameters and the draws of today's factors, signed and ordered."""
     found = jax.device_get(parameters_at(optimum.position, design, data.factors))
     signs, order = _arrangement(data, design, found, loadings)
     parameters = Parameters(
@@ -42,26 +86,8 @@ def fit_design(
         (found.series_loading * signs[data.factors.macro])[:, order[data.factors.macro] - 1],
         found.noise,
     )
-    weights = optimum.draws.weights.ravel()
-    paths = (signs * optimum.draws.paths.reshape(len(weights), data.periods, -1))[..., order]
-    sampling = Sampling(len(weights), float(effective_size(weights)), float(tail_index(weights)))
-    history = data.history
-    pd = np.asarray(weighted_pd(design.layout.cells(parameters), paths[:, -history.timeline.size :], weights))
-    reasons = failure(optimum, data, found, loadings)
-    warnings = reasons or [*missed_cells(history, pd), *fit_warnings(optimum, data, found, sampling, driving)]
-    return FrailtyFit(
-        status=status_of(not reasons),
-        warnings=tuple(warnings),
-        loadings=loadings,
-        loglik=Estimate(optimum.draws.loglik, optimum.draws.loglik_se),
-        static_loglik=optimum.static_loglik,
-        parameters=optimum.parameters,
-        sampling=sampling,
-        _data=data,
-        _outlook=FilteredState(parameters, paths[:, -1].copy(), weights),
-        _errors=_errors(optimum, data, design, found, order),
-        _smoothed=_smoothed(paths, weights, np.sum(history.at_risk * pd, axis=1)),
-    )
+    today = optimum.draws.paths[:, :, -1].reshape(-1, data.factors.size)
+    return FilteredState(parameters, (signs * today)[:, order], optimum.draws.weights.ravel())
 
 
 def _arrangement(

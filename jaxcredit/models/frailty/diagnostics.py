@@ -15,6 +15,7 @@ from jaxcredit.kernels._count_forecasts import predicted_events
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.models.frailty.design import NOISE_FLOOR
 from jaxcredit.models.frailty.estimation import PERSISTENCE_BOUND, Optimum
+from jaxcredit.models.frailty.intervals import Intervals
 from jaxcredit.models.frailty.state import Data, Layout, Observations, Parameters, count_model
 from jaxcredit.tables.history import History
 from jaxcredit.tables.macro import Macro
@@ -118,6 +119,16 @@ def missed_cells(history: History, fitted_pd: NDArray) -> Iterator[CodedWarning]
             "effects of rating, industry and age, and these cells do not follow that. Check their counts, or "
             "give them a rating of their own.",
             headline=True,
+        )
+
+
+def missing_intervals(intervals: Intervals) -> Iterator[CodedWarning]:
+    """A warning if the search for an end of the frailty's intervals failed."""
+    if np.isnan(intervals.loading).any() or np.isnan(intervals.persistence).any():
+        yield CodedWarning(
+            "no_frailty_intervals",
+            "Some ends of the intervals for the frailty's loading and persistence could not be found. Their "
+            "standard errors are too small on a short history: sample the posterior instead.",
         )
 
 

@@ -1,53 +1,43 @@
 """Maximum likelihood for the frailty model: Laplace first, then importance sampling."""
 
-from collections.abc import Callable, Collection
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcredit.inference.optimise import Curvature, Objective, Point, curvature, maximise, restricted
-from jaxcredit.inference.precision import double_precision
-from jaxcredit.inference.programs import kept_program
+from jaxcredit.inference.curvature import Curvature, probes
 from jaxcredit.inference.shapes import padded_size
-from jaxcredit.kernels.arrays import Array
-from jaxcredit.kernels.counts import (
-    CountModel,
-    Counts,
-    WeightedPaths,
-    binomial_loglik,
-    importance_loglik,
-    laplace_loglik,
-)
-from jaxcredit.models.frailty.design import Blocks, Design, loading_kinds, parameters_at
+from jaxcredit.kernels.counts import WeightedPaths
+from jaxcredit.models.frailty.design import Blocks, Design, loading_kinds
+from jaxcredit.models.frailty.searches import Likelihoods, Reached, Search
 from jaxcredit.models.frailty.starts import starting_position
-from jaxcredit.models.frailty.state import Data, Factors, Observations, count_model
+from jaxcredit.models.frailty.state import Data, Factors
 
 KINDS = ("macro", "frailty", "industry")
 PERSISTENCE_BOUND = 0.999
 
 _EXACT_GAIN = 1e-9
-_SAMPLED_GAIN = 1e-5  # far below the Monte Carlo error of the likelihood
+_SAMPLED_GAIN = 5e-6  # far below the Monte Carlo error of the likelihood
 _FAINT = 0.02  # the curvature at which a persistence's standard error spans its whole range
 
 
 class Optimum(NamedTuple):
     """The maximum that was found, and the draws of the factors there.
 
-    `curvature` covers the `measured` coordinates: those estimated, less any persistence that is `held`.
+    `curvature` covers the `measured` coordinates: those that are `free`, less any persistence that is `held`.
+    `static_position` is the maximum of the model in which no factor moves defaults.
     """
 
     position: NDArray
-    parameters: int
+    free: NDArray
     measured: NDArray
     held: NDArray  # (factor,)
     curvature: Curvature
     is_stationary: bool
     draws: WeightedPaths
+    static_position: NDArray
     static_loglik: float
 
     @property
@@ -58,56 +48,46 @@ class Optimum(NamedTuple):
         return whole
 
 
-def find_optimum(
-    data: Data, design: Design, draws: int, seed: int, driving: Collection[str] = KINDS
-) -> Optimum:
+def likelihoods_for(data: Data, draws: int, seed: int) -> Likelihoods:
+    """The likelihoods of these data, and of any shorter history of them."""
+    periods = padded_size(data.periods, smallest=24)
+    return Likelihoods.of(data.factors, periods, len(data.history.cells), draws, seed)
+
+
+def first_search(
+    likelihoods: Likelihoods, data: Data, design: Design, driving: Collection[str] = KINDS
+) -> Search:
+    """From the starting values, for the model in which the `driving` kinds of factor move defaults."""
+    start = starting_position(data, design)
+    free = _free(start, design, data.factors, driving)
+    return Search(design, data.observations(likelihoods.periods), np.where(free, start, 0), free, _EXACT_GAIN)
+
+
+def find_optima(likelihoods: Likelihoods, searches: Sequence[Search], errors: bool = True) -> list[Optimum]:
     """Maximise the Laplace likelihood, and from there the importance-sampling one.
 
     Args:
-        data: The counts and any macro series.
-        design: How a position gives each cell its intercept and loadings.
-        draws: The number of importance-sampling draws.
-        seed: Of those draws.
-        driving: The kinds of factor that move defaults. All such nested models share one compiled program.
+        likelihoods: What runs the searches. Each stage is one batch.
+        searches: From `first_search`, all of one shape.
+        errors: Whether standard errors are wanted. If not, the curvature that the optimiser measured at a
+            peak of the Laplace likelihood will do to judge convergence.
 
     Returns:
-        The optimum, whether or not it is a proper one.
+        Each one's optimum, whether or not it is a proper one. The draws cover the padded periods.
     """
-    factors, periods = data.factors, padded_size(data.periods, smallest=24)
-    pairs = (draws + 1) // 2
-    noise = np.random.default_rng(seed).standard_normal((pairs, 2, periods, factors.size))
-    fixed, noise = jax.device_put(((design, data.observations(periods)), noise))
-    start = starting_position(data, design)
-    with ThreadPoolExecutor(1) as pool:  # The two compile side by side.
-        later = pool.submit(double_precision(_bound), _sampled, factors, start, *fixed, noise)
-        laplace_at, sampled_at = _bound(_laplace, factors, start, *fixed), later.result()
-    laplace, sampled = _objective(laplace_at), _objective(sampled_at)
-
-    free = _free(start, design, factors, driving)
-    position = np.where(free, start, 0)
-    position = _climb(laplace, laplace, position, free, _EXACT_GAIN)
-    position = _climb(sampled, laplace, position, free, _SAMPLED_GAIN)
-    (value, drawn), gradient = jax.device_get(sampled_at(position))
-
-    hessian = np.zeros((len(start),) * 2)
-    hessian[np.ix_(free, free)] = curvature(restricted(laplace, position, free), position[free]).matrix
-    # A factor that barely loads says nothing of its persistence, and a bound has no curvature.
-    places = Blocks.of(np.arange(len(start)), design, factors).persistence
-    is_faint = hessian[places, places] < _FAINT
-    at_bound = abs(np.tanh(position[places])) > PERSISTENCE_BOUND
-    held = free[places] & (is_faint | at_bound)
-    measured = np.setdiff1d(np.flatnonzero(free), places[held])
-    bend = Curvature.of(hessian[np.ix_(measured, measured)])
-    is_stationary = bend.is_stationary(Point(position[measured], value, gradient[measured]))
-
-    static = _free(start, design, factors, ())
-    static_position = _climb(laplace, laplace, np.where(static, position, 0), static, _EXACT_GAIN)
-    (_, static_loglik), _ = laplace_at(static_position)
-    weighted = WeightedPaths(*drawn)
-    weighted = weighted._replace(paths=weighted.paths[:, :, -data.periods :])
-    return Optimum(
-        position, int(free.sum()), measured, held, bend, is_stationary, weighted, float(static_loglik)
-    )
+    factors = likelihoods.factors
+    approximate = list(likelihoods.laplace(searches))
+    peaks = list(likelihoods.sampled(map(_refined, searches, approximate)))
+    ends = [search._replace(start=peak.position) for search, peak in zip(searches, peaks, strict=True)]
+    statics = likelihoods.laplace([_without_cycle(end, factors) for end in ends])
+    will_do = [reached.converged and not errors for reached in approximate]
+    probed = _hessians(likelihoods, [end for end, known in zip(ends, will_do, strict=True) if not known])
+    hessians = [
+        np.linalg.pinv(reached.covariance, hermitian=True) if known else next(probed)
+        for reached, known in zip(approximate, will_do, strict=True)
+    ]
+    parts = zip(ends, peaks, hessians, statics, strict=True)
+    return [_optimum(factors, *each) for each in parts]
 
 
 def _free(position: NDArray, design: Design, factors: Factors, driving: Collection[str]) -> NDArray:
@@ -119,44 +99,43 @@ def _free(position: NDArray, design: Design, factors: Factors, driving: Collecti
     return free
 
 
-def _climb(
-    objective: Objective, cheap: Objective, position: NDArray, free: NDArray, enough: float
-) -> NDArray:
-    scale = curvature(restricted(cheap, position, free), position[free], rough=True).scale
-    return maximise(objective, position, np.eye(len(position))[:, free] @ scale, enough).position
+def _refined(search: Search, reached: Reached) -> Search:
+    """From where it ended. Along a flat direction the first step is kept short."""
+    variances, axes = np.linalg.eigh(np.nan_to_num(reached.covariance))
+    covariance = (axes * np.clip(variances, 1e-12, 1)) @ axes.T
+    return search._replace(start=reached.position, covariance=covariance, tolerance=_SAMPLED_GAIN)
 
 
-def _bound(function: Callable, factors: Factors, start: NDArray, *fixed: Any) -> Callable[[NDArray], Any]:
-    """Compiled, as a function of the position."""
-    program = kept_program(function, factors, start, *fixed)
-    program(start, *fixed)
-    return lambda position: program(position, *fixed)
+def _without_cycle(search: Search, factors: Factors) -> Search:
+    free = _free(search.start, search.design, factors, ())
+    return search._replace(start=np.where(free, search.start, 0), free=free)
 
 
-def _objective(function: Callable) -> Objective:
-    def objective(position: NDArray) -> tuple[float, NDArray]:
-        (value, _), gradient = function(position)
-        return float(value), np.asarray(gradient)
-
-    return objective
-
-
-def _log_prior(model: CountModel, design: Design) -> Array:
-    prior = Counts(jnp.asarray(design.prior_defaults), jnp.asarray(design.prior_at_risk))
-    return binomial_loglik(prior, design.prior_cells @ model.intercept).sum()
-
-
-@partial(jax.value_and_grad, argnums=1, has_aux=True)
-def _laplace(factors: Factors, position: Array, design: Design, seen: Observations) -> tuple[Array, Array]:
-    model = count_model(parameters_at(position, design, factors), design.layout, seen.series)
-    loglik = laplace_loglik(model, seen.counts, derivatives=1).loglik
-    return loglik + _log_prior(model, design), loglik
+def _hessians(likelihoods: Likelihoods, searches: Sequence[Search]) -> Iterator[NDArray]:
+    """The Laplace likelihood's negative Hessian at each start, with zeros for what is not free."""
+    points = [
+        search._replace(start=probe, free=np.zeros_like(search.free))
+        for search in searches
+        for probe in probes(search.start, search.free)
+    ]
+    gradients = (reached.gradient for reached in likelihoods.laplace(points))
+    for search in searches:
+        own = np.array(list(islice(gradients, 2 * search.free.sum())))[:, search.free]
+        hessian = np.zeros((len(search.free),) * 2)
+        hessian[np.ix_(search.free, search.free)] = Curvature.from_probes(own).matrix
+        yield hessian
 
 
-@partial(jax.value_and_grad, argnums=1, has_aux=True)
-def _sampled(
-    factors: Factors, position: Array, design: Design, seen: Observations, noise: Array
-) -> tuple[Array, tuple]:
-    model = count_model(parameters_at(position, design, factors), design.layout, seen.series)
-    weighted = importance_loglik(model, seen.counts, noise, derivatives=1)
-    return weighted.loglik + _log_prior(model, design), tuple(weighted)
+def _optimum(factors: Factors, search: Search, peak: Reached, hessian: NDArray, static: Reached) -> Optimum:
+    position, free = peak.position, search.free
+    # A factor that barely loads says nothing of its persistence, and a bound has no curvature.
+    places = Blocks.of(np.arange(len(position)), search.design, factors).persistence
+    is_faint = hessian[places, places] < _FAINT
+    at_bound = abs(np.tanh(position[places])) > PERSISTENCE_BOUND
+    held = free[places] & (is_faint | at_bound)
+    measured = np.setdiff1d(np.flatnonzero(free), places[held])
+    bend = Curvature.of(hessian[np.ix_(measured, measured)])
+    is_stationary, draws = bend.is_stationary(peak.gradient[measured]), WeightedPaths(*peak.extra)
+    return Optimum(
+        position, free, measured, held, bend, is_stationary, draws, static.position, float(static.extra)
+    )

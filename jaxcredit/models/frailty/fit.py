@@ -19,10 +19,11 @@ from jaxcredit.models.chains import Chains
 from jaxcredit.models.distribution import DatedDistribution
 from jaxcredit.models.frailty import diagnostics, forecast
 from jaxcredit.models.frailty.diagnostics import Sampling
+from jaxcredit.models.frailty.intervals import Intervals
 from jaxcredit.models.frailty.json_keys import factor_figures, rolling_book_figures, term_structure_figures
 from jaxcredit.models.frailty.state import CycleInputs, Data, FilteredState
 from jaxcredit.models.frailty.validation import Validation
-from jaxcredit.models.results import Estimate, Result, Status
+from jaxcredit.models.results import Estimate, IntervalEstimate, Result, Status
 from jaxcredit.tables.history import DIMENSIONS
 from jaxcredit.tables.macro import NO_SCENARIO, Macro, read_scenario
 from jaxcredit.tables.reading.reader import Columns, TableLike
@@ -81,6 +82,7 @@ class FrailtyFit(Result):
     _smoothed: Smoothed
     _uncertain: FilteredState | None = None
     _validation: Validation | None = None
+    _intervals: Intervals | None = None
 
     @property
     def validation(self) -> pd.DataFrame | None:
@@ -106,9 +108,18 @@ class FrailtyFit(Result):
         return self.parameters * math.log(observations) - 2 * self.loglik
 
     @property
-    def persistence(self) -> Estimate:
-        """The frailty factor's autocorrelation from one period to the next."""
-        return self._persistence(0)
+    def persistence(self) -> IntervalEstimate:
+        """The frailty factor's autocorrelation from one period to the next, by maximum likelihood.
+
+        `lower` and `upper` are the ends of a 95% interval that holds on short histories too.
+        """
+        estimate = self._persistence(0)
+        return IntervalEstimate(estimate, estimate.se, *self._known_intervals.persistence)
+
+    @property
+    def adjusted_persistence(self) -> float:
+        """The frailty's persistence, less its downward bias on a short history. Forecasts do not use it."""
+        return self._known_intervals.adjusted_persistence
 
     @property
     def period_length(self) -> str:
@@ -138,13 +149,16 @@ class FrailtyFit(Result):
         if counts.industries:
             names += [f"industry_{label}" for label in categories["industry"]]
         return {
-            name: {"persistence": self._persistence(at), "path": self._path(at)}
+            name: {"persistence": self._persistence(at) if at else self.persistence, "path": self._path(at)}
             for at, name in enumerate(names)
         }
 
     @property
     def cells(self) -> pd.DataFrame:
-        """For each cell, its estimates, its PDs and its implied asset correlation."""
+        """For each cell, its estimates, its PDs and its implied asset correlation.
+
+        `frailty_loading_lower` and `frailty_loading_upper` are the ends of a 95% interval.
+        """
         return self._cells.copy()
 
     @property
@@ -319,7 +333,11 @@ class FrailtyFit(Result):
         return self.posterior.to_arviz()
 
     def _dates(self) -> str:
-        return f"next_pd is for {self.next_period}."
+        dates, persistence = f"next_pd is for {self.next_period}.", self.persistence
+        if math.isnan(persistence.lower + persistence.upper):
+            return dates
+        ends = f"{persistence.lower:.2f} to {persistence.upper:.2f}"
+        return f"{dates} The frailty's persistence is {persistence:.2f}, with a 95% interval of {ends}."
 
     def _estimate_keys(self) -> dict[str, Any]:
         """The JSON keys that need no further calculation."""
@@ -330,7 +348,11 @@ class FrailtyFit(Result):
             "loadings": self.loadings,
             "period_length": self.period_length,
             "next_period": self.next_period,
-            "frailty": {"persistence": self.persistence, "path": self.path},
+            "frailty": {
+                "persistence": self.persistence,
+                "adjusted_persistence": self.adjusted_persistence,
+                "path": self.path,
+            },
             **factor_figures(self.factors),
             "cells": [
                 dict.fromkeys(DIMENSIONS) | cell | {"variance_shares": shares} for cell, shares in cells
@@ -381,6 +403,11 @@ class FrailtyFit(Result):
             raise InputError("This fit has no macro series. Give fit a macro table.")
         return self._data.macro
 
+    @property
+    def _known_intervals(self) -> Intervals:
+        """Fits without frailty have none, nor have those that earlier versions saved."""
+        return self._intervals or Intervals.missing(len(self._data.history.cells))
+
     def _persistence(self, factor: int) -> Estimate:
         return Estimate(self._outlook.parameters.persistence[factor], self._errors.persistence[factor])
 
@@ -409,6 +436,9 @@ class FrailtyFit(Result):
         table = {"intercept": cells.intercept, "intercept_se": self._errors.intercept}
         for name, group in groups.items():
             table |= {name: cells.loading @ group, f"{name}_se": self._errors.loading[:, group].sum(axis=1)}
+            if name == "frailty_loading":
+                lower, upper = self._known_intervals.loading.T
+                table |= {f"{name}_lower": lower, f"{name}_upper": upper}
         spread = np.linalg.norm(cells.loading, axis=1)
         return pd.DataFrame(self._data.history.cell_labels).assign(
             **table,

@@ -21,10 +21,11 @@ from jaxcredit.inference.precision import double_precision
 from jaxcredit.models.frailty.assembly import fit_design
 from jaxcredit.models.frailty.design import Design, build_design
 from jaxcredit.models.frailty.estimation import KINDS
-from jaxcredit.models.frailty.fit import FrailtyFit, filtered_state
+from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.frailty.posterior import sample_posterior
+from jaxcredit.models.frailty.refits import validate
 from jaxcredit.models.frailty.state import Data, Factors
-from jaxcredit.models.frailty.validation import FIRST_FIT, Validation, forecast_periods, score_period
+from jaxcredit.models.frailty.validation import FIRST_FIT, forecast_periods
 from jaxcredit.tables.history import History, read_history
 from jaxcredit.tables.macro import Macro, other_panels, read_macro
 from jaxcredit.tables.reading.pandas_periods import period_text
@@ -147,7 +148,7 @@ class FrailtyProblem(NamedTuple):
     data: Data
     design: Design
     warnings: list[CodedWarning]
-    earlier: dict[int, "FrailtyProblem"]  # for validation: the data before each period
+    earlier: dict[int, tuple[Data, Design]]  # for validation: the data before each period
 
     def loss_inputs(self) -> "FrailtyProblem":
         """What a job can check before the fit, which is the `data`."""
@@ -183,15 +184,19 @@ def prepare_frailty(
         The problem, for `estimate_frailty`.
     """
     history, name, warnings = read_history(table, columns, drop, model.period_length, model.as_of)
-    macro = None
-    if macro_table is not None and model.macro_factors != 0:
-        macro = read_macro(
-            macro_table, history, model.series, model.as_of, macro_columns, macro_drop, warnings
-        )
-    data = Data(history, macro, Factors(_macro_factors(model, macro), _industries(model, history, name)))
+
+    def with_factors(model: FrailtyModel, history: History, warnings: list[CodedWarning]) -> Data:
+        macro = None
+        if macro_table is not None and model.macro_factors != 0:
+            macro = read_macro(
+                macro_table, history, model.series, model.as_of, macro_columns, macro_drop, warnings
+            )
+        return Data(history, macro, Factors(_macro_factors(model, macro), _industries(model, history, name)))
+
+    data = with_factors(model, history, warnings)
     known = history.at_risk.sum(axis=1) > 0
-    if macro:
-        known |= ~np.isnan(macro.values[-len(known) :]).all(axis=1)
+    if data.macro:
+        known |= ~np.isnan(data.macro.values[-len(known) :]).all(axis=1)
     if not known[-1]:
         last = history.timeline.label(int(np.flatnonzero(known)[-1]))
         text = f"There are no data after {last}, so the forecast starts from a vaguer view of the cycle."
@@ -199,14 +204,12 @@ def prepare_frailty(
     design, design_warnings = build_design(data, name, model.loadings)
     earlier = {}
     if model.validate:
-        plain = replace(model, validate=False, compare_factors=0, period_length=history.timeline.unit)
+        plain = replace(model, as_of=None, compare_factors=0)
         for period in forecast_periods(history).tolist():
-            before = replace(plain, as_of=history.timeline.label(period - 1))
             # Early data may hold no default yet, or no macro values. Those periods are not forecast.
             with suppress(InputError):
-                earlier[period] = prepare_frailty(
-                    before, table, columns, drop, macro_table, macro_columns, macro_drop
-                )
+                before = with_factors(plain, history.before(period), [])
+                earlier[period] = before, build_design(before, name, model.loadings)[0]
         if len(earlier) < 2:
             raise InputError(
                 f"{name}: validate needs {FIRST_FIT} periods that can be fitted, and 2 more to forecast. "
@@ -237,24 +240,11 @@ def estimate_frailty(problem: FrailtyProblem, seed: int) -> FrailtyFit:
                 warnings.append(CodedWarning("comparison_not_converged", text))
     validation = None
     if problem.earlier:
-        validation = _validate(problem, seed)
+        validation = validate(data, problem.earlier, model.loadings, model.importance_draws, seed)
         warnings += validation.warnings(data.history)
     if fit.status != "converged":  # The reason comes first.
         warnings = [*fit.warnings, *warnings]
     return replace(fit, warnings=tuple(warnings), comparisons=comparisons, _validation=validation)
-
-
-def _validate(problem: FrailtyProblem, seed: int) -> Validation:
-    history, rows = problem.data.history, []
-    for period, (model, data, design, *_) in problem.earlier.items():
-        fit, static = (
-            fit_design(data, design, model.loadings, model.importance_draws, seed, driving)
-            for driving in (KINDS, ())
-        )
-        scores = score_period(history, period, data, filtered_state(fit), filtered_state(static), seed)
-        rows.append((*scores, fit.status == "converged"))
-    periods = tuple(map(history.timeline.label, problem.earlier))
-    return Validation(periods, *map(np.array, zip(*rows, strict=True)))
 
 
 def _comparisons(

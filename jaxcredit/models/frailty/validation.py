@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from jaxcredit.errors import listing
-from jaxcredit.inference.compiling import quick_jit
-from jaxcredit.inference.shapes import padded_size
+from jaxcredit.inference.programs import kept_program
 from jaxcredit.kernels._count_forecasts import last_log_score
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.counts import Counts
@@ -23,7 +22,7 @@ from jaxcredit.warning import CodedWarning
 
 FIRST_FIT, _MOST_FORECASTS = 8, 40
 
-_PAIRS, _BLOCKS = 2000, 8
+_BLOCKS, _BAND = 8, (0.025, 0.975)
 _FIGURES = ("expected", "lower", "upper", "pit", "log_score")
 
 
@@ -98,7 +97,13 @@ def forecast_periods(history: History) -> NDArray:
 
 
 def score_period(
-    whole: History, period: int, data: Data, fitted: FilteredState, static: FilteredState, seed: int
+    whole: History,
+    period: int,
+    data: Data,
+    fitted: FilteredState,
+    static: Parameters,
+    noise: Array,
+    seed: int,
 ) -> PeriodScores:
     """Score two forecasts of one period, in the cells that the earlier data have.
 
@@ -107,7 +112,8 @@ def score_period(
         period: The place in it of the period forecast.
         data: The data before that period.
         fitted: The model's fit to them.
-        static: That of the model with no cycle.
+        static: The parameters of the model with no cycle.
+        noise: For the importance sampler, over at least one period more than `data`.
         seed: Of the simulated counts.
 
     Returns:
@@ -119,32 +125,47 @@ def score_period(
     random, layout = np.random.default_rng([seed, period]), data.layout()
 
     pds = next_period_pds(layout.cells(fitted.parameters), cycle_from(fitted), _BLOCKS)
-    cycle = (*_predictive(pds, counts, random), _log_score(data, fitted.parameters, counts, random))
-    static_pd = expit(layout.cells(static.parameters).intercept)
-    static_total = _predictive([np.tile(static_pd, (4096, 1))] * _BLOCKS, counts, random)
+    cycle = (*_simulated_total(pds, counts, random), _log_score(data, fitted.parameters, counts, noise))
+    static_pd = expit(layout.cells(static).intercept)
+    static_total = _exact_total(static_pd, counts)
     static_score = scipy.stats.binom.logpmf(*counts, static_pd).sum()
     return PeriodScores(counts.trials.sum(), counts.events.sum(), cycle, (*static_total, static_score))
 
 
-def _predictive(blocks: Iterable[NDArray], counts: Counts, random: np.random.Generator) -> tuple:
+def _simulated_total(blocks: Iterable[NDArray], counts: Counts, random: np.random.Generator) -> tuple:
     """Of the total: its mean, its 95% band, and the chance of fewer than seen plus half that of as many."""
     defaults, at_risk = counts.events.sum(), counts.trials.astype(np.int64)
     means, totals = np.hstack([[pd @ at_risk, random.binomial(at_risk, pd).sum(axis=1)] for pd in blocks])
-    band = np.quantile(totals, [0.025, 0.975], method="inverted_cdf")
+    band = np.quantile(totals, _BAND, method="inverted_cdf")
     return means.mean(), *band, np.mean(totals < defaults) + np.mean(totals == defaults) / 2
 
 
-def _log_score(data: Data, parameters: Parameters, counts: Counts, random: np.random.Generator) -> float:
+def _exact_total(pd: NDArray, counts: Counts) -> tuple:
+    """The same for independent defaults, by inverting the total's characteristic function."""
+    mean, variance = counts.trials @ pd, counts.trials @ (pd * (1 - pd))
+    reach = int(10 * np.sqrt(variance)) + 20
+    totals = max(int(mean) - reach, 0) + np.arange(2 * reach)
+    turns = np.exp(-2j * np.pi * np.fft.rfftfreq(len(totals)))
+    transform = np.ones_like(turns)
+    for trials, chance in zip(counts.trials, pd, strict=True):
+        transform *= (1 + chance * (turns - 1)) ** trials
+    chances = np.fft.irfft(transform, len(totals))[totals % len(totals)].clip(0)
+    band = totals[np.searchsorted(np.cumsum(chances), _BAND)]
+    below = np.heaviside(counts.events.sum() - totals, 0.5)
+    return mean, *band, min(chances @ below, 1)
+
+
+def _log_score(data: Data, parameters: Parameters, counts: Counts, noise: Array) -> float:
     """Of all the cells' counts together, in a period added to the data."""
-    periods = padded_size(data.periods + 1, smallest=24)
-    past, series = data.observations(periods - 1)
+    past, series = data.observations(noise.shape[2] - 1)
     if series is not None:
         series = np.pad(series, ((0, 1), (0, 0)), constant_values=np.nan)
     seen = Observations(Counts(*map(np.vstack, zip(past, counts, strict=True))), series)
-    noise = random.standard_normal((_PAIRS, 2, periods, data.factors.size))
-    return float(_last_log_score(parameters, data.layout(), seen, noise))
+    arguments = (parameters, data.layout(), seen, noise)
+    return float(kept_program(_last_log_score, None, *arguments)(*arguments))
 
 
-@quick_jit
-def _last_log_score(parameters: Parameters, layout: Layout, seen: Observations, noise: Array) -> Array:
+def _last_log_score(
+    _: None, parameters: Parameters, layout: Layout, seen: Observations, noise: Array
+) -> Array:
     return last_log_score(count_model(parameters, layout, seen.series), seen.counts, noise)

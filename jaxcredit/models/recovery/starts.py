@@ -1,26 +1,29 @@
 """Where the chains start: the best of several peaks of the posterior."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from jaxcredit.inference.compiling import quick_jit
-from jaxcredit.inference.optimise import maximise
+from jaxcredit.kernels._bfgs import Point, Rules, climb
 from jaxcredit.kernels._recovery_posterior import (
     classify_periods,
     climb_mixtures,
     peak_objective,
     period_gradients,
 )
+from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.gaussian_mixture import GaussianMixture, MixturePrior
 from jaxcredit.kernels.recovery import Loans, Recovery, RecoveryPrior
 from jaxcredit.kernels.recovery_steps import mass_matrix, period_information
 
 _SLOPE_VARIANCE = 0.5  # of the prior, while searching
+_ENOUGH_GAIN, _MAX_STEPS = 5e-3, 1000
 _QUANTILES, _MIXTURES, _FINALISTS, _ROUNDS = 1024, 32, 3, 6
 
 
@@ -34,7 +37,6 @@ class Peak(NamedTuple):
 
 information = quick_jit(period_information, static_argnums=2)
 _mass = quick_jit(mass_matrix)
-_objective = quick_jit(peak_objective)
 _classify = quick_jit(classify_periods)
 _period_gradients = quick_jit(period_gradients, static_argnums=2)
 _climb_mixtures = quick_jit(climb_mixtures)
@@ -97,14 +99,17 @@ def _scales(model: Recovery) -> NDArray:
 
 
 def _climb(start: Recovery, loans: Loans, path: NDArray, known: NDArray, prior: RecoveryPrior) -> Peak:
-    placed = jax.device_put((loans, path, _scales(start), prior))
+    root = covariance_root(known, path, start, prior)
+    position, height = jax.device_get(_search(start, root @ root.T, loans, path, _scales(start), prior))
+    return Peak(unflatten(start, position), path, float(height))
 
-    def objective(flat: NDArray) -> tuple[float, NDArray]:
-        height, gradient = jax.device_get(_objective(unflatten(start, flat), *placed))
-        return float(height), gradient
 
-    found = maximise(objective, flatten(start), covariance_root(known, path, start, prior), enough=1e-2)
-    return Peak(unflatten(start, found.position), path, found.value)
+@quick_jit
+def _search(start: Recovery, covariance: Array, *given: Any) -> tuple[Array, Array]:
+    first, unravel = ravel_pytree(start)
+    rules = Rules(np.ones(len(first), bool), _ENOUGH_GAIN, _MAX_STEPS, confirm=False)
+    found = climb(lambda flat: Point(flat, *peak_objective(unravel(flat), *given)), first, rules, covariance)
+    return found.point.position, found.point.value
 
 
 def _best_mixtures(

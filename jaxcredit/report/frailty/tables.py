@@ -1,5 +1,6 @@
 """A frailty fit as sentences and tables of text."""
 
+import math
 from typing import Any
 
 from jaxcredit.models.frailty.estimation import KINDS
@@ -7,7 +8,7 @@ from jaxcredit.models.frailty.fit import FrailtyFit, data_of, validation_of
 from jaxcredit.models.frailty.forecast import STARTS
 from jaxcredit.models.frailty.json_keys import ROLLING_LEVEL
 from jaxcredit.report.chains import tables as chains
-from jaxcredit.report.numbers import Grid, figure, percentage, plural, with_error
+from jaxcredit.report.numbers import NOTHING, Grid, figure, percentage, plural, with_error
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
 COMPARISONS = {
@@ -16,10 +17,15 @@ COMPARISONS = {
     "panels": "Other timings of the macro series. If frailty were only a lag, its path would change.",
 }
 
+_LOADING_COLUMNS = ["frailty_loading", "frailty_loading_lower", "frailty_loading_upper"]
+_MOST_LOADINGS = 12
+
 
 @terminal_tables.register
 def _terminal(fit: FrailtyFit) -> Tables:
     tables = [(lead(fit), cells_grid(fit))]
+    if has_intervals(fit):
+        tables.append((intervals_lead(fit), intervals_grid(fit)))
     if len(fit.factors) > 1:
         tables.append(("The factors:", factors_grid(fit)))
     tables += [(COMPARISONS[kind], comparison_grid(fit, kind)) for kind in fit.comparisons]
@@ -79,6 +85,42 @@ def cells_grid(fit: FrailtyFit) -> Grid:
     ]
     head = [f"PD {fit.next_period}", "Long-run PD", "Intercept", "Frailty loading", "Asset corr."]
     return Grid([*map(str.capitalize, dimensions), *head], rows, len(dimensions))
+
+
+def has_intervals(fit: FrailtyFit) -> bool:
+    """Whether the frailty has intervals, which a fit saved by an earlier version lacks."""
+    return math.isfinite(fit.adjusted_persistence)
+
+
+def intervals_lead(fit: FrailtyFit) -> str:
+    """How to read the frailty's intervals."""
+    return (
+        "How well the history determines the frailty. On a short history, trust these intervals over the "
+        "standard errors. The estimated persistence tends to be too low, and is "
+        f"{fit.adjusted_persistence:.2f} when adjusted for that. The PDs use the estimates."
+    )
+
+
+def intervals_grid(fit: FrailtyFit) -> Grid:
+    """The frailty's persistence and loading, with 95% intervals. Of many loadings, only the extremes."""
+
+    def row(name: str, *numbers: float) -> list[str]:
+        estimate, lower, upper = (f"{each:.2f}" if math.isfinite(each) else NOTHING for each in numbers)
+        return [name, estimate, f"{lower} to {upper}"]
+
+    persistence, loadings = fit.persistence, fit.summary()[_LOADING_COLUMNS]
+    rows = [row("Persistence", persistence, persistence.lower, persistence.upper)]
+    if fit.loadings == "common":
+        rows.append(row("Loading", *loadings.iloc[0]))
+    else:
+        prefixes = ["Loading"] * len(loadings)
+        if len(loadings) > _MOST_LOADINGS:
+            loadings = loadings.sort_values("frailty_loading").iloc[[0, -1]]
+            prefixes = ["Least loading", "Greatest loading"]
+        labels = loadings.index.to_frame().agg(" / ".join, axis=1)
+        for prefix, label, numbers in zip(prefixes, labels, loadings.to_numpy(), strict=True):
+            rows.append(row(f"{prefix}, {label}", *numbers))
+    return Grid(["Frailty", "Estimate", "95% interval"], rows)
 
 
 def factors_grid(fit: FrailtyFit) -> Grid:
