@@ -19,6 +19,8 @@ WORKLOADS = (
     "large_book",
     "own_pds",
     "kalman",
+    "many_fits",
+    "frailty_validation",
     "beta_em",
     "large_panel",
     "cure",
@@ -35,6 +37,7 @@ WORKLOADS = (
 STUDIES = (
     "standard_errors",
     "kills",
+    "frailty_coverage",
     "panel_recovery",
     "panel_scaling",
     "cure_coverage",

@@ -51,7 +51,7 @@ def study(periods: int, persistence: float, histories: int, at_risk: int = 1000)
 
 
 if __name__ == "__main__":
-    histories = int(sys.argv[1]) if sys.argv[1:] else 500
+    histories = int(sys.argv[1]) if sys.argv[1:] else 300
     for periods, persistence in SETTINGS:
         study(periods, persistence, histories)
     study(20, 0.8, histories, at_risk=100)

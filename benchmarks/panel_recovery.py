@@ -60,11 +60,13 @@ def covered(seed: int, persistence: float) -> dict[str, bool]:
     panel = jc.simulate_panel(96, **size, frailty_persistence=persistence, seed=seed)
     fit = jc.FrailtyModel(importance_draws=200).fit(panel.history, panel.macro)
     cell, macro = fit.summary().loc["B"], fit.factors["macro_1"]["persistence"]
-    truths = {"intercept": logit(QUARTERLY_PDS["B"]), "frailty_loading": 0.5, "macro_loading_1": 0.35}
+    truths = {"intercept": logit(QUARTERLY_PDS["B"]), "macro_loading_1": 0.35}
     scores = {name: (cell[name] - truth) / cell[f"{name}_se"] for name, truth in truths.items()}
-    scores["frailty_persistence"] = (fit.persistence - persistence) / fit.persistence.se
     scores["macro_persistence"] = (macro - 0.85) / macro.se
-    return {name: fit.status == "converged" and abs(score) < 1.96 for name, score in scores.items()}
+    holds = {name: abs(score) < 1.96 for name, score in scores.items()}
+    holds["frailty_loading"] = cell["frailty_loading_lower"] <= 0.5 <= cell["frailty_loading_upper"]
+    holds["frailty_persistence"] = fit.persistence.lower <= persistence <= fit.persistence.upper
+    return {name: fit.status == "converged" and held for name, held in holds.items()}
 
 
 def small_panels(persistence: float) -> None:

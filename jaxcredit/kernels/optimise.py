@@ -44,7 +44,7 @@ def maximise(
 ) -> Maximum:
     """Find a local maximum by BFGS, under `jit` and `vmap`.
 
-    The function is compiled once, where the optimisers of optax and optimistix compile it two or more times.
+    It is written here because a batch of fits ran several times as fast as with optax or optimistix.
     The search keeps a square matrix, so it suits up to about a thousand parameters. It takes no bounds: write
     a variance as a square or an exponential, and a correlation as a tanh.
 
