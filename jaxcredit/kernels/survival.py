@@ -290,8 +290,15 @@ def _reach(level: float, value: Array, se: Array) -> Array:
 
 
 def _incidence(hazards: Array) -> Array:
-    still_open = jnp.pad(jnp.cumprod(1 - hazards.sum(axis=0)), (1, 0), constant_values=1)
-    return jnp.pad(jnp.cumsum(still_open[:-1] * hazards[0]), (1, 0))
+    """As a scan, whose derivative compiles faster than that of a cumulative product."""
+
+    def step(before: tuple[Array, Array], month: Array) -> tuple[tuple[Array, Array], Array]:
+        still_open, happened = before
+        happened += still_open * month[0]
+        return (still_open * (1 - month.sum()), happened), happened
+
+    nothing = jnp.zeros((), hazards.dtype)
+    return jnp.pad(lax.scan(step, (nothing + 1, nothing), hazards.T)[1], (1, 0))
 
 
 def _with_covariance(function: Callable[[Array], Array], counts: MonthlyCounts) -> Curve:

@@ -28,11 +28,11 @@ class CycleOutlook(NamedTuple):
     """The cycle as one number of variance 1, which rises with defaults.
 
     Attributes:
-        index: Its smoothed value in past months. Outside the default history it is 0, its mean.
+        past: Its smoothed value in past months. Outside the default history it is 0, its mean.
         paths: [path, month] Equally likely values in the months after the history.
     """
 
-    index: Index
+    past: Index
     paths: NDArray
 
 

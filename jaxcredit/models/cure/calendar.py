@@ -124,7 +124,7 @@ class Shift:
         cells = Cells(*map(np.concatenate, zip(*parts, strict=True)))
         year = np.concatenate([each.calendar_month for each in calendars]) // 12
         slopes = fit_slopes(cells, len(calendars) * horizon, year - year.min())
-        return cls(slopes, cells.fates[:, :OPEN].any(axis=0))
+        return cls(slopes, cells.fates[:, :OPEN].sum(axis=0) > 0)
 
     @property
     def p_value(self) -> float:

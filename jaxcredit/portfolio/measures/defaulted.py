@@ -115,7 +115,7 @@ def value_defaulted(prepared: PreparedModel) -> Valuation:
         without = _total(workouts, "release_rate", stakes)
         outlook = cycle_outlook(models.defaults.loss_inputs(), prepared.calibrated.factors.cycle, horizon)
         workouts = workouts.shifted(*outlook)
-        warnings += workouts.shift_warnings(outlook.index, "the credit cycle")
+        warnings += workouts.shift_warnings(outlook.past, "the credit cycle")
         cycle = workouts.shift.figures() | {"release_without_cycle": without}
 
     chance = 1 - workouts.release_rates.mean(axis=1)[curve, month]
@@ -148,7 +148,7 @@ def value_defaulted(prepared: PreparedModel) -> Valuation:
 
 def _total(workouts: WorkoutInputs, rate: str, sums: NDArray) -> IntervalEstimate:
     """A rate times [curve, month] amounts."""
-    in_use = np.flatnonzero(sums.any(axis=1))
+    in_use = np.flatnonzero(sums.any(axis=1)).tolist()
     parts = [workouts.mean_rates[at](rate, sums[at]).times(sums[at].sum()) for at in in_use]
     return _add(parts, overlapping=len(parts) > 1 and (sums[0].any() or workouts.shift is not None))
 
