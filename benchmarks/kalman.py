@@ -69,9 +69,12 @@ def with_dynamax(model: Model, observed: NDArray) -> Runners:
     """Its filter of moments, and that of information. Neither takes missing values."""
     design, variance, transition, noise_cov = model
     series, states = design.shape[-2:]
+    if transition.ndim == 3:  # Its entry t leads into period t.
+        transition, noise_cov = np.roll([transition, noise_cov], 1, axis=1)
     identity, nothing = np.eye(states), np.zeros(states)
     moments = make_lgssm_params(nothing, identity, transition, noise_cov, design, np.diag(variance))
-    moments = moments._replace(emissions=moments.emissions._replace(cov=variance))
+    if series > states:  # Its form for diagonal noise pays only then.
+        moments = moments._replace(emissions=moments.emissions._replace(cov=variance))
     information = ParamsLGSSMInfo(
         *(nothing, transition, design, identity, np.linalg.inv(noise_cov), np.diag(1 / variance)),
         *(np.zeros((states, 0)), nothing, np.zeros((series, 0)), np.zeros(series)),
