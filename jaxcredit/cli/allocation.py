@@ -143,7 +143,8 @@ def _run(
         number = float(rule.clusters)
         settings["clusters"] = int(number) if number.is_integer() else number
     elif rule.clusters is not None:
-        files = files | {"clusters": Path(settings.pop("clusters"))}
+        files = files | {"clusters": Path(rule.clusters)}
+        del settings["clusters"]
     files = {
         name: file
         for name, file in (files | {"market_values": settings.pop("market_values")}).items()

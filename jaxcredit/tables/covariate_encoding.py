@@ -135,7 +135,7 @@ class Encoding:
         overlap, exact = self._overlap, dict[int, NDArray]()
         for place, column in enumerate(self.raw_terms(table, lenient, ratings)):
             row = (column - self.centre[place]) / self.spread[place]
-            for lower in np.flatnonzero(overlap[place]):
+            for lower in np.flatnonzero(overlap[place]).tolist():
                 row = row - overlap[place, lower] * exact[lower]
             if overlap[:, place].any():
                 exact[place] = row

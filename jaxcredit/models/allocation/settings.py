@@ -78,7 +78,7 @@ class StrategySettings:
         if self.limit is not None and self.penalty is not None:
             raise InputError("limit and penalty are two ways to say one thing. Give one.")
 
-    def _checked_penalty(self) -> float | tuple[float, ...] | None:
+    def _checked_penalty(self) -> float | Sequence[float] | None:
         if self.penalty is None:
             return None
         if self.penalty_per_set:

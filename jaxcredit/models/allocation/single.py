@@ -102,7 +102,7 @@ def allocate(
         labels = numbers if decider.own_clusters is None else _as_written(decider.own_clusters[live])
         clusters = pd.Series(labels, assets[live], name="cluster")
     penalties = None
-    if np.ndim(found.get("penalty")):
+    if np.ndim(found.get("penalty", 0)):
         sets = pd.RangeIndex(1, len(found["penalty"]) + 1, name="target_set")
         penalties = pd.Series(found.pop("penalty"), sets, name="penalty")
         found["penalty"] = penalties.median()

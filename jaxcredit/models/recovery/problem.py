@@ -155,9 +155,12 @@ def prepare_recovery(
         )
     later = None
     if model.holdout_from is not None:
-        dates = (timeline, period)
         if timeline is None:
-            dates = read_default_periods(table, others, model.period_length, "no holdout_from", [])
+            dates = read_default_periods(
+                table, others, model.period_length, "rivals without holdout_from", []
+            )
+        else:
+            dates = (timeline, period)
         later = _later_loans(table.name, str(model.holdout_from), *dates)
     _check_size(model, table.name, len(table), len(model.covariates), dynamic)
     encoding, design = learn_encoding(table, model.covariates, model.categorical, warnings)
