@@ -111,9 +111,8 @@ def pattern_and_prior(problem: MigrationProblem, shares: Shares) -> tuple[Patter
             np.asarray(shares.ranks), *entries_of(pattern), are_arrears(shares.classes)
         )
     likeliest = np.eye(len(base))[given.argmax(axis=1)]
-    pattern = move_pattern(
-        problem.estimated, np.where(problem.estimated.any(axis=1)[:, None], likeliest, base)
-    )
+    is_estimated = problem.estimated.any(axis=1, keepdims=True)
+    pattern = move_pattern(problem.estimated, np.where(is_estimated, likeliest, base))
     return pattern, matrix_prior(given[entries_of(pattern)], problem.prior_strength)
 
 

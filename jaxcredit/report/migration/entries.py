@@ -44,7 +44,7 @@ def entries_figure(fit: MigrationFit) -> Figure:
         ends += [lower, upper]
         ticks = np.array(MaxNLocator(3, min_n_ticks=2).tick_values(100 * low, 100 * high))
         for tick in ticks[(ticks >= 100 * low - 0.02 * (100 * (high - low))) & (ticks <= 100 * high)]:
-            place = _across(tick / 100, low, high, x)
+            place = float(_across(tick / 100, low, high, x))
             axes.text(place, y + _FLOOR + 0.04, f"{tick:.7g}", fontsize=7, color=GREY, ha="center", va="top")
         if arrays.rivals is not None:
             for rival, place in enumerate(_across(arrays.rivals[entry], low, high, x)):
