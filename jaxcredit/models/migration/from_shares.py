@@ -20,7 +20,8 @@ from jaxcredit.tables.shares import Shares
 from jaxcredit.warning import CodedWarning
 
 _ENOUGH = 400  # effective draws, at which a second run aims
-_LONGER = (5, 20)  # the least and the most that it is thinned
+_LEAST_THIN, _MOST_THIN = 5, 20
+_MANY = 100  # coefficients, whose steps are too slow for more than the least
 
 
 def bayes(
@@ -44,7 +45,8 @@ def bayes(
 
     chains, usual = sample(model, advance), ChainSettings()
     if chains.status != "converged" and model.thin == usual.thin and model.draws >= usual.draws:
-        thin = int(np.clip(_ENOUGH / np.fmax(chains.diagnostics["min_ess"], 1), *_LONGER))
+        most = _MOST_THIN if len(sampler.law.origin) <= _MANY else _LEAST_THIN
+        thin = int(np.clip(_ENOUGH / np.fmax(chains.diagnostics["min_ess"], 1), _LEAST_THIN, most))
         longer = ChainSettings(draws=model.draws, warmup=thin * model.warmup, chains=model.chains, thin=thin)
         chains = sample(longer, lambda _: None)
     draws = chains.draws["matrix"].reshape(-1, *sampler.pattern.base.shape)
