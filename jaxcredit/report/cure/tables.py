@@ -11,7 +11,17 @@ from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.cure.provisions import DefaultedLoss
 from jaxcredit.models.results import IntervalEstimate
 from jaxcredit.portfolio.measures.defaulted import DefaultedBook
-from jaxcredit.report.numbers import NOTHING, Grid, Money, amount, count, interval, plural, with_error
+from jaxcredit.report.numbers import (
+    NOTHING,
+    Grid,
+    Money,
+    amount,
+    count,
+    formatted,
+    interval,
+    plural,
+    with_error,
+)
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
 _ENDINGS = {
@@ -212,7 +222,7 @@ def defaulted_grid(book: DefaultedBook) -> Grid:
     bands: list[tuple] = [*book.by_months.itertuples(), ("All", *book.by_months.sum())]
     rows = []
     for band, loans, exposure, before, loss in bands:
-        rate = f"{1 - loss / before:.1%}" if before else NOTHING
+        rate = formatted("{:.1%}", 1 - loss / before) if before else NOTHING
         rows.append([band, count(loans), *map(money, (exposure, before, before - loss)), rate, money(loss)])
     head = ["Loans", "Exposure", "Loss before release", "Release", "Rate", "Expected loss"]
     return Grid(["Months in default", *head], rows)

@@ -8,7 +8,7 @@ from jaxcredit.models.frailty.fit import FrailtyFit, data_of, validation_of
 from jaxcredit.models.frailty.forecast import STARTS
 from jaxcredit.models.frailty.json_keys import ROLLING_LEVEL
 from jaxcredit.report.chains import tables as chains
-from jaxcredit.report.numbers import NOTHING, Grid, figure, percentage, plural, with_error
+from jaxcredit.report.numbers import NOTHING, Grid, figure, formatted, percentage, plural, with_error
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
 COMPARISONS = {
@@ -79,7 +79,7 @@ def cells_grid(fit: FrailtyFit) -> Grid:
             percentage(cell["long_run_pd"]),
             with_error(cell["intercept"], cell["intercept_se"], 2),
             with_error(cell["frailty_loading"], cell["frailty_loading_se"], 2),
-            f"{cell['asset_correlation']:.1%}",
+            formatted("{:.1%}", cell["asset_correlation"]),
         ]
         for cell in fit.cells.to_dict("records")
     ]
@@ -105,7 +105,9 @@ def intervals_grid(fit: FrailtyFit) -> Grid:
     """The frailty's persistence and loading, with 95% intervals. Of many loadings, only the extremes."""
 
     def row(name: str, *numbers: float) -> list[str]:
-        estimate, lower, upper = (f"{each:.2f}" if math.isfinite(each) else NOTHING for each in numbers)
+        estimate, lower, upper = (
+            formatted("{:.2f}", each) if math.isfinite(each) else NOTHING for each in numbers
+        )
         return [name, estimate, f"{lower} to {upper}"]
 
     persistence, loadings = fit.persistence, fit.summary()[_LOADING_COLUMNS]
@@ -132,7 +134,11 @@ def factors_grid(fit: FrailtyFit) -> Grid:
         column = f"macro_loading_{label}" if kind == "macro" else f"{kind}_loading"
         loading, last = own[column], factor["path"].iloc[-1]
         common = with_error(loading.iloc[0], own[f"{column}_se"].iloc[0], 2)
-        shown = common if fit.loadings == "common" else f"{loading.min():.2f} to {loading.max():.2f}"
+        shown = (
+            common
+            if fit.loadings == "common"
+            else formatted("{:.2f} to {:.2f}", loading.min(), loading.max())
+        )
         persistence = with_error(factor["persistence"], factor["persistence"].se, 2)
         rows.append([title(name), shown, persistence, with_error(last["mean"], last["sd"], 2)])
     return Grid(["Factor", "Loading", "Persistence", "Last value"], rows)
@@ -147,7 +153,7 @@ def comparison_grid(fit: FrailtyFit, kind: str) -> Grid:
     ]
     if kind == "panels":
         fits = fit.comparisons[kind].values()
-        correlations = [f"{each.path['mean'].corr(fit.path['mean']):.3f}" for each in fits]
+        correlations = [formatted("{:.3f}", each.path["mean"].corr(fit.path["mean"])) for each in fits]
         persistences = [with_error(each.persistence, each.persistence.se, 2) for each in fits]
         columns = {"Frailty's correlation with the given": correlations, "Its persistence": persistences}
     else:
@@ -155,7 +161,10 @@ def comparison_grid(fit: FrailtyFit, kind: str) -> Grid:
         forms |= {name: (name.upper(), ".1f") for name in ("aic", "bic")}
         if kind == "macro_factors":
             forms |= {name: (name.upper(), ".3f") for name in ("ic1", "ic2", "ic3")}
-        columns = {head: [format(value, form) for value in table[key]] for key, (head, form) in forms.items()}
+        columns = {
+            head: [formatted(f"{{:{form}}}", value) for value in table[key]]
+            for key, (head, form) in forms.items()
+        }
     first = {"nested": "Model", "macro_factors": "Factors", "panels": "Panel"}[kind]
     return Grid([first, *columns], [list(row) for row in zip(names, *columns.values(), strict=True)])
 
@@ -167,9 +176,11 @@ def rolling_grid(fit: FrailtyFit) -> Grid:
         for start, words in zip(STARTS, ("given today", "whole cycle"), strict=True):
             loss = model.rolling_book(start)
             measures = (loss.expected, loss.var(ROLLING_LEVEL), loss.es(ROLLING_LEVEL))
-            cells = [f"{percentage(each)} ± {percentage(round(each.se, 12), 1)}" for each in measures]
+            cells = [
+                formatted("{} ± {}", percentage(each), percentage(round(each.se, 12), 1)) for each in measures
+            ]
             rows.append([nested_title(name), words, *cells])
-    level = f"{ROLLING_LEVEL:.0%}"
+    level = formatted("{:.0%}", ROLLING_LEVEL)
     return Grid(["Model", "Factors", "Expected loss", f"VaR {level}", f"ES {level}"], rows, 2)
 
 
@@ -193,10 +204,10 @@ def validation_grid(fit: FrailtyFit) -> Grid:
     rows = [
         [
             row.Index,
-            f"{row.defaults:,.0f}",
+            formatted("{:,.0f}", row.defaults),
             figure(row.expected, 3),
-            f"{row.lower:,.0f} to {row.upper:,.0f}",
-            *(f"{value:.2f}" for value in (row.pit, row.log_score, row.static_log_score)),
+            formatted("{:,.0f} to {:,.0f}", row.lower, row.upper),
+            *(formatted("{:.2f}", value) for value in (row.pit, row.log_score, row.static_log_score)),
         ]
         for row in table.itertuples()
     ]

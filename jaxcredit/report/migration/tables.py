@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxcredit.models.migration.fit import MigrationFit, arrays_of, timeline_of
 from jaxcredit.report.chains import tables as chains
-from jaxcredit.report.numbers import NOTHING, Grid, count, figure, plural
+from jaxcredit.report.numbers import NOTHING, Grid, count, figure, formatted, plural
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
 _METHODS = {
@@ -127,19 +127,19 @@ def forecast_grid(fit: MigrationFit) -> Grid:
 def chance(value: float) -> str:
     """A chance in percent. Only an exact 0 or 1 is written as one."""
     if value in (0, 1):
-        return f"{100 * value:.0f}"
+        return formatted("{:.0f}", 100 * value)
     if 0 < value < 0.00005:
-        return "<0.01"
-    return ">99.99" if 0.99995 <= value < 1 else f"{100 * value:.2f}"
+        return formatted("<0.01", 100 * value)
+    return formatted(">99.99" if 0.99995 <= value < 1 else "{:.2f}", 100 * value)
 
 
 def span(lower: float, upper: float) -> str:
     """An interval of chances in percent, with more digits near 0 and 1."""
 
     def end(value: float) -> str:
-        return chance(value) if abs(min(value, 1 - value)) < 0.01 else f"{100 * value:.1f}"
+        return chance(value) if abs(min(value, 1 - value)) < 0.01 else formatted("{:.1f}", 100 * value)
 
-    return end(lower) if lower == upper else f"{end(lower)} to {end(upper)}"
+    return end(lower) if lower == upper else formatted("{} to {}", end(lower), end(upper))
 
 
 def _source(fit: MigrationFit) -> str:
