@@ -230,7 +230,9 @@ def test_the_gcpm_portfolio_passes_check(shared):
     ("files", "values"),
     [
         (["ibrd_loan_book"], (0.001, 0.002, 0.01, 0.04, 0.2, 0.3, "B")),
-        (["ibrd_loan_book", "sp_defaults_by_rating", "sba_loans"], ("B",)),
+        (["ibrd_loan_book", "sp_defaults_by_rating", "sba_loans", "sp_transition_counts_2000"], ("B",)),
+        (["ibrd_loan_book", "sp_defaults_by_rating", "as_published/bond_book_matrix"], ("B",)),
+        (["ibrd_loan_book", "sp_defaults_by_rating", "sp_sovereign_rating_histories"], ("B",)),
         ([f"as_published/bond_book_{name}" for name in ("positions", "issuers", "matrix")], ("2016-01-25",)),
     ],
 )

@@ -84,20 +84,36 @@ def settle_ratings(book: Sample, found: dict[str, Field], known: Sequence[str], 
     known = known or _ask_for_pds(labels, rating, section)
     if not known:
         return  # No rating could stand for these loans, and the reader will name them.
-    scale = RatingScale(known, {}, None, rating.labels)
-    unknown = []
-    for label in rating_order(label for label in labels if scale.match(label).place is None):
-        if nearest := _nearest(label, known, scale):
-            section.guess(
-                ("ratings", label), nearest, f"{label} is taken as {nearest}, the nearest with a PD."
-            )
-        else:
-            unknown.append(label)
-    if unknown:
+    if unknown := _map_to_nearest(labels, RatingScale(known, {}, None, rating.labels), section):
         rows = np.sum(rating.rows_with(unknown) & needed)
         named = listing(repr(label) if label else "no rating" for label in unknown)
         request = f"which of {listing(known, 30)} to take for loans with {named}. The book has {rows:,}."
         section.ask([("ratings", label) for label in unknown], request)
+
+
+def settle_classes(moves: Sample, known: Sequence[str], section: Section) -> None:
+    """Map, or ask for, the classes of a matrix or a history of ratings that the default history lacks."""
+    ends = [each for each in moves.fields if plain_name(each.heading) in ("fromrating", "torating")]
+    fields = ends or filter(None, [from_ratings(moves) or moves.find("rating")])
+    labels = list(dict.fromkeys(label for each in fields for label in each.labels))
+    if is_agency_scale(labels):
+        labels = list(filter(is_agency_grade, labels))
+    labels = [label for label in labels if label.upper() not in WITHDRAWN]
+    if unknown := _map_to_nearest(labels, RatingScale(known, {}, None, labels), section):
+        request = f'which of {listing(known, 30)}, or "D" for default, to take for {listing(unknown)}.'
+        section.ask([("ratings", label) for label in unknown], request)
+
+
+def _map_to_nearest(labels: Sequence[str], scale: RatingScale, section: Section) -> list[str]:
+    """Write `ratings` for the labels that the scale lacks, and give those that have no nearest grade."""
+    unknown = []
+    for label in rating_order(label for label in labels if scale.match(label).place is None):
+        if nearest := _nearest(label, scale.history, scale):
+            reason = f"In [{section.name[0]}], {label} is taken as {nearest}, the nearest with a PD."
+            section.guess(("ratings", label), nearest, reason)
+        else:
+            unknown.append(label)
+    return unknown
 
 
 def _ask_for_pds(labels: Sequence[str], rating: Field, section: Section) -> list[str]:

@@ -199,7 +199,9 @@ def _use_defaults(draft: Draft, files: dict[str, list[Sample]]) -> History | Non
     if files["series"]:
         histories.use_series(draft, files["series"], history)
     if role := next(filter(files.get, ("matrix", "moves")), None):
-        histories.start(draft, "migration", files[role][0], role)
+        section = histories.start(draft, "migration", files[role][0], role)
+        if history:
+            pds.settle_classes(files[role][0], history.categories["rating"], section)
     return history
 
 
