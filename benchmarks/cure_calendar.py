@@ -15,7 +15,7 @@ CRISIS = "2008..2009"
 SLOPES = np.array([-0.5, -0.2, 0.3])
 
 _FIRST, _LAST = 12 * 2001, 12 * 2020 + 11
-_SAMPLES = 400
+_SAMPLES, _NULL_SAMPLES = 200, 400
 
 
 def in_crisis(months: NDArray) -> NDArray:
@@ -79,7 +79,9 @@ def coverage(shock: float) -> None:
 
 def rejections() -> None:
     model = jc.CureModel(horizon=36, by="kind")
-    tables = (jc.simulate_workouts(300, seed=seed).assign(kind=[*"abc"] * 100) for seed in range(_SAMPLES))
+    tables = (
+        jc.simulate_workouts(300, seed=seed).assign(kind=[*"abc"] * 100) for seed in range(_NULL_SAMPLES)
+    )
     share = np.mean([model.fit(table).group_test["cure"]["p_value"] < 0.05 for table in tables])
     report("Gray's test, true nulls rejected", f"{share:.1%}", "3 to 7%", 0.03 <= share <= 0.07)
 
