@@ -10,6 +10,7 @@ import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from benchmarks.measure import race, report, report_ratio
+from jaxcredit.inference.devices import one_blas_thread
 from jaxcredit.kernels import kalman
 from jaxcredit.kernels.optimise import maximise
 
@@ -37,7 +38,7 @@ def fit(series: jax.Array) -> tuple[jax.Array, jax.Array]:
         evidence = kalman.collapse(series[:, None], free[1:2, None], NOISE_FLOOR + free[2] ** 2)
         return kalman.kalman_filter(kalman.unit_autoregressions(jnp.tanh(free[:1])), evidence).loglik
 
-    found = maximise(loglik, jnp.array(start(series)), tolerance=1e-7)
+    found = maximise(loglik, jnp.array(start(series)))
     return found.value, found.converged
 
 
@@ -73,7 +74,8 @@ if __name__ == "__main__":
         "lax.map": lambda: jax.device_get(mapped(observed)),
         "statsmodels": lambda: np.array([peer_fit(series) for series in observed]),
     }
-    timings = race(runners, rounds=2)
+    with one_blas_thread():  # More threads only slow statsmodels.
+        timings = race(runners, rounds=1)
     peer = timings.pop("statsmodels")
     for name, ours in timings.items():
         values, converged = ours.answer

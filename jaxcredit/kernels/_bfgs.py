@@ -19,6 +19,8 @@ from jaxcredit.kernels._small_matrix import matvec
 from jaxcredit.kernels.arrays import Array
 
 _SUFFICIENT_GAIN = 1e-4  # Armijo's share of the gain that the slope promises
+_INCREDIBLE_GAIN = 10  # times the promise: it may come from lost digits, so the step is shortened
+_LONGEST_PROBE = 0.01  # along a coordinate that hardly matters
 _LEAST_BEND = 0.2  # Powell's share of the curvature that was expected
 _LONGEST_STEP = 2  # in units of each coordinate's size
 
@@ -134,10 +136,15 @@ def _is_finite(point: Point) -> Array:
     return jnp.isfinite(point.value) & jnp.isfinite(point.gradient).all()
 
 
-def _rounding(state: _State, epsilon: float) -> Array:
-    """The least gain that the value can be trusted to show. Near zero, the height climbed gives its scale."""
+def _scale(state: _State) -> Array:
+    """The size of the value. Near zero, the height climbed stands in for it."""
     value = state.point.value
-    return epsilon**0.8 * jnp.maximum(jnp.abs(value), jnp.minimum(value - state.first_value, 1))
+    return jnp.maximum(jnp.abs(value), jnp.minimum(value - state.first_value, 1))
+
+
+def _rounding(state: _State, epsilon: float) -> Array:
+    """The least gain that the value can be trusted to show."""
+    return epsilon**0.8 * _scale(state)
 
 
 def _difference(epsilon: float) -> float:
@@ -154,7 +161,8 @@ def _stepped(state: _State, trial: Point, epsilon: float) -> _State:
     gain, slope, end_slope = trial.value - point.value, point.gradient @ move, trial.gradient @ move
     # Where rounding hides the gain, the slopes still show it (Hager and Zhang, 2005).
     gains_unseen = (jnp.abs(gain) <= _rounding(state, epsilon)) & (jnp.abs(end_slope) < 0.9 * slope)
-    is_kept = _is_finite(trial) & ((gain > _SUFFICIENT_GAIN * slope) | gains_unseen)
+    gains_as_promised = (gain > _SUFFICIENT_GAIN * slope) & (gain < _INCREDIBLE_GAIN * slope)
+    is_kept = _is_finite(trial) & (gains_as_promised | gains_unseen)
 
     bend, expected = slope - end_slope, state.share * slope
     damping = jnp.where(bend < _LEAST_BEND * expected, (1 - _LEAST_BEND) * expected / (expected - bend), 1)
@@ -170,7 +178,15 @@ def _stepped(state: _State, trial: Point, epsilon: float) -> _State:
         is_surveyed=jnp.array(False),
     )
     parabola_peak = jnp.nan_to_num(slope / (slope - gain) / 2)
-    return _choose(is_kept, kept, state._replace(share=state.share * jnp.clip(parabola_peak, 0.1, 0.5)))
+    shortened = state._replace(share=state.share * jnp.clip(parabola_peak, 0.1, 0.5))
+
+    # A function may lose more digits than rounding does, as a likelihood does when a variance nears zero.
+    # Its change then contradicts both slopes. With so little left to gain, no better point can be told apart.
+    error = jnp.abs(gain - (slope + end_slope) / 2)
+    is_noise = error > jnp.maximum(jnp.maximum(slope, jnp.abs(end_slope)), 10 * _rounding(state, epsilon))
+    is_finished = is_noise & (slope / state.share < epsilon**0.5 * _scale(state))
+    finished = state._replace(is_done=is_finished, converged=is_finished)
+    return _choose(is_finished, finished, _choose(is_kept, kept, shortened))
 
 
 def _new_survey(position: Array, free: Array, spread: Array | int) -> _Survey:
@@ -220,11 +236,11 @@ def _planned(state: _State, rules: Rules, epsilon: float) -> _State:
     is_trusted = jnp.logical_not(rules.confirm) & is_level & state.covariance.any()
     is_final = state.is_surveyed | is_trusted | ~jnp.any(rules.free)
     is_peak = is_level & (state.survey.is_peak | is_trusted)
-    converged = has_halted & is_final & is_peak & ~state.is_done
+    converged = state.converged | (has_halted & is_final & is_peak & ~state.is_done)
 
-    spread = jnp.sqrt(jnp.diagonal(state.covariance))
+    spread = jnp.minimum(jnp.sqrt(jnp.diagonal(state.covariance)), _LONGEST_PROBE / _difference(epsilon))
     fresh = state._replace(
-        survey=_new_survey(position, rules.free, jnp.where(spread > 0, jnp.minimum(spread, 1), 1)),
+        survey=_new_survey(position, rules.free, jnp.where(spread > 0, spread, 1)),
         covariance=jnp.zeros_like(state.covariance),
         share=jnp.ones_like(share),
     )

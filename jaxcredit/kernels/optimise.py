@@ -60,7 +60,8 @@ def maximise(
         The position and value, which are differentiable in all that the function closes over. `converged` is
         false if the function is NaN at the start or has no upper bound, if the search ends at a saddle, on a
         flat ridge or at the edge of where the function is defined, or if the steps run out. It is true where
-        the function levels off towards a limit, as when a log variance falls without end.
+        the function levels off towards a limit, as when a log variance falls without end, or where its own
+        loss of digits hides the little that is left to gain.
     """
     flat_start, unravel = ravel_pytree(jax.tree.map(_as_floats, start))
     if not flat_start.size:

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
+from jaxcredit.kernels import kalman
 from jaxcredit.kernels.optimise import maximise
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
@@ -102,6 +104,25 @@ def test_a_batch_of_logistic_regressions_agrees_with_statsmodels():
         position = np.append(found.position["intercept"][at], found.position["slopes"][at])
         assert_allclose((position - peer.params) / peer.bse, 0, atol=1e-4)
         assert found.value[at] == pytest.approx(peer.llf, abs=1e-9)
+
+
+@pytest.mark.study
+def test_a_log_variance_that_falls_without_end_stops_before_the_likelihood_loses_its_digits():
+    random = np.random.default_rng(0)
+    observed = lfilter([1], [1, -0.8], random.normal(size=(200, 120))) + 0.2 * random.normal(size=(200, 120))
+
+    @jax.jit
+    def fit(series, floor):
+        def loglik(free):
+            evidence = kalman.collapse(series[:, None], free[1:2, None], floor + jnp.exp(free[2]))
+            return kalman.kalman_filter(kalman.unit_autoregressions(jnp.tanh(free[:1])), evidence).loglik
+
+        return maximise(loglik, np.array([0.5, 1, 0]))
+
+    free, floored = ([fit(series, floor) for series in observed] for floor in (0.0, 1e-5))
+    assert sum(found.position[2] < -10 for found in free) > 20
+    assert np.mean([found.converged for found in free]) > 0.97
+    assert_allclose([found.value for found in free], [found.value for found in floored], rtol=0, atol=2e-3)
 
 
 @pytest.mark.newest
