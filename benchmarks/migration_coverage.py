@@ -10,7 +10,7 @@ from jaxcredit.models.migration.simulator import PAPER_MATRIX
 SAMPLES, PERIODS = 300, 100
 TRUTH = np.array(PAPER_MATRIX)
 MODELS = {
-    f"{method}, {noise} noise": jc.MigrationModel(method=method, noise=noise)
+    f"{method}, {noise} noise": jc.MigrationModel(method=method, noise=noise, prior="uniform")
     for method in ("bayes", "icls", "ols")
     for noise in ("multinomial", "equal")
 }

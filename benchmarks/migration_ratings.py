@@ -6,7 +6,8 @@ import pandas as pd
 import jaxcredit as jc
 from benchmarks.measure import report
 
-PERIODS, SAMPLES = 40, 60
+PERIODS = 40
+SAMPLES = {4: 60, 8: 40}  # by the number of classes
 SMALLEST = 0.005  # the entries whose intervals are counted
 
 
@@ -52,7 +53,7 @@ def study(classes: int, loans: int, samples: int, prior: str | None = None) -> p
 if __name__ == "__main__":
     for size in RATING_LIKE:
         for book, chosen in ((2000, None), (20_000, None), (200_000, None), (20_000, "uniform")):
-            error, covered, converged = study(size, book, SAMPLES, chosen).mean()
+            error, covered, converged = study(size, book, SAMPLES[size], chosen).mean()
             met = error < 0.015 and 0.9 <= covered <= 0.98
             goal = ("", None) if chosen else ("under 0.015, and 90 to 98%", met)
             workload = f"{size} classes, {book:,} loans, {chosen or 'ordered'} prior"
