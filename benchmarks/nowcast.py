@@ -24,8 +24,12 @@ TIMED_SWEEPS, CHECKED_PERIODS, CHECKED_SWEEPS, CHECKED_MOVES = 300, 32, 20_000, 
 def sampler(
     periods: int, draws: int, chains: int, length_scale: float | None = None
 ) -> tuple[NowcastProblem, Callable[[], dict]]:
-    """The problem, and a function that runs our chains on it, each on a device of its own."""
-    model = jc.NowcastModel(draws=draws, warmup=0, chains=chains, length_scale=length_scale)
+    """The problem, and a function that runs our chains on it, each on a device of its own.
+
+    The model is the default, as for NUTS; or with a length scale the paper's form, as for the dense sampler.
+    """
+    form = "robust" if length_scale is None else "paper"
+    model = jc.NowcastModel(draws=draws, warmup=0, chains=chains, length_scale=length_scale, form=form)
     problem = prepare_nowcast(model, [jc.simulate_mixed(periods)], None, ())
 
     def run() -> dict:

@@ -12,9 +12,9 @@ PAPER = np.array([10.80, 9.47, 8.07, 27.34, 10.70, 21.63, 21.07, 26.04])
 TRUTHS = {("x", "z", 1): lambda z: z**2 / 2, ("z", "x", 1): lambda x: 2 * ndtr(x) - 1}
 
 
-def one_sample(periods: int, seed: int) -> tuple:
+def one_sample(periods: int, seed: int, form: str) -> tuple:
     table = jc.simulate_mixed(periods, seed=seed)
-    fit = jc.NowcastModel(thin=1).fit(table, seed=seed)
+    fit = jc.NowcastModel(form=form, thin=1).fit(table, seed=seed)
     z, path = np.array(table.attrs["z"]), fit.path.loc["z"]
     covered = np.mean(((path["lower"] < z) & (z < path["upper"]))[table["z"].isna().to_numpy()])
     curves = [(fit.functions.loc[term].query("abs(grid) < 2"), truth) for term, truth in TRUTHS.items()]
@@ -27,18 +27,26 @@ def one_sample(periods: int, seed: int) -> tuple:
         draws["error_sd"][..., 1] ** 2,
     ]
     # Every draw of the path is kept only from a run of a thousand.
-    hundredth = jc.NowcastModel(thin=1, chains=1).fit(table, seed=seed).path_draws("z")[["100"]].to_numpy().T
+    hundredth = (
+        jc.NowcastModel(form=form, thin=1, chains=1)
+        .fit(table, seed=seed)
+        .path_draws("z")[["100"]]
+        .to_numpy()
+        .T
+    )
     chains = [*np.moveaxis(draws["intercept"], 2, 0), *np.moveaxis(draws["slope"], 2, 0), *cov, hundredth]
     factors = [np.mean([1 + 2 * autocorrelations(chain, 50).sum() for chain in each]) for each in chains]
     return covered, fit.acceptance, errors, inside, factors, fit.status == "converged"
 
 
 def main() -> None:
-    for periods in (200, 400, 800):
-        samples = zip(*(one_sample(periods, seed) for seed in range(SAMPLES)), strict=True)
+    for form, periods in (("robust", 400), ("paper", 200), ("paper", 400), ("paper", 800)):
+        samples = zip(*(one_sample(periods, seed, form) for seed in range(SAMPLES)), strict=True)
         covered, accepted, errors, inside, factors, converged = (np.mean(each, axis=0) for each in samples)
-        paper = jc.NowcastModel(thin=1, proposal="smp", draws=200, warmup=200).fit(jc.simulate_mixed(periods))
-        name = f"{periods} periods"
+        paper = jc.NowcastModel(form="paper", thin=1, proposal="smp", draws=200, warmup=200).fit(
+            jc.simulate_mixed(periods)
+        )
+        name = f"The form {form}, {periods} periods"
         report(
             f"{name}: hidden values covered",
             f"{covered:.1%}",

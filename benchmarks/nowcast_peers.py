@@ -1,4 +1,4 @@
-"""Two other samplers of the paper's two-series model."""
+"""Two other samplers for the paper's two series: a dense one of its own form, and NUTS for the default."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,6 +16,7 @@ from scipy import linalg, stats
 from jaxcredit.kernels.gp_basis import Basis, basis_deviations, basis_series
 from jaxcredit.models.nowcast.problem import NowcastProblem
 from jaxcredit.models.nowcast.sampler import FIRST_DEVIATION
+from jaxcredit.models.nowcast.settings import degree_limits
 
 DENSE_LENGTH = 2.0
 
@@ -149,10 +150,12 @@ def _basis_model(problem: NowcastProblem) -> None:
         - intercept[:, None]
         - numpyro.sample("slope", dist.Normal(np.zeros(2)))[:, None] * path[:, :-1]
     )
+    lines = numpyro.sample("lines", dist.Normal(0, prior.deviation[1::terms][inputs, prior.functions[:, 2]]))
+    errors -= lines[:, None] * path[inputs, :-1]
     basis = Basis(*(part[inputs] for part in prior.basis))
     length = numpyro.sample("length", dist.LogUniform(*prior.lengths[inputs].T))
     deviations = basis_deviations(
-        basis, length, numpyro.sample("amplitude", dist.HalfNormal(prior.amplitude)), terms
+        basis, length, numpyro.sample("amplitude", dist.HalfCauchy(prior.amplitude)), terms
     )
     white, tie = (
         numpyro.sample("white", dist.Normal(np.zeros((terms, 2)))),
@@ -162,15 +165,23 @@ def _basis_model(problem: NowcastProblem) -> None:
     errors -= basis_series(Basis(*(part[:, None] for part in basis)), weights[..., None], path[inputs, :-1])
     root = numpyro.sample("root", dist.WishartCholesky(4.0, np.diag(1 / prior.noise)))
     numpyro.deterministic("cov", jnp.linalg.inv(root @ root.T))
+    degrees = numpyro.sample("degrees", dist.LogUniform(*degree_limits(problem.model)))
+    # In two dimensions, Student's constant does not depend on the degrees of freedom.
+    spreads = jnp.log1p(jnp.sum((root.T @ errors) ** 2, axis=0) / degrees)
     numpyro.factor(
-        "errors", errors.shape[1] * jnp.log(root.diagonal()).sum() - jnp.sum((root.T @ errors) ** 2) / 2
+        "errors", len(spreads) * jnp.log(root.diagonal()).sum() - (degrees + 2) / 2 * spreads.sum()
     )
 
 
 def nuts(problem: NowcastProblem, chains: int, draws: int, dense: bool) -> Callable[[], dict]:
     """A function that draws from warmed chains."""
-    blocks = [("intercept", "slope", "length", "amplitude", "white", "root")] if dense else False
-    start = init_to_value(values={"hidden": problem.start[1, problem.hidden[1]], "root": jnp.eye(2)})
+    blocks = (
+        [("intercept", "slope", "lines", "length", "amplitude", "white", "root", "degrees")]
+        if dense
+        else False
+    )
+    values = {"hidden": problem.start[1, problem.hidden[1]], "root": jnp.eye(2), "amplitude": jnp.ones(2)}
+    start = init_to_value(values=values)
     kernel = NUTS(
         partial(_basis_model, problem), dense_mass=blocks, init_strategy=start, target_accept_prob=0.7
     )

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import jaxcredit
 from jaxcredit.cli.flags import ChainFlags, FitFlags, RunFlags, TableFlags
-from jaxcredit.cli.options import name_map
+from jaxcredit.cli.options import name_map, number_list
 from jaxcredit.cli.running import fit_model
 from jaxcredit.cli.startup import start_jax
 
@@ -44,6 +44,36 @@ def nowcast(
     length_scale: Annotated[
         float | None, Option(metavar="X", help="Of the functions, in deviations. By default it is learned.")
     ] = None,
+    form: Annotated[
+        str,
+        Option(
+            metavar="robust|paper",
+            help="robust is a slope plus a shrunk curve, with Student's errors. paper is a curve alone, with "
+            "normal errors.",
+        ),
+    ] = "robust",
+    errors: Annotated[
+        str | None, Option(metavar="student|normal", help="By default those of the form.")
+    ] = None,
+    degrees_of_freedom: Annotated[
+        float | None, Option(metavar="X", help="Of Student's errors. By default they are learned.")
+    ] = None,
+    prior: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=VALUE",
+            help="A number of the prior, such as cross_sd=0.2 or own_mean=1; or a slope's, as "
+            "EQUATION~INPUT@LAG=MEAN,SD. Repeatable.",
+        ),
+    ] = None,
+    given: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Future levels of some series, on which to condition the forecasts."),
+    ] = None,
+    previous: Annotated[
+        Path | None,
+        Option(metavar="ZIP", help="An earlier nowcast.zip. Shows what each release since has changed."),
+    ] = None,
     horizon: Annotated[
         int | None, Option(metavar="H", help="The periods to forecast. By default a year of them.")
     ] = None,
@@ -70,10 +100,22 @@ def nowcast(
         lags=lags,
         nonlinear=nonlinear,
         length_scale=length_scale,
+        form=form,
+        errors=errors,
+        degrees_of_freedom=degrees_of_freedom,
+        prior=_prior(prior),
         horizon=horizon,
         as_of=as_of,
         proposal=proposal,
         **vars(sampling),
         thin=thin,
     )
-    fit_model("nowcast", model, files, table, fit, run)
+    named = {"given": given} if given else {}
+    fits = {"previous": previous} if previous else {}
+    fit_model("nowcast", model, files, table, fit, run, named=named, fits=fits)
+
+
+def _prior(pairs: list[str] | None) -> dict[str, float | list[float]]:
+    texts = name_map("--prior", "NAME=VALUE, such as cross_sd=0.2", pairs)
+    numbers = {name: number_list(f"--prior {name}", text) for name, text in texts.items()}
+    return {name: own[0] if len(own) == 1 else own for name, own in numbers.items()}

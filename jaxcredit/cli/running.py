@@ -1,6 +1,7 @@
 """What every command does once its options are read: fit, print, and set the exit code."""
 
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,15 @@ NOT_CONVERGED = 3
 
 
 def fit_model(
-    command: str, model: Any, files: list[Path], table: TableFlags, fit: FitFlags, run: RunFlags
+    command: str,
+    model: Any,
+    files: list[Path],
+    table: TableFlags,
+    fit: FitFlags,
+    run: RunFlags,
+    *,
+    named: Mapping[str, Path] | None = None,
+    fits: Mapping[str, Path] | None = None,
 ) -> None:
     """Fit one model to its files, write any outputs, and `finish`.
 
@@ -25,12 +34,19 @@ def fit_model(
         table: How to read them.
         fit: The output folder, the seed and the report's title.
         run: The devices, and what to print.
+        named: Tables that its `fit` takes by name. For the flags of `table` they come after the files.
+        fits: Saved fits that it takes by name.
     """
     from jaxcredit.job.record import recording
     from jaxcredit.job.single import fit_files
 
     with recording(command, run.devices, not run.quiet) as record:
-        result = fit_files(model, table.sources(files), record, **vars(fit), **table.columns)
+        named = named or {}
+        sources = table.sources([*files, *named.values()])
+        by_name = dict(zip(named, sources[len(files) :], strict=True))
+        result = fit_files(
+            model, sources[: len(files)], record, **vars(fit), **table.columns, named=by_name, fits=fits
+        )
     finish(result, fit.out, run)
 
 

@@ -40,7 +40,7 @@ class Driver(NamedTuple):
 
     settings: type
     fit: type
-    prepare: Callable[[Any, Sequence[TableSource]], Any]
+    prepare: Callable[..., Any]
     estimate: Callable[[Any, int, "Record"], Any]
     check_saved: Callable[[Any], None]
     outputs: Callable[[Any, Sequence[TableSource]], dict[str, "Writer"]] = _no_outputs
@@ -192,10 +192,10 @@ def _nowcast() -> Driver:
     from jaxcredit.models.nowcast.model import NowcastModel, estimate_nowcast
     from jaxcredit.models.nowcast.problem import prepare_nowcast
 
-    def prepare(model: NowcastModel, tables: Sequence[TableSource]) -> Any:
+    def prepare(model: NowcastModel, tables: Sequence[TableSource], **named: Any) -> Any:
         columns = {ours: theirs for table in tables for ours, theirs in (table.columns or {}).items()}
         drop = list(dict.fromkeys(column for table in tables for column in table.drop))
-        return prepare_nowcast(model, [table.source for table in tables], columns, drop)
+        return prepare_nowcast(model, [table.source for table in tables], columns, drop, **named)
 
     def estimate(problem: Any, seed: int, record: "Record") -> NowcastFit:
         return estimate_nowcast(problem, seed, record.mesh, record.step)

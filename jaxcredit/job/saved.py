@@ -228,7 +228,7 @@ def _first_release_code(text: str) -> tuple[str, bool]:
 
 
 def _is_stored(part: dataclasses.Field, content: dict) -> bool:
-    return part.name.lstrip("_") in content or part.default is dataclasses.MISSING
+    return part.name.lstrip("_") in content or part.default is part.default_factory is dataclasses.MISSING
 
 
 def _read_array(content: bytes) -> np.ndarray:

@@ -159,6 +159,18 @@ def check_nowcast(fit: Any) -> None:
         # A series' own periods run on to the end of the one that the horizon cuts.
         own_periods = math.ceil((periods + horizon - 1 - each.end) / each.step) + 1
         _expect({"nowcast": values, "levels": levels}, "nowcast levels", _BAND, own_periods - known)
+    for baseline in (fit._baseline, fit._baseline_levels):
+        for own, values in zip(baseline, fit._nowcast, strict=bool(baseline)):
+            _compare("baseline", own, values.shape)
+    if not all(0 <= each.series < series for each in fit._given):
+        raise ValueError("its given values point outside the rest")
+    if (news := fit._news) is not None:
+        _expect(news, "previous present", len(news.targets))
+        _expect(news, "observed expected", len(news.releases))
+        _expect(news, "weights", len(news.targets), len(news.releases))
+        _expect(news, "revisions", len(news.targets), len(news.revised))
+        if not all(len(label) == 2 and label[0] in fit._data.names for label in news.targets + news.releases):
+            raise ValueError("its news points outside the rest")
     functions = len(fit.posterior.labels.get("log_amplitude", ()))
     _expect(fit, "_linear", len(fit.posterior.labels.get("slope", ())), 3)
     _expect(fit, "_unknown", functions, 3)

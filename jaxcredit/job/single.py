@@ -1,6 +1,6 @@
 """One model on its own files, with the same outputs as the main job."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from jaxcredit.job.outputs import write_outputs
 from jaxcredit.job.provenance import command_provenance
 from jaxcredit.job.record import Record
 from jaxcredit.job.registry import MODELS, TableSource
-from jaxcredit.job.saved import fit_writer
+from jaxcredit.job.saved import fit_writer, load
 from jaxcredit.models.results import Result
 from jaxcredit.tables.reading.reader import Columns, split_options
 from jaxcredit.tables.reading.source import Source
@@ -26,6 +26,8 @@ def fit_files(
     columns: Columns,
     drop: Sequence[str],
     title: str | None = None,
+    named: Mapping[str, Source] | None = None,
+    fits: Mapping[str, Path] | None = None,
 ) -> Result:
     """Fit the model that the record's command names, and write its outputs.
 
@@ -38,6 +40,8 @@ def fit_files(
         columns: A map from our column names to the user's. Each applies to the files that have that column.
         drop: Columns to ignore, likewise.
         title: The report's title, in place of the usual one.
+        named: Tables that the model takes by name, which share `columns` and `drop`.
+        fits: Saved fits that it takes by name. The output may replace one.
 
     Returns:
         The fit.
@@ -45,14 +49,18 @@ def fit_files(
     check_seed(seed)
     kind = MODELS[record.command]
     saved = f"{kind.name}.zip"
-    record.claim(out, [saved, *kind.files], [path for file in files for path in file.paths])
+    named, fits = named or {}, fits or {}
+    every = [*files, *named.values()]
+    paths = [path for file in every for path in file.paths]
+    record.claim(out, [saved, *kind.files], [*paths, *fits.values()], list(fits.values()))
     own_options = split_options(files, columns, drop)
     tables = [TableSource(file, *options) for file, options in zip(files, own_options, strict=True)]
-    fit = kind.driver.estimate(kind.driver.prepare(model, tables), seed, record)
+    earlier = {name: load(path) for name, path in fits.items()}
+    fit = kind.driver.estimate(kind.driver.prepare(model, tables, **named, **earlier), seed, record)
     writers = {saved: fit_writer(fit)} | kind.driver.outputs(fit, tables)
     settings = asdict(model) | {"seed": seed, "columns": columns, "drop": drop}
-    shown = command_provenance(record, settings, files)
+    shown = command_provenance(record, settings, every)
     write_outputs(
-        fit, writers, record, settings | {"reading": [file.options for file in files]}, shown, title
+        fit, writers, record, settings | {"reading": [file.options for file in every]}, shown, title
     )
     return fit

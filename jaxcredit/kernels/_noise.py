@@ -38,7 +38,12 @@ def as_gamma(shape: Array, uniform: Array) -> Array:
 
     A try fails less than once in 20, so all of them fail less than once in 10¹³.
     """
+    cube, accepted = gamma_tries(shape, uniform)
+    return (shape - 1 / 3) * jnp.take_along_axis(cube, accepted.argmax(axis=0)[None], axis=0)[0]
+
+
+def gamma_tries(shape: Array, uniform: Array) -> tuple[Array, Array]:
+    """The tries of `as_gamma`, over a third less than the shape, and whether each is accepted."""
     normal, centre = as_normal(uniform[0]), shape - 1 / 3
     cube = jnp.maximum(1 + normal * lax.rsqrt(9 * centre), 0) ** 3
-    accepted = jnp.log(uniform[1]) < normal**2 / 2 + centre * (1 - cube + jnp.log(cube))
-    return centre * jnp.take_along_axis(cube, accepted.argmax(axis=0)[None], axis=0)[0]
+    return cube, jnp.log(uniform[1]) < normal**2 / 2 + centre * (1 - cube + jnp.log(cube))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int
@@ -21,16 +22,19 @@ from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.gp_basis import Basis, basis_deviations, basis_functions
 from jaxcredit.kernels.gp_var import GpVar
 
-__all__ = ["VarDraw", "VarPrior", "as_var", "var_parameter_step"]
+__all__ = ["PriorShape", "VarDraw", "VarPrior", "as_var", "var_parameter_step"]
 
-_CANDIDATES, _AMPLITUDE_STEP = 6, 0.8
+NORMAL_DEGREES = 1e12  # Student's distribution is then the normal
+
+_CANDIDATES, _AMPLITUDE_STEP = 6, 1.6
 
 
 class VarPrior(NamedTuple):
     """The prior of the autoregression, and the layout of its coefficients.
 
     The features are 1 and then, by lag and by input, those of the module's docstring. The errors' covariance
-    is inverse-Wishart, with two more degrees of freedom than there are series.
+    is inverse-Wishart, with two more degrees of freedom than there are series. A `PriorShape` changes that,
+    the coefficients' means of 0, and the amplitudes' tails.
 
     Attributes:
         deviation: The standard deviation of each intercept and slope, as (feature, equation). It is 0 for any
@@ -52,6 +56,22 @@ class VarPrior(NamedTuple):
     noise: Float[Array, " equation"]
     basis: Basis
     at_anchor: Float[Array, "input term"]
+
+
+class PriorShape(NamedTuple):
+    """The parts of the prior that a `VarPrior` leaves at the paper's values.
+
+    Attributes:
+        mean: The mean of each intercept and slope, as (feature, equation). It is 0 for all else.
+        amplitude_degrees: Each amplitude is half-Student with these degrees of freedom, as (function,). With
+            1 it is half-Cauchy.
+        noise_weight: The inverse-Wishart's degrees of freedom, less one more than the number of series. Its
+            mean is then `VarPrior.noise` over this.
+    """
+
+    mean: Float[Array, "feature equation"]
+    amplitude_degrees: Float[Array, " function"]
+    noise_weight: Float[Array, ""]
 
 
 class VarDraw(NamedTuple):
@@ -95,6 +115,7 @@ def var_parameter_step(
     prior: VarPrior,
     path: Float[Array, "equation period"],
     live: Float[Array, " period"],
+    shape: PriorShape | None = None,
 ) -> tuple[VarDraw, Float[Array, "series period"]]:
     """One Gibbs sweep over the parameters, given a whole path. It has no derivative.
 
@@ -103,26 +124,71 @@ def var_parameter_step(
         draw: The current parameters.
         prior: Their prior.
         path: Every series in every period, as (series, period).
-        live: 1 where a period has an equation and 0 elsewhere, as (period,). The first lags have none.
+        live: 1 where a period has an equation and 0 elsewhere, as (period,). The first lags have none. A
+            number above 0 divides the errors' standard deviations in that period, as in a scale mixture.
+        shape: More of the prior. By default the means are 0, the amplitudes half-normal, and the weight 1.
 
     Returns:
         The next draw, and the errors that it leaves, as (series, period).
     """
-    draw, prior, path, live = no_derivative((draw, prior, path, live), "var_parameter_step", DISCRETE_DRAW)
-    draw, prior = jax.tree.map(jnp.asarray, (draw, prior))
-    series, width = len(path), prior.at_anchor.shape[1] + 2 * _CANDIDATES + 2
+    given = no_derivative((draw, prior, path, live, shape), "var_parameter_step", DISCRETE_DRAW)
+    draw, prior, path, live, shape = jax.tree.map(jnp.asarray, given)
+    if shape is None:
+        degrees = jnp.full_like(prior.amplitude, NORMAL_DEGREES)
+        shape = PriorShape(jnp.zeros_like(prior.deviation), degrees, jnp.ones((), path.dtype))
+    return _regression_step(key, draw, prior, shape, _features(prior, path), path, live)
+
+
+def line_step(
+    key: Array, draw: VarDraw, lines: VarPrior, shape: PriorShape, path: Array, errors: Array, live: Array
+) -> tuple[VarDraw, Array]:
+    """Draw the intercepts, the slopes and the covariance, with the sine series held. It costs far less.
+
+    Args:
+        key: A random key.
+        draw: The current parameters of the whole model.
+        lines: The prior of that model without its sine series, so with one term and no functions.
+        shape: More of the whole model's prior.
+        path: Every series in every period, as (series, period).
+        errors: Those that the draw leaves on that path, likewise.
+        live: As for `var_parameter_step`.
+
+    Returns:
+        The next draw, and its errors.
+    """
+    lines, shape = jax.tree.map(jnp.asarray, (lines, shape))
+    terms = (len(draw.coefficients) - 1) // (len(lines.deviation) - 1)
+    rows = np.append(0, np.arange(1, len(draw.coefficients), terms))
+    own, features = draw._replace(coefficients=draw.coefficients[rows]), _features(lines, path)
+    explained = errors + own.coefficients.T @ features
+    shape = shape._replace(mean=shape.mean[rows])
+    own, errors = _regression_step(key, own, lines, shape, features, explained, live)
+    return own._replace(coefficients=draw.coefficients.at[rows].set(own.coefficients)), errors
+
+
+def _regression_step(
+    key: Array, draw: VarDraw, prior: VarPrior, shape: PriorShape, features: Array, path: Array, live: Array
+) -> tuple[VarDraw, Array]:
+    series, width = len(path), prior.at_anchor.shape[1] + 2 * _CANDIDATES + 3
     shapes = ((len(prior.functions), width), prior.blocks.shape, (2 * GAMMA_TRIES + series, series))
     variates = uniforms(key, path.dtype, *shapes)
-    data = jnp.concatenate([_features(prior, path), path]) * live
+    data = jnp.concatenate([features, path]) * live
     moments = data @ data.T
     root = inverse_root(draw.cov)
-    regression = _Regression(moments[:-series, :-series], moments[:-series, -series:], matmul(root.T, root))
+    # The coefficients are drawn as distances from their prior means.
+    gram = moments[:-series, :-series]
+    regression = _Regression(gram, moments[:-series, -series:] - gram @ shape.mean, matmul(root.T, root))
+    draw = draw._replace(coefficients=draw.coefficients - shape.mean)
     if len(prior.functions):
-        draw = _draw_functions(variates[0], draw, prior, regression)
-    coefficients = _draw_blocks(as_normal(variates[1]), draw, prior, regression)
+        draw = _draw_functions(variates[0], draw, prior, shape.amplitude_degrees, regression)
+    if len(prior.blocks):
+        draw = draw._replace(coefficients=_draw_blocks(as_normal(variates[1]), draw, prior, regression))
+    coefficients = shape.mean + draw.coefficients
     weights = jnp.hstack([-coefficients.T, jnp.eye(series, dtype=path.dtype)])
-    errors = weights @ data
-    cov = _inverse_wishart(variates[2], series + 2 + live.sum(), jnp.diag(prior.noise) + errors @ errors.T)
+    scaled = weights @ data
+    freedom = series + 1 + shape.noise_weight + jnp.sum(live > 0, dtype=path.dtype)
+    cov = _inverse_wishart(variates[2], freedom, jnp.diag(prior.noise) + scaled @ scaled.T)
+    errors = scaled / jnp.where(live > 0, live, 1)
     return draw._replace(coefficients=coefficients, cov=cov), errors
 
 
@@ -169,31 +235,36 @@ def _weight_features(prior: VarPrior, function: Array) -> Array:
     return 1 + (function[0] * series + function[1]) * terms + jnp.arange(1, terms, dtype=function.dtype)
 
 
-def _draw_functions(variates: Array, draw: VarDraw, prior: VarPrior, regression: _Regression) -> VarDraw:
-    """Each amplitude and length scale with its weights and intercept integrated out, and then those.
+def _draw_functions(
+    variates: Array, draw: VarDraw, prior: VarPrior, degrees: Array, regression: _Regression
+) -> VarDraw:
+    """Each amplitude and length scale with its intercept, slope and weights integrated out, and then those.
 
     The candidates and the present value are exchangeable, so one is chosen by its density (Tjelmeland).
     """
-    terms = prior.at_anchor.shape[1]
+    size = prior.at_anchor.shape[1] + 1
     uniform, rest = jnp.split(variates, [_CANDIDATES + 1], axis=1)
     normal = as_normal(rest)
     low, high = prior.lengths[prior.functions[:, 1]].T[..., None]
     lengths = jnp.hstack([draw.length[:, None], low * (high / low) ** uniform[:, 1:]])
-    steps = _AMPLITUDE_STEP * (normal[:, terms + 1 :] + normal[:, terms, None])
+    steps = _AMPLITUDE_STEP * (normal[:, size + 1 :] + normal[:, size, None])
     log_amplitudes = draw.log_amplitude[:, None] + jnp.pad(steps, ((0, 0), (1, 0)))
 
-    def update(coefficients: Array, given: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        function, scale, log_amplitudes, lengths, noise, choice = given
-        feature, equation = jnp.pad(_weight_features(prior, function), (1, 0)), jnp.full(terms, function[2])
+    def update(coefficients: Array, given: tuple) -> tuple[Array, tuple[Array, Array]]:
+        function, (scale, degrees), log_amplitudes, lengths, noise, choice = given
+        waves = _weight_features(prior, function)
+        line = jnp.pad(waves[:1] - 1, (1, 0))
+        feature, equation = jnp.concatenate([line, waves]), jnp.full(size, function[2])
         precision, shift = regression.given_the_rest(coefficients, feature, equation)
 
         def candidate(log_amplitude: Array, length: Array) -> tuple[Array, Array, Array]:
             deviations, tie = _weight_prior(prior, function, log_amplitude, length)
-            deviations, tie = jnp.append(prior.deviation[0, function[2]], deviations), jnp.pad(tie, (1, 0))
+            deviations, tie = jnp.append(prior.deviation[line, function[2]], deviations), jnp.pad(tie, (2, 0))
             root = _factor(precision, shift, deviations, jnp.outer(tie, tie))
             evidence = (root[-1, :-1] @ root[-1, :-1] + jnp.log1p(tie @ tie)) / 2
             evidence -= jnp.log(jnp.diagonal(root)[:-1]).sum()
-            return evidence + log_amplitude - jnp.exp(2 * log_amplitude) / scale**2 / 2, root, deviations
+            tail = (degrees + 1) / 2 * jnp.log1p(jnp.exp(2 * log_amplitude) / scale**2 / degrees)
+            return evidence + log_amplitude - tail, root, deviations
 
         densities, roots, deviations = jax.vmap(candidate)(log_amplitudes, lengths)
         chances = jnp.cumsum(jnp.nan_to_num(jnp.exp(densities - jnp.nanmax(densities))))
@@ -201,7 +272,8 @@ def _draw_functions(variates: Array, draw: VarDraw, prior: VarPrior, regression:
         drawn = deviations[chosen] * _solve(roots[chosen], noise)
         return coefficients.at[feature, equation].set(drawn), (log_amplitudes[chosen], lengths[chosen])
 
-    given = (prior.functions, prior.amplitude, log_amplitudes, lengths, normal[:, :terms], uniform[:, 0])
+    tails = (prior.amplitude, degrees)
+    given = (prior.functions, tails, log_amplitudes, lengths, normal[:, :size], uniform[:, 0])
     coefficients, chosen = lax.scan(update, draw.coefficients, given)
     return VarDraw(coefficients, *chosen, draw.cov)
 

@@ -68,7 +68,7 @@ def smp_step(
     at_knots, slopes = jax.jvp(effects, (knots.places,), (jnp.ones_like(knots.places),))
 
     def misfit(errors: Array, values: Array) -> Array:
-        return jnp.sum(law.live * (white @ errors) ** 2) + jnp.sum(law.precision * values**2)
+        return jnp.sum((law.live * (white @ errors)) ** 2) + jnp.sum(law.precision * values**2)
 
     def knot_chances(series: HiddenSeries) -> Array:
         """In logs, as (knot, period): by nearness, and by the fit of the errors with that tangent."""
@@ -77,7 +77,7 @@ def smp_step(
         squares = (away / knots.deviation) ** 2
         for lag, gap in enumerate(gaps):
             errors = jnp.tensordot(white, _later(series.errors, -lag)[:, None] + gap, 1)
-            squares += _later(law.live, -lag) * jnp.sum(errors**2, axis=0)
+            squares += _later(law.live, -lag) ** 2 * jnp.sum(errors**2, axis=0)
         return jax.nn.log_softmax(-squares / 2, axis=0)
 
     knot = jax.random.categorical(keys[0], knot_chances(series), axis=0)
@@ -101,7 +101,7 @@ def smp_step(
         for lag, each in enumerate(slope)
     ]
     move = _gaussian_move(keys[1], present, loadings, freedom, free * series.values)
-    change = law.live * _summed(effects(series.values + move) - now)
+    change = (law.live > 0) * _summed(effects(series.values + move) - now)
     moved = HiddenSeries(series.values + move, series.errors + change)
     threshold = jnp.log(jax.random.uniform(keys[2], (), move.dtype))
     accepted = threshold < log_weight(move, moved) - log_weight(0 * move, series)

@@ -47,7 +47,8 @@ class SeriesLaw(NamedTuple):
 
     Attributes:
         cov: The errors' covariance, as (equation, equation). Their mean is 0.
-        live: 1 where a period's errors count and 0 elsewhere, as (period,).
+        live: 1 where a period's errors count and 0 elsewhere, as (period,). A number above 0 divides
+            their standard deviations in that period.
         precision: The precision of each value's normal prior about 0, as (period,). It may be 0.
     """
 
@@ -131,7 +132,7 @@ def stretch_step(
     chosen, accepted = _walk(thresholds, -_inner(parts, parts) / 2 - log_density)
 
     move = jnp.take_along_axis(moves, chosen[None, None], axis=0)[0] * (chosen > 0)
-    change = live * jnp.take_along_axis(changes, chosen[None, None, None], axis=1)[:, 0]
+    change = (live > 0) * jnp.take_along_axis(changes, chosen[None, None, None], axis=1)[:, 0]
     moved = HiddenSeries(
         series.values.at[periods[:width]].add(move, mode="drop"),
         series.errors.at[:, periods].add(change, mode="drop"),

@@ -19,8 +19,8 @@ def plot(result: Result, kind: str | None = None) -> Figure:
     A migration fit has "matrix", "shares", "entries" (each one's posterior) and "chains".
     A recovery fit has "mixture", "coefficients", "cycle", "bayes_factor"
     and "chains". A downturn fit has "distribution" (also called "law"), and with period regimes "cycle". A
-    nowcast has "forecast", "path", "functions", "impulse_responses" and "chains". An allocation has "weights"
-    and "path", and a backtest "wealth", "drawdowns" and "weights".
+    nowcast has "forecast", "path", "functions", "impulse_responses", "news" and "chains". An allocation has
+    "weights" and "path", and a backtest "wealth", "drawdowns" and "weights".
 
     Args:
         result: The result to draw.

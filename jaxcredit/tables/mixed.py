@@ -82,13 +82,14 @@ class MixedSeries:
         return [each.name for each in self.series]
 
 
-class _Sheet(NamedTuple):
-    """Time counts months from year 0, or else the table's integers."""
+class Sheet(NamedTuple):
+    """A table with its periods. Time counts months from year 0, or else the table's integers."""
 
     table: Table
     ends: NDArray  # the last month of each row
     spacing: int
     dated: bool
+    months: int  # that a row's label names
 
 
 def read_mixed(
@@ -119,7 +120,7 @@ def read_mixed(
     if len(sources) == 1:
         what = ["table of series"]
     sheets = [
-        _read_sheet(source, name, *own) for source, name, own in zip(sources, what, options, strict=True)
+        read_sheet(source, name, *own) for source, name, own in zip(sources, what, options, strict=True)
     ]
     offered = [(name, sheet) for sheet in sheets for name in series_names(sheet.table)]
     names = [name for name, _ in offered]
@@ -161,7 +162,13 @@ def find_series(name: str, names: Sequence[str], option: str) -> int:
     return found[0]
 
 
-def _read_sheet(source: TableLike, what: str, columns: Columns, drop: Sequence[str]) -> _Sheet:
+def read_sheet(
+    source: TableLike, what: str, columns: Columns, drop: Sequence[str], *, regular: bool = True
+) -> Sheet:
+    """Open a table of series, and find the last month of each row.
+
+    Unless the table is `regular`, a row that is labelled as a month is that month, however far off the next.
+    """
     table = without_text(with_period_column(open_table(source, what, None, columns, drop), ()))
     codes, periods = read_periods(table)
     kind, starts = periods[0].kind, np.array([period.start for period in periods])
@@ -176,12 +183,14 @@ def _read_sheet(source: TableLike, what: str, columns: Columns, drop: Sequence[s
     months = spacing if periods[0].months == 1 and spacing in PERIOD_MONTHS.values() else periods[0].months
     if periods[0].months == 1 and kind != "integer" and _are_ends(table, kind, starts[0] % months):
         months = 1
+    if kind == "month" and not regular:
+        months = 1
     ends = starts if kind == "integer" else (starts // months + 1) * months - 1
     if np.ptp(ends) > MAX_PERIODS:
         raise InputError(f"{table.name} spans over {MAX_PERIODS:,} periods. Look for a mistyped one.")
     if not series_names(table):
         raise InputError(f"{table.name} has no series. Give a column for each, beside the period.")
-    return _Sheet(table, ends[codes], spacing, kind != "integer")
+    return Sheet(table, ends[codes], spacing, kind != "integer", 1 if kind == "integer" else months)
 
 
 def _are_ends(table: Table, kind: str, month: int) -> bool:
@@ -189,11 +198,11 @@ def _are_ends(table: Table, kind: str, month: int) -> bool:
     return month_and_day(read_days(table, "period"))[1].min() >= 28 if kind == "date" else month > 0
 
 
-def _base(sheets: Sequence[_Sheet]) -> int:
+def _base(sheets: Sequence[Sheet]) -> int:
     """The spacing of the most frequent table, in which all the others must nest."""
     finest = min(sheets, key=lambda sheet: sheet.spacing)
 
-    def rows(sheet: _Sheet) -> str:
+    def rows(sheet: Sheet) -> str:
         unit = "month" if sheet.dated else "step"
         return f"{sheet.table.name} has a row every {sheet.spacing} {unit}{'s' if sheet.spacing > 1 else ''}"
 
@@ -224,7 +233,7 @@ def _last_month(as_of: str | None, dated: bool) -> float:
 
 def _read_series(
     name: str,
-    sheet: _Sheet,
+    sheet: Sheet,
     transform: str,
     aggregate: str | None,
     timeline: Timeline,

@@ -11,7 +11,8 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jaxcredit as jc
 from jaxcredit.kernels import _noise, gp_basis, gp_var
-from jaxcredit.kernels._gp_var_sweep import State, Target, move_path, sweep
+from jaxcredit.kernels._gp_var_sweep import State, move_path, sweep
+from jaxcredit.kernels._student_errors import Tails, draw_live
 from jaxcredit.kernels.gaussian_process import gp_fit, gp_predict, squared_exponential
 from jaxcredit.kernels.gp_var_steps import VarDraw
 from jaxcredit.kernels.smp import Knots, smp_step
@@ -61,6 +62,16 @@ def test_the_quick_random_numbers_have_their_laws():
     assert stats.kstest(_noise.as_normal(normal), "norm").pvalue > 0.001
     for shape in (1.0, 400.0):
         assert stats.kstest(_noise.as_gamma(shape, gamma), "gamma", (shape,)).pvalue > 0.001
+
+
+@pytest.mark.parametrize("degrees", [2.1, 100.0])
+def test_the_errors_scales_are_gamma_numbers(degrees):
+    squares, has_equation = np.linspace(0, 50, 20_000), np.arange(20_000) > 0
+    live = np.array(
+        jax.jit(draw_live, static_argnums=3)(jax.random.key(0), degrees, squares, 1, has_equation)
+    )
+    assert live[0] == 0
+    assert stats.kstest((live**2 * (degrees + squares))[1:], "chi2", (degrees + 1,)).pvalue > 0.001
 
 
 def linear_var(series, random):
@@ -148,10 +159,11 @@ def test_with_linear_terms_the_path_is_the_kalman_smoothers_for_each_aggregation
             )
 
 
-def from_the_prior(prior, live, size, random):
+def from_the_prior(target, size, random):
     """Weights are conditioned on the anchor by kriging, which the kernel does not use."""
+    prior, live, shape = target.prior, target.live, target.shape
     terms, (lag, source, equation) = prior.at_anchor.shape[1], prior.functions.T
-    amplitude = prior.amplitude * np.abs(random.normal(size=(size, len(lag))))
+    amplitude = prior.amplitude * np.abs(random.standard_t(shape.amplitude_degrees, (size, len(lag))))
     length = np.exp(random.uniform(*np.log(prior.lengths[source]).T, amplitude.shape))
     half = prior.basis.half_width[source, None]
     frequencies = np.pi * np.arange(1, terms + 1) / 2 / half
@@ -165,14 +177,19 @@ def from_the_prior(prior, live, size, random):
     weights -= (
         variances * anchor * (np.sum(anchor * weights, -1) / np.sum(variances * anchor**2, -1))[..., None]
     )
-    coefficients = prior.deviation * random.normal(size=(size, *prior.deviation.shape))
+    coefficients = shape.mean + prior.deviation * random.normal(size=(size, *prior.deviation.shape))
     slopes = coefficients[:, 1::terms].reshape(size, 2, 2, 2)
-    cov = stats.invwishart.rvs(4, np.diag(prior.noise), size, random)
+    cov = stats.invwishart.rvs(3 + float(shape.noise_weight), np.diag(prior.noise), size, random)
+    tails, roots = None, np.ones((size, len(live)))
+    if target.degrees is not None:
+        degrees = np.exp(random.uniform(*np.log(target.degrees), (size, 1)))
+        roots = np.sqrt(random.chisquare(degrees, roots.shape) / degrees)
+        tails = Tails(degrees[:, 0], roots * live)
     path = np.zeros((size, 2, len(live)))
     path[..., :2] = 3 * random.normal(size=(size, 2, 2))
     for now in np.flatnonzero(live):
         path[..., now] = coefficients[:, 0] + np.matvec(
-            np.linalg.cholesky(cov), random.normal(size=(size, 2))
+            np.linalg.cholesky(cov), random.normal(size=(size, 2)) / roots[:, now, None]
         )
         path[..., now] += np.einsum("slie,sil->se", slopes, path[..., [now - 1, now - 2]])
         for at, (back, one, other) in enumerate(prior.functions):
@@ -182,19 +199,25 @@ def from_the_prior(prior, live, size, random):
             )
     rows = 1 + (2 * lag + source)[:, None] * terms + np.arange(1, terms)
     coefficients[:, rows, equation[:, None]] = weights[..., 1:]
-    return State(VarDraw(coefficients, np.log(amplitude), length, cov), path)
+    return State(VarDraw(coefficients, np.log(amplitude), length, cov), path, tails)
 
 
-@pytest.mark.parametrize("proposal", ["bridge", "smp"])
+@pytest.mark.parametrize(("proposal", "form"), [("bridge", "paper"), ("bridge", "robust"), ("smp", "robust")])
 @pytest.mark.study
-def test_a_whole_sweep_keeps_the_joint_law(proposal):
+def test_a_whole_sweep_keeps_the_joint_law(proposal, form):
     """With smp, the coefficients are also drawn an equation at a time, as a large model's are."""
     random, table = np.random.default_rng(3), jc.simulate_mixed(20, every=2)[1:]
     options = jc.NowcastModel(
-        lags=2, nonlinear=["x~z", "z~x@1", "z~z@2"], aggregate={"z": "growth"}, proposal=proposal
+        lags=2,
+        nonlinear=["x~z", "z~x@1", "z~z@2"],
+        aggregate={"z": "growth"},
+        proposal=proposal,
+        form=form,
+        prior={"own_mean": 0.3, "noise_weight": 3, "z~x": (-0.2, 0.1)} if form == "robust" else {},
     )
-    target = sampler.target_of(prepare_nowcast(options, [table], None, ()))
-    cells, periods = target.prior.blocks[0], 12
+    problem = prepare_nowcast(options, [table], None, ())
+    target, cells, periods = sampler.target_of(problem), problem.prior.blocks[0], 12
+    assert (target.lines is not None) == ((proposal, form) == ("bridge", "robust"))
     blocks = np.array(
         [
             np.pad(own, (0, 64 - len(own)), constant_values=3)
@@ -208,11 +231,15 @@ def test_a_whole_sweep_keeps_the_joint_law(proposal):
         band = moves[0].freedom[:, :24] * (np.arange(24) < periods)[:, None]
         band[:, periods - 1, 2:] = 0
         prior, moves = prior._replace(blocks=blocks), (moves[0]._replace(freedom=band),)
-    target = Target(prior, live, target.precision[:24], moves, np.zeros(1, int))
-    truth = from_the_prior(prior, live, 3000, random)
+    target = target._replace(prior=prior, live=live, precision=target.precision[:24], moves=moves)
+    if target.lines is not None:
+        target = target._replace(lines=target.lines._replace(deviation=target.lines.deviation.clip(max=0.3)))
+    if form == "robust":
+        target = target._replace(degrees=np.array([3.0, 30]))
+    truth = from_the_prior(target, 3000, random)
 
     def features(state, _):
-        (coefficients, log_amplitude, length, cov), path = state
+        (coefficients, log_amplitude, length, cov), path, tails = state
         slow = coefficients[:, cells[cells < 2 * 25] // 2, cells[cells < 2 * 25] % 2]
         surprise = (
             np.tanh(path[:, 0, 5] - path[:, 0, 4]) * np.tanh(path[:, 1, 4]) * np.tanh(coefficients[:, 0, 0])
@@ -220,12 +247,21 @@ def test_a_whole_sweep_keeps_the_joint_law(proposal):
         first = np.tanh(path[:, 1, :periods]) * np.tanh(np.roll(path[:, 1, :periods], 1, 1))
         return [
             np.tanh(10 * slow),
-            np.exp(log_amplitude),
+            np.tanh(log_amplitude),
             length,
             np.tanh(cov),
             np.tanh(path[:, 1, :periods]),
             first,
             surprise,
+            *(
+                [
+                    np.log(tails.degrees),
+                    tails.live[:, 2:periods],
+                    np.log(tails.degrees) * np.log(cov[:, 0, 0]),
+                ]
+                if tails
+                else []
+            ),
         ]
 
     assert_joint_law_is_kept(

@@ -1,24 +1,27 @@
 """What in the series, or in a fit of them, a user should be warned of."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import listing
+from jaxcredit.models.chains import Chains
+from jaxcredit.models.nowcast.settings import NowcastSettings
 from jaxcredit.tables.mixed import MixedSeries
 from jaxcredit.warning import CodedWarning
 
 _TREND = 0.75  # the squared correlation of a series' ranks with time
 _EXTREME = 9  # deviations
+_RECENT = 6  # periods
 _STUCK = 1.1  # R-hat
 _LEAST_ACCEPTANCE = 0.05
 _FAR = 3
 
 
-def data_warnings(data: MixedSeries) -> Iterator[CodedWarning]:
-    """Of series that trend, and of extreme outliers."""
-    trending, extreme = [], []
+def data_warnings(data: MixedSeries, is_student: bool) -> Iterator[CodedWarning]:
+    """Of series that trend, and of extreme outliers, which matter less to Student's errors."""
+    trending, extreme, is_recent = [], [], False
     for series in data.series:
         ends, values = series.seen
         smooth = np.mean(np.diff(values) ** 2) < 0.5 * values.var()
@@ -30,7 +33,9 @@ def data_warnings(data: MixedSeries) -> Iterator[CodedWarning]:
         distance = np.abs(shocks - np.median(shocks))
         usual = np.quantile(distance, 0.9) / 1.645
         if 0 < _EXTREME * usual < distance.max():
-            periods = (series.label(data.timeline, end) for end in ends[distance > _EXTREME * usual])
+            outliers = ends[distance > _EXTREME * usual]
+            is_recent |= outliers[-1] >= data.timeline.size - _RECENT
+            periods = (series.label(data.timeline, end) for end in outliers)
             extreme.append(
                 f"{series.name} in {listing(periods, 6)} (up to {distance.max() / usual:.0f} deviations)"
             )
@@ -41,14 +46,19 @@ def data_warnings(data: MixedSeries) -> Iterator[CodedWarning]:
             f"Transform them, with --series or series: {listing(trending, 30)}.",
             headline=True,
         )
-    if extreme:
+    if not extreme:
+        return
+    found = f"There are extreme outliers: {'; '.join(extreme)}."
+    if is_student and not is_recent:
         yield CodedWarning(
-            "series_outliers",
-            f"There are extreme outliers: {'; '.join(extreme)}. The errors are taken to be normal, so these "
-            "distort the fit, its forecasts and their bands. Empty those cells, or end before them with "
-            "as_of.",
-            headline=True,
+            "outliers_discounted", f"{found} Student's errors give those periods little weight."
         )
+        return
+    harm = "The errors are taken to be normal, so these distort the fit, its forecasts and their bands."
+    if is_student:
+        harm = "The forecasts start from the latest of them, and their bands allow only for ordinary times."
+    remedy = "Empty those cells, or end before them with as_of."
+    yield CodedWarning("series_outliers", f"{found} {harm} {remedy}", headline=True)
 
 
 def sampler_warnings(
@@ -81,25 +91,44 @@ def sampler_warnings(
         )
 
 
-def several_modes(data: MixedSeries, functions: NDArray, status: str) -> Iterator[CodedWarning]:
-    """A likely cause of chains that disagree. Each row of `functions` is a lag, an input and an equation."""
-    hidden = np.array([series.step > 1 for series in data.series])[functions[:, 1]]
-    if status == "converged" or not hidden.any():
+def remedies(
+    model: NowcastSettings, data: MixedSeries, functions: NDArray, posterior: Chains
+) -> Iterator[CodedWarning]:
+    """What to try if the chains disagree. Each row of `functions` is a lag, an input and an equation."""
+    if posterior.status == "converged":
         return
+    tries = []
+    if model.form == "paper":
+        tries.append("use --form robust")
+    elif model.errors == "normal":
+        tries.append("use --errors student")
+    if model.proposal == "smp":
+        tries.append("use --proposal bridge")
+    hidden = np.array([series.step > 1 for series in data.series])[functions[:, 1]]
     others = dict.fromkeys(f"{data.names[to]}~{data.names[of]}" for _, of, to in functions[~hidden])
-    remedy = "use --nonlinear none"
-    if 0 < len(others) <= 6:
-        remedy = f"keep only the other functions (--nonlinear {','.join(others)}), or {remedy}"
+    if hidden.any() and 0 < len(others) <= 6:
+        tries.append(f"keep only the other functions (--nonlinear {','.join(others)})")
+    if len(functions):
+        tries.append("use --nonlinear none")
+    if hidden.any():
+        yield CodedWarning(
+            "nowcast_several_modes",
+            "A function of a less frequent series can fit the data in several ways, between which chains "
+            f"seldom move. More draws may then not help: {', or '.join(tries)}.",
+            headline=True,
+        )
+        return
+    tries += ["tighten the prior (--prior cross_sd=0.2 --prior noise_weight=20)", "use fewer series or lags"]
     yield CodedWarning(
-        "nowcast_several_modes",
-        "A function of a less frequent series can fit the data in several ways, between which chains "
-        f"seldom move. More draws may then not help: {remedy}.",
+        "nowcast_weakly_identified",
+        "The data say little about some parameters, so the chains move slowly. Raise thin, or "
+        f"{', or '.join(tries)}.",
         headline=True,
     )
 
 
 def forecast_warnings(
-    data: MixedSeries, path: NDArray, future: NDArray, levels: list[NDArray]
+    data: MixedSeries, path: NDArray, future: NDArray, levels: Sequence[NDArray]
 ) -> Iterator[CodedWarning]:
     """Of forecasts that explode, and of levels that cannot be worked out.
 

@@ -1,6 +1,7 @@
 """A fitted mixed-frequency VAR."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,26 @@ from numpy.typing import NDArray
 
 from jaxcredit.models.chains import Chains
 from jaxcredit.models.results import Result, Status
+from jaxcredit.tables.given import GivenValue
 from jaxcredit.tables.mixed import MixedSeries, find_series
 from jaxcredit.warning import CodedWarning
 
 _BAND, _POSTERIOR = ["mean", "lower", "upper"], ["mean", "sd", "lower", "upper"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class News:
+    """The causes of the change in some nowcasts since an earlier fit. A label is a series and a period."""
+
+    targets: tuple[tuple[str, ...], ...]
+    releases: tuple[tuple[str, ...], ...]
+    revised: tuple[str, ...]  # the series with an earlier value that has changed
+    previous: NDArray  # (target,)
+    present: NDArray  # (target,)
+    observed: NDArray  # (release,)
+    expected: NDArray  # (release,)
+    weights: NDArray  # (target, release)
+    revisions: NDArray  # (target, revised series)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -28,6 +45,11 @@ class NowcastFit(Result):
         thin: One step in this many was kept.
         acceptance: The share of the proposals for hidden values that were accepted; NaN if none is hidden.
         posterior: The draws of the intercepts, slopes, errors, amplitudes and length scales.
+        form: "robust", or "paper".
+        errors: "student", or "normal".
+        degrees_of_freedom: Of Student's errors: the number that was set, or else the posterior median. NaN
+            for normal errors.
+        prior: The numbers of the prior by name, with a mean and an sd for each slope that was given one.
     """
 
     status: Status
@@ -47,6 +69,15 @@ class NowcastFit(Result):
     _responses: NDArray  # (band, direction, shock, series, period)
     _hidden: NDArray  # (series, period)
     _hidden_draws: NDArray  # (draw, hidden value)
+    # The defaults describe the fits of the first release.
+    form: str = "paper"
+    errors: str = "normal"
+    degrees_of_freedom: float = math.nan
+    prior: dict[str, float] = field(default_factory=dict)
+    _given: tuple[GivenValue, ...] = ()
+    _baseline: tuple[NDArray, ...] = ()  # `_nowcast` without the given values, if there are any
+    _baseline_levels: tuple[NDArray, ...] = ()
+    _news: News | None = None
 
     @property
     def series(self) -> pd.DataFrame:
@@ -85,6 +116,59 @@ class NowcastFit(Result):
         return self._in_own_periods(self._levels)
 
     @property
+    def given(self) -> pd.DataFrame:
+        """The future values that the forecasts take as given: each one's `level`, by series and period."""
+        rows = [(self._data.names[each.series], each.period, each.level) for each in self._given]
+        return pd.DataFrame(rows, columns=["series", "period", "level"]).set_index(["series", "period"])
+
+    @property
+    def baseline(self) -> pd.DataFrame:
+        """As `nowcast`, but with no future value taken as given."""
+        return self._in_own_periods(baseline_of(self))
+
+    @property
+    def baseline_levels(self) -> pd.DataFrame:
+        """As `levels`, but with no future value taken as given."""
+        return self._in_own_periods(self._baseline_levels or self._levels)
+
+    @property
+    def changes(self) -> pd.DataFrame:
+        """How each open value's baseline moved from the `previous` fit's to the `present`, by cause.
+
+        The causes are `releases`, `revisions` and `refit`. It is empty unless the fit had a previous one.
+        """
+        rows = []
+        if news := self._news:
+            released = news.weights @ (news.observed - news.expected)
+            revised = news.revisions.sum(axis=1)
+            refit = news.present - news.previous - released - revised
+            figures = np.column_stack([news.previous, released, revised, refit, news.present])
+            rows = [(*target, *own) for target, own in zip(news.targets, figures, strict=True)]
+        columns = ["series", "period", "previous", "releases", "revisions", "refit", "present"]
+        return pd.DataFrame(rows, columns=columns).set_index(["series", "period"])
+
+    @property
+    def news(self) -> pd.DataFrame:
+        """The `impact` of each single cause on each of `changes`, to whose change they add up.
+
+        The `cause` is a "release" of the series `source` for `source_period`, a "revision" of that series'
+        earlier values, or the "refit". A release's impact is `weight` × (`observed` − `expected`).
+        """
+        rows: list[tuple] = []
+        if news := self._news:
+            blank, refits = [math.nan] * 3, self.changes["refit"].to_numpy()
+            for at, target in enumerate(news.targets):
+                releases = zip(news.releases, news.observed, news.expected, news.weights[at], strict=True)
+                for release, observed, expected, weight in releases:
+                    impact = weight * (observed - expected)
+                    rows.append((*target, "release", *release, observed, expected, weight, impact))
+                for name, impact in zip(news.revised, news.revisions[at], strict=True):
+                    rows.append((*target, "revision", name, "", *blank, impact))
+                rows.append((*target, "refit", "", "", *blank, refits[at]))
+        columns = ["cause", "source", "source_period", "observed", "expected", "weight", "impact"]
+        return pd.DataFrame(rows, columns=["series", "period", *columns]).set_index(["series", "period"])
+
+    @property
     def scenario(self) -> pd.DataFrame:
         """The content of `forecast.csv`: observed and mean levels from the ragged edge on, as a scenario."""
         timeline, columns = self._data.timeline, {}
@@ -103,7 +187,7 @@ class NowcastFit(Result):
 
     @property
     def slopes(self) -> pd.DataFrame:
-        """The linear terms, by equation, input and lag."""
+        """The terms that are linear and no more, by equation, input and lag."""
         return self._posterior_of("slope").set_axis(self._terms(self._linear))
 
     @property
@@ -117,7 +201,7 @@ class NowcastFit(Result):
 
     @property
     def functions(self) -> pd.DataFrame:
-        """The unknown terms, by equation, input and lag, on a `grid` of the input."""
+        """The unknown terms, slope and all, by equation, input and lag, on a `grid` of the input."""
         index = self._terms(self._unknown).repeat(self._functions.shape[2])
         return pd.DataFrame(self._functions.reshape(4, len(index)).T, index, ["grid", *_BAND])
 
@@ -199,11 +283,18 @@ class NowcastFit(Result):
             "period_length": self._data.timeline.unit if self._data.timeline.dated else None,
             "series": self.series.to_dict("index"),
             "lags": self.lags,
+            "form": self.form,
+            "errors": self.errors,
+            "degrees_of_freedom": self.degrees_of_freedom,
+            "prior": self.prior,
             "intercepts": self.intercepts.to_dict("index"),
             "slopes": self.slopes.reset_index(),
             "covariance": self.covariance.to_dict("index"),
             "functions": curves(self.functions, ["equation", "input", "lag"]),
             **{name: by_series(getattr(self, name)) for name in ("path", "forecast", "nowcast", "levels")},
+            **{name: by_series(getattr(self, name)) for name in ("given", "baseline", "baseline_levels")},
+            "changes": self.changes.reset_index(),
+            "news": self.news.reset_index(),
             "impulse_responses": curves(self.impulse_responses, ["direction", "shock", "response"]),
             "diagnostics": self.posterior.diagnostics | {"acceptance": self.acceptance, "thin": self.thin},
             "posterior": self.posterior._figures()["posterior"],
@@ -213,3 +304,8 @@ class NowcastFit(Result):
 def series_of(fit: NowcastFit) -> MixedSeries:
     """The series that were fitted."""
     return fit._data
+
+
+def baseline_of(fit: NowcastFit) -> tuple[NDArray, ...]:
+    """Each series' bands after its last value, with nothing taken as given, as (band, period)."""
+    return fit._baseline or fit._nowcast

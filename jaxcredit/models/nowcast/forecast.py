@@ -1,7 +1,7 @@
 """What the draws imply: forecasts, the functions, impulse responses, and each series in its own periods."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 from numpy.typing import NDArray
+from scipy.special import chdtri
 
 from jaxcredit.inference.compiling import quick_jit
 from jaxcredit.kernels.arrays import Array
@@ -21,6 +22,18 @@ from jaxcredit.tables.mixed import Series
 _GRID, _RESPONSE_DRAWS, _CASES = 41, 300, 64
 
 
+class Draws(NamedTuple):
+    """The posterior, with one leading axis for all the chains' draws."""
+
+    parameters: VarDraw
+    degrees: NDArray | None  # of Student's errors
+    hidden: NDArray  # (draw, hidden value)
+
+    def some(self, places: NDArray) -> "Draws":
+        """Those at the given places."""
+        return jax.tree.map(lambda part: part[places], self)
+
+
 def band(draws: NDArray) -> NDArray:
     """The mean and the central 95% interval, as the first axis."""
     return np.concatenate([draws.mean(axis=0)[None], np.quantile(draws, [0.025, 0.975], axis=0)])
@@ -31,6 +44,11 @@ def evenly(size: int, most: int) -> NDArray:
     return np.arange(min(size, most)) * size // min(size, most)
 
 
+def widening(degrees: NDArray | None) -> NDArray:
+    """The standard deviation of Student's distribution, which is 1 for normal errors."""
+    return np.ones(()) if degrees is None else np.sqrt(degrees / (degrees - 2))
+
+
 def latest(problem: NowcastProblem, hidden: NDArray, periods: int) -> NDArray:
     """Each draw's standardised path over the last periods, as (draw, series, period)."""
     mask, ends = problem.hidden, np.repeat(problem.start[None, :, -periods:], len(hidden), axis=0)
@@ -38,20 +56,25 @@ def latest(problem: NowcastProblem, hidden: NDArray, periods: int) -> NDArray:
     return ends
 
 
-def forecasts(problem: NowcastProblem, draws: VarDraw, hidden: NDArray, horizon: int, seed: int) -> NDArray:
-    """Each draw's standardised future, as (draw, series, period). `hidden` is (draw, hidden value).
+def forecasts(problem: NowcastProblem, draws: Draws, past: NDArray, horizon: int, seed: int) -> NDArray:
+    """Each draw's standardised future, after its `past`. Both are as (draw, series, period).
 
     Neighbouring draws have opposite noise, which steadies the mean.
     """
-    pairs, series = (len(hidden) + 1) // 2, len(problem.start)
+    count, series, _ = past.shape
+    pairs = (count + 1) // 2
     noise = np.random.default_rng([seed, 1]).normal(size=(horizon, pairs, series))
-    noise = np.stack([noise, -noise], axis=2).reshape(horizon, -1, series)[:, : len(hidden)]
-    given = (latest(problem, hidden, problem.model.lags), noise.swapaxes(0, 1))
-    future = np.asarray(_by_draw(Partial(var_forecast), problem.prior, draws, given, ())).swapaxes(1, 2)
+    noise = np.stack([noise, -noise], axis=2).reshape(horizon, -1, series)[:, :count]
+    if draws.degrees is not None:
+        chances = np.random.default_rng([seed, 3]).random((horizon, pairs)).repeat(2, axis=1)[:, :count]
+        noise *= np.sqrt(draws.degrees / chdtri(draws.degrees, chances))[..., None]
+    given = (past[..., -problem.model.lags :], noise.swapaxes(0, 1))
+    future = np.asarray(_by_draw(Partial(var_forecast), problem.prior, draws.parameters, given, ()))
+    future = future.swapaxes(1, 2)
     return np.clip(np.nan_to_num(future, nan=1e100), -1e100, 1e100)
 
 
-def functions(problem: NowcastProblem, draws: VarDraw, path: NDArray) -> NDArray:
+def functions(problem: NowcastProblem, draws: Draws, path: NDArray) -> NDArray:
     """The unknown functions in the user's units, as (grid and band, function, point).
 
     Each grid spans its input's mean `path`, which is standardised, as (series, period).
@@ -60,24 +83,31 @@ def functions(problem: NowcastProblem, draws: VarDraw, path: NDArray) -> NDArray
     if not len(terms):
         return np.zeros((4, 0, _GRID))
     source, equation = terms[:, 1:2], terms[:, 2:]
-    some = VarDraw(*(part[evenly(len(draws.cov), 1000)] for part in draws))
-    values = np.asarray(_by_draw(Partial(_function_values), problem.prior, some, (), (terms, grid)))
+    some = draws.some(evenly(len(draws.hidden), 1000)).parameters
+    values = np.asarray(
+        _by_draw(Partial(_function_values), problem.prior, some, (), (terms, grid, problem.anchor))
+    )
     points = problem.centre[source] + problem.scale[source] * grid[source[:, 0]]
     return np.concatenate([points[None], band(values) * problem.scale[equation]])
 
 
-def responses(problem: NowcastProblem, draws: VarDraw, hidden: NDArray, periods: int, seed: int) -> NDArray:
+def responses(problem: NowcastProblem, draws: Draws, periods: int, seed: int) -> NDArray:
     """The responses to shocks of one deviation, up and down, as (band, direction, shock, series, period).
 
     Each draw's is the mean over starts from across its own history.
     """
     random, lags = np.random.default_rng([seed, 2]), problem.model.lags
     series, size = problem.start.shape
-    chosen, starts = evenly(len(hidden), _RESPONSE_DRAWS), evenly(size - lags + 1, _CASES)
-    recent = latest(problem, hidden[chosen], size)[:, :, starts.repeat(2) + np.arange(lags)[:, None]]
-    noise = np.kron(random.normal(size=(len(chosen), periods, series, len(starts))), [1, -1])
-    some, shocks = VarDraw(*(part[chosen] for part in draws)), np.kron([[1.0], [-1.0]], np.eye(series))
-    found = np.asarray(_by_draw(Partial(impulse_responses), problem.prior, some, (recent, noise), (shocks,)))
+    some, starts = draws.some(evenly(len(draws.hidden), _RESPONSE_DRAWS)), evenly(size - lags + 1, _CASES)
+    recent = latest(problem, some.hidden, size)[:, :, starts.repeat(2) + np.arange(lags)[:, None]]
+    noise = random.normal(size=(len(recent), periods, series, len(starts)))
+    if some.degrees is not None:
+        degrees = some.degrees[:, None, None, None]
+        noise *= np.sqrt(degrees / random.chisquare(degrees, noise[:, :, :1].shape))
+    deviations = np.broadcast_to(widening(some.degrees), len(recent))
+    shocks = deviations[:, None, None] * np.kron([[1.0], [-1.0]], np.eye(series))
+    own = (recent, np.kron(noise, [1, -1]), shocks)
+    found = np.asarray(_by_draw(Partial(impulse_responses), problem.prior, some.parameters, own, ()))
     return band(found * problem.scale).reshape(3, 2, series, periods, series).swapaxes(3, 4)
 
 
@@ -86,6 +116,13 @@ def own_periods(series: Series, paths: NDArray, first: int) -> tuple[NDArray, ND
 
     `paths` are draws in the user's units, from period `first` on. A level of a growth is the geometric mean.
     """
+    values, levels = map(band, own_draws(series, paths, first))
+    with np.errstate(over="ignore"):
+        return values, np.exp(levels) if series.transform == "growth" else levels
+
+
+def own_draws(series: Series, paths: NDArray, first: int) -> tuple[NDArray, NDArray]:
+    """The draws behind `own_periods`, as (draw, value). The level of a growth is left as its log."""
     known, weights = len(series.levels), series.weights
     count = (first + paths.shape[1] - 1 - series.end) // series.step + 1
     logs = np.log(series.levels) if series.transform == "growth" else series.levels
@@ -105,9 +142,7 @@ def own_periods(series: Series, paths: NDArray, first: int) -> tuple[NDArray, ND
     values, levels = [value(place) for place in range(known, count)], list[NDArray]()
     for place, own in enumerate(values, known):
         levels.append(own if series.transform == "level" else level(place))
-    bands = [band(np.array(each).reshape(-1, len(paths)).T) for each in (values, levels)]
-    with np.errstate(over="ignore"):
-        return bands[0], np.exp(bands[1]) if series.transform == "growth" else bands[1]
+    return np.reshape(values, (-1, len(paths))).T, np.reshape(levels, (-1, len(paths))).T
 
 
 @quick_jit
@@ -115,9 +150,10 @@ def _by_draw(function: Callable[..., Array], prior: VarPrior, draws: VarDraw, ow
     return lax.map(lambda each: function(as_var(each[0], prior), *each[1], *shared), (draws, own))
 
 
-def _function_values(model: GpVar, terms: Array, grid: Array) -> Array:
+def _function_values(model: GpVar, terms: Array, grid: Array, anchor: Array) -> Array:
     def values(lag: Array, source: Array, equation: Array) -> Array:
         basis = Basis(*(part[source] for part in model.basis))
-        return basis_series(basis, model.weights[source, :, lag, equation], grid[source])
+        line = model.slopes[source, lag, equation] * (grid[source] - anchor[source])
+        return line + basis_series(basis, model.weights[source, :, lag, equation], grid[source])
 
     return jax.vmap(values)(*jnp.unstack(terms, axis=1))

@@ -17,6 +17,8 @@ from jaxcredit.kernels.stretches import Stretches
 from jaxcredit.tables.mixed import Series
 
 _DIRECTIONS = 3
+_ROUNDING = 1e-7
+_SMALL = 64  # values in a set, up to which padding costs nothing
 
 
 class Freedom(NamedTuple):
@@ -56,22 +58,48 @@ def freedom_of(series: Series, centre: float, scale: float, size: int) -> Freedo
     return Freedom(fixed, moves, free)
 
 
+def freedom_under(equations: NDArray) -> Freedom:
+    """The freedom of a short path that must keep any weighted sums, whose weights are the rows.
+
+    Gauss-Jordan elimination finds the pivots. `fixed` is left at 0, since only the moves are known.
+    """
+    size = equations.shape[1]
+    solved = np.zeros((size, size))  # in a pivot's row, its equation without the other pivots
+    for equation in equations:
+        rest = equation - equation @ solved
+        pivot = np.abs(rest).round(9).argmax()
+        if abs(rest[pivot]) > _ROUNDING:
+            rest /= rest[pivot]
+            solved -= np.outer(solved[:, pivot], rest)
+            solved[pivot] = rest
+    moves = np.eye(size) - solved
+    moves[np.abs(moves) < _ROUNDING] = 0
+    return Freedom(np.zeros(size), sparse.csc_array(moves), solved.diagonal() == 0)
+
+
 def plan_moves(freedoms: Sequence[Freedom], lags: int) -> tuple[StretchMoves, ...]:
     """Cut every series' free values into stretches, in sets that can move side by side.
 
     Each shape is compiled apart, so a set joins a larger one where that wastes little.
     """
     sets = [(at, each) for at, freedom in enumerate(freedoms) for each in _apart(_stretches(freedom), lags)]
-    shapes: dict[tuple[int, ...], list] = defaultdict(list)
-    for item in sorted(sets, key=lambda item: -np.prod(_shape(item[1])[1:])):
-        shape = _shape(item[1])
-        fitting = (
-            known
-            for known in shapes
-            if np.all(np.less_equal(shape, known)) and known[1] * known[2] <= max(2 * shape[1] * shape[2], 64)
-        )
-        shapes[next(fitting, shape)].append(item)
-    return tuple(_packed(items, shape) for shape, items in shapes.items())
+    periods = padded_periods(len(freedoms[0].free))
+    groups: list[tuple[NDArray, list]] = []
+    for item in sorted(sets, key=lambda item: -_cost(_shape(item[1], periods))):
+        shape = _shape(item[1], periods)
+        for known, items in groups:
+            if _cost(np.maximum(known, shape)) <= max(2 * _cost(shape), _SMALL):
+                np.maximum(known, shape, out=known)
+                items.append(item)
+                break
+        else:
+            groups.append((shape, [item]))
+    return tuple(_packed(items, shape) for shape, items in groups)
+
+
+def padded_periods(size: int) -> int:
+    """The number of periods that the sampler is compiled for."""
+    return padded_size(size, 64)
 
 
 def _stretches(freedom: Freedom) -> Iterator[tuple[int, int, NDArray]]:
@@ -84,7 +112,7 @@ def _stretches(freedom: Freedom) -> Iterator[tuple[int, int, NDArray]]:
     moves = freedom.moves
     for first, stop in edges:
         gap = 1
-        while gap == 1 or gap < stop - first:
+        while gap == 1 or 1.5 * gap < stop - first:
             knots = np.arange(first + gap // 2, stop + gap // 2, gap).clip(max=stop - 1)
             for at in range(0, len(knots), _DIRECTIONS):
                 own = knots[at : at + _DIRECTIONS]
@@ -111,13 +139,22 @@ def _apart(stretches: Iterator[tuple[int, int, NDArray]], lags: int) -> list[lis
     return [each for group in sets.values() for each in group]
 
 
-def _shape(stretches: list[tuple[int, NDArray]]) -> tuple[int, ...]:
+def _shape(stretches: list[tuple[int, NDArray]], periods: int) -> NDArray:
+    """The directions, the width and the padded count. A regular set is padded as if it filled the periods."""
     directions, width = np.max([each.shape for _, each in stretches], axis=0).tolist()
     count = len(stretches)
-    return directions, width, count if count < 3 else padded_size(count, 8)
+    if count < 3:
+        return np.array([directions, width, count])
+    filled = periods // int(np.median(np.diff([start for start, _ in stretches]))) + 1
+    padded = 8 * -(-filled // 8) if count <= filled <= 1.5 * count else padded_size(count, 8)
+    return np.array([directions, width, padded])
 
 
-def _packed(sets: list[tuple[int, list]], shape: tuple[int, ...]) -> StretchMoves:
+def _cost(shape: NDArray) -> int:
+    return shape[1] * shape[2]
+
+
+def _packed(sets: list[tuple[int, list]], shape: NDArray) -> StretchMoves:
     starts, directions = np.zeros((len(sets), shape[2]), np.int32), np.zeros((len(sets), *shape))
     for at, (_, stretches) in enumerate(sets):
         for place, (start, own) in enumerate(stretches):

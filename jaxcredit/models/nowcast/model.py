@@ -9,19 +9,17 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
-from numpy.typing import NDArray
 
 from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import check_seed
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.inference.progress import progress_bar
-from jaxcredit.kernels.gp_var_steps import VarDraw
 from jaxcredit.models.chains import Chains
-from jaxcredit.models.nowcast import diagnostics, forecast
 from jaxcredit.models.nowcast.fit import NowcastFit
+from jaxcredit.models.nowcast.outcome import assemble, posterior_of
 from jaxcredit.models.nowcast.problem import NowcastProblem, prepare_nowcast
-from jaxcredit.models.nowcast.sampler import Records, sample
+from jaxcredit.models.nowcast.sampler import sample
 from jaxcredit.models.nowcast.settings import NowcastSettings
 from jaxcredit.tables.reading.frames import is_records
 from jaxcredit.tables.reading.reader import Columns, TableLike, with_shared_options
@@ -29,7 +27,6 @@ from jaxcredit.tables.reading.reader import Columns, TableLike, with_shared_opti
 Stage = Callable[[str, int | None], AbstractContextManager[Callable[[int], None]]]
 
 _ENOUGH, _MOST_THIN, _MOST_WORK = 0.05, 10, 1e8
-_KEPT_PATHS, _LONGEST_RESPONSE = 1000, 60
 
 
 @plain_numbers
@@ -40,7 +37,10 @@ class NowcastModel(NowcastSettings):
     It is the mixed-frequency VAR of Wang's thesis. With x each series at each lag, and each G a Gaussian
     process,
 
-        y[t] = intercept + Σ (slope · x, or G(x)) + normal errors
+        y[t] = intercept + Σ (slope · x + G(x)) + Student's errors
+
+    G is shrunk towards 0, so an effect is a straight line unless the data show a curve. In the paper's own
+    form G stands in place of the slope, and the errors are normal.
 
     Attributes:
         series: The series to use, each with "level", "difference" or "growth". By default all, as levels.
@@ -52,7 +52,14 @@ class NowcastModel(NowcastSettings):
         nonlinear: The unknown terms: "cross", "all", "none", or a list such as ["x~z", "z~x@2"], which
             names the equation, the input and perhaps one lag.
         length_scale: Of every function, in deviations of its input. By default each is learned.
-        horizon: The periods to forecast. By default a year of them, or 12 if they are integers.
+        form: "robust", as above, or "paper".
+        errors: "student" or "normal". By default those of the form.
+        degrees_of_freedom: Of Student's errors, above 2. By default they are learned.
+        prior: Numbers of the prior by name, for standardised series: "intercept_sd", "own_mean", "own_sd",
+            "cross_sd", "hidden_sd", "lag_decay", "amplitude", "hidden_amplitude", "noise_scale" and
+            "noise_weight". A slope, such as "gdp~jobs@1", takes a mean and an sd in the series' own units.
+        horizon: The periods to forecast. By default a year of them, or 12 if they are integers, and at least
+            to the last given value.
         as_of: The last period to use.
         proposal: For the hidden values: "bridge", or the paper's "smp".
         draws: The draws that each chain keeps.
@@ -65,6 +72,8 @@ class NowcastModel(NowcastSettings):
     def fit(
         self,
         *tables: TableLike,
+        given: TableLike | None = None,
+        previous: NowcastFit | None = None,
         seed: int = 0,
         columns: Columns = None,
         drop: Sequence[str] = (),
@@ -77,6 +86,10 @@ class NowcastModel(NowcastSettings):
         Args:
             *tables: One or more tables or files, or a list of them, each with a `period` and a column for
                 each series.
+            given: A table or file of future levels of some series, by `period`. The forecasts are then
+                conditional on them. They do not change the parameters.
+            previous: An earlier fit of the same series. The result's `news` then says what each value that
+                was released since has changed in the nowcast.
             seed: Of the random numbers. The same seed gives the same result.
             columns: A map from jaxcredit's names of columns to yours.
             drop: Your columns to ignore.
@@ -89,9 +102,8 @@ class NowcastModel(NowcastSettings):
         """
         check_seed(seed)
         listed = len(tables) == 1 and isinstance(tables[0], list | tuple) and not is_records(tables[0])
-        problem = prepare_nowcast(
-            self, with_shared_options(tables[0] if listed else tables, reading), columns, drop
-        )
+        sources = with_shared_options(tables[0] if listed else tables, reading)
+        problem = prepare_nowcast(self, sources, columns, drop, given, previous)
         return estimate_nowcast(problem, seed, device_mesh(devices), partial(progress_bar, shown=progress))
 
 
@@ -111,14 +123,14 @@ def estimate_nowcast(problem: NowcastProblem, seed: int, mesh: Mesh, stage: Stag
     settings = problem.model.first_run
     with stage("Sampling", settings.steps) as advance:
         records = sample(problem, settings, seed, mesh, advance)
-    posterior = _posterior(problem, records)
+    posterior = posterior_of(problem, records)
     if (thin := _thinning(problem, posterior)) > 1:
         settings = replace(settings, thin=thin)
         with stage(f"Sampling on, thinned by {thin}", settings.steps) as advance:
             records = sample(problem, settings, seed, mesh, advance, records)
-        posterior = _posterior(problem, records)
+        posterior = posterior_of(problem, records)
     with stage("Forecasting", None):
-        return _assemble(problem, records, posterior, settings.thin, seed)
+        return assemble(problem, records, posterior, settings.thin, seed)
 
 
 def _thinning(problem: NowcastProblem, posterior: Chains) -> int:
@@ -130,89 +142,3 @@ def _thinning(problem: NowcastProblem, posterior: Chains) -> int:
         return 1
     work = problem.start.shape[1] * len(prior.deviation) ** 2 + prior.blocks.size * prior.blocks.shape[1] ** 2
     return int(min(math.ceil(0.1 / max(share, 1e-6)) + 1, _MOST_THIN, _MOST_WORK / work))
-
-
-def _linear_terms(problem: NowcastProblem) -> NDArray:
-    series, terms = problem.prior.at_anchor.shape
-    return np.argwhere(problem.prior.deviation[1::terms].reshape(-1, series, series).T)[:, ::-1]
-
-
-def _posterior(problem: NowcastProblem, records: Records) -> Chains:
-    """In the user's units."""
-    names, scale, prior = problem.data.names, problem.scale, problem.prior
-    series, terms = prior.at_anchor.shape
-    coefficients = records["coefficients"]
-    standardised = coefficients[:, :, 1::terms].reshape(*coefficients.shape[:2], -1, series, series)
-    slopes = standardised * scale / scale[:, None]
-    intercepts = problem.centre + scale * coefficients[:, :, 0] - problem.centre @ slopes.sum(axis=2)
-    sds, pairs = np.sqrt(records["cov"].diagonal(axis1=2, axis2=3)), np.triu_indices(series, 1)
-    linear, learned = _linear_terms(problem), np.diff(prior.lengths)[prior.functions[:, 1], 0] > 0
-
-    def named(terms: NDArray) -> list[str]:
-        return [f"{names[equation]}~{names[source]}@{lag + 1}" for lag, source, equation in terms]
-
-    parts = {
-        "intercept": (intercepts, names),
-        "slope": (slopes[..., *linear.T], named(linear)),
-        "error_sd": (sds * scale, names),
-        "error_correlation": (
-            (records["cov"] / sds[..., None] / sds[..., None, :])[..., *pairs],
-            [f"{names[one]}, {names[other]}" for one, other in zip(*pairs, strict=True)],
-        ),
-        "log_amplitude": (records["log_amplitude"], named(prior.functions)),
-        "length_scale": (records["length"][..., learned], named(prior.functions[learned])),
-    }
-    return Chains(
-        {name: np.ascontiguousarray(draws) for name, (draws, labels) in parts.items() if labels},
-        {name: tuple(labels) for name, (_, labels) in parts.items() if labels},
-        np.zeros(sds.shape[:2], bool),
-    )
-
-
-def _assemble(
-    problem: NowcastProblem, records: Records, posterior: Chains, thin: int, seed: int
-) -> NowcastFit:
-    model, data, mask, size = problem.model, problem.data, problem.hidden, problem.data.timeline.size
-    flat = {name: each.reshape(model.chains * model.draws, *each.shape[2:]) for name, each in records.items()}
-    draws, hidden = VarDraw(*(flat[name] for name in VarDraw._fields)), flat["hidden"]
-    centre, scale, owner = problem.centre[:, None], problem.scale[:, None], np.nonzero(mask)[0]
-    path = np.repeat(problem.start[None], 3, axis=0)
-    path[:, mask] = forecast.band(hidden)
-
-    # The forecasts run on to the end of any longer period that the horizon cuts.
-    horizon = model.horizon or (data.timeline.per_year if data.timeline.dated else 12)
-    overhangs = [(each.end + 1 - size - horizon) % each.step for each in data.series]
-    future = forecast.forecasts(problem, draws, hidden, horizon + max(overhangs), seed)
-    first = max(min(each.end + each.step * (len(each.levels) - 3 * each.back - 2) for each in data.series), 0)
-    paths = centre + scale * np.concatenate([forecast.latest(problem, hidden, size - first), future], axis=2)
-    own = [
-        forecast.own_periods(each, paths[:, at, : size - first + horizon + overhang], first)
-        for at, (each, overhang) in enumerate(zip(data.series, overhangs, strict=True))
-    ]
-    kept = hidden[forecast.evenly(len(hidden), _KEPT_PATHS)]
-    acceptance = float(records["acceptance"].mean())
-    return NowcastFit(
-        status=posterior.status,
-        warnings=(
-            *posterior.warnings,
-            *diagnostics.sampler_warnings(data, mask, records["hidden"], acceptance),
-            *diagnostics.several_modes(data, problem.prior.functions, posterior.status),
-            *problem.warnings,
-            *diagnostics.forecast_warnings(data, path[0], future, [levels for _, levels in own]),
-        ),
-        lags=int(model.lags),
-        thin=int(thin),
-        acceptance=acceptance,
-        posterior=posterior,
-        _data=data,
-        _path=centre + scale * path,
-        _forecast=forecast.band(centre + scale * future[..., :horizon]),
-        _nowcast=tuple(values for values, _ in own),
-        _levels=tuple(levels for _, levels in own),
-        _linear=_linear_terms(problem),
-        _unknown=problem.prior.functions,
-        _functions=forecast.functions(problem, draws, path[0]),
-        _responses=forecast.responses(problem, draws, hidden, min(horizon, _LONGEST_RESPONSE) + 1, seed),
-        _hidden=mask,
-        _hidden_draws=problem.centre[owner] + problem.scale[owner] * kept,
-    )

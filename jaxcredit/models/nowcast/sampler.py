@@ -9,22 +9,26 @@ from jax.tree_util import Partial
 from numpy.typing import NDArray
 
 from jaxcredit.inference.chains import ChainSettings, run_chains
-from jaxcredit.inference.shapes import pad_rows, padded_size
+from jaxcredit.inference.shapes import pad_rows
 from jaxcredit.kernels._gp_var_sweep import SeriesMoves, State, StretchMoves, Target, sweep
-from jaxcredit.kernels.gp_var_steps import VarDraw
-from jaxcredit.models.nowcast.freedom import plan_moves
+from jaxcredit.kernels._student_errors import Tails
+from jaxcredit.kernels.gp_var_steps import VarDraw, VarPrior
+from jaxcredit.models.nowcast.freedom import padded_periods, plan_moves
+from jaxcredit.models.nowcast.priors import blocks_of
 from jaxcredit.models.nowcast.problem import NowcastProblem
+from jaxcredit.models.nowcast.settings import degree_limits
 
 FIRST_DEVIATION = 3.0  # the prior of a hidden value in the first lags, which have no equation
+_OUTLIER = 3.0  # deviations
 
 Records = dict[str, NDArray]
-"""The fields of `VarDraw`, the `hidden` values and the `acceptance`, as (chain, draw, ...)."""
+"""The fields of `VarDraw`, the `hidden` values, the `acceptance` and any `degrees`, as (chain, draw, ...)."""
 
 
 def target_of(problem: NowcastProblem) -> Target:
     """The problem as the sweep takes it, padded to one of a few lengths."""
     size, lags, hidden = problem.data.timeline.size, problem.model.lags, problem.hidden
-    periods = np.arange(padded_size(size, 64))
+    periods = np.arange(padded_periods(size))
     moves: tuple[StretchMoves | SeriesMoves, ...]
     if problem.model.proposal == "smp" and hidden.any():
         moving = np.flatnonzero(hidden.any(axis=1))
@@ -36,22 +40,62 @@ def target_of(problem: NowcastProblem) -> Target:
     places = np.flatnonzero(pad_rows(hidden.T, len(periods)).T).astype(np.int32)
     live = ((periods >= lags) & (periods < size)).astype(float)
     precision = (periods < lags) / FIRST_DEVIATION**2
-    return Target(problem.prior, live, precision, moves, pad_rows(places, padded_size(len(places))))
+    places = pad_rows(places, _padded_count(len(places), len(periods)))
+    target = Target(
+        problem.prior, live, precision, moves, places, problem.shape, degree_limits(problem.model)
+    )
+    if not _takes_turns(problem):
+        return target
+    # Each function is drawn with its amplitude, and the lines in their turns, so no block is left to draw.
+    no_blocks = problem.prior._replace(blocks=np.zeros((0, 0), np.int32))
+    return target._replace(prior=no_blocks, lines=_lines(problem.prior))
+
+
+def _padded_count(hidden: int, periods: int) -> int:
+    """In steps of three quarters of the periods, so that it seldom changes unless they do."""
+    step = 3 * periods // 4
+    return step * max(-(-hidden // step), 1)
+
+
+def _takes_turns(problem: NowcastProblem) -> bool:
+    """Whether a sweep gives the path and the linear terms several turns. With no function, thinning does."""
+    model = problem.model
+    has_sums = any(each.aggregate != "point" for each in problem.data.series)
+    has_functions = len(problem.prior.functions) > 0
+    return has_sums and has_functions and model.form == "robust" and model.proposal == "bridge"
+
+
+def _lines(prior: VarPrior) -> VarPrior:
+    """The prior without its sine series."""
+    terms = prior.at_anchor.shape[1]
+    deviation = np.vstack([prior.deviation[:1], prior.deviation[1::terms]])
+    return prior._replace(
+        deviation=deviation,
+        blocks=blocks_of(deviation > 0),
+        functions=prior.functions[:0],
+        amplitude=prior.amplitude[:0],
+        at_anchor=prior.at_anchor[:, :1],
+    )
 
 
 def _first_states(problem: NowcastProblem, periods: int, seed: int) -> State:
     """Paths scattered about a straight line through the data, so that R-hat can tell if chains stick."""
     prior, chains, random = problem.prior, problem.model.chains, np.random.default_rng(seed)
+    variances = prior.noise / problem.shape.noise_weight
     paths = np.zeros((chains, len(problem.start), periods))
     for path in paths:
-        for row, start, freedom, noise in zip(
-            path, problem.start, problem.freedoms, prior.noise, strict=True
-        ):
+        for row, start, freedom, noise in zip(path, problem.start, problem.freedoms, variances, strict=True):
             scatter = random.uniform(0.3, 1) * np.sqrt(noise) * random.normal(size=len(start))
             row[: len(start)] = start + freedom.moves @ scatter
     lengths = prior.lengths[prior.functions[:, 1]].mean(axis=1)
-    draw = VarDraw(0 * prior.deviation, np.log(prior.amplitude), lengths, np.diag(prior.noise))
+    draw = VarDraw(0 * prior.deviation, np.log(prior.amplitude), lengths, np.diag(variances))
     return State(VarDraw(*(np.repeat(part[None], chains, axis=0) for part in draw)), paths)
+
+
+def _first_live(target: Target, paths: NDArray) -> NDArray:
+    """Periods with an outlier start with little weight, or the first draws would bend to fit them."""
+    jumps = np.diff(paths, prepend=paths[..., :1]) ** 2
+    return target.live / np.sqrt(np.maximum(jumps.max(axis=1) / _OUTLIER**2, 1))
 
 
 def sample(
@@ -80,5 +124,9 @@ def sample(
     if earlier:
         states.path.reshape(settings.chains, -1)[:, target.hidden[:count]] = earlier["hidden"][:, -1]
         states = State(VarDraw(*(earlier[name][:, -1] for name in VarDraw._fields)), states.path)
+    if target.degrees is not None:
+        scattered = np.geomspace(*target.degrees, settings.chains + 2)[1:-1].clip(*target.degrees)
+        degrees = earlier["degrees"][:, -1] if earlier else scattered
+        states = states._replace(tails=Tails(degrees, _first_live(target, states.path)))
     records = run_chains(Partial(sweep, target), states, key, settings, mesh, advance)
     return records | {"hidden": records["hidden"][..., :count]}

@@ -1,6 +1,5 @@
 """The nowcast's options."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
@@ -11,11 +10,13 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, as_label_map, check_between, check_choice, check_whole
 from jaxcredit.inference.chains import ChainSettings
+from jaxcredit.models.nowcast.priors import TERM, read_prior
 from jaxcredit.tables.mixed import AGGREGATES, find_series
 from jaxcredit.tables.reading.pandas_periods import period_text
 from jaxcredit.tables.series import TRANSFORMS
 
-_TERM = re.compile(r"\s*([^~]+?)\s*~\s*([^~@]+?)\s*(?:@\s*(\d{1,3})\s*)?")
+# With fewer degrees, the fit ignores how outliers pass between series, and nowcasts of US GDP are worse.
+_LEARNED_DEGREES = (8.0, 100.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +29,10 @@ class NowcastSettings:
     lags: int = 1
     nonlinear: str | Sequence[str] = "cross"
     length_scale: float | None = None
+    form: str = "robust"
+    errors: str | None = None
+    degrees_of_freedom: float | None = None
+    prior: Mapping[str, Any] = field(default_factory=dict)
     horizon: int | None = None
     as_of: Any = None
     proposal: str = "bridge"
@@ -52,6 +57,17 @@ class NowcastSettings:
         if self.as_of is not None:
             object.__setattr__(self, "as_of", period_text(self.as_of))
         self._terms()
+        check_choice("form", self.form, ("robust", "paper"))
+        if self.errors is not None:
+            check_choice("errors", self.errors, ("student", "normal"))
+        if self.degrees_of_freedom is not None:
+            check_between("degrees_of_freedom", self.degrees_of_freedom, 2.1, 1000, ends=True)
+            if self.errors == "normal":
+                raise InputError(
+                    "degrees_of_freedom is for Student's errors, but errors is 'normal'. Drop one."
+                )
+        read_prior(self.prior, self.form, self.lags)
+        object.__setattr__(self, "prior", dict(self.prior))
 
     @property
     def first_run(self) -> ChainSettings:
@@ -83,7 +99,7 @@ class NowcastSettings:
             return []
         terms = []
         for text in given.split(",") if isinstance(given, str) else np.ravel(np.array(given, object)):
-            if not (match := _TERM.fullmatch(str(text))):
+            if not (match := TERM.fullmatch(str(text))):
                 raise InputError(
                     f"nonlinear has {text!r}, but must be 'cross', 'all', 'none', or terms such as "
                     "'EQUATION~INPUT' and 'EQUATION~INPUT@LAG'."
@@ -92,3 +108,11 @@ class NowcastSettings:
                 check_whole(f"The lag of {text!r}", int(match[3]), 1, self.lags)
             terms.append(match.groups())
         return terms
+
+
+def degree_limits(model: NowcastSettings) -> NDArray | None:
+    """The least and the most degrees of freedom of Student's errors, or None if the errors are normal."""
+    if model.degrees_of_freedom is not None:
+        return np.full(2, float(model.degrees_of_freedom))
+    usual = "student" if model.form == "robust" else "normal"
+    return np.array(_LEARNED_DEGREES) if (model.errors or usual) == "student" else None

@@ -12,9 +12,12 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from jaxcredit.models.nowcast.fit import NowcastFit, series_of
 from jaxcredit.report.canvas import GREY, NAVY, RED, TEAL, add_legends, panels, shortened, time_axis
 from jaxcredit.report.chains.figures import chains_figure
+from jaxcredit.report.nowcast.tables import causes, main_target
 from jaxcredit.report.views import Plots, plots
+from jaxcredit.tables.mixed import Series
 
 _MOST_SERIES, _MOST_FUNCTIONS, _MOST_SHOCKS = 12, 18, 4
+_MOST_CAUSES = 16
 
 
 @plots.register
@@ -22,6 +25,8 @@ def _plots(fit: NowcastFit) -> Plots:
     kinds: Plots = {"forecast": partial(_paths, whole=False), "path": partial(_paths, whole=True)}
     if len(fit.functions):
         kinds["functions"] = _functions
+    if len(fit.changes):
+        kinds["news"] = _news
     return kinds | {"impulse_responses": _responses, "chains": lambda fit: chains_figure(fit.posterior)}
 
 
@@ -40,6 +45,8 @@ def _paths(fit: NowcastFit, whole: bool) -> Figure:
         if not whole:
             ahead = pd.concat([past.iloc[-1:], forecast.xs(each.name)])
             _band(own, len(past) - 1 + np.arange(len(ahead)), ahead, RED, "Forecast")
+            if len(fit.given):
+                _baseline(own, fit, each, first)
         ends, values = each.seen
         if each.step > 1:
             middles = ends - (len(each.weights) - 1) / 2 - first
@@ -55,6 +62,31 @@ def _paths(fit: NowcastFit, whole: bool) -> Figure:
             own, replace(data.timeline, first=data.timeline.first + first, size=size), 8 if whole else 5
         )
     add_legends(figure, axes[0])
+    return figure
+
+
+def _baseline(axes: Axes, fit: NowcastFit, series: Series, first: int) -> None:
+    """The forecast with nothing given, for each of the series' own periods, at its middle."""
+    means = fit.baseline["mean"].xs(series.name).to_numpy() / series.weights.sum()
+    ends = series.end + series.step * (len(series.levels) + np.arange(len(means)))
+    middles = ends - (len(series.weights) - 1) / 2 - first
+    axes.plot(middles, means, "--", color=GREY, linewidth=1.2, label="Baseline")
+
+
+def _news(fit: NowcastFit) -> Figure:
+    name, period = target = main_target(fit)
+    impacts = causes(fit, target, _MOST_CAUSES)["impact"]
+    figure, (axes,) = panels(1, columns=1, height=1.2 + 0.28 * len(impacts))
+    _, bottom, _, height = axes.get_position().bounds
+    axes.set_position((0.3, bottom, 0.67, height))
+    places = np.arange(len(impacts))
+    axes.barh(places, impacts, color=[TEAL if impact >= 0 else RED for impact in impacts])
+    axes.set_yticks(places, [shortened(label, 44) for label in impacts.index])
+    axes.invert_yaxis()
+    axes.axvline(0, color=GREY, linewidth=0.6)
+    axes.set_title(f"Impact on {shortened(name, 40)} in {period}")
+    if fit.series["transform"][name] == "growth":
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
     return figure
 
 
