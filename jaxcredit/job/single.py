@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxcredit.errors import check_seed
+from jaxcredit.job.folder import is_among
 from jaxcredit.job.outputs import write_outputs
 from jaxcredit.job.provenance import command_provenance
 from jaxcredit.job.record import Record
@@ -52,7 +53,9 @@ def fit_files(
     named, fits = named or {}, fits or {}
     every = [*files, *named.values()]
     paths = [path for file in every for path in file.paths]
-    record.claim(out, [saved, *kind.files], [*paths, *fits.values()], list(fits.values()))
+    # An input is never written over, so a fit that the new one is to replace does not count as one.
+    paths += [path for path in fits.values() if not (out and is_among(out / saved, [path]))]
+    record.claim(out, [saved, *kind.files], paths)
     own_options = split_options(files, columns, drop)
     tables = [TableSource(file, *options) for file, options in zip(files, own_options, strict=True)]
     earlier = {name: load(path) for name, path in fits.items()}

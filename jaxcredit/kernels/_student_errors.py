@@ -10,7 +10,8 @@ from jaxcredit.kernels._small_matrix import inverse_root, matmul
 from jaxcredit.kernels.arrays import Array
 
 _CANDIDATES = 4
-_DEGREES_STEP = 0.3
+# In logs. Each sweep takes a size between these, since a posterior that presses on a limit is far narrower.
+_SHORTEST_STEP, _LONGEST_STEP = 0.01, 0.6
 
 
 class Tails(NamedTuple):
@@ -66,10 +67,11 @@ def draw_degrees(
         The next degrees of freedom, and the factor by which to multiply the matrix.
     """
     series, periods = len(cov), has_equation.sum()
-    variates, choice = uniforms(key, cov.dtype, (2, 1 + _CANDIDATES), ())
+    variates, size, choice = uniforms(key, cov.dtype, (2, 1 + _CANDIDATES), (), ())
     normal = as_normal(variates)
     steps = normal - normal[:, :1]
-    candidates = degrees * jnp.exp(_DEGREES_STEP * steps[0] * (limits[0] < limits[1]))
+    step = _SHORTEST_STEP * (_LONGEST_STEP / _SHORTEST_STEP) ** size * (limits[0] < limits[1])
+    candidates = degrees * jnp.exp(step * steps[0])
     log_factors = 1 / degrees - 1 / candidates + steps[1] / jnp.sqrt(series * periods)
     factors = jnp.exp(log_factors)
 

@@ -252,7 +252,7 @@ def test_the_command_explains_a_new_month_and_meets_a_scenario(command, tmp_path
     assert (scenario["gdp"].iloc[-1] < fit.baseline_levels.loc["gdp"]["mean"].iloc[-1]) == (
         fit.baseline_levels.loc["output"]["mean"].iloc[-2] > 100
     )
-    change, causes = fit.changes.loc["gdp", "2019Q4"], fit.news[fit.news.index.isin([("gdp", "2019Q4")])]
+    change, causes = fit.changes.loc[("gdp", "2019Q4"), :], fit.news[fit.news.index.isin([("gdp", "2019Q4")])]
     assert change["previous"] == earlier.nowcast["mean"]["gdp", "2019Q4"]
     assert causes["impact"].sum() == pytest.approx(fit.baseline["mean"]["gdp", "2019Q4"] - change["previous"])
     assert list(causes.iloc[causes["impact"].argmin()][["source", "source_period"]]) == ["output", "2019-12"]

@@ -18,7 +18,7 @@ TERM = re.compile(r"\s*([^~]+?)\s*~\s*([^~@]+?)\s*(?:@\s*(\d{1,3})\s*)?")
 
 # In deviations of the input. A wiggly function of a hidden series would let that series mimic any noise.
 _SHORTEST, _SHORTEST_HIDDEN, _LONGEST = 1.0, 2.0, 3.0
-_LEAST_REACH, _ROBUST_REACH = 3.5, 6.0
+_LEAST_REACH, ROBUST_REACH = 3.5, 6.0
 _FEWEST_TERMS, _MOST_TERMS = 16, 64
 _SUMMED_WEIGHT = 40  # periods
 _JOINT, _MOST_COEFFICIENTS = 400, 25_000
@@ -146,7 +146,7 @@ def build_prior(
         # weight falls as the series move more closely together, so that it cannot hide a close link.
         numbers = numbers._replace(noise_weight=float(max(round(_SUMMED_WEIGHT * series.unexplained), 1)))
     lag, source, equation = functions.T
-    reach = _ROBUST_REACH if is_robust else np.inf
+    reach = ROBUST_REACH if is_robust else np.inf
     shortest = np.where(series.is_frequent, _SHORTEST, _SHORTEST_HIDDEN)
     basis, lengths, terms = _basis(length_scale, shortest, series.start.clip(-reach, reach), source)
     if (size := (1 + lags * count * terms) * count) > _MOST_COEFFICIENTS:

@@ -11,7 +11,7 @@ from jaxcredit.kernels.gp_var_steps import PriorShape, VarPrior
 from jaxcredit.models.nowcast.diagnostics import data_warnings
 from jaxcredit.models.nowcast.fit import NowcastFit
 from jaxcredit.models.nowcast.freedom import Freedom, freedom_of
-from jaxcredit.models.nowcast.priors import Standardised, build_prior
+from jaxcredit.models.nowcast.priors import ROBUST_REACH, Standardised, build_prior
 from jaxcredit.models.nowcast.settings import NowcastSettings, degree_limits
 from jaxcredit.models.nowcast.vintages import Vintage, compare_vintages
 from jaxcredit.tables.given import GivenValue, read_given
@@ -101,6 +101,8 @@ def prepare_nowcast(
     start = np.array([_start(*each) for each in zip(data.series, centre, scale, freedoms, strict=True)])
     low, high = np.array([np.quantile(_per_period(each), [0, 1]) for each in data.series]).T
     anchor = np.where((low <= 0) & (high >= 0), -centre / scale, 0)
+    if model.form == "robust":
+        anchor[np.abs(anchor) > ROBUST_REACH] = 0  # Only an outlier is near 0.
     is_frequent = np.array([each.step == 1 for each in data.series])
     is_summed = np.array([each.aggregate != "point" for each in data.series])
     standardised = Standardised(

@@ -1,6 +1,7 @@
 """The chains of the nowcast's sampler: where they start, and running them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ from jaxcredit.models.nowcast.problem import NowcastProblem
 from jaxcredit.models.nowcast.settings import degree_limits
 
 FIRST_DEVIATION = 3.0  # the prior of a hidden value in the first lags, which have no equation
+_LEAD_IN = 40  # sweeps
 _OUTLIER = 3.0  # deviations
 
 Records = dict[str, NDArray]
@@ -59,10 +61,12 @@ def _padded_count(hidden: int, periods: int) -> int:
 
 def _takes_turns(problem: NowcastProblem) -> bool:
     """Whether a sweep gives the path and the linear terms several turns. With no function, thinning does."""
-    model = problem.model
-    has_sums = any(each.aggregate != "point" for each in problem.data.series)
-    has_functions = len(problem.prior.functions) > 0
-    return has_sums and has_functions and model.form == "robust" and model.proposal == "bridge"
+    return _has_sums(problem) and len(problem.prior.functions) > 0 and problem.model.proposal == "bridge"
+
+
+def _has_sums(problem: NowcastProblem) -> bool:
+    """Whether a series is seen only through sums, for which the robust form's sampler takes more care."""
+    return problem.model.form == "robust" and any(each.aggregate != "point" for each in problem.data.series)
 
 
 def _lines(prior: VarPrior) -> VarPrior:
@@ -98,6 +102,34 @@ def _first_live(target: Target, paths: NDArray) -> NDArray:
     return target.live / np.sqrt(np.maximum(jumps.max(axis=1) / _OUTLIER**2, 1))
 
 
+def _continued(first: State, target: Target, count: int, earlier: Records | None) -> State:
+    """Where the `earlier` chains ended, or else `first`; with any tails. `count` values are hidden."""
+    draw, paths, chains = first.draw, np.array(first.path), len(first.path)
+    if earlier:
+        paths.reshape(chains, -1)[:, target.hidden[:count]] = earlier["hidden"][:, -1, :count]
+        draw = VarDraw(*(earlier[name][:, -1] for name in VarDraw._fields))
+    if target.degrees is None:
+        return State(draw, paths)
+    scattered = np.geomspace(*target.degrees, chains + 2)[1:-1].clip(*target.degrees)
+    degrees = earlier["degrees"][:, -1] if earlier else scattered
+    return State(draw, paths, Tails(degrees, _first_live(target, paths)))
+
+
+def _uncorrelated(problem: NowcastProblem, target: Target) -> Target:
+    """The target with the errors' correlations held near 0, for the chains' first steps.
+
+    Sums do not show which way a series swings within them. Its mirror image, with a slope and a correlation
+    of the opposite signs, can trap a chain. With no correlation, the slopes take their signs from the sums.
+    """
+    weight = np.array(2.0 * len(target.live))
+    noise = problem.prior.noise * weight / problem.shape.noise_weight
+    return target._replace(
+        prior=target.prior._replace(noise=noise),
+        shape=problem.shape._replace(noise_weight=weight),
+        lines=target.lines and target.lines._replace(noise=noise),
+    )
+
+
 def sample(
     problem: NowcastProblem,
     settings: ChainSettings,
@@ -121,12 +153,11 @@ def sample(
     """
     target, key = target_of(problem), jax.random.fold_in(jax.random.key(seed), earlier is not None)
     states, count = _first_states(problem, len(target.live), seed), problem.hidden.sum()
-    if earlier:
-        states.path.reshape(settings.chains, -1)[:, target.hidden[:count]] = earlier["hidden"][:, -1]
-        states = State(VarDraw(*(earlier[name][:, -1] for name in VarDraw._fields)), states.path)
-    if target.degrees is not None:
-        scattered = np.geomspace(*target.degrees, settings.chains + 2)[1:-1].clip(*target.degrees)
-        degrees = earlier["degrees"][:, -1] if earlier else scattered
-        states = states._replace(tails=Tails(degrees, _first_live(target, states.path)))
+    if earlier is None and _has_sums(problem):
+        lead_in = replace(settings, draws=4, warmup=_LEAD_IN, thin=1)
+        steady, lead_key = _uncorrelated(problem, target), jax.random.fold_in(key, settings.chains)
+        first = _continued(states, target, count, None)
+        earlier = run_chains(Partial(sweep, steady), first, lead_key, lead_in, mesh, lambda _: None)
+    states = _continued(states, target, count, earlier)
     records = run_chains(Partial(sweep, target), states, key, settings, mesh, advance)
     return records | {"hidden": records["hidden"][..., :count]}
