@@ -55,6 +55,15 @@ def lookup(lgd: LgdTable | LgdMixtures | None, number: Array, recession: Array) 
     return _table_lookup(lgd, recession)
 
 
+def mean_draws(lgd: LgdTable | LgdMixtures) -> Array:
+    """[regime, obligor or 1] The mean of a draw."""
+    if isinstance(lgd, LgdTable):
+        between = jnp.stack([lgd.expansion.mean(), lgd.recession.mean()])
+        return (lgd.p1 + (1 - lgd.p0 - lgd.p1) * between)[:, None]
+    weights = jnp.diff(lgd.edges / MIXTURE_STEPS, prepend=0.0, append=1.0)
+    return jnp.sum(weights * lgd.slices.mean(axis=1), axis=-1)
+
+
 def is_distribution(lgd: LgdTable | LgdMixtures | None, recession: Array, obligors: Array) -> Array:
     """Whether, in each scenario, so many obligors have an LGD distribution."""
     if lgd is None:

@@ -34,6 +34,10 @@ class Exposures:
     def __len__(self) -> int:
         return len(self.amount)
 
+    def in_book(self, loans: NDArray) -> NDArray:
+        """These loans' rows of the book."""
+        return loans if isinstance(self.rows, slice) else np.flatnonzero(self.rows)[loans]
+
     def by_obligor(self, amounts: NDArray) -> NDArray:
         """Each obligor's sum of its loans' amounts."""
         return np.bincount(self.obligor, amounts, self.obligors)

@@ -94,14 +94,6 @@ class CycleFactors:
         cells, shares = self.reference.cells, self.reference.shares
         return self.reference.scores(_default_rates(cells, shares, self.unconditional, self.periods))
 
-    def integration_points(self, prepared: "Factors") -> IntegrationPoints:
-        """Stratified paths. Draws are chosen by their `prepared` weights and reweighted, which is smooth."""
-        draws, shocks = stratified(prepared.cycle, self.periods, STRATIFIED_BLOCKS)
-        draw, chances = draws.ravel(), np.asarray(prepared.cycle.weights)
-        return IntegrationPoints(
-            draw, np.concatenate(shocks, axis=1), self.cycle.weights[draw] / chances[draw]
-        )
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -119,11 +111,6 @@ class NormalFactor:
     def unconditional_scores(self) -> Array:
         """The factor in equally likely scenarios."""
         return NORMAL_SCORES
-
-    def integration_points(self, prepared: "Factors") -> IntegrationPoints:
-        """An even grid, which reaches the far tail where the safest loans default."""
-        grid = np.linspace(-12, 12, 4096)
-        return IntegrationPoints(np.zeros(len(grid), int), grid[None, :, None], np.exp(-(grid**2) / 2))
 
 
 Factors = CycleFactors | NormalFactor

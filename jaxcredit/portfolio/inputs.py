@@ -88,7 +88,11 @@ class ScenarioSource(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LossInputs:
-    """All that a loss model is built from. `migration_scales` match the migration's classes to ratings."""
+    """All that a loss model is built from.
+
+    `migration_scales` match the migration's classes to ratings. `book_source` says how the book was read, and
+    no longer holds its table.
+    """
 
     models: Models
     dependence: Dependence
@@ -96,11 +100,20 @@ class LossInputs:
     book: Book
     scenario: Scenario
     migration_scales: Sequence[RatingScale]
+    book_source: BookSource
 
     @property
     def horizon(self) -> int:
         """The number of periods to simulate."""
         return self.options.periods(self.models.timeline)
+
+    @property
+    def periods(self) -> tuple[str, ...]:
+        """Their labels. Without a history they have none."""
+        if self.models.history is None:
+            return ()
+        timeline = self.models.timeline
+        return tuple(timeline.label(timeline.size + step) for step in range(self.horizon))
 
 
 def _uncached(_key: object, read: Callable[[], Book]) -> Book:
@@ -137,7 +150,7 @@ def read_inputs(
     shared = shared_covariates(models, scenario, options)
     loans = read_loans(book, history.categories if history else None, models, dependence, cache, shared)
     scales = migration_scales(models, history, book, migration_ratings)
-    return LossInputs(models, dependence, options, loans, future, scales)
+    return LossInputs(models, dependence, options, loans, future, scales, book._replace(table=None))
 
 
 def check_lgd_link(

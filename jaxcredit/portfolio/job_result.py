@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxcredit.errors import check_choice
 from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.frailty.fit import FrailtyFit
@@ -62,6 +63,19 @@ class JobResult(Result):
         """The fitted migration matrix, if the job has one."""
         return self.fits.get("migration")
 
+    def change(self, variant: str) -> dict[str, Any]:
+        """A variant's difference from the job. They share their random numbers, so it has its own error.
+
+        Args:
+            variant: The variant's name.
+
+        Returns:
+            An `Estimate` for `expected` and `sd`; and for `var`, `es` and `capital`, one for each of the
+            variant's levels, under keys such as "0.999".
+        """
+        check_choice("variant", variant, tuple(self.variants))
+        return self.variants[variant].loss._change_from(self.loss)
+
     def summary(self) -> pd.DataFrame:
         """The main figures.
 
@@ -76,7 +90,10 @@ class JobResult(Result):
 
     def _figures(self) -> dict[str, Any]:
         variants = {
-            name: variant._status_keys() | variant.loss._figures() | variant._fit_figures(self.fits)
+            name: variant._status_keys()
+            | variant.loss._figures()
+            | {"change": self.change(name)}
+            | variant._fit_figures(self.fits)
             for name, variant in self.variants.items()
         }
         return self.loss._figures() | {"variants": variants} | self._fit_figures({})

@@ -1,16 +1,21 @@
 """LGD in the loss model: what each loan loses on default, and each scenario's chance of a recession."""
 
+import math
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.loss import LgdTable
 from jaxcredit.kernels.systematic import link_probability
-from jaxcredit.models.lgd_inputs import LoanLgds
+from jaxcredit.models.lgd_inputs import LoanLgds, Mixture
 from jaxcredit.portfolio.factors import Paths
+
+_ORDERS = np.arange(1, 5)
 
 
 class LossOnDefault(NamedTuple):
@@ -19,12 +24,17 @@ class LossOnDefault(NamedTuple):
     Attributes:
         at_stake: [loan] The amount that the draw of LGD multiplies.
         fixed: [loan] The amount that is lost whatever the draw.
-        means: [regime, loan] The mean loss, in expansion and in recession.
+        mean_draws: [regime, loan or 1] The mean of the draw, in expansion and in recession.
     """
 
     at_stake: Array
     fixed: Array
-    means: Array
+    mean_draws: Array
+
+    @property
+    def means(self) -> Array:
+        """[regime, loan] The mean loss."""
+        return self.fixed + self.at_stake * self.mean_draws
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +49,8 @@ class ConstantRegimes:
 
     chance: Array
     whole_scenarios: bool = field(metadata={"static": True})
+
+    moves_each_default = False
 
     def conditional(self, paths: Paths) -> Array:
         """[scenario] The chance of a recession LGD."""
@@ -59,6 +71,11 @@ class LinkedRegimes:
     threshold: Array
     correlation: Array
     whole_scenarios: bool = field(metadata={"static": True})
+
+    @property
+    def moves_each_default(self) -> bool:
+        """Whether each default draws its own regime, with a chance that the parameters move."""
+        return not self.whole_scenarios
 
     def conditional(self, paths: Paths) -> Array:
         """[scenario] The chance of a recession LGD."""
@@ -84,11 +101,42 @@ def loss_on_default(exposure: Array, lgd: Array, fitted: LoanLgds, xp: ModuleTyp
         towards_one = _capped_ratio(1 - lgd, 1 - fitted.long_run, xp)
         scale, floor = towards_zero * towards_one, 1 - towards_one
     at_stake = exposure * scale
-    means = at_stake * fitted.means
     if floor is None or (xp is np and not floor.any()):
-        return LossOnDefault(at_stake, np.broadcast_to(0.0, exposure.shape), means)
-    fixed = exposure * floor
-    return LossOnDefault(at_stake, fixed, fixed + means)
+        return LossOnDefault(at_stake, np.broadcast_to(0.0, exposure.shape), fitted.means)
+    return LossOnDefault(at_stake, exposure * floor, fitted.means)
+
+
+def draw_moments(lgd: LgdTable | Mixture | None) -> NDArray:
+    """[order, regime or component, 1] The first four moments of a draw of LGD."""
+    if lgd is None:
+        return np.ones((len(_ORDERS), 1, 1))
+    values = lgd.slices if isinstance(lgd, Mixture) else np.stack([lgd.expansion, lgd.recession])
+    moments = np.mean(np.asarray(values, float) ** _ORDERS[:, None, None], axis=-1, keepdims=True)
+    return moments if isinstance(lgd, Mixture) else float(lgd.p1) + float(1 - lgd.p0 - lgd.p1) * moments
+
+
+def for_rows(of_draws: NDArray, lgd: LgdTable | Mixture | None) -> NDArray:
+    """[order, regime or 1, row or 1] The `draw_moments` of each row's own distribution."""
+    return np.einsum("kc,rcn->krn", of_draws[..., 0], lgd.weights) if isinstance(lgd, Mixture) else of_draws
+
+
+def loss_moments(at_stake: NDArray, fixed: NDArray | None, of_draws: NDArray) -> NDArray:
+    """[order, regime or 1, row] The moments of `fixed + at_stake × draw`, to the order of `of_draws`."""
+    drawn = np.empty((len(of_draws), of_draws.shape[1], len(at_stake)))
+    power = at_stake
+    for order, moment in enumerate(of_draws):
+        np.multiply(moment, power, out=drawn[order])
+        power = power * at_stake
+    if fixed is None:
+        return drawn
+    powers = [np.ones_like(fixed), *np.cumprod([fixed] * len(of_draws), axis=0)]
+    return np.array(
+        [
+            powers[order]
+            + sum(math.comb(order, k) * powers[order - k] * drawn[k - 1] for k in range(1, order + 1))
+            for order in range(1, len(of_draws) + 1)
+        ]
+    )
 
 
 def _capped_ratio(part: Array, whole: Array, xp: ModuleType) -> Array:

@@ -48,6 +48,7 @@ def simulate_loss(
     importance_sampling: bool = False,
     precision: float | None = None,
     max_scenarios: int = MAX_SCENARIOS,
+    method: str = "auto",
     horizon: int | None = None,
     levels: Sequence[float] = LEVELS,
     link: str = "independent",
@@ -85,12 +86,15 @@ def simulate_loss(
         lgd: A fitted LGD model, an `LgdDistribution`, or one LGD for every loan without its own, as a
             fraction. A `RecoveryFit` needs its covariates in the book.
         scenarios: How many to simulate: by default 100,000. More leave the earlier ones unchanged.
-        importance_sampling: Whether to draw more bad years, and weight them. It sharpens the tail.
+        importance_sampling: Whether to draw more bad years and large defaults, and weight them.
+            It sharpens the tail.
         precision: Simulate until ES at the highest level has this relative standard error, such as 0.01.
             `scenarios` is then the least number.
         max_scenarios: With `precision`, the most scenarios to simulate.
+        method: "auto" draws the small obligors as one pool, where that moves VaR and ES by under a tenth of
+            their Monte Carlo errors. "exact" draws every default.
         horizon: In periods of the default history, or in years without one. By default, one year.
-        levels: The confidence levels to report. Contributions to ES are at the highest.
+        levels: The confidence levels to report. Contributions are at the highest.
         link: How LGD moves with defaults: "independent", "downturn" or "cycle".
         correlation: For the link "cycle", that of the LGD regime with the systematic factor. By default it
             is estimated from the dates of the fitted LGDs.
@@ -137,6 +141,7 @@ def simulate_loss(
         importance_sampling=importance_sampling,
         precision=precision,
         max_scenarios=max_scenarios,
+        method=method,
     )
     mesh = device_mesh(devices)
     if pd_fit is None:

@@ -1,7 +1,7 @@
 """The loss model: given the factors, the PD at every node and the LGD that goes with it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,9 @@ from jaxcredit.portfolio.factors import Factors, IntegrationPoints, Paths
 from jaxcredit.portfolio.lgd import Regimes
 from jaxcredit.portfolio.pd import Pds
 
-_NUMBERS_AT_ONCE = 2**18
+BLOCK, GPU_BLOCK = 8192, 65536
+
+_NUMBERS_AT_ONCE, _NUMBERS_A_SCENARIO = 2**18, 512
 
 
 class Conditional(NamedTuple):
@@ -52,6 +54,15 @@ class LossModel:
         periods = self.factors.periods
         return max(periods * self.factors.cycle.today.shape[1], self.pds.width(periods))
 
+    @property
+    def block(self) -> int:
+        """How many scenarios to work out at a time."""
+        return block_size(jax.default_backend(), self.width)
+
+    def with_pds(self, pds: Pds) -> "LossModel":
+        """The same factors and link, with other PDs."""
+        return replace(self, pds=pds)
+
     def conditional(self, draw: Array, shocks: Array, live: int | None = None) -> Conditional:
         """The scenarios that follow from these draws and shocks. Nobody defaults after the first `live`.
 
@@ -60,6 +71,12 @@ class LossModel:
         paths = self.factors.paths(draw, shocks)
         pd = _live_pd(self.pds, paths, len(draw) if live is None else live)
         return Conditional(pd, self.lgd.conditional(paths))
+
+
+def block_size(platform: str, width: int) -> int:
+    """How many scenarios of `width` numbers to run at a time. The number of devices must not change it."""
+    most = BLOCK if platform == "cpu" else GPU_BLOCK
+    return int(np.clip(most * _NUMBERS_A_SCENARIO >> (width - 1).bit_length(), 256, most))
 
 
 def conditional_loss(pd: Array, recession: Array, amounts: Array) -> Array:

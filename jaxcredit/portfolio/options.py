@@ -30,6 +30,7 @@ class SimulationOptions:
     importance_sampling: bool = False
     precision: float | None = None
     max_scenarios: int = MAX_SCENARIOS
+    method: str = "auto"
 
     def __post_init__(self) -> None:
         check_whole("max_scenarios", self.max_scenarios, 2, MAX_SCENARIOS)
@@ -52,6 +53,7 @@ class SimulationOptions:
         object.__setattr__(self, "levels", tuple(sorted(set(map(float, levels)))))
         check_seed(self.seed)
         check_choice("parameters", self.parameters, ("fitted", "uncertain"))
+        check_choice("method", self.method, ("auto", "exact"))
         check_choice("start", self.start, STARTS)
 
     @property

@@ -24,6 +24,7 @@ class LossParameters:
             the history's ratings, then its industries and ages.
         posterior: With uncertain parameters, the same with a leading axis of draws. Scenarios then use these.
         scenario: [period, series] The macro scenario, transformed and standardised. It is NaN where silent.
+        exposure: [loan] Each performing loan's exposure at default.
         lgd: The long-run mean LGD: one number, or one for each performing loan if they differ.
         lgd_correlation: That of the link "cycle".
     """
@@ -33,6 +34,7 @@ class LossParameters:
     cycle: Parameters | None = None
     posterior: Parameters | None = None
     scenario: Array | None = None
+    exposure: Array | None = None
     lgd: Array | None = None
     lgd_correlation: Array | None = None
 

@@ -5,8 +5,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,13 +27,14 @@ from jaxcredit.portfolio.pd import LogisticPds, Pds, RatedPds, VasicekPds
 from jaxcredit.portfolio.segments import PdBands, RatedCells, Segments, pd_bands, rated_cells
 from jaxcredit.portfolio.through_the_cycle import (
     ThroughTheCyclePds,
+    cell_pds,
     rating_correlations,
     through_the_cycle_pds,
 )
 from jaxcredit.tables.book import Book
 from jaxcredit.tables.terms import BASEL_CLASSES
 
-_TERM_YEARS = 5
+_TERM_YEARS, _STEP = 5, 1e-6
 
 Average = Callable[[NDArray], NDArray]
 """From a value for each loan to its mean in each of some groups."""
@@ -73,6 +75,11 @@ class PdInputs:
             self.exposures.highest(facility.pd, self.exposures.amount, facility.own, facility.cell)
         )
 
+    def release_memory(self) -> None:
+        """Drop the loans' PDs, which are quick to work out again."""
+        for name in ("by_facility", "by_obligor"):
+            vars(self).pop(name, None)
+
     @property
     def moves(self) -> NDArray | None:
         """The migration matrix, if the horizon is long enough for it to matter."""
@@ -95,6 +102,14 @@ class PdInputs:
         return self.fitted.data.layout(runs), np.eye(ratings)[codes[:, 0]], self.moves
 
 
+class RaisedPds(NamedTuple):
+    """Conditional `pds` for a finite difference, with each [node]'s through-the-cycle `pd` and its `step`."""
+
+    pds: Pds
+    pd: NDArray
+    step: NDArray
+
+
 @dataclass(frozen=True, eq=False)
 class PdFamily(ABC):
     """A way to turn a book and its parameters into conditional PDs."""
@@ -115,6 +130,14 @@ class PdFamily(ABC):
     @abstractmethod
     def calibrate(self, parameters: LossParameters) -> Pds:
         """The conditional PDs, as a differentiable function of the parameters."""
+
+    def raised(self, parameters: LossParameters) -> RaisedPds:
+        """Every node's through-the-cycle PD, raised a little. At 0 the step gives a slope for tiny PDs."""
+        assert parameters.pd is not None and isinstance(self.segments, PdBands)
+        pd = np.asarray(parameters.pd)
+        step = np.where(pd > 0, _STEP * pd * (1 - pd), 1e-9)
+        pds, ends = self.calibrate(replace(parameters, pd=pd + step)), len(self.segments.ends)
+        return RaisedPds(pds, np.tile(pd.ravel(), ends), np.tile(step.ravel(), ends))
 
     @abstractmethod
     def mean_correlation(self, average: Average) -> NDArray:
@@ -160,6 +183,14 @@ class RatedFamily(_FittedLoadings):
             return RatedPds(data.layout(codes).cells(cycle))
         runs, place = data.with_every_rating(codes)
         return RatedPds(runs.cells(cycle), self.inputs.moves, place)
+
+    def raised(self, parameters: LossParameters) -> RaisedPds:
+        """A cell's PD rises with its intercept."""
+        pds, cycle = self.calibrate(parameters), self.inputs.fitted
+        assert isinstance(pds, RatedPds)
+        pd, higher = (cell_pds(cycle, self.segments.codes, shift)[0] for shift in (0, _STEP))
+        cells = pds.cells._replace(intercept=pds.cells.intercept + _STEP)
+        return RaisedPds(replace(pds, cells=cells), pd, np.maximum(higher - pd, 1e-300))
 
 
 class LogisticFamily(_FittedLoadings):
@@ -302,6 +333,10 @@ class EmptyFamily(VasicekFamily):
     def calibrate(self, parameters: LossParameters) -> Pds:
         """A PD of 0."""
         return VasicekPds(np.zeros((1, 1)), np.zeros((1, 1)))
+
+    def raised(self, parameters: LossParameters) -> RaisedPds:
+        """Nothing changes."""
+        return RaisedPds(self.calibrate(parameters), np.zeros(1), np.ones(1))
 
 
 def choose_family(inputs: PdInputs) -> PdFamily:

@@ -1,6 +1,6 @@
 """From checked inputs to a prepared model: the book indexed, and the loss model calibrated to it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import jax
@@ -10,42 +10,47 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import listing
 from jaxcredit.inference.precision import double_precision
+from jaxcredit.kernels._strata import Strata
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.systematic import link_threshold
 from jaxcredit.models.frailty.forecast import cycle_from, scenario_warnings
 from jaxcredit.models.frailty.state import CycleInputs
-from jaxcredit.models.lgd_inputs import LgdInputs, LoanLgds
+from jaxcredit.models.lgd_inputs import LgdDraws, LgdInputs, LoanLgds
 from jaxcredit.models.results import Estimate
-from jaxcredit.portfolio.exposures import Exposures, index_exposures
+from jaxcredit.portfolio.chunks import chunks, over
+from jaxcredit.portfolio.distribution import Measure
+from jaxcredit.portfolio.exposures import EVERY, Exposures, Selection, index_exposures
 from jaxcredit.portfolio.factors import (
     CycleFactors,
     Factors,
+    IntegrationPoints,
     NormalFactor,
     reference_portfolio,
 )
 from jaxcredit.portfolio.inputs import LossInputs
 from jaxcredit.portfolio.lgd import ConstantRegimes, LinkedRegimes, LossOnDefault, Regimes, loss_on_default
 from jaxcredit.portfolio.lgd_correlation import estimate_correlation
+from jaxcredit.portfolio.lgd_error import LGD_DRAWS, LgdError, book_lgd_error
 from jaxcredit.portfolio.migration import survivors_matrix
 from jaxcredit.portfolio.model import LossModel, mean_loss
 from jaxcredit.portfolio.parameters import LossParameters, check_parameters, read_only, simulated_cycle
 from jaxcredit.portfolio.pd import Pds
 from jaxcredit.portfolio.pd_families import PdFamily, PdInputs, choose_family
-from jaxcredit.portfolio.segments import NodeWeights
+from jaxcredit.portfolio.strata import MeanPds, integration_points, main_strata, mean_pds
+from jaxcredit.tables.book import Book
 from jaxcredit.warning import CodedWarning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PreparedModel:
-    """A book with its loss model, ready for any question. A loss result keeps it as `model`.
-
-    Of its attributes, `parameters` and `expected_loss` are for users. The rest may change.
+    """A book with its loss model, ready for any question.
 
     Attributes:
         parameters: The `LossParameters` that were simulated.
         inputs: What it was prepared from.
         family: The book's segments, and how their PDs are calibrated.
         lgds: The LGD model's distributions, for every row of the book.
+        steps_ahead: How far the horizon lies from the last period of a chain of LGD regimes.
         recession_share: The long-run share of defaults in recession; with a chain of regimes, its forecast.
         whole_scenarios: Whether there is such a chain, so that a regime holds for a whole scenario.
         lgd_correlation: That of the link "cycle", with its error if it was estimated.
@@ -56,6 +61,7 @@ class PreparedModel:
     inputs: LossInputs
     family: PdFamily
     lgds: LoanLgds
+    steps_ahead: NDArray
     recession_share: float
     whole_scenarios: bool
     lgd_correlation: Estimate | None
@@ -64,8 +70,8 @@ class PreparedModel:
     def expected_loss(self, parameters: LossParameters | None = None) -> Array:
         """The book's expected loss, as a function of the parameters that `jax.grad` can differentiate.
 
-        No default is drawn. With a default history the conditional loss is averaged over 65,536 stratified
-        paths, which leaves a small Monte Carlo error; without one, by quadrature. Intercepts and the link are
+        No default is drawn. With a default history the conditional loss is averaged over stratified paths,
+        which leaves a small Monte Carlo error; without one, by quadrature. Intercepts and the link are
         calibrated afresh, while the segments and today's factors are held. Derivatives need float64:
 
             with jax.enable_x64(True):
@@ -81,7 +87,10 @@ class PreparedModel:
             check_parameters(parameters, self.parameters)
         with jax.enable_x64(True):
             model = self.calibrated if parameters is None else self.calibrate(parameters)
-            loss = mean_loss(model, model.factors.integration_points(self.calibrated.factors))
+            points = self.points
+            loss = mean_loss(
+                model, points._replace(weights=points.weights * self.reweighting(model)[points.draw])
+            )
         return loss if isinstance(loss, jax.core.Tracer) else np.float64(loss)
 
     def __repr__(self) -> str:
@@ -90,15 +99,48 @@ class PreparedModel:
 
     def calibrate(self, parameters: LossParameters) -> LossModel:
         """The loss model at other parameters. It is differentiable in all of them."""
-        lgds = self.lgds.of_rows(self.exposures.rows)
-        losses = loss_on_default(self.exposures.amount, jnp.asarray(parameters.lgd), lgds, jnp)
-        return self._calibrate(parameters, losses, self.calibrated)
+        amounts = self.family.segments.weights().to_nodes(self.traced_losses(parameters).means)
+        return self.calibrate_with(parameters, amounts)
 
-    @cached_property
-    @double_precision
-    def calibrated(self) -> LossModel:
-        """The loss model at its own parameters."""
-        return self._calibrate(self.parameters, self.loss_on_default, None)
+    def calibrate_with(self, parameters: LossParameters, amounts: Array) -> LossModel:
+        """The same, given the [regime, node] mean losses on default that go with those parameters."""
+        return self._calibrate(parameters, amounts, self.calibrated)
+
+    def traced_losses(self, parameters: LossParameters) -> LossOnDefault:
+        """What each loan loses if it defaults, as a differentiable function of the parameters."""
+        return loss_on_default(
+            jnp.asarray(parameters.exposure), jnp.asarray(parameters.lgd), self.performing_lgds, jnp
+        )
+
+    def reweighting(self, model: LossModel) -> Array:
+        """[draw] Its probability in a `model` at other parameters, over that by which it is drawn."""
+        own = np.asarray(self.calibrated.factors.cycle.weights)
+        return model.factors.cycle.weights / np.where(own > 0, own, 1)
+
+    def loss_on_default(self, loans: Selection = EVERY) -> LossOnDefault:
+        """What these loans lose if they default."""
+        lgd = np.asarray(self.parameters.lgd)
+        own = lgd[loans] if lgd.ndim else lgd
+        return loss_on_default(self.exposures.amount[loans], own, self.performing_lgds.of_rows(loans))
+
+    def for_book(self, book: Book) -> "PreparedModel":
+        """Other loans under the very same factors and link."""
+        inputs, pd_inputs = replace(self.inputs, book=book), self.family.inputs
+        family = _family(inputs, pd_inputs.cycle, pd_inputs.migration)
+        lgds = inputs.models.lgd_inputs().distributions(book.design, self.steps_ahead)
+        parameters = replace(
+            self.parameters,
+            **{"pd": None, "asset_correlation": None} | family.own_parameters(),
+            exposure=family.inputs.exposures.amount,
+            lgd=_mean_lgds(book.lgd, lgds, family.inputs.exposures),
+        )
+        own = {each.name: getattr(self, each.name) for each in fields(PreparedModel)}
+        other = PreparedModel(
+            **own | {"parameters": parameters, "inputs": inputs, "family": family, "lgds": lgds}
+        )
+        model = replace(self.calibrated, pds=family.calibrate(parameters), amounts=other._amounts())
+        vars(other).update(calibrated=model, points=self.points)
+        return other
 
     @property
     def exposures(self) -> Exposures:
@@ -106,27 +148,75 @@ class PreparedModel:
         return self.family.inputs.exposures
 
     @cached_property
-    def weights(self) -> NodeWeights:
-        """Each loan's weights on the nodes."""
-        return self.family.segments.weights()
+    def performing_lgds(self) -> LoanLgds:
+        """[loan] Their distributions of LGD."""
+        return self.lgds.of_rows(self.exposures.rows)
 
     @cached_property
-    def loss_on_default(self) -> LossOnDefault:
-        """What each loan loses if it defaults."""
-        lgds = self.lgds.of_rows(self.exposures.rows)
-        return loss_on_default(self.exposures.amount, self.parameters.lgd, lgds)
+    @double_precision
+    def calibrated(self) -> LossModel:
+        """The loss model at its own parameters."""
+        return self._calibrate(self.parameters, self._amounts(), None)
+
+    @cached_property
+    @double_precision
+    def strata(self) -> Strata:
+        """Those of a plain sample."""
+        return main_strata(self.calibrated)
+
+    @cached_property
+    @double_precision
+    def points(self) -> IntegrationPoints:
+        """The scenarios over which a mean is taken."""
+        options = self.inputs.options
+        with jax.ensure_compile_time_eval():
+            return integration_points(self.calibrated, self.strata, options.seed, options.fewest)
+
+    @cached_property
+    @double_precision
+    def mean_pds(self) -> MeanPds:
+        """Each node's PD over the horizon."""
+        return mean_pds(self.calibrated, self.points)
+
+    @property
+    def mean(self) -> Measure:
+        """The expected loss."""
+        amounts, (value, deviations) = self.calibrated.amounts, self.mean_pds
+        return Measure(float(np.sum(value * amounts)), np.sum(deviations * amounts, axis=(1, 2)))
+
+    @cached_property
+    def lgd_draws(self) -> LgdDraws | None:
+        """With uncertain parameters, those of a fitted LGD model."""
+        options, draws = self.inputs.options, self.inputs.models.lgd_inputs().draws
+        return draws(LGD_DRAWS, options.seed) if draws and options.parameters == "uncertain" else None
+
+    @cached_property
+    def lgd_error(self) -> LgdError | None:
+        """What those draws make of this book's losses."""
+        if self.lgd_draws is None:
+            return None
+        segments, pds = self.family.segments, self.mean_pds.value.sum(axis=0)
+        pd = np.concatenate(
+            [segments.of(chunk).weights().to_loans(pds) for chunk in chunks(len(self.exposures))]
+        )
+        in_default = np.zeros(len(self.inputs.book.exposure))
+        in_default[self.exposures.rows] = pd * self.exposures.amount
+        return book_lgd_error(self.lgd_draws, self.steps_ahead, self.inputs.book, in_default)
 
     def release_memory(self) -> None:
         """Drop the large arrays that are quick to work out again, so that a job can keep many models."""
-        for name in ("weights", "loss_on_default"):
+        for name in ("performing_lgds", "points", "lgd_draws"):
             vars(self).pop(name, None)
-        for name in ("by_facility", "by_obligor"):
-            vars(self.family.inputs).pop(name, None)
+        self.family.inputs.release_memory()
 
-    def _calibrate(
-        self, parameters: LossParameters, losses: LossOnDefault, prepared: LossModel | None
-    ) -> LossModel:
-        amounts = self.weights.to_nodes(losses.means)
+    def _amounts(self) -> NDArray:
+        def of_chunk(loans: slice) -> NDArray:
+            return segments.of(loans).weights().to_nodes(self.loss_on_default(loans).means)
+
+        segments, _ = self.family.segments, self.performing_lgds
+        return sum(over(of_chunk, chunks(len(self.exposures))), np.zeros(()))
+
+    def _calibrate(self, parameters: LossParameters, amounts: Array, prepared: LossModel | None) -> LossModel:
         factors = self._factors(parameters, prepared)
         pds = self.family.calibrate(parameters)
         return LossModel(factors, pds, self._regimes(parameters, factors, pds, amounts), amounts)
@@ -136,10 +226,10 @@ class PreparedModel:
         if cycle is None:
             return NormalFactor()
         state = replace(cycle.simulated, parameters=simulated_cycle(parameters))
-        reference = None
-        if self.family.uses_systematic_factor or parameters.lgd_correlation is not None:
-            anchor = prepared.factors.reference if prepared else None
-            reference = reference_portfolio(cycle.data, state, horizon, anchor)
+        reference = prepared.factors.reference if prepared else None
+        is_needed = self.family.uses_systematic_factor or parameters.lgd_correlation is not None
+        if is_needed and (prepared is None or state.parameters is not simulated_cycle(self.parameters)):
+            reference = reference_portfolio(cycle.data, state, horizon, reference)
         conditional = cycle_from(state, start, parameters.scenario)
         return CycleFactors(conditional, cycle_from(state, start), reference, horizon)
 
@@ -179,19 +269,23 @@ def prepare_model(inputs: LossInputs) -> PreparedModel:
         cycle=cycle.fitted.parameters if cycle else None,
         posterior=cycle.simulated.parameters if cycle and options.parameters == "uncertain" else None,
         scenario=inputs.scenario.values,
+        exposure=family.inputs.exposures.amount,
         lgd=_mean_lgds(inputs.book.lgd, lgds, family.inputs.exposures),
         lgd_correlation=None if correlation is None else np.array(correlation.value),
     )
     parameters = jax.tree.map(read_only, parameters)
     warnings = (*link_warnings, *migration_warnings)
-    return PreparedModel(parameters, inputs, family, lgds, share, bool(lgd.chain), correlation, warnings)
+    return PreparedModel(
+        parameters, inputs, family, lgds, steps_ahead, share, bool(lgd.chain), correlation, warnings
+    )
 
 
 def model_warnings(prepared: PreparedModel) -> list[CodedWarning]:
     """All the warnings about a prepared model and its inputs."""
     inputs, cycle = prepared.inputs, prepared.family.inputs.cycle
     strained = scenario_warnings(cycle.simulated, prepared.calibrated.factors.cycle) if cycle else []
-    return [*inputs.scenario.warnings, *strained, *prepared.warnings, *inputs.book.warnings]
+    drawn = prepared.lgd_draws.warnings if prepared.lgd_draws else ()
+    return [*inputs.scenario.warnings, *strained, *prepared.warnings, *drawn, *inputs.book.warnings]
 
 
 def _family(inputs: LossInputs, cycle: CycleInputs | None, migration: NDArray | None) -> PdFamily:

@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcredit.models.distribution import Distribution
 from jaxcredit.models.frailty.json_keys import term_structure_figures
 from jaxcredit.models.results import Estimate, Result, Status, estimates_table
+from jaxcredit.portfolio.distribution import Measure, StratifiedDistribution
 from jaxcredit.portfolio.measures.basel import Irb
 from jaxcredit.portfolio.measures.concentration import Concentration
 from jaxcredit.portfolio.measures.defaulted import DefaultedBook
+from jaxcredit.portfolio.measures.tail_scenario import TailScenario
 from jaxcredit.portfolio.options import AssetCorrelation
-from jaxcredit.portfolio.prepare import PreparedModel
+from jaxcredit.portfolio.simulated import SimulatedModel
+from jaxcredit.portfolio.simulation.pooling import Pooling
 from jaxcredit.tables.reconciliation import Reconciliation
 from jaxcredit.warning import CodedWarning
 
 _PLAIN_KEYS = (
     "scenarios",
+    "method",
     "importance_sampling",
     "precision",
     "horizon",
@@ -41,7 +44,7 @@ _PLAIN_KEYS = (
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LossResult(Result, Distribution):
+class LossResult(Result, StratifiedDistribution):
     """The loss of a book's performing loans. Each measure is an `Estimate`, with its Monte Carlo error.
 
     Amounts are in the book's currency.
@@ -53,7 +56,14 @@ class LossResult(Result, Distribution):
             `losses` are then mostly bad years, and mean nothing without them.
         status: "not_converged" if a fit behind these losses failed, and otherwise "converged".
         warnings: Sentences, each with a `code`. Those that can change the headline figures come first.
-        model: The prepared model. Its `expected_loss` is a differentiable function of its `parameters`.
+        model: The prepared model. Its `expected_loss` and `expected_shortfall` are differentiable functions
+            of its `parameters`.
+        pooling: How many `obligors` were drawn as one pool, their `share` of what the book can lose, and by
+            level the `bounds` on what that does to `var` and `es`. It is None if every default was drawn.
+        sensitivities: Derivatives of ES at the highest level, each an `Estimate`: by a common multiple of
+            every `pd`, and of every `loading`; by the `asset_correlation` and the `lgd_correlation`; and by a
+            standard deviation of each series of a macro scenario, as `scenario_<series>`.
+        tail_scenario: The mean of the economy over the outcomes that make up that ES.
         levels: The confidence levels reported, in rising order.
         horizon: The number of periods simulated.
         period_length: The length of one: "year", "half-year", "quarter" or "month".
@@ -77,8 +87,9 @@ class LossResult(Result, Distribution):
         defaulted_book: The `loans`, `exposure` and `expected_loss` of those already in default, and with
             workouts their `expected_release`.
         contributions: A row for each row of the book, with its index if it was a pandas frame: `id`,
-            `expected_loss`, `es` at the highest level, their errors, `exposure`, the matched `rating`,
-            `in_default`, and `defaulted_loss`, the expected loss of a loan in default.
+            `expected_loss`; `es`, `var` and `capital` at the highest level; their errors; `es_per_pd`, the
+            derivative of ES by the loan's PD; `exposure`, the matched `rating`, `in_default`, and
+            `defaulted_loss`, the expected loss of a loan in default.
         by_rating: The contributions summed by rating.
         by_industry: The same by industry; None if the book has none.
         by_group: The same for each column of `group_by`.
@@ -91,7 +102,10 @@ class LossResult(Result, Distribution):
 
     status: Status
     warnings: tuple[CodedWarning, ...]
-    model: PreparedModel
+    model: SimulatedModel
+    pooling: Pooling | None
+    sensitivities: dict[str, Estimate]
+    tail_scenario: TailScenario
     levels: tuple[float, ...]
     horizon: int
     period_length: str
@@ -122,12 +136,17 @@ class LossResult(Result, Distribution):
 
     def __post_init__(self) -> None:
         Result.__post_init__(self)
-        Distribution.__post_init__(self)
+        StratifiedDistribution.__post_init__(self)
 
     @property
     def importance_sampling(self) -> bool:
         """Whether the scenarios have `weights`."""
         return self.weights is not None
+
+    @property
+    def method(self) -> str:
+        """How the defaults were drawn: "pooled" if the small obligors were one draw, and else "exact"."""
+        return "exact" if self.pooling is None else "pooled"
 
     @property
     def dates(self) -> str:
@@ -155,6 +174,18 @@ class LossResult(Result, Distribution):
                 figures[f"{name} {percent(level)}"] = self._measures[key][level_key(level)]
         return estimates_table(figures)
 
+    def _change_from(self, other: "LossResult") -> dict[str, Any]:
+        """Each measure less another result's, as the JSON has them. Shared random numbers make it sharp."""
+
+        def less(own: Measure, theirs: Measure) -> Estimate:
+            return own.less(theirs).estimate
+
+        tails = {level_key(at): (self._tail(at), other._tail(at)) for at in self.levels}
+        change: dict[str, Any] = {"expected": less(self._mean, other._mean), "sd": less(self._sd, other._sd)}
+        for name in self._measures:
+            change[name] = {key: less(own[name], theirs[name]) for key, (own, theirs) in tails.items()}
+        return change
+
     def _dates(self) -> str:
         return f"The loss is over {self.dates}."
 
@@ -167,6 +198,11 @@ class LossResult(Result, Distribution):
         loss: dict[str, Any] = {"expected": self.expected} | self._measures
         loss |= {name: getattr(self, name) for name in _PLAIN_KEYS}
         loss |= {
+            "sd": self.sd.value,
+            "sd_se": self.sd.se,
+            "pooling": self.pooling and self.pooling.figures(),
+            "sensitivities": self.sensitivities,
+            "tail_scenario": self.tail_scenario.figures(),
             "correlation": None if self.correlation is None else self.correlation.value,
             "correlation_se": None if self.correlation is None else self.correlation.se,
             "by_rating": _sums(self.by_rating),
@@ -197,6 +233,6 @@ def _sums(table: pd.DataFrame | None) -> dict[str, Any] | None:
         return None
     return {
         label: {"loans": row["loans"], "exposure": row["exposure"]}
-        | {name: Estimate(row[name], row[f"{name}_se"]) for name in ("expected_loss", "es")}
+        | {name: Estimate(row[name], row[f"{name}_se"]) for name in ("expected_loss", "es", "var", "capital")}
         for label, row in table.to_dict("index").items()
     }

@@ -4,9 +4,8 @@ A rated cell is a segment with one node. A band of PDs has up to seven, through 
 loan's PD. If loans mature within the horizon, a band has its nodes once for each period in which some do.
 """
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,73 +17,46 @@ from scipy.special import expit, logit
 from jaxcredit.errors import InputError
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.thinning import chebyshev_points, to_powers
-from jaxcredit.portfolio.exposures import EVERY, Exposures, Selection
+from jaxcredit.portfolio.exposures import Exposures, Selection, renumber
 
 _NODES = 7  # on a band one logit wide, they give a PD to about one part in ten million
 _LOGIT_OF_ZERO, _MOST_NODES, _ROUNDING = -200.0, 200_000, 1e-9
 
 
-class NodeWeights(ABC):
-    """A linear map between loans and the nodes of all segments, flattened."""
+class NodeWeights(NamedTuple):
+    """A linear map between loans and the nodes of all segments, flattened.
 
-    @abstractmethod
-    def to_loans(self, values: NDArray, loans: Selection = EVERY) -> NDArray:
-        """From [node, ...] values, such as PDs, to those of the `loans`."""
-
-    @abstractmethod
-    def to_nodes(self, amounts: Array) -> Array:
-        """From [regime, loan] amounts to their weighted sums at each node. It is differentiable."""
-
-    @abstractmethod
-    def by_label(self, amounts: NDArray, label: NDArray, labels: int) -> Any:
-        """`to_nodes` of [loan] amounts for the loans of each label, as a [label, node] matrix."""
-
-
-@dataclass(frozen=True, eq=False)
-class Membership(NodeWeights):
-    """Each loan has all its weight on one `node`, of so many `nodes`."""
+    Attributes:
+        node: [loan, point] The nodes that give each loan's PD.
+        weight: [loan, point] Its weights on them, which sum to 1.
+        nodes: How many nodes there are.
+    """
 
     node: NDArray
+    weight: NDArray
     nodes: int
 
-    def to_loans(self, values: NDArray, loans: Selection = EVERY) -> NDArray:
-        """Each loan's node's value."""
-        return values[self.node[loans]]
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """The same as a [loan, node] matrix."""
+        loans, points = self.node.shape
+        starts = np.arange(0, (loans + 1) * points, points, dtype=self.node.dtype)
+        return sparse.csr_array((self.weight.ravel(), self.node.ravel(), starts), (loans, self.nodes))
+
+    def to_loans(self, values: NDArray) -> NDArray:
+        """From [node, ...] values, such as PDs, to the loans'."""
+        return self.matrix @ values
 
     def to_nodes(self, amounts: Array) -> Array:
-        """Each node's sum."""
+        """From [term, loan] amounts to their weighted sums at each node. It is differentiable."""
         if isinstance(amounts, jax.Array):
-            return jnp.zeros((len(amounts), self.nodes)).at[:, self.node].add(amounts)
-        return np.stack([np.bincount(self.node, each, self.nodes) for each in amounts])
-
-    def by_label(self, amounts: NDArray, label: NDArray, labels: int) -> NDArray:
-        """The sum for each label and node."""
-        pair = label.astype(np.intp) * self.nodes + self.node
-        return np.bincount(pair, amounts, labels * self.nodes).reshape(labels, self.nodes)
-
-
-@dataclass(frozen=True, eq=False)
-class Interpolation(NodeWeights):
-    """Each loan has weights on several nodes, in a [loan, node] `matrix`."""
-
-    matrix: sparse.csr_array
-
-    def to_loans(self, values: NDArray, loans: Selection = EVERY) -> NDArray:
-        """The values, interpolated."""
-        return (self.matrix if loans is EVERY else self.matrix[loans]) @ values
-
-    def to_nodes(self, amounts: Array) -> Array:
-        """Each node's weighted sum."""
-        if isinstance(amounts, jax.Array):
-            entries = self.matrix.tocoo()
-            totals = jnp.zeros((len(amounts), self.matrix.shape[1]))
-            return totals.at[:, entries.col].add(amounts[:, entries.row] * entries.data)
-        return amounts @ self.matrix
-
-    def by_label(self, amounts: NDArray, label: NDArray, labels: int) -> sparse.csr_array:
-        """The weighted sum for each label and node."""
-        loans = np.arange(len(label))
-        return sparse.csr_array((amounts, (label, loans)), (labels, len(loans))) @ self.matrix
+            return (
+                jnp.zeros((len(amounts), self.nodes)).at[:, self.node].add(amounts[..., None] * self.weight)
+            )
+        if self.node.shape[1] > 1:
+            return amounts @ self.matrix
+        node = self.node[:, 0].astype(np.intp)
+        return np.stack([np.bincount(node, each, self.nodes) for each in amounts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,14 +73,33 @@ class RatedCells:
     codes: NDArray
     next_pd: NDArray
 
-    is_uniform = True  # the loans of a segment have the same PD
-
     def __len__(self) -> int:
         return len(self.codes)
 
+    @property
+    def nodes(self) -> int:
+        """The number of nodes in all."""
+        return len(self)
+
+    @property
+    def nearest(self) -> NDArray:
+        """[loan] Its node."""
+        return self.segment
+
+    @property
+    def order_keys(self) -> tuple[NDArray, ...]:
+        """[loan] Keys that tell apart loans with different PDs."""
+        return (self.segment,)
+
+    def of(self, loans: Selection) -> "RatedCells":
+        """The same cells, with these loans alone."""
+        return replace(self, segment=self.segment[loans])
+
     def weights(self) -> NodeWeights:
         """Each loan's weights on the nodes."""
-        return Membership(self.segment, len(self))
+        return NodeWeights(
+            self.segment.astype(np.int32)[:, None], np.ones((len(self.segment), 1)), self.nodes
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,8 +124,6 @@ class PdBands:
     pd: NDArray
     ends: NDArray
 
-    is_uniform = False
-
     def __len__(self) -> int:
         return len(self.pd)
 
@@ -143,19 +132,48 @@ class PdBands:
         """[loan] The last of the ends at or before its maturity."""
         return self.later - (self.share < 1)
 
+    @property
+    def time(self) -> NDArray:
+        """[loan] A number that rises with its time at risk."""
+        return self.later + self.share
+
+    @property
+    def nodes(self) -> int:
+        """The number of nodes in all."""
+        return len(self.ends) * self.pd.size
+
+    @property
+    def nearest(self) -> NDArray:
+        """[loan] A node near its PD, at its later end."""
+        points = self.pd.shape[1]
+        return self._first_node(self.later) + np.rint((self.position + 1) * (points - 1) / 2).astype(np.int32)
+
+    @property
+    def order_keys(self) -> tuple[NDArray, ...]:
+        """[loan] Keys that tell apart loans with different PDs."""
+        return (self.time, self.position, self.segment)
+
+    def of(self, loans: Selection) -> "PdBands":
+        """The same bands, with these loans alone. The examples stay those of the whole book."""
+        return replace(
+            self, **{name: getattr(self, name)[loans] for name in ("segment", "position", "later", "share")}
+        )
+
     def weights(self) -> NodeWeights:
         """Each loan's weights on the nodes: a polynomial in PD, and a line between two ends."""
-        bands, nodes = self.pd.shape
-        polynomial = np.vander(self.position, nodes) @ to_powers(nodes)
-        sides = [(self.later, self.share)]
-        if np.any(self.share < 1):
-            sides.append((self.earlier, 1 - self.share))
-        first_nodes = (((end * bands + self.segment) * nodes).astype(np.int32) for end, _ in sides)
-        columns = np.hstack([first[:, None] + np.arange(nodes, dtype=np.int32) for first in first_nodes])
-        values = np.hstack([polynomial * share[:, None] for _, share in sides])
-        row_starts = np.arange(len(values) + 1) * values.shape[1]
-        shape = (len(values), len(self.ends) * bands * nodes)
-        return Interpolation(sparse.csr_array((values.ravel(), columns.ravel(), row_starts), shape))
+        points = self.pd.shape[1]
+        powers = np.ones((points, len(self.position)))
+        for place in range(points - 2, -1, -1):
+            np.multiply(powers[place + 1], self.position, out=powers[place])
+        weight, within = powers.T @ to_powers(points), np.arange(points, dtype=np.int32)
+        node = self._first_node(self.later)[:, None] + within
+        if len(self.ends) > 1:
+            node = np.hstack([node, self._first_node(self.earlier)[:, None] + within])
+            weight = np.hstack([weight * self.share[:, None], weight * (1 - self.share[:, None])])
+        return NodeWeights(node, weight, self.nodes)
+
+    def _first_node(self, end: NDArray) -> NDArray:
+        return (end.astype(np.int32) * len(self) + self.segment) * self.pd.shape[1]
 
 
 Segments = RatedCells | PdBands
@@ -182,7 +200,11 @@ def pd_bands(pd: NDArray, kind: NDArray, width: float, periods: NDArray | int, h
     """
     logits = np.maximum(logit(pd), _LOGIT_OF_ZERO)
     slot = ((logits - _LOGIT_OF_ZERO) / width).astype(np.int64)
-    _, example, band = np.unique(kind * (slot.max() + 1) + slot, return_index=True, return_inverse=True)
+    slot -= slot.min()
+    present, band = renumber(kind * (slot.max() + 1) + slot)
+    del slot
+    example = np.empty(len(present), np.intp)
+    example[band[::-1]] = np.arange(len(band))[::-1]
     low, high = np.full(len(example), np.inf), np.full(len(example), -np.inf)
     np.minimum.at(low, band, logits)
     np.maximum.at(high, band, logits)
@@ -195,9 +217,11 @@ def pd_bands(pd: NDArray, kind: NDArray, width: float, periods: NDArray | int, h
             f"{_MOST_NODES:,} in all. Round the PDs to a master scale, or shorten the horizon."
         )
 
-    time = np.broadcast_to(periods, len(band))
+    time = np.atleast_1d(periods)
     last_period = np.ceil(time - _ROUNDING).astype(np.intp)
     share = np.where(last_period - time < _ROUNDING, 1, time - last_period + 1)
     ends = np.flatnonzero(np.bincount(np.concatenate([last_period, last_period[share < 1] - 1])))
     node_pd = np.where(nodes > _LOGIT_OF_ZERO, expit(nodes), 0)
-    return PdBands(band, position, np.searchsorted(ends, last_period), share, example, node_pd, ends)
+    later = np.searchsorted(ends, last_period).astype(np.int16)
+    later, share = (np.broadcast_to(each, len(band)) for each in (later, share))
+    return PdBands(band, position, later, share, example, node_pd, ends)

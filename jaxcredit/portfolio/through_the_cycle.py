@@ -54,7 +54,7 @@ def through_the_cycle_pds(book: Book, exposures: Exposures, cycle: CycleInputs |
     shape = [len(labels) for labels in categories.values()]
     present, cell = renumber(np.ravel_multi_index((_nearest_rating(cycle, rating, given), *others), shape))
     codes = np.column_stack(np.unravel_index(present if len(present) else [0], shape))
-    cell_pd, logit_sd = _cell_pds(cycle, codes)
+    cell_pd, logit_sd = cell_pds(cycle, codes)
     return ThroughTheCyclePds(np.where(own, given, cell_pd[cell]), own, cell, codes, logit_sd)
 
 
@@ -76,11 +76,11 @@ def rating_correlations(book: Book, correlation: AssetCorrelation) -> NDArray | 
     return found
 
 
-def _cell_pds(cycle: CycleInputs, codes: NDArray) -> tuple[NDArray, NDArray]:
-    """These cells' long-run one-year PDs, and the standard deviations of their logits."""
+def cell_pds(cycle: CycleInputs, codes: NDArray, shift: float = 0) -> tuple[NDArray, NDArray]:
+    """These cells' long-run one-year PDs, with any `shift` of their logits; and those logits' deviations."""
     cells = cycle.data.layout(codes).cells(cycle.fitted.parameters)
     logit_sd = np.linalg.norm(cells.loading, axis=1)
-    period_pd = np.minimum(mean_probability(cells.intercept, logit_sd), _ALMOST_SURE)
+    period_pd = np.minimum(mean_probability(cells.intercept + shift, logit_sd), _ALMOST_SURE)
     yearly = -np.expm1(cycle.data.history.timeline.per_year * np.log1p(-period_pd))
     return np.minimum(yearly, _ALMOST_SURE), logit_sd
 
@@ -91,7 +91,7 @@ def _nearest_rating(cycle: CycleInputs, rating: NDArray, pd: NDArray) -> NDArray
     lacking = rating >= len(history.categories["rating"])
     if not lacking.any():
         return rating
-    cell_pd, _ = _cell_pds(cycle, history.cells)
+    cell_pd, _ = cell_pds(cycle, history.cells)
     cell_rating, sizes = history.cells[:, 0], history.at_risk.sum(axis=0)
     logits = logit(np.bincount(cell_rating, sizes * cell_pd) / np.bincount(cell_rating, sizes))
     order = np.argsort(logits)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcredit.errors import as_label_map, as_labels
@@ -17,7 +18,7 @@ from jaxcredit.tables.book_ratings import Rated, is_pool, place_labels, place_ra
 from jaxcredit.tables.covariate_encoding import Encoding
 from jaxcredit.tables.master_scale import with_scale_pds
 from jaxcredit.tables.reading.columns import Category, Column, Identifier, Number
-from jaxcredit.tables.reading.identifiers import count_repeats, number_owners
+from jaxcredit.tables.reading.identifiers import count_repeats, number_owners, take_rows
 from jaxcredit.tables.reading.labels import Labels
 from jaxcredit.tables.reading.narrowing import Ledger, amounts_of
 from jaxcredit.tables.reading.reader import Columns, TableLike, open_table
@@ -78,6 +79,8 @@ class Book:
         reconciliation: Its rows and exposure, against those of its file.
         index: That of the pandas frame that it came from.
         numbers: The declared numbers that have no field of their own, by name.
+        has_ids: Whether the book names its loans or its obligors.
+        obligor_ids: The obligors as the book names them, if it does.
         written_ratings: The ratings as the book has them, if any was mapped or folded.
     """
 
@@ -100,7 +103,17 @@ class Book:
     reconciliation: Reconciliation
     index: Any = None
     numbers: dict[str, NDArray[np.float64] | None] = field(default_factory=dict)
+    has_ids: bool = False
+    obligor_ids: pa.ChunkedArray | None = None
     written_ratings: Labels | None = None
+
+    def owners(self, rows: NDArray) -> list[str]:
+        """The id of each of these rows' obligor. A loan that names none is an obligor under its own id."""
+        ids = as_text(take_rows(self.ids, rows))
+        if self.obligor_ids is None:
+            return ids.to_pylist()
+        named = as_text(take_rows(self.obligor_ids, rows))
+        return pc.if_else(is_missing(named), ids, named).to_pylist()
 
 
 def read_book(
@@ -141,7 +154,8 @@ def read_book(
     )
     # The ids take longest, so they go on beside the other columns.
     pool = ThreadPoolExecutor(2)
-    owners = pool.submit(number_owners, table.read(_OBLIGOR)) if table.has("obligor") else None
+    obligor_ids = table.read(_OBLIGOR) if table.has("obligor") else None
+    owners = None if obligor_ids is None else pool.submit(number_owners, obligor_ids)
     loans = pool.submit(count_repeats, table.read(_ID)) if table.has("id") else None
     pool.shutdown(wait=False)
 
@@ -199,6 +213,8 @@ def read_book(
         reconciliation=reconciliation,
         index=table.index,
         numbers=numbers,
+        has_ids=table.has("id") or table.has("obligor"),
+        obligor_ids=obligor_ids,
         written_ratings=rated.written,
         warnings=tuple(table.warnings),
     )

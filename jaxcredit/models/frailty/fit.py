@@ -144,13 +144,9 @@ class FrailtyFit(Result):
     @property
     def factors(self) -> dict[str, dict[str, Any]]:
         """The `persistence` and `path` of `frailty`, each `macro_<number>` and each `industry_<label>`."""
-        counts, categories = self._data.factors, self._data.history.categories
-        names = ["frailty", *(f"macro_{number + 1}" for number in range(counts.macros))]
-        if counts.industries:
-            names += [f"industry_{label}" for label in categories["industry"]]
         return {
             name: {"persistence": self._persistence(at) if at else self.persistence, "path": self._path(at)}
-            for at, name in enumerate(names)
+            for at, name in enumerate(self._data.factor_names)
         }
 
     @property

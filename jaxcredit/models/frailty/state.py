@@ -87,6 +87,14 @@ class Data:
         """The number of periods, from the macro table's first if there is one."""
         return (self.macro or self.history).timeline.size
 
+    @property
+    def factor_names(self) -> list[str]:
+        """The factors' names, in their order."""
+        names = ["frailty", *(f"macro_{number + 1}" for number in range(self.factors.macros))]
+        if self.factors.industries:
+            names += [f"industry_{name}" for name in self.history.categories["industry"]]
+        return names
+
     def layout(self, codes: NDArray | None = None) -> Layout:
         """The layout of the history's cells, or of those whose categories are `codes` (cell, dimension)."""
         codes = self.history.cells if codes is None else codes

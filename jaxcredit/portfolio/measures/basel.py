@@ -55,7 +55,7 @@ class Irb:
 def irb_figures(prepared: PreparedModel) -> Irb:
     """Apply the formula to each performing loan, at its through-the-cycle PD and its downturn LGD."""
     book, rows = prepared.inputs.book, prepared.exposures.rows
-    asset_class, downturn_loss = book.basel_class[rows], prepared.loss_on_default.means[1]
+    asset_class, downturn_loss = book.basel_class[rows], prepared.loss_on_default().means[1]
     years = np.broadcast_to(_USUAL_MATURITY, len(asset_class))
     if book.maturity is not None:
         years = np.nan_to_num(book.maturity[rows], nan=_USUAL_MATURITY)

@@ -1,13 +1,13 @@
 """The part of the tail that is due to the size of single obligors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcredit.models.distribution import Distribution
 from jaxcredit.models.results import Estimate
 from jaxcredit.portfolio.exposures import Exposures
+from jaxcredit.portfolio.simulation.sampling import Sample
 
 LARGEST = 10
 
@@ -28,12 +28,14 @@ class Concentration:
 
 
 def name_concentration(
-    distribution: Distribution, level: float, exposures: Exposures, contributions: NDArray
+    sample: Sample, level: float, exposures: Exposures, contributions: NDArray
 ) -> Concentration:
     """Set the ES at this level beside that of the conditional means. `contributions` are the loans' to it."""
+    distribution = sample.distribution
     total = distribution.es(level) or np.nan
-    means = distribution.conditional_means
-    granular = Distribution(means, means, distribution.weights).es(level)
+    granular = replace(distribution, losses=distribution.conditional_means, weights=sample.factor_weights).es(
+        level
+    )
     by_obligor = exposures.by_obligor(contributions)
     if exposures.obligors > LARGEST:
         by_obligor = by_obligor[np.argpartition(exposures.by_obligor(exposures.amount), -LARGEST)[-LARGEST:]]

@@ -1,184 +1,201 @@
-"""Who causes the loss: each loan's share of the expected loss and of the expected shortfall."""
+"""Who causes the loss: each loan's share of the expected loss, of VaR and of ES, from the tail's sums.
 
-from dataclasses import dataclass
+A contribution to ES is the loan's mean loss in the tail. One to VaR is its mean loss in a narrow window
+around VaR, which is the difference between a wider tail and a narrower one. Both are scaled to the totals.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcredit.kernels.risk import TailRisk
-from jaxcredit.models.distribution import Distribution
-from jaxcredit.models.lgd_inputs import Mixture
+from jaxcredit.portfolio.chunks import chunks, over
+from jaxcredit.portfolio.distribution import Measure, StratifiedDistribution, deviations
+from jaxcredit.portfolio.measures.tail import TailSums
 from jaxcredit.portfolio.prepare import PreparedModel
-from jaxcredit.portfolio.segments import Membership, NodeWeights
-from jaxcredit.portfolio.simulation.engine import Engine
-from jaxcredit.portfolio.simulation.packing import PackedBook
-from jaxcredit.portfolio.simulation.sampling import Sample
+from jaxcredit.portfolio.segments import NodeWeights
+from jaxcredit.portfolio.simulation.split import SplitBook
+from jaxcredit.warning import CodedWarning
 
-_LARGE = 0.1  # of ES − VaR: an obligor this size shifts the tail by its own default
-_MOST_LARGE, _ERROR_SAMPLE = 1000, 2048
-_FEWEST_REPLAYED, _REPLAYED_SHARE = 2048, 1 / 32
+ROUGH = 0.2
+"""A figure whose standard error is over this share of it is too rough to use."""
+
+_MOST_MISMATCH, _MOST_ERRORS, _MOST_ROUGH_SHARE = 0.02, 4, 0.1
 
 
-class Estimates(NamedTuple):
-    """Values, and their Monte Carlo standard errors."""
+class Contribution(NamedTuple):
+    """Each [loan]'s `value`, and the [kind, replicate] deviations of a loan of each kind, `relative` to it."""
 
     value: NDArray
-    se: NDArray
+    relative: NDArray
 
 
-@dataclass(frozen=True, eq=False)
-class Attribution:
-    """Contributions that are linear in a few simulated means, of which each node has two.
+class Contributions(NamedTuple):
+    """The loans' contributions.
 
     Attributes:
-        weights: Each loan's weights on the nodes.
-        multiples: [2, loan] What the loan multiplies the two means by.
-        means: [2, node] The means.
-        errors: [row, 2, node] Rows whose sums of products are the covariances of the means.
+        kind: [loan] Loans of a kind err together: they have like PDs and sizes, or are one row of a name.
+        expected: To the expected loss.
+        var: To VaR.
+        es: To ES.
+        es_per_pd: [loan] The derivative of ES by its through-the-cycle PD.
+        warnings: About their precision.
     """
 
-    weights: NodeWeights
-    multiples: NDArray | tuple[NDArray, NDArray]
-    means: NDArray
-    errors: NDArray
-
-    def by_loan(self) -> Estimates:
-        """Each loan's contribution. Neighbouring nodes err together, so errors interpolate as values do."""
-        first, second = self.multiples
-        to_loans = self.weights.to_loans
-        value = first * to_loans(self.means[0])
-        value += second * to_loans(self.means[1])
-
-        # With errors a and b of the two means, and c of their sum, twice their covariance is c² − a² − b².
-        first_se, second_se = np.linalg.norm(self.errors, axis=0)
-        sum_se = np.linalg.norm(self.errors.sum(axis=1), axis=0)
-        variance = first * second * to_loans(sum_se) ** 2
-        variance += first * (first - second) * to_loans(first_se) ** 2
-        variance += second * (second - first) * to_loans(second_se) ** 2
-        return Estimates(value, np.sqrt(variance.clip(0, out=variance), out=variance))
-
-    def by_label(self, label: NDArray, labels: int) -> Estimates:
-        """The sum over the loans of each of so many labels."""
-        first, second = (self.weights.by_label(each, label, labels) for each in self.multiples)
-        errors = first @ self.errors[:, 0].T + second @ self.errors[:, 1].T
-        return Estimates(first @ self.means[0] + second @ self.means[1], np.linalg.norm(errors, axis=1))
+    kind: NDArray
+    expected: Contribution
+    var: Contribution
+    es: Contribution
+    es_per_pd: NDArray
+    warnings: list[CodedWarning]
 
 
-def expected_loss(prepared: PreparedModel, sample: Sample) -> Attribution:
-    """In each LGD regime: the loan's mean loss on default, times the chance of a default in that regime."""
-    return Attribution(
-        prepared.weights, prepared.loss_on_default.means, sample.mean_pd, sample.mean_pd_errors
+class NamedLoans(NamedTuple):
+    """The `loans` of the names, and the place of each one's `row` among theirs; with each row's `node`."""
+
+    loans: NDArray
+    row: NDArray
+    node: NDArray
+
+
+def named_loans(book: SplitBook) -> NamedLoans:
+    """All that the contributions need of the book's rows, which can then be let go."""
+    rows = book.name_rows
+    loans = np.flatnonzero(book.is_name[book.prepared.exposures.obligor]) if len(rows) else rows
+    order = np.argsort(rows)
+    own = loans if isinstance(book.row, slice) else book.row[loans]
+    return NamedLoans(
+        loans, order[np.searchsorted(rows, own, sorter=order)], book.rows.segments.of(rows).nearest
     )
 
 
-def expected_shortfall(
-    prepared: PreparedModel, book: PackedBook, engine: Engine, sample: Sample, expected: NDArray
-) -> Attribution:
-    """Replay the tail. A large obligor keeps its own loss there, and a segment's others share theirs.
+def attribute(
+    prepared: PreparedModel, named: NamedLoans, sums: TailSums, unit: float, reported: StratifiedDistribution
+) -> Contributions:
+    """Share out the `reported` totals. The `sums` are in multiples of `unit`."""
+    (expected, es, var, es_per_pd), kind = _of_small_obligors(prepared, sums)
+    of_names, name_sums = _of_names(prepared, named, sums, unit)
+    es[named.loans], var[named.loans], es_per_pd[named.loans] = of_names
+    small_sums = sums.small.by_replicate.swapaxes(2, 3).reshape(*name_sums.shape[:2], -1)
+    kind[named.loans] = small_sums.shape[2] + named.row
+    es_relative, var_relative = _relative_deviations(np.concatenate([small_sums, name_sums], axis=2), sums)
 
-    Args:
-        prepared: The loss model.
-        book: Its book, as it was simulated.
-        engine: What simulated it.
-        sample: The result.
-        expected: [loan] The expected losses.
+    by_regime, (means, errors) = prepared.calibrated.amounts.sum(axis=1), prepared.mean_pds
+    by_node = _ratio(np.einsum("r,krn->nk", by_regime, errors), (by_regime @ means)[:, None])
+    expected_relative = np.vstack([np.repeat(by_node, len(sums.small.sizes), axis=0), by_node[named.node]])
 
-    Returns:
-        The contributions to ES at the highest level. A node is a group of obligors, and its two means are
-        the part of its tail loss that was drawn, and the part that was fixed.
-    """
-    segments, losses, level = (
-        prepared.family.segments,
-        prepared.loss_on_default,
-        prepared.inputs.options.levels[-1],
+    totals = reported._tail(prepared.inputs.options.levels[-1])
+    if totals["var"].value and not var.any():
+        var, var_relative = es.copy(), es_relative
+    es_by_kind, var_by_kind = (np.bincount(kind, each, len(es_relative)) for each in (es, var))
+    unscaled = Measure(es_by_kind.sum(), es_by_kind @ es_relative)
+    scaled_es = _scaled(es, es_relative, es_by_kind, totals["es"])
+    warnings = [*_mismatch(unscaled, sums.es), *_roughness(es_by_kind, scaled_es.relative)]
+    scaled_var = _scaled(var, var_relative, var_by_kind, totals["var"])
+    return Contributions(
+        kind, Contribution(expected, expected_relative), scaled_var, scaled_es, es_per_pd, warnings
     )
-    risk, tail_weights = sample.distribution._risk(level), sample.distribution._tail_weights(level)
-    drawn = losses.at_stake
-    if isinstance(prepared.lgds.quantiles, Mixture) or not segments.is_uniform:
-        # Loans differ in their LGDs, and most of all in the regime that the tail is mostly in.
-        recession = float(tail_weights @ sample.recession)
-        expected = np.maximum([1 - recession, recession] @ losses.means, 0)
-        drawn = np.maximum(expected - losses.fixed, 0)
-    if not segments.is_uniform:
-        # In the tail a low PD rises by more than a high one.
-        expected = expected * np.maximum(prepared.weights.to_loans(engine.weighted_pd(tail_weights)), 1e-300)
-
-    large = _large_rows(book.size, _LARGE * float(risk.es - risk.var))
-    row_group = book.segment.astype(np.intp)
-    row_group[large] = len(segments) + np.arange(len(large))
-    group, groups = row_group[book.row], len(segments) + len(large)
-
-    def shares(own_amounts: NDArray) -> NDArray:
-        claims = np.where(group < len(segments), expected, own_amounts)
-        totals = np.bincount(group, claims, groups)
-        return claims / np.where(totals > 0, totals, 1)[group]
-
-    means, errors = _tail_means(engine, sample.distribution, level, tail_weights, row_group, groups)
-    return Attribution(Membership(group, groups), (shares(drawn), shares(losses.fixed)), means, errors)
 
 
-def _large_rows(size: NDArray, threshold: float) -> NDArray:
-    large = np.flatnonzero(size > threshold)
-    return large[np.argsort(-size[large], kind="stable")[:_MOST_LARGE]]
+def _of_small_obligors(prepared: PreparedModel, sums: TailSums) -> tuple[list[NDArray], NDArray]:
+    """[loan] Its parts of the expected loss, ES and VaR, its derivative, and its kind, as if none were a name."""
+    small, exposures, segments = sums.small, prepared.exposures, prepared.family.segments
+    sizes, in_tails = small.sizes, small.in_tail / sums.scenarios
+    expected = np.broadcast_to(prepared.mean_pds.value[:, None], small.per_pd.shape)
+    per_pd = small.per_pd / sums.scenarios / sums.edges.tail[0]
+    columns = np.stack([expected, *_es_and_var(in_tails, sums), per_pd], axis=-1)
+    table = np.ascontiguousarray(columns.transpose(2, 1, 0, 3)).reshape(-1, columns.shape[-1])
+    found = [np.empty(len(exposures)) for _ in table.T]
+    kind = np.empty(len(exposures), np.int32)
+
+    def of_chunk(loans: slice) -> None:
+        own, means = segments.of(loans), prepared.loss_on_default(loans).means
+        place = np.interp(sums.size[exposures.obligor[loans]], sizes, np.arange(len(sizes)))
+        below = np.minimum(place.astype(np.int32), len(sizes) - 2)
+        above = means * (place - below)
+        shares = np.stack([*(means - above), *above], axis=1)
+        node, weight, _ = own.weights()
+        first = 2 * (node * len(sizes) + below[:, None])
+        entries = (first[..., None] + np.arange(4, dtype=np.int32), weight[..., None] * shares[:, None])
+        values = NodeWeights(
+            *(each.reshape(len(place), 4 * node.shape[1]) for each in entries), len(table)
+        ).to_loans(table)
+        for column, value in zip(found, values.T, strict=True):
+            np.maximum(value, 0, out=column[loans])
+        kind[loans] = own.nearest.astype(np.int32) * len(sizes) + np.rint(place).astype(np.int32)
+
+    list(over(of_chunk, chunks(len(exposures))))
+    return found, kind
 
 
-def _tail_means(
-    engine: Engine, distribution: Distribution, level: float, weights: NDArray, group: NDArray, groups: int
+def _of_names(
+    prepared: PreparedModel, named: NamedLoans, sums: TailSums, unit: float
 ) -> tuple[NDArray, NDArray]:
-    """The `means` and `errors` of an `Attribution`, for groups of the kernel's rows."""
-    losses = distribution.losses
-    numbers, replay_weights = _to_replay(distribution, weights)
-    means = np.zeros((2, groups))
-    if not len(numbers):
-        return means, np.zeros((1, 2, groups))
-    stride = -(-len(numbers) // _ERROR_SAMPLE)
-    kept, done = [], 0
-    for parts in engine.replay(numbers, group, groups):
-        block = slice(done, done + len(parts))
-        simulated, replayed = losses[numbers[block]], parts.sum(axis=(1, 2))
-        if not np.allclose(replayed, simulated, rtol=1e-3, atol=0):
-            raise RuntimeError("The replayed tail differs from the simulated one. This is a bug.")
-        # The first pass summed in float32. Rescaling removes its rounding, so that totals agree.
-        parts *= (simulated / replayed)[:, None, None]
-        means += np.tensordot(replay_weights[block], parts, 1)
-        kept.append(parts[-done % stride :: stride].copy())
-        done += len(parts)
+    """[3, loan] Its parts of ES and VaR, and its derivative; and the rows' [replicate, edge, row] sums."""
+    losses, totals, rows = prepared.loss_on_default(named.loans), sums.names, len(named.node)
+    drawn = losses.at_stake * ([1 - sums.recession, sums.recession] @ losses.mean_draws)
 
-    ratios = np.ones(len(losses)) if distribution.weights is None else distribution.weights
-    untied = ratios / (len(losses) * (1 - level))  # what a scenario would weigh if it did not tie at VaR
-    squares = replay_weights * np.maximum(replay_weights, untied[numbers])
-    kept_squares = squares[::stride] * squares.sum() / squares[::stride].sum()
-    lossless_square = float(np.sum(weights * untied, where=losses == 0))
-    rows = np.concatenate([*kept, np.zeros((1, 2, groups))])
-    return means, _tail_errors(
-        rows, np.append(kept_squares, lossless_square), means, distribution._risk(level)
-    )
+    def shares(claims: NDArray) -> NDArray:
+        return _ratio(claims, np.bincount(named.row, claims, rows)[named.row])
+
+    fixed_sums = totals.fixed * np.bincount(named.row, losses.fixed, rows)
+    drawn_sums = totals.drawn * np.bincount(named.row, losses.at_stake, rows)
+    by_loan = shares(losses.fixed) * fixed_sums.sum(axis=0)[:, named.row]
+    by_loan += shares(drawn) * drawn_sums.sum(axis=0)[:, named.row]
+    per_pd = shares(losses.fixed + drawn) * unit * totals.per_pd[named.row] / sums.edges.tail[0]
+    found = np.stack([*_es_and_var(by_loan, sums), per_pd]) / sums.scenarios
+    return found.clip(0), fixed_sums + drawn_sums
 
 
-def _to_replay(distribution: Distribution, weights: NDArray) -> tuple[NDArray, NDArray]:
-    """Scenarios of the tail, and the weight that each stands for in it.
+def _es_and_var(in_tails: NDArray, sums: TailSums) -> tuple[NDArray, NDArray]:
+    """From a loss's mean times being in each [edge]'s tail, to its mean in the tail and in VaR's window."""
+    tail, wider, narrower = sums.edges.tail
+    return in_tails[0] / tail, (in_tails[1] - in_tails[2]) / (wider - narrower)
 
-    Importance sampling puts a third of all scenarios there. Of those a systematic sample is taken, in order
-    of loss, with chances in proportion to their weights.
+
+def _relative_deviations(by_replicate: NDArray, sums: TailSums) -> tuple[NDArray, NDArray]:
+    """[kind, replicate] For ES and for VaR, from [replicate, edge, kind] sums.
+
+    A replicate with too much weight in a tail moves its edge, which takes out scenarios like those there.
     """
-    losses = distribution.losses
-    numbers = np.flatnonzero((weights > 0) & (losses > 0))
-    most = max(_FEWEST_REPLAYED, _REPLAYED_SHARE * len(losses))
-    if distribution.weights is None or len(numbers) <= most:
-        return numbers, weights[numbers]
-    numbers = numbers[np.argsort(losses[numbers], kind="stable")]
-    chances = np.minimum(most * weights[numbers] / weights[numbers].sum(), 1)
-    is_taken = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
-    taken = numbers[is_taken]
-    taken_weights = weights[taken] / chances[is_taken]
-    return taken, taken_weights * (weights @ losses) / (taken_weights @ losses[taken])
+    own, wider, narrower = by_replicate.sum(axis=0) / sums.scenarios
+    reach = sums.edges.tail[1] - sums.edges.tail[0]
+    at_var, slope = (wider - narrower) / (2 * reach), (wider + narrower - 2 * own) / reach
+    at_edges = np.stack([at_var, at_var + slope, at_var - slope]).clip(0)
+    errors = deviations(by_replicate - sums.mass[..., None] * at_edges, sums.scenarios)
+    return _ratio(errors[:, 0], own).T, _ratio(errors[:, 1] - errors[:, 2], wider - narrower).T
 
 
-def _tail_errors(rows: NDArray, squared_weights: NDArray, means: NDArray, risk: TailRisk) -> NDArray:
-    """A line through the tail gives each group's part of the error of ES. The rest is its spread."""
-    deviations = np.sqrt(squared_weights)[:, None, None] * (rows - means)
-    total = deviations.sum(axis=(1, 2))
-    is_flat = np.linalg.norm(total) <= 1e-9 * np.sqrt(squared_weights.sum()) * means.sum()
-    slope = means / means.sum() if is_flat else np.tensordot(total, deviations, 1) / (total @ total)
-    return np.concatenate([deviations - total[:, None, None] * slope, [slope * float(risk.es_se)]])
+def _scaled(value: NDArray, relative: NDArray, by_kind: NDArray, total: Measure) -> Contribution:
+    """A loan's share errs by its own error less that of their sum, and the total adds its own."""
+    found = by_kind.sum()
+    if not (found and total.value):
+        return Contribution(0 * value, 0 * relative)
+    value *= total.value / found
+    return Contribution(value, relative - by_kind @ relative / found + total.deviations / total.value)
+
+
+def _mismatch(found: Measure, es: Measure) -> list[CodedWarning]:
+    gap = found.less(es).estimate
+    if abs(gap) <= _MOST_MISMATCH * es.value + _MOST_ERRORS * gap.se or not es.value:
+        return []
+    text = (
+        f"The contributions came to {found.value / es.value:.0%} of ES before they were scaled to it, which "
+        "is further off than their errors allow. Treat them as rough, and raise scenarios."
+    )
+    return [CodedWarning("contributions_rescaled", text)]
+
+
+def _roughness(by_kind: NDArray, relative: NDArray) -> list[CodedWarning]:
+    rough = by_kind[np.linalg.norm(relative, axis=1) > ROUGH].sum()
+    if rough <= _MOST_ROUGH_SHARE * by_kind.sum():
+        return []
+    text = (
+        f"Loans that make up {rough / by_kind.sum():.0%} of ES have contributions with errors of over "
+        f"{ROUGH:.0%}, which is too rough to use. Set importance_sampling, or raise scenarios."
+    )
+    return [CodedWarning("rough_contributions", text)]
+
+
+def _ratio(part: NDArray, whole: NDArray) -> NDArray:
+    return np.divide(part, whole, out=np.zeros(np.broadcast(part, whole).shape), where=whole > 0)

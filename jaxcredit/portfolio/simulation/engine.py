@@ -1,10 +1,10 @@
-"""Scenarios run in blocks, on every device. Memory is the book, a block, and two numbers a scenario."""
+"""Scenarios run in blocks, on every device. Memory is the book, a block, and a few numbers a scenario."""
 
 import hashlib
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,24 +14,69 @@ from numpy.typing import NDArray
 
 from jaxcredit.inference.devices import collect, on_each, spread
 from jaxcredit.inference.processes import ProcessGroup
-from jaxcredit.inference.shapes import pad_rows, padded_size
+from jaxcredit.inference.shapes import pad_rows
+from jaxcredit.kernels import _names
+from jaxcredit.kernels._names import NameBook, NameTile, name_pds, tiled, untiled
+from jaxcredit.kernels._pool import Pool, pool_losses
+from jaxcredit.kernels._strata import Draws, Strata, draw_stratified
 from jaxcredit.kernels.arrays import Array
-from jaxcredit.kernels.loss import Scenarios, group_losses, scenario_losses
-from jaxcredit.kernels.scenarios import Proposal, draw_from_proposal, draw_regimes, draw_shocks
+from jaxcredit.kernels.loss import LgdMixtures, LgdTable, Obligors, Scenarios, scenario_losses
+from jaxcredit.kernels.shortfall import Names
+from jaxcredit.portfolio.lgd_error import LgdError
 from jaxcredit.portfolio.model import LossModel
-from jaxcredit.portfolio.simulation.packing import KernelBook, PackedBook
+from jaxcredit.portfolio.simulation.packing import KernelBook
+from jaxcredit.portfolio.strata import Keys
 
-BLOCK, GPU_BLOCK = 8192, 65536
-_REPLAY_BLOCK, _NUMBERS_A_SCENARIO = 1024, 512
+
+class Stream(NamedTuple):
+    """How scenarios are drawn. `odds` [component, row] multiply the names' odds of default."""
+
+    keys: Keys
+    strata: Strata
+    odds: NDArray
+
+
+class Parts(NamedTuple):
+    """A book in the three parts that are simulated in their own ways. Amounts are in multiples of `unit`.
+
+    Attributes:
+        names: The largest obligors, which are drawn one by one, and their LGD distribution.
+        lanes: Those whose defaults the loss kernel skips between, likewise.
+        pool: Those that are one draw.
+        unit: A power of two.
+    """
+
+    names: tuple[Names, LgdTable | LgdMixtures | None] | None
+    lanes: tuple[Obligors, LgdTable | LgdMixtures | None] | None
+    pool: Pool | None
+    unit: float
 
 
 class Generated(NamedTuple):
-    """Scenarios for the kernel, the draws and shocks behind them, and any likelihood ratios."""
+    """A whole block of scenarios before any default, of which the first `size` are wanted.
 
-    scenarios: Scenarios
-    draw: Array
-    shocks: Array
-    weights: Array | None
+    Attributes:
+        size: How many are wanted. In the others nobody defaults.
+        number: [scenario] Its number.
+        draws: Its random numbers.
+        pd: [scenario, segment, node] The conditional PDs.
+        chance: [scenario] The chance of a recession LGD, given the factors.
+        recession: [scenario] The same; or 0 or 1, if a regime holds for the whole scenario.
+        multiples: [scenario] What the error in the LGD model's parameters multiplies its loss by.
+    """
+
+    size: int
+    number: NDArray
+    draws: Draws
+    pd: Array
+    chance: NDArray
+    recession: NDArray
+    multiples: NDArray
+
+    @property
+    def node_pd(self) -> NDArray:
+        """[scenario, node] The PDs, on the host."""
+        return np.asarray(self.pd).reshape(len(self.number), -1)
 
 
 class Block(NamedTuple):
@@ -39,121 +84,128 @@ class Block(NamedTuple):
 
     Attributes:
         losses: [scenario] The book's loss.
-        pd: [scenario, node] The conditional PDs.
-        recession: [scenario] The chance that a default's LGD came from the recession regime.
-        weights: [scenario] The likelihood ratios, with importance sampling.
+        weights: [scenario] The likelihood ratio of its factors and its defaults.
+        chances: [scenario, component] How likely each component of the proposal is to have given it.
+        recession: [scenario] The chance of a recession LGD.
+        generated: What it was simulated from.
     """
 
     losses: NDArray
-    pd: NDArray
+    weights: NDArray
+    chances: NDArray
     recession: NDArray
-    weights: NDArray | None
-
-
-def generate(key: Array, number: Array, live: int, model: LossModel, proposal: Proposal | None) -> Generated:
-    """The scenarios with these numbers, from the model or from a proposal. Only the first `live` default."""
-    cycle = model.factors.cycle
-    if proposal is None:
-        weights = None
-        draw, shocks = draw_shocks(key, number, cycle.weights, model.factors.periods, cycle.today.shape[1])
-    else:
-        draw, shocks, weights = draw_from_proposal(key, number, cycle.weights, proposal)
-    pd, recession = model.conditional(draw, shocks, live)
-    if model.lgd.whole_scenarios:
-        recession = draw_regimes(key, number, recession)
-    return Generated(Scenarios(number, pd, recession), draw, shocks, weights)
+    generated: Generated
 
 
 @dataclass(frozen=True, eq=False)
 class Engine:
-    """Every process generates all of a block's scenarios, and draws the defaults of its own shard."""
+    """Every process generates all of a block's scenarios, and draws the lanes' defaults of its own shard."""
 
     mesh: Mesh
     processes: ProcessGroup
-    path_key: NDArray
     model: LossModel
-    book: KernelBook  # on every device
-    unit: float
-    block: int  # scenarios at a time
-    proposal: Proposal | None = None
+    lgd_error: LgdError | None
+    parts: Parts
+    stream: Stream
 
     @property
     def fingerprint(self) -> str:
         """A hash of all that decides the losses. The pytrees' structure holds their static fields."""
-        leaves, structure = jax.tree.flatten((self.path_key, self.model, self.book, self.proposal))
-        settings = (structure, self.unit, self.block, self.mesh.devices[0].platform)
-        digest = hashlib.sha256(repr(settings).encode())
+        leaves, structure = jax.tree.flatten((self.model, self.lgd_error, self.parts, self.stream))
+        digest = hashlib.sha256(repr((structure, self.model.block, self.mesh.devices[0].platform)).encode())
         for leaf in leaves:
             digest.update(np.ascontiguousarray(leaf).data)
         return digest.hexdigest()
 
-    def blocks(self, start: int, stop: int, known: int, kept: NDArray) -> Iterator[Block]:
+    def drawing(self, stream: Stream) -> "Engine":
+        """The same book in other scenarios."""
+        return replace(self, stream=stream)
+
+    def generate(self, number: NDArray) -> Generated:
+        """The scenarios with these numbers, which fill a block at most."""
+        model, padded = self.model, pad_rows(number.astype(np.uint32), self.model.block)
+        key, weights = self.stream.keys.paths, model.factors.cycle.weights
+        draws = jax.device_get(
+            draw_stratified(key, padded, weights, self.stream.strata, model.factors.periods)
+        )
+        pd, chance = model.conditional(draws.draw, draws.shocks, len(number))
+        recession = chance = np.asarray(chance)
+        if model.lgd.whole_scenarios:
+            recession = (draws.regime_level < chance).astype(float)
+        multiples = (
+            self.lgd_error.multiples(draws.lgd_level, recession) if self.lgd_error else np.ones(len(padded))
+        )
+        return Generated(len(number), padded, draws, pd, chance, recession, multiples)
+
+    def blocks(self, start: int, stop: int, known: int = 0, kept: NDArray = np.zeros(0)) -> Iterator[Block]:  # noqa: B008
         """The scenarios from `start` to `stop`. The first process has `kept` the first `known` losses."""
 
-        def launch(first: int) -> tuple[int, Generated, Array | None]:
-            number = np.arange(first, min(first + self.block, stop))
-            generated = self._generate(number)
-            if number[-1] < known:
-                return first, generated, None
-            shard = self.processes.shard(generated.scenarios)
-            return first, generated, spread_losses(self.mesh, shard, self.book)
+        def launch(first: int) -> tuple[int, Generated, Any, Array | None]:
+            generated = self.generate(np.arange(first, min(first + self.model.block, stop)))
+            names = self.over_names(_names.name_losses, generated) if self.parts.names else None
+            if self.parts.lanes is None or first + generated.size <= known:
+                return first, generated, names, None
+            shard = self.processes.shard(Scenarios(generated.number, generated.pd, generated.recession))
+            return first, generated, names, spread_losses(self.mesh, shard, self._lanes)
 
-        for first, generated, running in _one_ahead(launch, range(start, stop, self.block)):
-            size = min(self.block, stop - first)
-            if running is None:
+        for first, generated, names, lanes in _one_ahead(launch, range(start, stop, self.model.block)):
+            size, draws = generated.size, generated.draws
+            losses, chances = np.zeros(size), draws.chances[:size]
+            if names is not None:
+                own, ratios = (untiled(each)[:size] for each in self.collected(names))
+                losses, chances = losses + own, chances * ratios
+            if first + size <= known:
                 losses = self.processes.broadcast(kept[first : first + size])
             else:
-                losses = self._gather(collect(running, self.processes.shard_size(size)))
-            pd = np.asarray(generated.scenarios.pd)[:size].reshape(size, -1)
-            recession = np.asarray(generated.scenarios.recession)[:size]
-            weights = None if generated.weights is None else np.asarray(generated.weights)[:size]
-            yield Block(losses, pd, recession, weights)
+                losses = (
+                    (losses + self._others(generated, lanes)) * generated.multiples[:size] * self.parts.unit
+                )
+            twisted = 1 / chances.sum(axis=1)
+            yield Block(
+                losses,
+                draws.weights[:size] * twisted,
+                chances * twisted[:, None],
+                generated.recession[:size],
+                generated,
+            )
 
-    def replay(self, numbers: NDArray, group: NDArray, groups: int) -> Iterator[NDArray]:
-        """These scenarios' losses by each row's `group`, in blocks of [scenario, drawn or fixed, group]."""
-        # In a small book the number of groups varies from run to run, which should not compile anew.
-        at_least = len(group) if len(group) <= 1024 else 0
-        width = 1 << (max(groups, 128, at_least) - 1).bit_length()
-        placed = on_each(self.mesh, pad_rows(group.astype(np.int32), len(self.book.obligors.at_stake)))
-        size = min(_REPLAY_BLOCK, self.block, padded_size(len(numbers), 128))
-        for first in range(0, len(numbers), size):
-            number = numbers[first : first + size]
-            # Generated by the same program as before, so that no PD differs in its last bit.
-            scenarios = Scenarios._make(np.asarray(each)[:size] for each in self._generate(number).scenarios)
-            running = _spread_groups(self.mesh, self.processes.shard(scenarios), self.book, placed, width)
-            yield self._gather(collect(running, self.processes.shard_size(len(number)))[:, :, :groups])
+    def over_names(self, work: Callable[..., Any], generated: Generated, *more: Any) -> Any:
+        """Start `work(book, tile, *more)` on the block's tiles, for the names. `more` are in tiles too."""
+        assert self.parts.names is not None
+        names, recession = self.parts.names[0], generated.recession.astype(np.float32)
+        pd = name_pds(names.node, names.weight, generated.node_pd, np.float32)
+        tiles = NameTile(tiled(generated.number), pd, tiled(recession), tiled(generated.draws.component))
+        return _spread_tiles(self.mesh, work, (tiles, *more), self._names)
 
-    def weighted_pd(self, weights: NDArray) -> NDArray:
-        """[node] The sum over the scenarios of their conditional PDs, each times its weight."""
-        numbers = np.flatnonzero(weights)
-        sums = []
-        for number in np.split(numbers, range(self.block, len(numbers), self.block)):
-            pd = np.asarray(self._generate(number).scenarios.pd)[: len(number)]
-            sums.append(np.tensordot(weights[number], pd, 1).ravel())
-        return np.sum(sums, axis=0)
+    def collected(self, running: Any) -> Any:
+        """What `over_names` started, as [tile, ...]."""
+        return collect(running, self.model.block // _names.TILE)
 
-    def _generate(self, number: NDArray) -> Generated:
-        padded = pad_rows(number.astype(np.uint32), self.block)
-        return generate(self.path_key, padded, len(number), self.model, self.proposal)
+    def _others(self, generated: Generated, lanes: Array | None) -> NDArray:
+        """The loss of the lanes and the pool."""
+        size, losses = generated.size, np.zeros(generated.size)
+        if lanes is not None:
+            losses += self.processes.gather_shards(collect(lanes, self.processes.shard_size(size)))
+        if (pool := self.parts.pool) is not None:
+            losses += pool_losses(pool, generated.node_pd, generated.recession, generated.draws.pool_score)[
+                :size
+            ]
+        return losses
 
-    def _gather(self, own_losses: NDArray) -> NDArray:
-        return self.processes.gather_shards(own_losses) * self.unit
+    @cached_property
+    def _names(self) -> NameBook:
+        assert self.parts.names is not None
+        names, lgd = self.parts.names
+        # Without its nodes, the program does not depend on the kind of PDs.
+        return on_each(
+            self.mesh,
+            NameBook(self.stream.keys.names, names._replace(node=None, weight=None), lgd, self.stream.odds),
+        )
 
-
-def build_engine(
-    mesh: Mesh, processes: ProcessGroup, book: PackedBook, model: LossModel, seed: int
-) -> Engine:
-    """Put the book on every device, and choose the size of a block."""
-    path_key, default_key = np.random.SeedSequence(seed).generate_state(4).reshape(2, 2)
-    placed = on_each(mesh, KernelBook(default_key, book.obligors, book.lgd))
-    block = block_size(mesh.devices[0].platform, model.width)
-    return Engine(mesh, processes, path_key, model, placed, book.unit, block)
-
-
-def block_size(platform: str, width: int) -> int:
-    """How many scenarios of `width` numbers to run at a time. The number of devices must not change it."""
-    most = BLOCK if platform == "cpu" else GPU_BLOCK
-    return int(np.clip(most * _NUMBERS_A_SCENARIO >> (width - 1).bit_length(), 256, most))
+    @cached_property
+    def _lanes(self) -> KernelBook:
+        assert self.parts.lanes is not None
+        return on_each(self.mesh, KernelBook(self.stream.keys.lanes, *self.parts.lanes))
 
 
 @partial(jax.jit, static_argnames="mesh")
@@ -166,13 +218,9 @@ def spread_losses(mesh: Mesh, scenarios: Scenarios, book: KernelBook) -> Array:
     return spread(mesh, losses, scenarios, book)
 
 
-@partial(jax.jit, static_argnames=("mesh", "groups"))
-def _spread_groups(mesh: Mesh, scenarios: Scenarios, book: KernelBook, group: Array, groups: int) -> Array:
-    def losses(shard: Scenarios, shared: tuple[KernelBook, Array]) -> Array:
-        book, group = shared
-        return group_losses(book.key, book.shaped(shard), book.obligors, book.lgd, group, groups)
-
-    return spread(mesh, losses, scenarios, (book, group))
+@partial(jax.jit, static_argnames=("mesh", "work"))
+def _spread_tiles(mesh: Mesh, work: Callable[..., Any], tiles: tuple, book: NameBook) -> Any:
+    return spread(mesh, lambda shard, book: _names.over_tiles(work, book, *shard), tiles, book)
 
 
 def _one_ahead(launch: Callable[[int], Any], tasks: range) -> Iterator[Any]:

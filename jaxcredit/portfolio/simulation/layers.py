@@ -17,9 +17,9 @@ from jaxcredit.portfolio.segments import PdBands
 
 
 class Layers(NamedTuple):
-    """Each loan's row, the lanes, and each row's place in its band, not yet padded."""
+    """The layers in the kernel's order, the lanes, and each one's place in its band, not yet padded."""
 
-    row: NDArray
+    order: NDArray
     lanes: GradedLanes
     grades: Grades
 
@@ -27,7 +27,7 @@ class Layers(NamedTuple):
 class _Groups(NamedTuple):
     """The obligors in sorted order, and the groups that they form."""
 
-    lead: NDArray  # [obligor] its loan that matures last
+    lead: NDArray  # [obligor] its latest layer
     first: NDArray  # [group] its first obligor
     size: NDArray  # [group] its number of obligors
     depth: NDArray  # [group] the number of layers that each has
@@ -37,53 +37,40 @@ class _Groups(NamedTuple):
         return _starts(self.size * self.depth)
 
 
-def lay_out(bands: PdBands, obligor: NDArray, ties: tuple[NDArray, ...], years: float) -> Layers:
-    """Give each layer a row, and cut the rows into lanes.
+def lay_out(bands: PdBands, obligor: NDArray, ties: list[NDArray], years: float) -> Layers:
+    """Put the layers in order, and cut them into lanes.
 
     Args:
-        bands: The loans' bands and maturities.
-        obligor: [loan] Its obligor.
+        bands: The layers' bands and maturities, by obligor and then the latest first.
+        obligor: [layer] Its obligor.
         ties: [obligor] Keys that order the obligors of equal PD, the weakest first.
         years: The length of the horizon.
     """
-    layer_loan, loan_layer = _layers(bands, obligor)
-    layer_obligor = obligor[layer_loan]
-    depth = np.bincount(layer_obligor)
-    top_layer = _starts(depth)
-    lead = layer_loan[top_layer]
+    depth = np.bincount(obligor)
+    lead = _starts(depth)
 
     # The sum of random words tells one set of periods from another.
     words = np.random.default_rng(0).integers(2**64, size=2 * len(bands.ends), dtype=np.uint64)
-    pattern = np.add.reduceat(words[(bands.later + bands.earlier)[layer_loan]], top_layer)
+    pattern = np.add.reduceat(words[bands.later + bands.earlier], lead)
     order = np.lexsort((*ties, bands.position[lead], pattern, bands.segment[lead]))
     first = np.flatnonzero(_is_new(bands.segment[lead[order]], pattern[order]))
     groups = _Groups(lead[order], first, np.diff(first, append=len(order)), depth[order[first]])
 
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))
-    rank = rank[layer_obligor]
+    rank = rank[obligor]
     group = np.repeat(np.arange(len(first)), groups.size)[rank]
-    level = np.arange(len(layer_loan)) - top_layer[layer_obligor]
+    level = np.arange(len(obligor)) - lead[obligor]
     layer_row = groups.first_row[group] + level * groups.size[group] + rank - first[group]
-    row_loan = np.empty_like(layer_loan)
-    row_loan[layer_row] = layer_loan
+    row_layer = np.empty_like(layer_row)
+    row_layer[layer_row] = np.arange(len(obligor))
 
-    share = bands.share[row_loan] if np.any(bands.share < 1) else None
-    grades = Grades(bands.position[row_loan], share)
-    return Layers(layer_row[loan_layer], _lanes(bands, groups, row_loan, years), grades)
-
-
-def _layers(bands: PdBands, obligor: NDArray) -> tuple[NDArray, NDArray]:
-    """A loan of each layer, by obligor and then the latest first; and each loan's layer."""
-    time = bands.later + bands.share
-    order = np.lexsort((-time, obligor))
-    is_new = _is_new(obligor[order], time[order])
-    layer = np.empty_like(order)
-    layer[order] = np.cumsum(is_new) - 1
-    return order[is_new], layer
+    share = bands.share[row_layer] if np.any(bands.share < 1) else None
+    grades = Grades(bands.position[row_layer], share)
+    return Layers(row_layer, _lanes(bands, groups, row_layer, years), grades)
 
 
-def _lanes(bands: PdBands, groups: _Groups, row_loan: NDArray, years: float) -> GradedLanes:
+def _lanes(bands: PdBands, groups: _Groups, row_layer: NDArray, years: float) -> GradedLanes:
     """Cut each group's obligors into runs, and repeat each run in every layer."""
     position = bands.position[groups.lead]
     group_pd = bands.pd[bands.segment[groups.lead[groups.first]]]
@@ -94,16 +81,16 @@ def _lanes(bands: PdBands, groups: _Groups, row_loan: NDArray, years: float) -> 
     level = np.arange(len(group)) - _starts(repeats).repeat(repeats)
     start = groups.first_row[group] + level * groups.size[group] + first - groups.first[group]
 
-    def curve(end: NDArray, loans: NDArray) -> NDArray:
-        return end[loans] * len(bands) + bands.segment[loans]
+    def curve(end: NDArray, layers: NDArray) -> NDArray:
+        return end[layers].astype(np.int32) * len(bands) + bands.segment[layers]
 
     lanes = GradedLanes(
         start=start,
         end=start + stop - first,
         cell=curve(bands.later, groups.lead[first]),
         stream=first,
-        earlier=curve(bands.earlier, row_loan[start]),
-        later=curve(bands.later, row_loan[start]),
+        earlier=curve(bands.earlier, row_layer[start]),
+        later=curve(bands.later, row_layer[start]),
         span=np.column_stack([position[first], position[stop - 1]]),
     )
     tiles = padded_size(-(-len(start) // LANES_PER_TILE), 8)

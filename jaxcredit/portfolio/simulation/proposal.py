@@ -1,111 +1,95 @@
-"""The proposal for importance sampling: the shift of the shocks, and the draws, that lead to the tail.
+"""The proposal for importance sampling: how far to shift the factors, and to raise the names' odds of default.
 
-It is found by the cross-entropy method, on pilot scenarios that are no part of the simulation. No default is
-drawn: given a scenario, the loss is taken to be normal. A poor proposal costs precision, and biases nothing.
+It is found by the cross-entropy method, on pilot scenarios that are no part of the simulation, and in which
+all but the names are pooled. A poor proposal costs precision, and biases nothing.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import brentq
-from scipy.special import ndtr
+from scipy.special import ndtri
 
-from jaxcredit.kernels.scenarios import Proposal
-from jaxcredit.portfolio.model import LossModel, conditional_loss
-from jaxcredit.portfolio.prepare import PreparedModel
-from jaxcredit.portfolio.simulation.engine import generate
-from jaxcredit.portfolio.simulation.packing import PackedBook
+from jaxcredit.portfolio.model import BLOCK, conditional_loss
+from jaxcredit.portfolio.segments import NodeWeights
+from jaxcredit.portfolio.simulation.engine import Block, Engine, Stream
+from jaxcredit.portfolio.simulation.shifted import ShiftedSample
+from jaxcredit.portfolio.strata import keys_for
 
-# Unshifted scenarios bound every weight and keep the expected loss sharp. The middle ones serve lower levels.
-_SHARES, _STRENGTHS = np.array([0.3, 0.2, 0.5]), np.array([0, 0.6, 1.05])
-
-_KEY = np.array([0x7A11, 0x5EED], np.uint32)
-_PILOT, _FIRST_TAIL, _NARROWING, _STEEPEST = 8192, 0.05, 50, 3
-
-
-class _Pilot(NamedTuple):
-    """Each scenario's draw, shocks and likelihood ratio, and the mean and the variance of its loss."""
-
-    draw: NDArray
-    shocks: NDArray
-    ratio: NDArray
-    mean: NDArray
-    variance: NDArray
+# Unshifted scenarios bound every weight, and the second component serves the lower levels. The last goes as
+# far as the factors must go to reach the tail alone: there the small loans lose most.
+_SHARES, _STRENGTHS = np.array([0.2, 0.1, 0.35, 0.35]), np.array([0, 0.6, 1.05, 0.45])
+_SCALES = np.array([1, 1, 1, 0.6])
+_FIRST_SHIFT, _BEYOND, _FIRST_TAIL, _NARROWING = 2.0, 0.2, 1e-4, 100
+_SUREST, _MOST_ODDS = 0.6, 1e9
 
 
-def find_proposal(prepared: PreparedModel, book: PackedBook, level: float, block: int) -> Proposal:
-    """A proposal for the tail beyond `level`. Each round of `block`s of scenarios reaches further out."""
-    model, means = prepared.calibrated, prepared.loss_on_default.means
-    squares = prepared.weights.to_nodes(
-        np.stack([each * np.bincount(book.row, each)[book.row] for each in means])
-    )
-    cycle = model.factors.cycle
-    shift = np.zeros((model.factors.periods, cycle.today.shape[1]))
-    log_multiples = np.zeros(len(cycle.weights))
-    for tail in _tails(level):
-        pilot = _pilot(model, squares, _mixture(shift, log_multiples), block)
-        if not np.ptp(pilot.mean) > 1e-12 * pilot.mean.max():
-            break
-        in_tail = pilot.ratio * _tail_chances(pilot, tail)
-        in_tail /= in_tail.sum()
-        mean_shock = np.einsum("s,psf->pf", in_tail, pilot.shocks)
-        # Among many shocks, the noise of those that do not matter would swamp the weights.
-        noise = in_tail @ in_tail
-        shift = mean_shock * np.maximum(1 - 4 * noise / np.maximum(mean_shock**2, 1e-300), 0)
-        scores = _draw_scores(model, shift, block)
-        log_multiples = np.clip(in_tail @ scores[pilot.draw], 0, _STEEPEST) * scores
-    return _mixture(shift, log_multiples)
+class Pilot(NamedTuple):
+    """The stream that was found, with the pilot's keys; and the scenarios of the last round."""
+
+    stream: Stream
+    blocks: list[Block]
 
 
-def _tails(level: float) -> list[float]:
-    """The probabilities of the rounds' tails, down to that beyond the level."""
+def find_proposal(engine: Engine, level: float) -> Pilot:
+    """A proposal for the tail beyond `level`. The `engine` draws a plain sample, and has no lanes."""
+    furthest = _BEYOND + max(ndtri(level), 0)
+    stream = _mixture(engine.stream._replace(keys=keys_for(0, "pilot")), _FIRST_SHIFT, furthest, engine.stream.odds[0])
+    for tail in _tails(level, has_names=engine.parts.names is not None):
+        engine = engine.drawing(stream)
+        blocks = list(engine.blocks(0, BLOCK))
+        sample = ShiftedSample.of(blocks)
+        edges = sample.edges(1 - tail)
+        in_tail = sample.weights * edges.contain(sample.losses)[0]
+        position = np.concatenate([block.generated.draws.position[: len(block.losses)] for block in blocks])
+        shift = max(np.average(position, weights=in_tail), 0)
+        if not _has_cycle(engine, blocks[0]):
+            shift = furthest = 0
+        odds = _odds(engine, sample, 1 - tail) if engine.parts.names else stream.odds[0]
+        stream = _mixture(stream, shift, furthest, odds)
+    return Pilot(stream, blocks)
+
+
+def _tails(level: float, has_names: bool) -> list[float]:
+    """The probabilities of the rounds' tails. A name that is first seen in one round moves the next's VaR."""
     tails = [max(_FIRST_TAIL, 1 - level)]
     while tails[-1] > 1 - level or len(tails) < 2:
         tails.append(max(tails[-1] / _NARROWING, 1 - level))
-    return tails
+    return [*tails, 1 - level] if has_names else tails
 
 
-def _mixture(shift: NDArray, log_multiples: NDArray) -> Proposal:
-    return Proposal(_SHARES, _STRENGTHS[:, None, None] * shift, _STRENGTHS[:, None] * log_multiples)
+def _mixture(stream: Stream, shift: float, furthest: float, odds: NDArray) -> Stream:
+    """Rounded, so that the last digits of the pilot's sums do not change the scenarios."""
+    shifts = np.append(_STRENGTHS[:-1] * shift, max(shift, furthest))
+    shifts, log_odds = (np.round(64 * each) / 64 for each in (shifts, np.outer(_STRENGTHS, np.log(odds))))
+    strata = stream.strata._replace(shares=_SHARES, shifts=shifts, scales=_SCALES if furthest else np.ones(len(shifts)))
+    return Stream(stream.keys, strata, np.exp(log_odds).astype(np.float32))
 
 
-def _pilot(model: LossModel, squares: NDArray, proposal: Proposal, block: int) -> _Pilot:
-    """`squares` are as the model's amounts, for the squared loss of each obligor."""
-    parts = []
-    for first in range(0, _PILOT, block):
-        generated = generate(_KEY, np.arange(first, first + block, dtype=np.uint32), block, model, proposal)
-        pd = np.asarray(generated.scenarios.pd).reshape(block, -1)
-        recession = np.asarray(generated.scenarios.recession)
-        mean = conditional_loss(pd, recession, model.amounts)
-        variance = np.maximum(conditional_loss(pd * (1 - pd), recession, squares), 0)
-        parts.append((generated.draw, generated.shocks, generated.weights, mean, variance))
-    draw, shocks, *others = zip(*parts, strict=True)
-    return _Pilot(np.concatenate(draw), np.concatenate(shocks, axis=1), *map(np.concatenate, others))
+def _has_cycle(engine: Engine, block: Block) -> bool:
+    generated = block.generated
+    means = conditional_loss(generated.node_pd, generated.chance, engine.model.amounts)[: generated.size]
+    return bool(np.ptp(means) > 1e-12 * means.max())
 
 
-def _tail_chances(pilot: _Pilot, tail: float) -> NDArray:
-    """Each scenario's chance of a loss in the worst `tail` of probability."""
-    sd = np.sqrt(pilot.variance) + 1e-9 * pilot.mean.max()
-    largest = np.max(pilot.mean + 40 * sd)
+def _odds(engine: Engine, sample: ShiftedSample, level: float) -> NDArray:
+    """[row] What raises each name's PD in the tail to its chance of being in default there.
 
-    def chances(share_of_largest: float) -> NDArray:
-        return ndtr((pilot.mean - share_of_largest * largest) / sd)
-
-    goal = tail * pilot.ratio.sum()
-    return chances(brentq(lambda share: np.sum(pilot.ratio * chances(share)) - goal, -1, 1, xtol=1e-10))
-
-
-def _draw_scores(model: LossModel, shift: NDArray, block: int) -> NDArray:
-    """How bad each draw of today's factors and the parameters is: its log mean loss there, standardised."""
-    weights = np.asarray(model.factors.cycle.weights)
-    shocks = np.repeat(shift[:, None], block, axis=1)
-    means = []
-    for first in range(0, len(weights), block):
-        draw = np.minimum(np.arange(first, first + block), len(weights) - 1).astype(np.int32)
-        pd, recession = map(np.asarray, model.conditional(draw, shocks))
-        means.append(conditional_loss(pd.reshape(block, -1), recession, model.amounts))
-    logs = np.log(np.maximum(np.concatenate(means)[: len(weights)], 1e-300))
-    logs -= np.average(logs, weights=weights)
-    sd = np.sqrt(np.average(logs**2, weights=weights))
-    return np.clip(logs / sd, -4, 4) if sd > 1e-9 else np.zeros_like(logs)
+    A name that seldom defaults may still make much of the excess over VaR. It then goes by that share.
+    """
+    assert engine.parts.names is not None
+    names, edges = engine.parts.names[0], sample.edges(level)
+    lead = np.arange(len(names.at_stake)) if names.lead is None else names.lead
+    to_rows = NodeWeights(np.asarray(names.node), np.asarray(names.weight), engine.model.amounts.shape[1])
+    defaulted, own_excess, usual = np.zeros((3, len(lead)))
+    for block in sample.in_blocks(engine, edges):
+        sums, pd = engine.collected(block.start_names(engine)), to_rows.to_loans(block.generated.node_pd.T).T
+        defaulted += sums.fixed[:, 0].sum(axis=0)
+        own_excess += np.einsum("trs,tsr->r", sums.by_pd, pd.reshape(len(sums.by_pd), -1, len(lead)))
+        usual += (block.weights * (block.tail.gap[0] >= -block.tail.tolerance[0])) @ pd
+    reached = sample.weights @ (sample.losses >= edges.var[0])
+    excess = sample.weights @ np.maximum(sample.losses - edges.var[0], 0) / engine.parts.unit
+    share_of_excess = np.bincount(lead, own_excess, len(lead)) / excess if excess else 0
+    wanted = np.minimum(np.maximum(defaulted / (len(sample) * (1 - level)), share_of_excess), _SUREST)
+    usual = np.clip(usual / reached, 1e-300, 1 - 1e-9)
+    return np.clip(wanted / (1 - wanted) * (1 - usual) / usual, 1, _MOST_ODDS)[lead]

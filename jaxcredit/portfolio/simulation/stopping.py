@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 from jaxcredit.inference.shapes import padded_size
 from jaxcredit.models.distribution import Distribution
+from jaxcredit.portfolio.model import BLOCK
 from jaxcredit.portfolio.options import SimulationOptions
-from jaxcredit.portfolio.simulation.engine import BLOCK
 from jaxcredit.warning import CodedWarning
 
 _FEWEST_TAIL_SCENARIOS = 100

@@ -39,6 +39,23 @@ def number_owners(cells: pa.ChunkedArray) -> NDArray[np.integer]:
     return codes
 
 
+def take_rows(cells: pa.ChunkedArray, rows: NDArray) -> pa.ChunkedArray:
+    """A few of the cells. Arrow's own `take` would first join all the chunks."""
+    starts = np.cumsum([0, *map(len, cells.chunks)])
+    order = np.argsort(rows, kind="stable")
+    parts = np.split(rows[order], np.searchsorted(rows[order], starts[1:-1]))
+    taken = [
+        chunk.take(part - start) for chunk, part, start in zip(cells.chunks, parts, starts, strict=False)
+    ]
+    return pa.chunked_array(taken, cells.type).take(np.argsort(order))
+
+
+def find_ids(cells: pa.ChunkedArray, wanted: list[str]) -> tuple[NDArray, NDArray]:
+    """The rows that hold one of the `wanted` ids, and the place of each row's id among them."""
+    places = pc.index_in(trimmed_ids(cells).cast(pa.string()), pa.array(wanted, pa.string()))
+    return np.flatnonzero(places.is_valid().to_numpy()), places.drop_null().to_numpy()
+
+
 def trimmed_ids(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     """As whole numbers, or as text without padding in which an empty cell is ''. Most are not copied."""
 

@@ -1,0 +1,97 @@
+"""The derivatives of ES by a few parameters of the whole model, each with its Monte Carlo error.
+
+The derivatives by each scenario's PDs are those of the kernel `expected_shortfall`. How the PDs move with a
+parameter is a finite difference: it is as accurate here as autodiff, and runs the programs already compiled.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.kernels._names import TILE
+from jaxcredit.kernels._strata import REPLICATES
+from jaxcredit.kernels.shortfall import small_slopes
+from jaxcredit.models.results import Estimate
+from jaxcredit.portfolio.distribution import deviations
+from jaxcredit.portfolio.parameters import LossParameters
+from jaxcredit.portfolio.prepare import PreparedModel
+from jaxcredit.portfolio.simulation.shifted import TailBlock
+from jaxcredit.portfolio.simulation.split import SplitBook
+
+SCENARIO = "scenario_"
+
+_STEP, _MOST_SERIES = 1e-6, 6
+
+
+class Sensitivities:
+    """Running sums, by replicate, of each scenario's part in each derivative."""
+
+    def __init__(self, book: SplitBook) -> None:
+        self._book, prepared = book, book.prepared
+        amounts = prepared.calibrated.amounts
+        self._models = {name: prepared.calibrate_with(moved, amounts) for name, moved in _moves(prepared)}
+        self._sums = {name: np.zeros(REPLICATES) for name in ("pd", *self._models)}
+
+    def add(
+        self, block: TailBlock, by_pd: NDArray | int, by_recession: NDArray | int, with_pds: NDArray
+    ) -> None:
+        """Add a block.
+
+        Args:
+            block: The scenarios.
+            by_pd: [scenario, node] The names' derivatives of the weighted excess over VaR by the PDs.
+            by_recession: [scenario] Theirs by the chance of a recession LGD.
+            with_pds: [scenario, node] How the PDs move as all through-the-cycle PDs rise in proportion.
+        """
+        generated, prepared, small = block.generated, self._book.prepared, self._book.small
+        pd, chance, draws = generated.node_pd, generated.chance, generated.draws
+        slopes = small_slopes(pd, generated.recession, small.mean, small.square, block.tail)
+        by_pd, by_recession = by_pd + slopes.by_pd, by_recession + slopes.by_recession
+        excess = block.tail.weights * block.tail.gap[0].clip(0)
+        if prepared.whole_scenarios:
+            # The regime was drawn, so its chance moves the scenario's weight.
+            by_recession = excess / np.where(generated.recession > 0, chance, chance - 1)
+
+        self._add("pd", block, np.einsum("sn,sn->s", by_pd, with_pds))
+        for name, model in self._models.items():
+            moved_pd, moved_chance = map(np.asarray, model.conditional(draws.draw, draws.shocks))
+            change = np.einsum("sn,sn->s", by_pd, moved_pd.reshape(pd.shape) - pd)
+            change += by_recession * (moved_chance - chance)
+            change += excess * (np.asarray(prepared.reweighting(model))[draws.draw] - 1)
+            self._add(name, block, change / _STEP)
+
+    def estimates(self, scenarios: int, level: float) -> dict[str, Estimate]:
+        """The derivatives, once all of so many scenarios are in."""
+        scale = self._book.rows.unit / (1 - level)
+        return {
+            name: Estimate(
+                scale * sums.sum() / scenarios, scale * np.linalg.norm(deviations(sums, scenarios))
+            )
+            for name, sums in self._sums.items()
+        }
+
+    def _add(self, name: str, block: TailBlock, values: NDArray) -> None:
+        block.add(self._sums[name], values.reshape(-1, TILE).sum(axis=1))
+
+
+def _moves(prepared: PreparedModel) -> Iterator[tuple[str, LossParameters]]:
+    """Each name, and the parameters one step along it."""
+    own = prepared.parameters
+    if own.asset_correlation is not None:
+        yield "asset_correlation", replace(own, asset_correlation=own.asset_correlation + _STEP)
+    if own.cycle is not None and not prepared.family.uses_systematic_factor:
+        cycle, posterior = (
+            each and replace(each, loading=each.loading * (1 + _STEP)) for each in (own.cycle, own.posterior)
+        )
+        yield "loading", replace(own, cycle=cycle, posterior=posterior)
+    if own.lgd_correlation is not None:
+        yield "lgd_correlation", replace(own, lgd_correlation=own.lgd_correlation + _STEP)
+    if own.scenario is not None and (data := prepared.inputs.models.data) and data.macro:
+        scenario = np.asarray(own.scenario)
+        reach = np.where(np.isnan(scenario), -1, np.abs(scenario)).max(axis=0, initial=-1)
+        for series in np.sort(np.argsort(-reach, kind="stable")[:_MOST_SERIES]):
+            if reach[series] >= 0:
+                moved = scenario + _STEP * (np.arange(len(reach)) == series)
+                yield SCENARIO + data.macro.names[series], replace(own, scenario=moved)

@@ -1,0 +1,174 @@
+"""One pass over the shifted sample, which takes the sums behind every figure about the tail."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.kernels._names import TILE, NameSums, in_tail, untiled
+from jaxcredit.kernels._strata import REPLICATES
+from jaxcredit.kernels.shortfall import excess_slopes
+from jaxcredit.models.results import Estimate
+from jaxcredit.portfolio.chunks import over
+from jaxcredit.portfolio.distribution import Measure
+from jaxcredit.portfolio.lgd import draw_moments, for_rows, loss_moments
+from jaxcredit.portfolio.measures.sensitivities import Sensitivities
+from jaxcredit.portfolio.measures.tail_scenario import ScenarioSums, TailScenario
+from jaxcredit.portfolio.rows import Rows
+from jaxcredit.portfolio.simulation.sampling import Run
+from jaxcredit.portfolio.simulation.shifted import Edges, TailBlock
+from jaxcredit.portfolio.simulation.split import SplitBook
+
+_SIZES = np.array([0, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1])
+_LINEAR = 0.2  # of VaR's window: below it, a small obligor's chance in the tail is linear in its size
+
+
+class NameTotals:
+    """The names' sums over the scenarios.
+
+    Attributes:
+        fixed: [replicate, edge, row] Of the weighted chance that the row defaults in that tail.
+        drawn: [replicate, edge, row] Of the same times its LGD.
+        per_pd: [row] Of the derivative of the excess over VaR by its through-the-cycle PD.
+    """
+
+    def __init__(self, rows: Rows) -> None:
+        self.fixed, self.drawn = np.zeros((2, REPLICATES, 3, len(rows)))
+        self.per_pd = np.zeros(len(rows))
+        self._to_rows = rows.segments.weights().matrix
+
+    def add(self, block: TailBlock, sums: NameSums, pd_slopes: NDArray) -> tuple[NDArray, NDArray]:
+        """Add a block. Return its derivatives by the [scenario, node] PDs and by the chances of recession."""
+        rows = len(self.per_pd)
+        block.add(self.fixed, sums.fixed[..., :rows])
+        block.add(self.drawn, sums.drawn[..., :rows])
+        by_pd = sums.by_pd[:, :rows].swapaxes(0, 1).reshape(rows, -1).astype(float)
+        self.per_pd += np.einsum("rs,rs->r", by_pd, self._to_rows @ pd_slopes.T)
+        return (self._to_rows.T @ by_pd).T, untiled(sums.by_recession)
+
+
+class SmallTotals:
+    """The same for a small obligor, for a unit of its mean loss, by node and on a grid of its size.
+
+    With its own default taken out, the loss is L with the chance 1 − p, and L less its size otherwise.
+
+    Attributes:
+        sizes: [size] The grid, in the kernels' unit.
+        in_tail: [edge, regime, size, node] Of the weighted chance that it defaults in that tail and regime.
+        by_replicate: [replicate, edge, size, node] The same, with the regimes weighted by their mean losses.
+        per_pd: [regime, size, node] Of the derivative of the excess over VaR by its through-the-cycle PD.
+    """
+
+    def __init__(self, sizes: NDArray, nodes: int, by_regime: NDArray) -> None:
+        self.sizes, self._by_regime = sizes, by_regime
+        self.in_tail = np.zeros((3, 2, len(sizes), nodes))
+        self.by_replicate = np.zeros((REPLICATES, 3, len(sizes), nodes))
+        self.per_pd = np.zeros((2, len(sizes), nodes))
+
+    def add(self, block: TailBlock, pd_slopes: NDArray) -> None:
+        """Add a block. `pd_slopes` [scenario, node] are the PDs' derivatives by the through-the-cycle ones."""
+        tail, pd, recession = block.tail, block.generated.node_pd, block.generated.recession
+        weights = tail.weights * np.stack([1 - recession, recession])
+        raised = in_tail(tail.gap[:, None] + self.sizes[:, None], tail.tolerance[:, None], tail.tie[:, None])
+        for reach, power in ((raised, pd), (raised[:, :1] - raised, pd * pd)):
+            columns = reach[:, None] * weights[:, None]
+            by_tile = columns.reshape(-1, len(pd) // TILE, TILE).swapaxes(0, 1) @ power.reshape(
+                -1, TILE, pd.shape[1]
+            )
+            by_tile = by_tile.reshape(-1, *self.in_tail.shape)
+            self.in_tail += by_tile.sum(axis=0)
+            block.add(self.by_replicate, np.einsum("r,tergn->tegn", self._by_regime, by_tile))
+
+        rising, falling = (
+            np.vstack([raised[0, :1], each]) for each in excess_slopes(tail.gap[0], self.sizes[1:, None])
+        )
+        self.per_pd += (weights[:, None] * rising) @ pd_slopes
+        self.per_pd += (weights[:, None] * (falling - rising)) @ (pd * pd_slopes)
+
+
+class TailSums(NamedTuple):
+    """What the pass found.
+
+    Attributes:
+        edges: The three tails.
+        scenarios: How many there are in the shifted sample.
+        mass: [replicate, edge] The sum of the weights in each tail.
+        es: The shifted sample's own ES.
+        recession: The chance of a recession LGD in the tail.
+        size: [obligor] Its mean squared loss on default over its mean loss, there. It is 0 for a name.
+        names: The names' sums.
+        small: The small obligors'.
+        sensitivities: The derivatives of ES, by name.
+        scenario: The tail's mean scenario.
+    """
+
+    edges: Edges
+    scenarios: int
+    mass: NDArray
+    es: Measure
+    recession: float
+    size: NDArray
+    names: NameTotals
+    small: SmallTotals
+    sensitivities: dict[str, Estimate]
+    scenario: TailScenario
+
+
+def sum_tail(book: SplitBook, run: Run) -> TailSums:
+    """Go through the shifted sample, at the highest level."""
+    prepared, engine, sample = book.prepared, run.engine, run.shifted
+    level, model = prepared.inputs.options.levels[-1], prepared.calibrated
+    edges = sample.edges(level)
+    in_tails = sample.weights * edges.contain(sample.losses)
+    replicate = np.arange(len(sample)) % REPLICATES
+    mass = np.column_stack([np.bincount(replicate, each, REPLICATES) for each in in_tails])
+    recession = float(np.average(sample.recession, weights=in_tails[0]))
+
+    size = _sizes(book, recession)
+    grid = _grid(size, (edges.var[2] - edges.var[1]) / book.rows.unit)
+    small = SmallTotals(grid, book.rows.segments.nodes, book.small.mean.sum(axis=1))
+    names = NameTotals(book.rows.of(book.name_rows))
+    sensitivities, scenario = Sensitivities(book), ScenarioSums(prepared)
+    raised = prepared.family.raised(prepared.parameters)
+    for block in sample.in_blocks(engine, edges):
+        draws = block.generated.draws
+        running = block.start_names(engine) if len(book.names) else None
+        higher = np.asarray(model.with_pds(raised.pds).conditional(draws.draw, draws.shocks).pd)
+        pd_slopes = (higher.reshape(len(higher), -1) - block.generated.node_pd) / raised.step
+        small.add(block, pd_slopes)
+        scenario.add(block)
+        of_names = (0, 0) if running is None else names.add(block, engine.collected(running), pd_slopes)
+        sensitivities.add(block, *of_names, pd_slopes * raised.pd)
+
+    es = sample.distribution._tail(level)["es"]
+    found = sensitivities.estimates(len(sample), level)
+    return TailSums(
+        edges, len(sample), mass, es, recession, size, names, small, found, scenario.means(len(sample))
+    )
+
+
+def _sizes(book: SplitBook, recession: float) -> NDArray:
+    """E[X · f(X)] is E[X] · f(that size), if X is certain or f is a line."""
+    of_draws, chances = draw_moments(book.rows.lgd)[:2], np.array([1 - recession, recession])
+
+    def of_chunk(chunk: slice) -> NDArray:
+        rows = book.rows.of(chunk)
+        own = for_rows(of_draws, rows.lgd)
+        own = np.sum(own * chances[:, None], axis=1, keepdims=True)
+        own = own if rows.lead is None or own.shape[-1] == 1 else own[..., rows.first]
+        fixed = None if rows.fixed is None else rows.by_obligor(rows.fixed)
+        mean, square = loss_moments(rows.by_obligor(rows.at_stake), fixed, own)[:, 0]
+        return (square / (mean + 1e-300)).astype(np.float32)
+
+    size = np.concatenate(list(over(of_chunk, book.rows.chunks())))
+    size[book.names] = 0
+    return size
+
+
+def _grid(size: NDArray, window: float) -> NDArray:
+    """The sizes themselves if there are few, since the loss may then lie on their lattice."""
+    largest = float(size.max(initial=0)) or 1.0
+    distinct = np.unique(np.append(size[:: len(size) // 4096 + 1], [0, largest]))
+    if len(distinct) <= len(_SIZES):
+        return distinct.astype(float)
+    return largest * (_SIZES[[0, -1]] if largest < _LINEAR * window else _SIZES)

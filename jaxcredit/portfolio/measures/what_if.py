@@ -1,0 +1,275 @@
+"""What proposed loans add to a simulated book, each alone and all together, from its shifted sample."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxcredit.inference.devices import one_blas_thread
+from jaxcredit.inference.precision import double_precision
+from jaxcredit.inference.shapes import pad_rows
+from jaxcredit.kernels import _names
+from jaxcredit.kernels._pool import Pool, pool_losses
+from jaxcredit.kernels._strata import REPLICATES
+from jaxcredit.models.results import Estimate
+from jaxcredit.portfolio.lgd import draw_points
+from jaxcredit.portfolio.measures.additions import Outcomes, SortedSample, Tails, changes
+from jaxcredit.portfolio.measures.contributions import ROUGH
+from jaxcredit.portfolio.proposals import index_cases
+from jaxcredit.portfolio.rows import Rows, index_rows
+from jaxcredit.portfolio.simulated import SimulatedModel
+from jaxcredit.portfolio.simulation.engine import Engine, Generated, Parts
+from jaxcredit.portfolio.simulation.moments import sum_moments
+from jaxcredit.portfolio.simulation.names import MOST_NAMES, hashed, kernel_names
+from jaxcredit.portfolio.strata import keys_for
+from jaxcredit.tables.book import Book
+from jaxcredit.warning import CodedWarning
+
+MEASURES = ("expected_loss", "var", "es", "capital")
+
+_SMALL = 0.25  # of VaR's window: so small a loss on default is known well enough by two moments
+_MOST_IN_TURN, _MOST_PDS = 8, 2**25
+
+
+@dataclass(frozen=True, eq=False)
+class WhatIf:
+    """What a job's proposed loans add, at its highest level.
+
+    Attributes:
+        loans: A row for each loan, added alone, as `LossResult.what_if` gives them.
+        together: The changes in `expected_loss`, `var`, `es` and `capital` if all are made, as `Estimate`s.
+        warnings: About the proposals' table, and about figures that are too rough to use.
+    """
+
+    loans: pd.DataFrame
+    together: dict[str, Estimate]
+    warnings: tuple[CodedWarning, ...]
+
+    def figures(self) -> dict[str, Any]:
+        """Its JSON keys."""
+        return {"loans": len(self.loans), "exposure": self.loans["exposure"].sum(), "together": self.together}
+
+
+@double_precision
+def price_each(model: SimulatedModel, proposals: Book) -> pd.DataFrame:
+    """A row for each proposal, added alone."""
+    with one_blas_thread():
+        return _Pricing(model, proposals).each()
+
+
+@double_precision
+def price_all(model: SimulatedModel, proposals: Book) -> WhatIf:
+    """The same, and all of them added together."""
+    with one_blas_thread():
+        pricing = _Pricing(model, proposals)
+        loans, together = pricing.each(), pricing.together()
+    warnings = [warning.about("The proposals") for warning in proposals.warnings]
+    if rough := int(np.sum(~loans["reliable"])):
+        text = (
+            f"What {rough:,} of the {len(loans):,} proposals add to ES or to capital has an error of over "
+            f"{ROUGH:.0%}, which is too rough to use. They are marked in `reliable`. Raise scenarios."
+        )
+        warnings.append(CodedWarning("rough_proposals", text))
+    return WhatIf(loans, together, tuple(warnings))
+
+
+class _Scenarios(NamedTuple):
+    """The kept scenarios: their blocks, the cases' [scenario, node] PDs, and [regime, scenario] weights."""
+
+    blocks: list[Generated]
+    pd: NDArray
+    regimes: NDArray
+
+
+class _Pricing:
+    """The cases of some proposals, in the scenarios of a model's kept sample."""
+
+    def __init__(self, model: SimulatedModel, proposals: Book) -> None:
+        self.model, self.proposals, self.level = model, proposals, model.inputs.options.levels[-1]
+        self.cases = index_cases(model, proposals)
+        self.prepared = model.for_book(self.cases.book)
+        self.rows, _ = index_rows(self.prepared)
+        self.sample = model.kept.sample.head(max(_MOST_PDS // self.rows.segments.nodes, 2**13))
+        self.base = SortedSample(self.sample.losses, self.sample.weights, self.level)
+        place = dict(zip(model.kept.names.tolist(), range(len(model.kept.names)), strict=True))
+        self.name = np.array([place.get(obligor, -1) for obligor in self.cases.obligor.tolist()])
+        self.size = self.rows.size * self.rows.unit
+
+    def each(self) -> pd.DataFrame:
+        cases, before = self.cases, self.cases.before[self.cases.borrower[self.cases.alone]]
+        # A large name's own defaults are taken out of the sample. The others' are too small to matter.
+        is_large = (self.name >= 0) & (self.size[cases.before] > _SMALL * self.base.window)
+        group = np.where(is_large, self.name, -1)[cases.borrower]
+        wanted = np.union1d(cases.alone, before[before >= 0])
+        chosen, found = [], []
+        for name in np.unique(group[wanted]):
+            sample = self.base if name < 0 else self._sorted(self.sample.losses - self._name_losses[name])
+            own = wanted[group[wanted] == name]
+            for segment in np.unique(self._segment[own]):
+                chosen.append(own[self._segment[own] == segment])
+                found.append(self._added(sample, chosen[-1]))
+        tails = Tails._make(np.concatenate(each, axis=-1) for each in zip(*found, self.base.alone(), strict=True))
+        place = np.full(len(cases.borrower) + 1, -1)  # No case at all is the last: the book as it is.
+        place[np.concatenate(chosen)] = np.arange(len(wanted))
+        difference = tails.of(place[cases.alone]).plus(tails.of(place[before]), -1)
+
+        table = {"id": self.proposals.ids.to_pandas().array, "exposure": self.proposals.exposure}
+        for name, (value, se) in self._measures(difference, self._expected[:, cases.alone] - self._expected[:, before]).items():
+            table |= {name: value, f"{name}_se": se}
+        # Capital is near 0 for a loan whose expected loss is all that it adds to VaR.
+        scale = np.maximum(np.abs(table["capital"]), table["expected_loss"])
+        table["reliable"] = (table["es_se"] <= ROUGH * table["es"]) & (table["capital_se"] <= ROUGH * scale)
+        return pd.DataFrame(table, self.proposals.index)
+
+    def together(self) -> dict[str, Estimate]:
+        """The largest borrowers are added in turn, by their probabilities. The others' defaults are drawn."""
+        before, borrowers = self.cases.before, np.arange(len(self.cases.before))
+        order = np.argsort(self._added_size, kind="stable")[::-1]
+        in_turn = order[:_MOST_IN_TURN]
+        is_drawn = (self.name >= 0) | np.isin(borrowers, order[:MOST_NAMES])
+        old, new, others = self._drawn(in_turn, np.setdiff1d(borrowers[is_drawn], in_turn))
+        losses = self.sample.losses + others + self._pooled(borrowers[~is_drawn])
+        total = self._sorted(losses).alone().plus(self.base.alone(), -1)
+        for borrower, was, will_be in zip(in_turn, old, new, strict=True):
+            sample = self._sorted(losses - was if self.name[borrower] >= 0 else losses)
+            start = sample.alone() if before[borrower] < 0 else self._added(sample, before[[borrower]])
+            total = total.plus(self._added(sample, borrowers[[borrower]])).plus(start, -1)
+            losses = losses + will_be - was
+        expected = (self._expected[:, borrowers] - self._expected[:, before]).sum(axis=1, keepdims=True)
+        return {name: Estimate(value[0], se[0]) for name, (value, se) in self._measures(total, expected).items()}
+
+    def _measures(self, difference: Tails, expected: NDArray) -> dict[str, tuple[NDArray, NDArray]]:
+        var, var_deviations, es, es_deviations = changes(difference, self.base.window, self.level)
+        values = (expected[0], var, es, var - expected[0])
+        parts = (expected[1:], var_deviations, es_deviations, var_deviations - expected[1:])
+        return {name: (value, np.linalg.norm(each, axis=0)) for name, value, each in zip(MEASURES, values, parts, strict=True)}
+
+    def _sorted(self, losses: NDArray) -> SortedSample:
+        return SortedSample(losses, self.sample.weights, self.level)
+
+    def _added(self, sample: SortedSample, cases: NDArray) -> Tails:
+        """The tail with each of these cases, which share a segment and so a few columns of PDs."""
+        outcomes = _outcomes(self.rows.of(self.rows.rows_of(cases)), _SMALL * self.base.window)
+        columns, node = np.unique(outcomes.node, return_inverse=True)
+        _, pd, regimes = self._scenarios
+        if self.rows.lgd is None:
+            regimes = regimes.sum(axis=0, keepdims=True)
+        return sample.with_each(outcomes._replace(node=node.reshape(outcomes.node.shape)), pd[:, columns], regimes)
+
+    @cached_property
+    def _segment(self) -> NDArray:
+        """[case] Its segment."""
+        return self.rows.segments.segment[self.rows.first]
+
+    @cached_property
+    def _added_size(self) -> NDArray:
+        """[borrower] What its proposals can lose."""
+        before = self.cases.before
+        return self.size[: len(before)] - np.append(self.size, 0)[before]
+
+    @cached_property
+    def _expected(self) -> NDArray:
+        """[1 + replicate, case + 1] The expected loss and its deviations; and last, nothing."""
+        value, deviations = self.prepared.mean_pds
+        by_node, to_rows = np.vstack([value[None], deviations]), self.rows.segments.weights()
+        by_row = sum(to_rows.to_loans(by_node[:, regime].T).T * means for regime, means in enumerate(self.rows.means()))
+        return np.pad(self.rows.by_obligor(by_row) * self.rows.unit, [(0, 0), (0, 1)])
+
+    @cached_property
+    def _scenarios(self) -> _Scenarios:
+        """The blocks are the book's size, whatever the cases' model would choose."""
+        engine, size, model = self.model.engine(), len(self.sample), self.prepared.calibrated
+        blocks = [engine.generate(np.arange(first, min(first + engine.model.block, size))) for first in range(0, size, engine.model.block)]
+        pds = [np.asarray(model.conditional(each.draws.draw, each.draws.shocks).pd, np.float32) for each in blocks]
+        multiples = np.concatenate([each.multiples for each in blocks])[:size]
+        regimes = multiples * np.stack([1 - self.sample.recession, self.sample.recession])
+        return _Scenarios(blocks, np.concatenate(pds).reshape(-1, self.rows.segments.nodes)[:size], regimes)
+
+    @cached_property
+    def _name_losses(self) -> NDArray:
+        """[name, scenario] What each of the book's names lost."""
+        engine = self.model.engine()
+        assert engine.parts.names is not None
+        lead = engine.parts.names[0].lead
+        by_row = self._row_losses(engine, self._scenarios.blocks)
+        return by_row if lead is None else np.add.reduceat(by_row, np.unique(lead), axis=0)
+
+    def _row_losses(self, engine: Engine, blocks: list[Generated], sums: NDArray | None = None) -> NDArray:
+        """[row, scenario] The losses of the engine's names, or these [sum, row] sums of them."""
+        found = []
+        for block in blocks:
+            losses = _names.untiled(engine.collected(engine.over_names(_names.row_losses, block))).T
+            found.append((losses if sums is None else sums @ losses) * (block.multiples * engine.parts.unit))
+        return np.concatenate(found, axis=1)[:, : len(self.sample)]
+
+    def _drawn(self, in_turn: NDArray, others: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """[borrower, scenario] The losses of those `in_turn`, before and after; and the `others`' change.
+
+        A borrower's rows before and after share its bits, and a name keeps those that it had in the book.
+        """
+        borrowers = np.concatenate([in_turn, others])
+        cases = np.column_stack([self.cases.before[borrowers], borrowers]).ravel()
+        slots = np.flatnonzero(cases >= 0)
+        rows = self.rows.of(self.rows.rows_of(cases[slots]))
+        slot = rows.to_rows(slots)
+        engine, name = self.model.engine(), self.name[borrowers]
+        labels, odds = np.zeros(0, np.uint32), np.ones((len(engine.stream.odds), len(borrowers)), np.float32)
+        if engine.parts.names is not None:
+            own = engine.parts.names[0]
+            first = np.arange(len(own.at_stake)) if own.lead is None else np.unique(own.lead)
+            labels, odds = np.asarray(own.label)[first], np.where(name >= 0, engine.stream.odds[:, first[name]], odds)
+        fresh = hashed([self.cases.ids[each] for each in borrowers], labels.tolist())
+        names = kernel_names(rows, np.where(name >= 0, np.append(labels, 0)[name], fresh).astype(np.uint32)[slots // 2])
+        size = len(names.at_stake)
+        lead = np.append(np.searchsorted(slot // 2, slot // 2), np.arange(len(slot), size)).astype(np.int32)
+        parts = Parts((names._replace(lead=lead), rows.kernel_lgd(size)), None, None, rows.unit)
+        stream = engine.stream._replace(odds=np.pad(odds[:, slot // 2], [(0, 0), (0, size - len(slot))], constant_values=1))
+
+        sums, kept = np.zeros((2 * len(in_turn) + 1, size), np.float32), 2 * len(in_turn)
+        sums[np.minimum(slot, kept), np.arange(len(slot))] = np.where((slot >= kept) & (slot % 2 == 0), -1, 1)
+        blocks, pd, _ = self._scenarios
+        pds = pad_rows(pd, len(blocks) * engine.model.block).reshape(len(blocks), engine.model.block, -1)
+        blocks = [block._replace(pd=each) for block, each in zip(blocks, pds, strict=True)]
+        found = self._row_losses(replace(engine, parts=parts, stream=stream), blocks, sums)
+        return found[:-1:2], found[1::2], found[-1]
+
+    def _pooled(self, borrowers: NDArray) -> NDArray:
+        """[scenario] The change in these small borrowers' loss, as one draw."""
+        before, (_, pd, regimes) = self.cases.before[borrowers], self._scenarios
+        new, old = (sum_moments(self.rows.of(self.rows.rows_of(each))) for each in (borrowers, before[before >= 0]))
+        random = np.random.default_rng(keys_for(self.model.inputs.options.seed, "proposals").names)
+        losses = pool_losses(Pool(*(new - old)), pd, self.sample.recession, random.standard_normal(len(pd)))
+        return losses * regimes.sum(axis=0) * self.rows.unit
+
+
+def _outcomes(rows: Rows, small: float) -> Outcomes:
+    """A row's PD is the chance of a default that hits it and the later rows, in place of those alone."""
+    points, chances = draw_points(rows.lgd)
+    at_stake = rows.at_stake * rows.unit
+    fixed = 0 * at_stake if rows.fixed is None else rows.fixed * rows.unit
+    is_small = rows.to_rows(rows.size * rows.unit <= small) | (rows.lgd is None)
+    stakes, floors = rows.running(at_stake), rows.running(fixed)
+    found = []
+    for sign, stake, floor in ((1, stakes, floors), (-1, stakes - at_stake, floors - fixed)):
+        sizes = floor + stake * points[..., None]
+        own = np.broadcast_to(chances, sizes.shape).copy()
+        # One loss and one chance can keep the first two moments. With nothing at stake, one is all there is.
+        mean, square = np.sum(own * sizes, axis=1), np.sum(own * sizes**2, axis=1)
+        is_single = is_small | (stake <= 0)
+        own[:, :, is_single] = 0
+        sizes[:, 0, is_single] = (square / (mean + 1e-300))[:, is_single]
+        own[:, 0, is_single] = (mean**2 / (square + 1e-300))[:, is_single]
+        # Whatever chance is left over loses nothing.
+        sizes = np.concatenate([sizes, 0 * sizes[:, :1]], axis=1)
+        found.append((sizes, sign * np.concatenate([own, 1 - own.sum(axis=1, keepdims=True)], axis=1)))
+    (sizes, own), (earlier_sizes, earlier) = found
+    own[:, -1] += earlier[:, -1]
+    sizes, own = (np.concatenate(pair, axis=1).transpose(2, 0, 1) for pair in ((sizes, earlier_sizes[:, :-1]), (own, earlier[:, :-1])))
+    is_kept = np.abs(own) > 1e-12
+    is_kept[:, 0, 0] = True
+    row, regime, _ = np.nonzero(is_kept)
+    node, weight, _ = rows.segments.weights()
+    return Outcomes(rows.obligor[row], regime, sizes[is_kept], own[is_kept], node[row], weight[row])

@@ -1,0 +1,152 @@
+"""A book as it is simulated: a row for each obligor, or for each time at which some of its loans mature."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.kernels.loss import MIXTURE_STEPS, LgdMixtures, LgdTable
+from jaxcredit.models.lgd_inputs import Mixture
+from jaxcredit.portfolio.chunks import CHUNK, between, chunks
+from jaxcredit.portfolio.exposures import EVERY, Selection
+from jaxcredit.portfolio.lgd import draw_moments, for_rows, loss_moments
+from jaxcredit.portfolio.prepare import PreparedModel
+from jaxcredit.portfolio.segments import PdBands, Segments
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows are in order of obligor, and an obligor's are the latest first.
+
+    A row that is hit loses `fixed + at_stake × draw`. Its loans share one draw, from the mean of their
+    distributions by amount, which keeps its mean loss.
+
+    Attributes:
+        segments: Each row's segment, and its place there.
+        lead: [row] Whether it is its obligor's first; None if every row is.
+        at_stake: [row] In multiples of `unit`.
+        fixed: [row] Likewise; None if it is 0 throughout.
+        lgd: What the draws come from. If None, they are 1.
+        unit: A power of two, which rounds nothing and keeps any currency within the range of float32.
+    """
+
+    segments: Segments
+    lead: NDArray | None
+    at_stake: NDArray
+    fixed: NDArray | None
+    lgd: LgdTable | Mixture | None
+    unit: float
+
+    def __len__(self) -> int:
+        return len(self.at_stake)
+
+    def of(self, rows: Selection) -> "Rows":
+        """Some whole obligors' rows."""
+        lgd = self.lgd
+        if isinstance(lgd, Mixture) and lgd.weights.shape[-1] > 1:
+            lgd = Mixture(lgd.weights[..., rows], lgd.slices)
+        lead, fixed = (None if column is None else column[rows] for column in (self.lead, self.fixed))
+        return Rows(self.segments.of(rows), lead, self.at_stake[rows], fixed, lgd, self.unit)
+
+    def chunks(self) -> list[slice]:
+        """Slices that part no obligor's rows."""
+        if self.lead is None or len(self) <= CHUNK:
+            return chunks(len(self))
+        starts = self.first[self.obligor[::CHUNK]]
+        return between([*np.unique(starts), len(self)])
+
+    @cached_property
+    def obligor(self) -> NDArray:
+        """[row] Its obligor's place among these."""
+        return np.arange(len(self)) if self.lead is None else np.cumsum(self.lead) - 1
+
+    @cached_property
+    def first(self) -> NDArray:
+        """[obligor] Its first row."""
+        return np.arange(len(self)) if self.lead is None else np.flatnonzero(self.lead)
+
+    @property
+    def size(self) -> NDArray:
+        """[obligor] The most that it can lose."""
+        return self.by_obligor(self.at_stake if self.fixed is None else self.at_stake + self.fixed)
+
+    def by_obligor(self, values: NDArray) -> NDArray:
+        """[..., obligor] The sums of [..., row] values."""
+        return values if self.lead is None or not len(self) else np.add.reduceat(values, self.first, axis=-1)
+
+    def to_rows(self, values: NDArray) -> NDArray:
+        """[..., row] Its obligor's value."""
+        return values if self.lead is None else values[..., self.obligor]
+
+    def running(self, values: NDArray) -> NDArray:
+        """[row] The sum over the row and its obligor's later ones, which a default hits with it."""
+        if self.lead is None:
+            return values
+        sums = np.cumsum(values)
+        return sums - self.to_rows((sums - values)[self.first])
+
+    def rows_of(self, obligors: NDArray) -> NDArray:
+        """The rows of these obligors, in their order."""
+        if self.lead is None:
+            return obligors
+        depth = np.diff(self.first, append=len(self))[obligors]
+        return np.repeat(self.first[obligors] - (np.cumsum(depth) - depth), depth) + np.arange(depth.sum())
+
+    def means(self) -> NDArray:
+        """[regime, row] Its mean loss if it is hit."""
+        of_draws = for_rows(draw_moments(self.lgd), self.lgd)[:1]
+        return np.broadcast_to(loss_moments(self.at_stake, self.fixed, of_draws)[0], (2, len(self)))
+
+    def tie_breakers(self) -> list[NDArray]:
+        """[obligor] Keys, the weakest first, by which obligors have an order that is not the book's."""
+        keys = [] if self.fixed is None else [self.fixed]
+        if isinstance(self.lgd, Mixture) and self.lgd.weights.shape[-1] > 1:
+            keys.append(self.at_stake * (self.lgd.slices.mean(axis=1) @ self.lgd.weights).sum(axis=0))
+        if isinstance(self.segments, PdBands):
+            keys.append(self.at_stake * self.segments.time)
+        return [self.by_obligor(key) for key in (*keys, self.at_stake)]
+
+    def kernel_lgd(self, rows: int) -> LgdTable | LgdMixtures | None:
+        """The LGD distribution as the kernels take it, padded to so many rows."""
+        if not isinstance(self.lgd, Mixture):
+            return self.lgd
+        cumulative = np.cumsum(self.lgd.weights, axis=1)[:, :-1].swapaxes(1, 2)
+        edges = np.zeros((2, 1 if cumulative.shape[1] == 1 else rows, cumulative.shape[2]), np.uint16)
+        edges[:, : cumulative.shape[1]] = np.round(MIXTURE_STEPS * cumulative)
+        return LgdMixtures(edges, self.lgd.slices)
+
+
+def index_rows(prepared: PreparedModel) -> tuple[Rows, Selection]:
+    """The book's rows, and each loan's row."""
+    exposures, losses = prepared.exposures, prepared.loss_on_default()
+    row, loan, lead = _layers(prepared)
+    size = len(exposures) if isinstance(loan, slice) else len(loan)
+
+    def summed(amounts: NDArray) -> NDArray:
+        return amounts if isinstance(row, slice) else np.bincount(row, amounts, size)
+
+    at_stake = summed(losses.at_stake)
+    lgd = prepared.performing_lgds.quantiles
+    if isinstance(lgd, Mixture) and lgd.weights.shape[-1] > 1 and not isinstance(row, slice):
+        sums = np.array([[summed(losses.at_stake * each) for each in regime] for regime in lgd.weights])
+        lgd = Mixture(sums / np.where(at_stake > 0, at_stake, 1), lgd.slices)
+    unit = float(2.0 ** np.frexp(exposures.amount.max(initial=0))[1])
+    fixed = summed(losses.fixed) / unit if losses.fixed.any() else None
+    return Rows(prepared.family.segments.of(loan), lead, at_stake / unit, fixed, lgd, unit), row
+
+
+def _layers(prepared: PreparedModel) -> tuple[Selection, Selection, NDArray | None]:
+    """Each loan's row, a loan of each row, and which rows lead their obligors."""
+    exposures, segments = prepared.exposures, prepared.family.segments
+    if exposures.obligors == len(exposures):
+        return EVERY, EVERY, None
+    if isinstance(segments, PdBands) and np.any(exposures.periods < prepared.inputs.horizon):
+        times, time = np.unique(-segments.time, return_inverse=True)
+        keys, row = np.unique(exposures.obligor.astype(np.int64) * len(times) + time, return_inverse=True)
+        lead = np.diff(keys // len(times), prepend=-1) > 0
+    else:
+        row, lead = exposures.obligor, np.ones(exposures.obligors, bool)
+    loan = np.empty(len(lead), np.int32)
+    loan[row] = np.arange(len(row), dtype=np.int32)
+    return row, loan, None if lead.all() else lead

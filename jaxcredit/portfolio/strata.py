@@ -1,0 +1,118 @@
+"""The direction in which a book's loss grows, and points along it for means that need no defaults."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.inference.shapes import pad_rows
+from jaxcredit.kernels._strata import REPLICATES, Strata, draw_stratified
+from jaxcredit.portfolio.factors import IntegrationPoints, NormalFactor
+from jaxcredit.portfolio.model import LossModel, conditional_loss
+
+UNSHIFTED = (np.array([1.0, 0, 0, 0]), np.zeros(4), np.ones(4))
+"""The shares, shifts and scales of a plain sample."""
+
+# Safe loans default in years that a plain sample would seldom reach.
+_FOR_MEANS = (np.array([0.5, 0.25, 0.125, 0.125]), np.array([0, 1.0, 2.0, 3.5]), np.ones(4))
+_FEWEST_POINTS, _MOST_POINTS, _STEP = 2**15, 2**18, 0.5
+
+
+class Keys(NamedTuple):
+    """Raw random keys for the factors, for the largest obligors, and for the lanes of the others."""
+
+    paths: NDArray
+    names: NDArray
+    lanes: NDArray
+
+
+class MeanPds(NamedTuple):
+    """The mean of the conditional PD times each regime's chance.
+
+    Attributes:
+        value: [regime, node] The means.
+        deviations: [replicate, regime, node] Rows whose sums of products are their covariances.
+    """
+
+    value: NDArray
+    deviations: NDArray
+
+
+def keys_for(seed: int, purpose: str) -> Keys:
+    """Independent keys for each purpose of a seed."""
+    sequence = np.random.SeedSequence(seed, spawn_key=tuple(purpose.encode()))
+    return Keys(*sequence.generate_state(6).reshape(3, 2))
+
+
+def main_strata(model: LossModel) -> Strata:
+    """A plain sample's strata: along the slope of the log of the mean loss, at a middling scenario."""
+    weights = np.asarray(model.factors.cycle.weights)
+    shape = (model.factors.periods, model.factors.cycle.today.shape[1])
+    shocks = shape[0] * shape[1]
+
+    def log_means(draw: NDArray, moved: NDArray, step: NDArray) -> NDArray:
+        """With one shock moved in each scenario."""
+        found = []
+        for first in range(0, len(draw), model.block):
+            own = slice(first, first + model.block)
+            values = np.zeros((model.block, shocks))
+            values[np.arange(len(step[own])), moved[own]] = step[own]
+            draws = pad_rows(draw[own].astype(np.int32), model.block)
+            pd, recession = map(
+                np.asarray, model.conditional(draws, values.reshape(-1, *shape).swapaxes(0, 1))
+            )
+            found.append(conditional_loss(pd.reshape(model.block, -1), recession, model.amounts))
+        return np.log(np.maximum(np.concatenate(found)[: len(draw)], 1e-300))
+
+    draws = np.arange(len(weights))
+    by_draw = _rounded(log_means(draws, 0 * draws, np.zeros(len(draws))))
+    order = np.argsort(by_draw, kind="stable")
+    middle = order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]
+    spread = np.sqrt(np.average((by_draw - np.average(by_draw, weights=weights)) ** 2, weights=weights))
+    steps = np.repeat([_STEP, -_STEP], shocks)
+    up, down = log_means(np.full(2 * shocks, middle), np.tile(np.arange(shocks), 2), steps).reshape(2, -1)
+    slopes = _rounded(np.append(spread, (up - down) / (2 * _STEP)))
+    if not slopes.any():
+        slopes[1] = 1
+    return Strata(slopes / np.linalg.norm(slopes), order.astype(np.int32), *UNSHIFTED)
+
+
+def integration_points(model: LossModel, strata: Strata, seed: int, scenarios: int) -> IntegrationPoints:
+    """An even grid for one normal factor, and otherwise stratified paths: more for a longer simulation."""
+    if isinstance(model.factors, NormalFactor):
+        grid = np.linspace(-12, 12, 4096)
+        return IntegrationPoints(np.zeros(len(grid), np.int32), grid[None, :, None], np.exp(-(grid**2) / 2))
+    size = int(np.clip(2 ** (scenarios // 8).bit_length(), _FEWEST_POINTS, _MOST_POINTS))
+    key, mixture = keys_for(seed, "means").paths, Strata(strata.direction, strata.order, *_FOR_MEANS)
+    blocks = [
+        draw_stratified(key, number, model.factors.cycle.weights, mixture, model.factors.periods)
+        for number in np.arange(max(size, model.block), dtype=np.uint32).reshape(-1, model.block)
+    ]
+    return IntegrationPoints(
+        np.concatenate([each.draw for each in blocks]),
+        np.concatenate([each.shocks for each in blocks], axis=1),
+        np.concatenate([each.weights for each in blocks]),
+    )
+
+
+def mean_pds(model: LossModel, points: IntegrationPoints) -> MeanPds:
+    """Integrate the PDs over the points. A grid leaves no error."""
+    sums = np.zeros((REPLICATES, *model.amounts.shape))
+    for first in range(0, len(points.draw), model.block):
+        own = slice(first, first + model.block)
+        shocks = pad_rows(points.shocks[:, own].swapaxes(0, 1), model.block).swapaxes(0, 1)
+        pd, recession = map(np.asarray, model.conditional(pad_rows(points.draw[own], model.block), shocks))
+        weights = pad_rows(points.weights[own], model.block) * np.stack([1 - recession, recession])
+        by_replicate = pd.reshape(-1, REPLICATES, sums.shape[2]).swapaxes(0, 1)
+        sums += weights.reshape(2, -1, REPLICATES).transpose(2, 0, 1) @ by_replicate
+    totals = points.weights.reshape(-1, REPLICATES).sum(axis=0)
+    value = sums.sum(axis=0) / totals.sum()
+    if isinstance(model.factors, NormalFactor):
+        return MeanPds(value, np.zeros_like(sums))
+    deviations = (sums - totals[:, None, None] * value) / totals.sum()
+    return MeanPds(value, deviations * np.sqrt(REPLICATES / (REPLICATES - 1)))
+
+
+def _rounded(values: NDArray) -> NDArray:
+    """The order of the book's rows changes the last digits, which should not change the scenarios."""
+    return np.round(values * 2.0**16) / 2.0**16
