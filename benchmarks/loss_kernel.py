@@ -12,7 +12,8 @@ from jaxcredit.kernels.lanes import plan_lanes
 from jaxcredit.kernels.logit_normal import mean_probability
 from jaxcredit.kernels.loss import LGD_SLICES, MIXTURE_STEPS, LgdMixtures, Obligors, Scenarios
 from jaxcredit.models.downturn.distribution import LgdLaw, Regime, lgd_table
-from jaxcredit.portfolio.simulation.engine import block_size, spread_losses
+from jaxcredit.portfolio.model import block_size
+from jaxcredit.portfolio.simulation.engine import spread_losses
 from jaxcredit.portfolio.simulation.packing import KernelBook
 
 INTERCEPTS, LOADING = np.linspace(-7.5, -2.6, 50), 0.5

@@ -256,6 +256,8 @@ class _Checker:
             return read_loans(source, categories, models, job.dependence, reader.once, shared)
 
         loans = attempt(read)
+        if models.defaults is not None or not job.defaults.has_history:
+            attempt(lambda: reader.proposals(job, models, shared))
         # After a fault, the book is read without some rows.
         if (
             loans

@@ -37,11 +37,13 @@ class Checkpoints:
         folder: Given as the output folder, and from then on the hidden folder within it.
         about: What a resumed run must share with the first: the inputs' hashes, the seed and the versions.
         resume: Whether to use the losses that an earlier run left.
+        subject: What is being simulated, for the message on resuming.
     """
 
     folder: Path
     about: dict[str, Any]
     resume: bool
+    subject: str = "the job"
     _simulations: int = 0
     _file: Path = Path()
     _held: int = 0
@@ -82,8 +84,7 @@ class Checkpoints:
         self._held = len(kept)
         self._synced = time.monotonic()
         if self.resume and len(kept):
-            which = f"variant {self._simulations - 1}" if self._simulations > 1 else "the job"
-            LOG.warning("Resuming after %s scenarios of %s.", f"{len(kept):,}", which)
+            LOG.warning("Resuming after %s scenarios of %s.", f"{len(kept):,}", self.subject)
         return kept if self.resume else kept[:0]
 
     def add(self, first: int, losses: NDArray) -> None:

@@ -51,6 +51,7 @@ file = "book.csv"           # exposure and rating; the other columns are optiona
 
 [simulation]
 scenarios = 100_000
+importance_sampling = true  # draws bad years more often, and weights them back: a far sharper tail
 levels = [0.99, 0.999]
 seed = 0
 

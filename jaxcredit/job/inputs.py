@@ -1,7 +1,7 @@
 """Every input of a job, read and checked before anything is fitted."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,8 +11,17 @@ from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.job.registry import TableSource
 from jaxcredit.job.saved import load
 from jaxcredit.job.sections import ModelSection, TableSection
-from jaxcredit.job.spec import Job
-from jaxcredit.portfolio.inputs import BookSource, LossInputs, Models, ScenarioSource, read_inputs
+from jaxcredit.job.spec import Job, within
+from jaxcredit.portfolio.inputs import (
+    BookSource,
+    LossInputs,
+    Models,
+    ScenarioSource,
+    read_inputs,
+    read_proposals,
+)
+from jaxcredit.tables.book import Book
+from jaxcredit.tables.covariate_encoding import SharedValue
 
 Read = TypeVar("Read")
 
@@ -33,7 +42,7 @@ class InputReader:
     def read(self, job: Job) -> LossInputs:
         """All of a job's inputs, with its models as problems or as saved fits."""
         models = Models(**{name: self.model(job, name) for name in Models._fields})
-        return read_inputs(
+        inputs = read_inputs(
             models,
             job.dependence,
             job.simulation.options,
@@ -42,6 +51,15 @@ class InputReader:
             self.migration_ratings(job),
             self.once,
         )
+        return replace(inputs, proposals=self.proposals(job, models, inputs.shared))
+
+    def proposals(self, job: Job, models: Models, shared: Sequence[SharedValue]) -> Book | None:
+        """The loans of its `[what_if]`, read and checked."""
+        if job.what_if is None:
+            return None
+        with within("[what_if]"):
+            source = self.book(job).for_proposals(*self.table(job.what_if))
+            return read_proposals(source, models, job.dependence, shared, self.once)
 
     def model(self, job: Job, name: str) -> Any:
         """A section's table, checked and ready to fit; or its saved fit, its one value, or None."""

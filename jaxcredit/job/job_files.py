@@ -14,7 +14,7 @@ from jaxcredit.job.saved import fit_writer
 from jaxcredit.portfolio.job_result import JobResult
 
 _SAVED_FITS = [f"{kind.name}.zip" for kind in MODELS.values() if kind.section]
-_FILES = ("contributions.parquet", "losses.parquet", *_SAVED_FITS)
+_FILES = ("contributions.parquet", "losses.parquet", "what_if.parquet", *_SAVED_FITS)
 
 _LONGEST_NAME = 60
 _DEVICE = re.compile(r"(?i)(con|prn|aux|nul|com[\d¹²³]|lpt[\d¹²³]) *(\.|$)")  # Windows has no such folder
@@ -59,11 +59,15 @@ def _own_writers(result: JobResult, shared: Mapping[str, object]) -> dict[str, W
     losses = {"loss": loss.losses, "conditional_mean": loss.conditional_means}
     if loss.weights is not None:
         losses["weight"] = loss.weights
+    proposals = (
+        {"what_if.parquet": TableWriter(result.what_if.loans, "Proposals", "es")} if result.what_if else {}
+    )
     return {
         "contributions.parquet": TableWriter(loss.contributions, "Loans", largest="es"),
         "losses.parquet": lambda path: pd.DataFrame(losses).to_parquet(
             path, index=False, use_dictionary=False
         ),
+        **proposals,
         **{
             f"{name}.zip": fit_writer(fit) for name, fit in result.fits.items() if fit is not shared.get(name)
         },

@@ -24,6 +24,7 @@ from jaxcredit.job.spill import spill
 from jaxcredit.models.results import Result, status_of
 from jaxcredit.portfolio.inputs import LossInputs
 from jaxcredit.portfolio.job_result import JobResult
+from jaxcredit.portfolio.measures.what_if import price_all
 from jaxcredit.portfolio.simulate import simulate
 from jaxcredit.portfolio.simulation.sampling import Resources
 from jaxcredit.warning import CodedWarning
@@ -100,7 +101,9 @@ def _run(
     fitter = Fitter(record)
     base = _evaluate(written, inputs, "Simulating", fitter, checkpoint)
     results, releases = {}, {}
-    for name, variant in variants.items():
+    for number, (name, variant) in enumerate(variants.items(), 1):
+        if checkpoint:
+            checkpoint.subject = f"variant {number}"
         results[name] = _evaluate(variant, varied.pop(name), f"Variant {name}", fitter, checkpoint)
         spilled = spill(results[name].loss, (base.loss, inputs.book), out)
         results[name], releases[name] = replace(results[name], loss=spilled.value), spilled.release
@@ -129,8 +132,12 @@ def _evaluate(
     with record.step(label, inputs.options.total) as advance:
         loss = simulate(inputs, Resources(record.mesh, advance, record.processes, checkpoint))
     fits = {kind.name: fit for fit in inputs.models if isinstance(fit, Result) and (kind := kind_of(fit))}
-    warnings = tuple(warning for part in (*fits.values(), loss) for warning in part.warnings)
-    return JobResult(status=loss.status, warnings=warnings, loss=loss, fits=fits)
+    what_if = None
+    if inputs.proposals is not None:
+        with record.step("Pricing the proposals"):
+            what_if = price_all(loss.model, inputs.proposals)
+    warnings = tuple(warning for part in (*fits.values(), loss, what_if) if part for warning in part.warnings)
+    return JobResult(status=loss.status, warnings=warnings, loss=loss, fits=fits, what_if=what_if)
 
 
 def _idle_correlations(jobs: list[Job]) -> Iterator[CodedWarning]:

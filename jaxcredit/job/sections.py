@@ -190,6 +190,14 @@ class ScenarioSection(TableSection):
     """
 
 
+class WhatIfSection(TableSection):
+    """`[what_if]`: proposed loans, each of which is priced by what it adds to the book's loss and capital.
+
+    Attributes:
+        file: The path of the loans, with the book's columns. They are read with the book's settings.
+    """
+
+
 class MacroSection(TableSection):
     """`[macro]`: the series behind the macro factors.
 
@@ -354,6 +362,7 @@ SECTIONS: dict[str, type[Section]] = {
     "macro": MacroSection,
     "scenario": ScenarioSection,
     "book": BookSection,
+    "what_if": WhatIfSection,
     "simulation": SimulationSection,
     "report": ReportSection,
 }

@@ -21,6 +21,7 @@ from jaxcredit.job.sections import (
     ScenarioSection,
     Section,
     SimulationSection,
+    WhatIfSection,
     WorkoutsSection,
     lgd_section,
 )
@@ -42,6 +43,7 @@ class Job(Section):
     lgd: LgdSection
     workouts: WorkoutsSection | None = None
     book: BookSection
+    what_if: WhatIfSection | None = None
     simulation: SimulationSection = SimulationSection()
     report: ReportSection = ReportSection()
     variants: dict[str, dict[str, Any]] = Field(default_factory=dict)

@@ -185,7 +185,9 @@ def name_sums(book: NameBook, tile: NameTile, tail: TailTile, by_regime: bool = 
     names, pd, defaults = book.names, tile.pd.clip(0, 1), _defaults(book, tile)
     layers = _Layers(names.lead)
     own = layers.whole(defaults.loss)
-    weights = tail.weights / sum(chance / defaults.ratio(odds) for chance, odds in zip(tail.chances, book.odds, strict=True))
+    weights = tail.weights / sum(
+        chance / defaults.ratio(odds) for chance, odds in zip(tail.chances, book.odds, strict=True)
+    )
     masses = weights * layers.steps(pd)
 
     def tail_chance(sizes: Array) -> Array:
@@ -208,7 +210,9 @@ def name_sums(book: NameBook, tile: NameTile, tail: TailTile, by_regime: bool = 
     drawn = defaults.lgd * chance - (defaults.lgd - mean_lgd) * tail_chance(mean_size)
     by_pd -= (size - mean_size) * (tail.gap[0] - own + layers.running(mean_size) > 0)
     if by_regime:
-        draws = (_lgd(book, tile, _bits(book, tile)[1], jnp.full_like(tile.recession, each)) for each in (0, 1))
+        draws = (
+            _lgd(book, tile, _bits(book, tile)[1], jnp.full_like(tile.recession, each)) for each in (0, 1)
+        )
         mild, severe = (excess(_on_default(names, lgd)) for lgd in draws)
         by_recession = jnp.sum(weights * pd * (severe - mild), axis=0)
     return NameSums(chance.sum(axis=-1), drawn.sum(axis=-1), weights * by_pd, by_recession)

@@ -86,7 +86,9 @@ def draw_stratified(key: Array, number: Array, weights: Array, strata: Strata, p
     cumulative = jnp.cumsum(weights[order])
     draw = order[jnp.searchsorted(cumulative, ndtr(normals[0]) * cumulative[-1])]
     shocks = normals[1:].reshape(periods, -1, len(number)).mT
-    densities = shares / scales * jnp.exp((position[:, None] ** 2 - ((position[:, None] - shifts) / scales) ** 2) / 2)
+    densities = (
+        shares / scales * jnp.exp((position[:, None] ** 2 - ((position[:, None] - shifts) / scales) ** 2) / 2)
+    )
     ratio = 1 / densities.sum(axis=1)
     chances = densities * ratio[:, None]
     return Draws(draw, shocks, position, component, chances, ratio, pool_score, regime_level, lgd_level)

@@ -5,11 +5,13 @@ ready to be fitted.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
-from jaxcredit.errors import InputError, as_label_map, as_labels
+import numpy as np
+
+from jaxcredit.errors import InputError, as_label_map, as_labels, listing
 from jaxcredit.models.frailty.state import Data
 from jaxcredit.models.lgd_inputs import fixed_lgd
 from jaxcredit.portfolio.lgd_correlation import horizon_starts
@@ -24,7 +26,9 @@ from jaxcredit.tables.history import History
 from jaxcredit.tables.macro import NO_SCENARIO, Scenario, read_scenario
 from jaxcredit.tables.ratings import RatingScale
 from jaxcredit.tables.reading.periods import Timeline
-from jaxcredit.tables.reading.reader import Columns, TableLike
+from jaxcredit.tables.reading.reader import Columns, TableLike, headings
+from jaxcredit.tables.reading.source import Source, as_source
+from jaxcredit.tables.reading.text import as_text, plain_name
 from jaxcredit.tables.terms import BookOptions
 
 _YEARS = Timeline(0, 1, 12, dated=False)
@@ -77,6 +81,31 @@ class BookSource(NamedTuple):
     default_ratings: Sequence[str] | None
     options: BookOptions
 
+    def without_table(self) -> "BookSource":
+        """With what `for_proposals` needs, and no frame that a result would keep alive."""
+        own = as_source(self.table)
+        return self._replace(table=Source(None, units=own.units, date_order=own.date_order))
+
+    def for_proposals(self, table: TableLike, columns: Columns, drop: Sequence[str]) -> "BookSource":
+        """Other loans, read as the book is. Its headings and units hold for the columns that they have too."""
+        book, source, own = as_source(self.table), as_source(table), as_label_map("columns", columns)
+        mapped = as_label_map("columns", self.columns)
+        found = (
+            headings(source, [*mapped.values(), *own.values(), "exposure"]) if mapped or book.units else set()
+        )
+        mapped = {ours: theirs for ours, theirs in mapped.items() if plain_name(theirs) in found} | own
+        units = {
+            name: unit
+            for name, unit in book.units.items()
+            if plain_name(as_label_map("columns", self.columns).get(name, name)) in found
+        }
+        source = replace(
+            source, units=units | dict(source.units), date_order=source.date_order or book.date_order
+        )
+        return self._replace(
+            table=source, columns=mapped, drop=drop, options=replace(self.options, group_by=())
+        )
+
 
 class ScenarioSource(NamedTuple):
     """A macro scenario, likewise."""
@@ -90,8 +119,16 @@ class ScenarioSource(NamedTuple):
 class LossInputs:
     """All that a loss model is built from.
 
-    `migration_scales` match the migration's classes to ratings. `book_source` says how the book was read, and
-    no longer holds its table.
+    Attributes:
+        models: The fits, or the problems still to be fitted.
+        dependence: How they are joined.
+        options: What is to be simulated.
+        book: The loans.
+        scenario: Future values of macro series, if any.
+        migration_scales: What matches the migration's classes to ratings.
+        book_source: How the book was read. It no longer holds the table.
+        shared: The covariates of LGD that come from macro series.
+        proposals: A job's proposed loans, if it has any.
     """
 
     models: Models
@@ -101,6 +138,8 @@ class LossInputs:
     scenario: Scenario
     migration_scales: Sequence[RatingScale]
     book_source: BookSource
+    shared: Sequence[SharedValue]
+    proposals: Book | None = None
 
     @property
     def horizon(self) -> int:
@@ -150,7 +189,7 @@ def read_inputs(
     shared = shared_covariates(models, scenario, options)
     loans = read_loans(book, history.categories if history else None, models, dependence, cache, shared)
     scales = migration_scales(models, history, book, migration_ratings)
-    return LossInputs(models, dependence, options, loans, future, scales, book._replace(table=None))
+    return LossInputs(models, dependence, options, loans, future, scales, book.without_table(), shared)
 
 
 def check_lgd_link(
@@ -188,6 +227,25 @@ def read_loans(
     if dependence.asset_correlation is not None:
         rating_correlations(book, dependence.asset_correlation)
     return book
+
+
+def read_proposals(
+    source: BookSource,
+    models: Models,
+    dependence: Dependence,
+    shared: Sequence[SharedValue],
+    cache: Cache = _uncached,
+) -> Book:
+    """Proposed loans, which are checked as a book is, and must be performing."""
+    categories = models.history.categories if models.history else None
+    proposals = read_loans(source, categories, models._replace(workouts=None), dependence, cache, shared)
+    if len(rows := np.flatnonzero(proposals.in_default)):
+        ids = [repr(each) for each in as_text(proposals.ids).take(rows).to_pylist()]
+        raise InputError(
+            f"A proposed loan cannot be in default already, but the proposals have {listing(ids)} so. Give a "
+            "performing rating or a PD below 1, or leave it out."
+        )
+    return proposals
 
 
 def read_future(source: ScenarioSource | None, models: Models, options: SimulationOptions) -> Scenario:

@@ -12,6 +12,7 @@ from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.migration.fit import MigrationFit
 from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.models.results import Result, Status
+from jaxcredit.portfolio.measures.what_if import WhatIf
 from jaxcredit.portfolio.result import LossResult
 from jaxcredit.warning import CodedWarning
 
@@ -26,6 +27,7 @@ class JobResult(Result):
         loss: The simulated loss.
         fits: The fits that the job made or opened, by the name of their model.
         variants: Each variant's own result, by its name.
+        what_if: With `[what_if]`, what each of its `loans` adds alone, and what they add `together`.
         title: The title of its report, if one was given.
         currency: What the book's amounts are in, if that was given.
     """
@@ -35,6 +37,7 @@ class JobResult(Result):
     loss: LossResult
     fits: dict[str, Any]
     variants: dict[str, "JobResult"] = field(default_factory=dict)
+    what_if: WhatIf | None = None
     title: str | None = None
     currency: str | None = None
 
@@ -91,12 +94,15 @@ class JobResult(Result):
     def _figures(self) -> dict[str, Any]:
         variants = {
             name: variant._status_keys()
-            | variant.loss._figures()
+            | variant._own_figures()
             | {"change": self.change(name)}
             | variant._fit_figures(self.fits)
             for name, variant in self.variants.items()
         }
-        return self.loss._figures() | {"variants": variants} | self._fit_figures({})
+        return self._own_figures() | {"variants": variants} | self._fit_figures({})
+
+    def _own_figures(self) -> dict[str, Any]:
+        return self.loss._figures() | ({"what_if": self.what_if.figures()} if self.what_if else {})
 
     def _fit_figures(self, shared: dict[str, Any]) -> dict[str, Any]:
         """The JSON of each fit that is not among those `shared`."""

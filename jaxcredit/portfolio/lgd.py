@@ -15,7 +15,7 @@ from jaxcredit.kernels.systematic import link_probability
 from jaxcredit.models.lgd_inputs import LoanLgds, Mixture
 from jaxcredit.portfolio.factors import Paths
 
-_ORDERS = np.arange(1, 5)
+_ORDERS, _POINTS = np.arange(1, 5), 16
 
 
 class LossOnDefault(NamedTuple):
@@ -118,6 +118,18 @@ def draw_moments(lgd: LgdTable | Mixture | None) -> NDArray:
 def for_rows(of_draws: NDArray, lgd: LgdTable | Mixture | None) -> NDArray:
     """[order, regime or 1, row or 1] The `draw_moments` of each row's own distribution."""
     return np.einsum("kc,rcn->krn", of_draws[..., 0], lgd.weights) if isinstance(lgd, Mixture) else of_draws
+
+
+def draw_points(lgd: LgdTable | Mixture | None) -> tuple[NDArray, NDArray]:
+    """A few values that stand for a draw, as [regime, point]; and their [regime, point, row or 1] chances."""
+    if lgd is None:
+        return np.ones((1, 1)), np.ones((1, 1, 1))
+    values = lgd.slices if isinstance(lgd, Mixture) else np.stack([lgd.expansion, lgd.recession])
+    points = np.asarray(values, float).reshape(len(values), _POINTS, -1).mean(axis=-1)
+    if isinstance(lgd, Mixture):
+        return np.tile(points.ravel(), (2, 1)), np.repeat(lgd.weights / _POINTS, _POINTS, axis=1)
+    chances = np.append([lgd.p0, lgd.p1], np.full(_POINTS, (1 - lgd.p0 - lgd.p1) / _POINTS))
+    return np.hstack([[[0, 1], [0, 1]], points]), np.tile(chances[:, None], (2, 1, 1))
 
 
 def loss_moments(at_stake: NDArray, fixed: NDArray | None, of_draws: NDArray) -> NDArray:

@@ -11,7 +11,6 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from jaxcredit.errors import InputError, listing
 from jaxcredit.portfolio.prepare import PreparedModel
 from jaxcredit.tables.book import Book
 from jaxcredit.tables.reading.identifiers import find_ids
@@ -41,16 +40,6 @@ class Cases(NamedTuple):
     ids: list[str]
 
 
-def check_proposals(proposals: Book) -> None:
-    """Refuse a proposal that is in default."""
-    if len(rows := np.flatnonzero(proposals.in_default)):
-        ids = [repr(each) for each in as_text(proposals.ids).take(rows).to_pylist()]
-        raise InputError(
-            f"A proposed loan cannot be in default already, as {listing(ids)} {'is' if len(ids) == 1 else 'are'}. "
-            "Give a performing rating or a PD below 1, or leave it out."
-        )
-
-
 def index_cases(prepared: PreparedModel, proposals: Book) -> Cases:
     """Match the proposals' obligors to the book's, and copy each loan into the cases that hold it."""
     book, count = prepared.inputs.book, len(proposals.exposure)
@@ -69,7 +58,9 @@ def index_cases(prepared: PreparedModel, proposals: Book) -> Cases:
 
     loans = np.bincount(owner, minlength=len(first))
     copies = loans[borrower]
-    copied = np.repeat((np.cumsum(loans) - loans)[borrower] - (np.cumsum(copies) - copies), copies) + np.arange(copies.sum())
+    copied = np.repeat(
+        (np.cumsum(loans) - loans)[borrower] - (np.cumsum(copies) - copies), copies
+    ) + np.arange(copies.sum())
     new = np.concatenate([np.arange(count), shared])
     case = np.concatenate([np.repeat(np.arange(len(borrower)), copies), own, alone[shared]])
     joined = _joined(book, rows[copied], proposals, new, np.argsort(case, kind="stable"))
@@ -81,7 +72,9 @@ def _present_loans(book: Book, proposals: Book, first: NDArray, ids: list[str]) 
     if proposals.obligor_ids is None or not book.has_ids:
         return np.zeros(0, int), np.zeros(0, int)
     named = np.flatnonzero(~is_missing(as_text(proposals.obligor_ids).take(first)).to_numpy())
-    rows, place = find_ids(book.ids if book.obligor_ids is None else book.obligor_ids, [ids[at] for at in named])
+    rows, place = find_ids(
+        book.ids if book.obligor_ids is None else book.obligor_ids, [ids[at] for at in named]
+    )
     performing = np.flatnonzero(~book.in_default[rows])
     order = performing[np.argsort(place[performing], kind="stable")]
     return rows[order], named[place[order]]
@@ -93,16 +86,30 @@ def _joined(book: Book, rows: NDArray, other: Book, other_rows: NDArray, order: 
     def numbers(first: Any, second: Any) -> NDArray | None:
         if first is None and second is None:
             return None
-        parts = [np.full(len(at), np.nan) if values is None else values[..., at] for values, at in ((first, rows), (second, other_rows))]
+        parts = [
+            np.full(len(at), np.nan) if values is None else values[..., at]
+            for values, at in ((first, rows), (second, other_rows))
+        ]
         return np.concatenate(parts, axis=-1)[..., order]
 
     def labels(first: Labels, second: Labels) -> Labels:
         names = tuple(dict.fromkeys((*first.names, *second.names)))
-        return Labels(np.asarray(numbers(first.codes, second.recoded([names.index(each) for each in second.names], names).codes)), names)
+        return Labels(
+            np.asarray(
+                numbers(
+                    first.codes, second.recoded([names.index(each) for each in second.names], names).codes
+                )
+            ),
+            names,
+        )
 
     return replace(
         other,
         **{name: numbers(getattr(book, name), getattr(other, name)) for name in _COLUMNS},
-        categories={name: labels(own, other.categories[name]) for name, own in book.categories.items() if name in other.categories},
+        categories={
+            name: labels(own, other.categories[name])
+            for name, own in book.categories.items()
+            if name in other.categories
+        },
         ids=pa.chunked_array([np.arange(len(order))]),
     )

@@ -1,5 +1,6 @@
 """A simulated loss distribution."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,13 +11,18 @@ import pandas as pd
 from jaxcredit.models.frailty.json_keys import term_structure_figures
 from jaxcredit.models.results import Estimate, Result, Status, estimates_table
 from jaxcredit.portfolio.distribution import Measure, StratifiedDistribution
+from jaxcredit.portfolio.inputs import read_proposals
 from jaxcredit.portfolio.measures.basel import Irb
 from jaxcredit.portfolio.measures.concentration import Concentration
 from jaxcredit.portfolio.measures.defaulted import DefaultedBook
 from jaxcredit.portfolio.measures.tail_scenario import TailScenario
+from jaxcredit.portfolio.measures.what_if import price_each
 from jaxcredit.portfolio.options import AssetCorrelation
 from jaxcredit.portfolio.simulated import SimulatedModel
 from jaxcredit.portfolio.simulation.pooling import Pooling
+from jaxcredit.tables.reading.audit import LOG
+from jaxcredit.tables.reading.reader import Columns, TableLike
+from jaxcredit.tables.reading.source import with_options
 from jaxcredit.tables.reconciliation import Reconciliation
 from jaxcredit.warning import CodedWarning
 
@@ -173,6 +179,36 @@ class LossResult(Result, StratifiedDistribution):
             for key, name in (("var", "VaR"), ("es", "ES"), ("capital", "Capital")):
                 figures[f"{name} {percent(level)}"] = self._measures[key][level_key(level)]
         return estimates_table(figures)
+
+    def what_if(
+        self, loans: TableLike, *, columns: Columns = None, drop: Sequence[str] = (), **reading: Any
+    ) -> pd.DataFrame:
+        """What each proposed loan would add to the book, alone, at the highest level. Nothing is simulated anew.
+
+        Args:
+            loans: A table with the book's columns, which is read with the book's settings. A loan whose
+                `obligor` is in the book defaults with that obligor's loans, at the highest PD among them.
+            columns: A map from our column names to yours, where they differ from the book's.
+            drop: Columns to ignore.
+            **reading: Options of `Source` for the table, such as `where` and `units`.
+
+        Returns:
+            A row for each loan, with its `id` and `exposure`; the changes in `expected_loss`, `var`, `es` and
+            `capital`, each with its Monte Carlo error as `_se`; and `reliable`, which is false where the error
+            of ES or of capital is over a fifth of it.
+
+        Raises:
+            InputError: If the table would be refused as a book, or a loan is in default.
+        """
+        inputs = self.model.inputs
+        source = inputs.book_source.for_proposals(with_options(loans, reading), columns, drop)
+        proposals = read_proposals(source, inputs.models, inputs.dependence, inputs.shared)
+        table = price_each(self.model, proposals)
+        table.attrs["warnings"] = list(proposals.warnings)
+        for warning in proposals.warnings:
+            if warning.headline:
+                LOG.warning("The proposals: %s", warning)
+        return table
 
     def _change_from(self, other: "LossResult") -> dict[str, Any]:
         """Each measure less another result's, as the JSON has them. Shared random numbers make it sharp."""

@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+from numpy.typing import NDArray
+
 NOTHING = "–"
 
 UNITS = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k"))
@@ -92,6 +95,15 @@ def with_error(value: float, se: float, decimals: int = 3) -> str:
 def count(number: float) -> str:
     """A count that weights may have made fractional."""
     return formatted("{:,.0f}", number) if number % 1 == 0 else figure(number)
+
+
+def highest(values: NDArray, most: int) -> NDArray:
+    """The places of so many of the highest values, in falling order. Of millions, it sorts only a few."""
+    sample = values[:: len(values) // max(1000 * most, 1) + 1]
+    places = (
+        np.flatnonzero(values >= np.sort(sample)[-most]) if len(sample) > most else np.arange(len(values))
+    )
+    return places[np.argsort(-values[places], kind="stable")[:most]]
 
 
 def plural(count: int, noun: str) -> str:

@@ -101,7 +101,9 @@ class SortedSample:
         starts = np.flatnonzero(np.diff(outcomes.obligor, prepend=-1))
         largest = np.maximum.reduceat(outcomes.size, starts)
         first = self._after(self._var[1, 0] - largest.max()) if largest.max() else len(self._losses)
-        weighted = (regimes[:, self._order[first:]] * self._weights[first:]).T[..., None] * pd[self._order[first:], None]
+        weighted = (regimes[:, self._order[first:]] * self._weights[first:]).T[..., None] * pd[
+            self._order[first:], None
+        ]
         mass, moment = _from_each(weighted), _from_each(weighted * self._losses[first:, None, None])
 
         def gains(table: NDArray, own: Outcomes, var: NDArray) -> NDArray:
@@ -121,7 +123,9 @@ class SortedSample:
         resolution = np.maximum(_RESOLUTION * self.window, 1e-6 * largest)
         while (is_open := (high - low).max(axis=0) > resolution).any():
             own, middle = outcomes.of(is_open[outcomes.obligor]), (low + high) / 2
-            is_past = self._beyond[self._after(middle)] + by_obligor(gains(mass, own, middle), own) <= self._tails
+            is_past = (
+                self._beyond[self._after(middle)] + by_obligor(gains(mass, own, middle), own) <= self._tails
+            )
             low, high = np.where(is_open & ~is_past, middle, low), np.where(is_open & is_past, middle, high)
 
         # ES is the least of v + E(L − v)⁺ / tail, which on a lattice lies at one end.
@@ -132,9 +136,13 @@ class SortedSample:
         more_beyond, more_excess = self._added_deviations(outcomes, pd, regimes, var, added)
         return self._as_tails(var, self._excess(var) + added, beyond + more_beyond, excess + more_excess)
 
-    def _added_deviations(self, outcomes: Outcomes, pd: NDArray, regimes: NDArray, var: NDArray, added: NDArray) -> tuple[NDArray, NDArray]:
+    def _added_deviations(
+        self, outcomes: Outcomes, pd: NDArray, regimes: NDArray, var: NDArray, added: NDArray
+    ) -> tuple[NDArray, NDArray]:
         """For its errors an obligor has one size, and the columns' mean PD. They scale to what it `added`."""
-        mean, square = (np.bincount(outcomes.obligor, outcomes.chance * outcomes.size**power) for power in (1, 2))
+        mean, square = (
+            np.bincount(outcomes.obligor, outcomes.chance * outcomes.size**power) for power in (1, 2)
+        )
         size = square / (mean + 1e-300)
         sums = self._replicate_sums(self._weights * (regimes.sum(axis=0) * pd.mean(axis=1))[self._order])
         raised, usual = self._sums(sums, var - size), self._sums(sums, var)
@@ -143,9 +151,16 @@ class SortedSample:
         scale = np.divide(added, total, out=np.zeros_like(total), where=total > 0)
         return self._centred(scale * beyond), self._centred(scale * excess)
 
-    def _as_tails(self, var: NDArray, excess: NDArray, beyond_deviations: NDArray, excess_deviations: NDArray) -> Tails:
+    def _as_tails(
+        self, var: NDArray, excess: NDArray, beyond_deviations: NDArray, excess_deviations: NDArray
+    ) -> Tails:
         slope = (var[2] - var[1]) / (self._tails[1] - self._tails[2])
-        return Tails(var[0], var + excess / self._tails, slope * beyond_deviations[:, 0], excess_deviations / self._tails)
+        return Tails(
+            var[0],
+            var + excess / self._tails,
+            slope * beyond_deviations[:, 0],
+            excess_deviations / self._tails,
+        )
 
     def _after(self, loss: NDArray) -> NDArray:
         """The place of the first loss that is greater, and no tie."""
@@ -163,7 +178,10 @@ class SortedSample:
         """[replicate, edge, case] The weight beyond each `var`, and the weighted excess over it."""
         places, case = np.unique(self._after(var), return_inverse=True)
         offsets = np.arange(REPLICATES)[:, None] * len(self._losses)
-        start, stop = np.searchsorted(self._keys, offsets + places), np.searchsorted(self._keys, offsets + len(self._losses))
+        start, stop = (
+            np.searchsorted(self._keys, offsets + places),
+            np.searchsorted(self._keys, offsets + len(self._losses)),
+        )
         beyond, loss = ((each[start] - each[stop])[:, case.reshape(var.shape)] for each in sums)
         return beyond, loss - var * beyond
 
@@ -186,7 +204,12 @@ def changes(difference: Tails, window: float, level: float) -> tuple[NDArray, ND
     smooth = over_window @ difference.es
     is_small = np.abs(smooth) < window / 2
     var_deviations = np.where(is_small, over_window @ difference.es_deviations, difference.var_deviations)
-    return np.where(is_small, smooth, difference.var), var_deviations, difference.es[0], difference.es_deviations[:, 0]
+    return (
+        np.where(is_small, smooth, difference.var),
+        var_deviations,
+        difference.es[0],
+        difference.es_deviations[:, 0],
+    )
 
 
 def _from_each(values: NDArray) -> NDArray:

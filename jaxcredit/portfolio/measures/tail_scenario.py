@@ -25,6 +25,7 @@ class TailScenario:
         systematic_factor: In standard deviations; None if the model has no need of one.
         recession: The chance of a recession LGD; None if LGD has no regimes.
         factors: Each factor by period, in standard deviations.
+        usual_factors: The same over all outcomes.
         macro: The macro series that those imply, by period and after their transformations. Where a macro
             scenario gives a value, it is that. It is empty without macro series.
         usual_macro: The same over all outcomes.
@@ -35,13 +36,14 @@ class TailScenario:
     systematic_factor: Estimate | None
     recession: Estimate | None
     factors: pd.DataFrame
+    usual_factors: pd.DataFrame
     macro: pd.DataFrame
     usual_macro: pd.DataFrame
 
     def figures(self) -> dict[str, Any]:
         """Its JSON keys. A path is a list, with a value for each period."""
-        paths = {name: getattr(self, name).to_dict("list") for name in ("factors", "macro", "usual_macro")}
-        return vars(self) | paths
+        own = vars(self).items()
+        return {name: each.to_dict("list") if isinstance(each, pd.DataFrame) else each for name, each in own}
 
 
 class ScenarioSums:
@@ -80,13 +82,15 @@ class ScenarioSums:
             prepared.inputs.models.data,
             pd.Index(prepared.inputs.periods or ["horizon"], name="period"),
         )
+        names = data.factor_names if data else ["systematic"]
         has_systematic = data is None or prepared.calibrated.factors.reference is not None
         return TailScenario(
             default_rate=rate,
             usual_default_rate=float(prepared.mean_pds.value.sum(axis=0) @ self._shares),
             systematic_factor=systematic if has_systematic else None,
             recession=recession if prepared.inputs.models.lgd_inputs().has_regimes else None,
-            factors=pd.DataFrame(in_the_tail, periods, data.factor_names if data else ["systematic"]),
+            factors=pd.DataFrame(in_the_tail, periods, names),
+            usual_factors=pd.DataFrame(usual, periods, names),
             macro=self._series(in_the_tail, periods),
             usual_macro=self._series(usual, periods),
         )

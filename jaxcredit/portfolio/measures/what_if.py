@@ -13,7 +13,6 @@ from jaxcredit.inference.precision import double_precision
 from jaxcredit.inference.shapes import pad_rows
 from jaxcredit.kernels import _names
 from jaxcredit.kernels._pool import Pool, pool_losses
-from jaxcredit.kernels._strata import REPLICATES
 from jaxcredit.models.results import Estimate
 from jaxcredit.portfolio.lgd import draw_points
 from jaxcredit.portfolio.measures.additions import Outcomes, SortedSample, Tails, changes
@@ -111,13 +110,17 @@ class _Pricing:
             for segment in np.unique(self._segment[own]):
                 chosen.append(own[self._segment[own] == segment])
                 found.append(self._added(sample, chosen[-1]))
-        tails = Tails._make(np.concatenate(each, axis=-1) for each in zip(*found, self.base.alone(), strict=True))
+        tails = Tails._make(
+            np.concatenate(each, axis=-1) for each in zip(*found, self.base.alone(), strict=True)
+        )
         place = np.full(len(cases.borrower) + 1, -1)  # No case at all is the last: the book as it is.
         place[np.concatenate(chosen)] = np.arange(len(wanted))
         difference = tails.of(place[cases.alone]).plus(tails.of(place[before]), -1)
 
         table = {"id": self.proposals.ids.to_pandas().array, "exposure": self.proposals.exposure}
-        for name, (value, se) in self._measures(difference, self._expected[:, cases.alone] - self._expected[:, before]).items():
+        for name, (value, se) in self._measures(
+            difference, self._expected[:, cases.alone] - self._expected[:, before]
+        ).items():
             table |= {name: value, f"{name}_se": se}
         # Capital is near 0 for a loan whose expected loss is all that it adds to VaR.
         scale = np.maximum(np.abs(table["capital"]), table["expected_loss"])
@@ -139,13 +142,18 @@ class _Pricing:
             total = total.plus(self._added(sample, borrowers[[borrower]])).plus(start, -1)
             losses = losses + will_be - was
         expected = (self._expected[:, borrowers] - self._expected[:, before]).sum(axis=1, keepdims=True)
-        return {name: Estimate(value[0], se[0]) for name, (value, se) in self._measures(total, expected).items()}
+        return {
+            name: Estimate(value[0], se[0]) for name, (value, se) in self._measures(total, expected).items()
+        }
 
     def _measures(self, difference: Tails, expected: NDArray) -> dict[str, tuple[NDArray, NDArray]]:
         var, var_deviations, es, es_deviations = changes(difference, self.base.window, self.level)
         values = (expected[0], var, es, var - expected[0])
         parts = (expected[1:], var_deviations, es_deviations, var_deviations - expected[1:])
-        return {name: (value, np.linalg.norm(each, axis=0)) for name, value, each in zip(MEASURES, values, parts, strict=True)}
+        return {
+            name: (value, np.linalg.norm(each, axis=0))
+            for name, value, each in zip(MEASURES, values, parts, strict=True)
+        }
 
     def _sorted(self, losses: NDArray) -> SortedSample:
         return SortedSample(losses, self.sample.weights, self.level)
@@ -157,7 +165,9 @@ class _Pricing:
         _, pd, regimes = self._scenarios
         if self.rows.lgd is None:
             regimes = regimes.sum(axis=0, keepdims=True)
-        return sample.with_each(outcomes._replace(node=node.reshape(outcomes.node.shape)), pd[:, columns], regimes)
+        return sample.with_each(
+            outcomes._replace(node=node.reshape(outcomes.node.shape)), pd[:, columns], regimes
+        )
 
     @cached_property
     def _segment(self) -> NDArray:
@@ -175,15 +185,23 @@ class _Pricing:
         """[1 + replicate, case + 1] The expected loss and its deviations; and last, nothing."""
         value, deviations = self.prepared.mean_pds
         by_node, to_rows = np.vstack([value[None], deviations]), self.rows.segments.weights()
-        by_row = sum(to_rows.to_loans(by_node[:, regime].T).T * means for regime, means in enumerate(self.rows.means()))
+        by_row = sum(
+            to_rows.to_loans(by_node[:, regime].T).T * means for regime, means in enumerate(self.rows.means())
+        )
         return np.pad(self.rows.by_obligor(by_row) * self.rows.unit, [(0, 0), (0, 1)])
 
     @cached_property
     def _scenarios(self) -> _Scenarios:
         """The blocks are the book's size, whatever the cases' model would choose."""
         engine, size, model = self.model.engine(), len(self.sample), self.prepared.calibrated
-        blocks = [engine.generate(np.arange(first, min(first + engine.model.block, size))) for first in range(0, size, engine.model.block)]
-        pds = [np.asarray(model.conditional(each.draws.draw, each.draws.shocks).pd, np.float32) for each in blocks]
+        blocks = [
+            engine.generate(np.arange(first, min(first + engine.model.block, size)))
+            for first in range(0, size, engine.model.block)
+        ]
+        pds = [
+            np.asarray(model.conditional(each.draws.draw, each.draws.shocks).pd, np.float32)
+            for each in blocks
+        ]
         multiples = np.concatenate([each.multiples for each in blocks])[:size]
         regimes = multiples * np.stack([1 - self.sample.recession, self.sample.recession])
         return _Scenarios(blocks, np.concatenate(pds).reshape(-1, self.rows.segments.nodes)[:size], regimes)
@@ -220,13 +238,20 @@ class _Pricing:
         if engine.parts.names is not None:
             own = engine.parts.names[0]
             first = np.arange(len(own.at_stake)) if own.lead is None else np.unique(own.lead)
-            labels, odds = np.asarray(own.label)[first], np.where(name >= 0, engine.stream.odds[:, first[name]], odds)
+            labels, odds = (
+                np.asarray(own.label)[first],
+                np.where(name >= 0, engine.stream.odds[:, first[name]], odds),
+            )
         fresh = hashed([self.cases.ids[each] for each in borrowers], labels.tolist())
-        names = kernel_names(rows, np.where(name >= 0, np.append(labels, 0)[name], fresh).astype(np.uint32)[slots // 2])
+        names = kernel_names(
+            rows, np.where(name >= 0, np.append(labels, 0)[name], fresh).astype(np.uint32)[slots // 2]
+        )
         size = len(names.at_stake)
         lead = np.append(np.searchsorted(slot // 2, slot // 2), np.arange(len(slot), size)).astype(np.int32)
         parts = Parts((names._replace(lead=lead), rows.kernel_lgd(size)), None, None, rows.unit)
-        stream = engine.stream._replace(odds=np.pad(odds[:, slot // 2], [(0, 0), (0, size - len(slot))], constant_values=1))
+        stream = engine.stream._replace(
+            odds=np.pad(odds[:, slot // 2], [(0, 0), (0, size - len(slot))], constant_values=1)
+        )
 
         sums, kept = np.zeros((2 * len(in_turn) + 1, size), np.float32), 2 * len(in_turn)
         sums[np.minimum(slot, kept), np.arange(len(slot))] = np.where((slot >= kept) & (slot % 2 == 0), -1, 1)
@@ -239,7 +264,9 @@ class _Pricing:
     def _pooled(self, borrowers: NDArray) -> NDArray:
         """[scenario] The change in these small borrowers' loss, as one draw."""
         before, (_, pd, regimes) = self.cases.before[borrowers], self._scenarios
-        new, old = (sum_moments(self.rows.of(self.rows.rows_of(each))) for each in (borrowers, before[before >= 0]))
+        new, old = (
+            sum_moments(self.rows.of(self.rows.rows_of(each))) for each in (borrowers, before[before >= 0])
+        )
         random = np.random.default_rng(keys_for(self.model.inputs.options.seed, "proposals").names)
         losses = pool_losses(Pool(*(new - old)), pd, self.sample.recession, random.standard_normal(len(pd)))
         return losses * regimes.sum(axis=0) * self.rows.unit
@@ -267,7 +294,10 @@ def _outcomes(rows: Rows, small: float) -> Outcomes:
         found.append((sizes, sign * np.concatenate([own, 1 - own.sum(axis=1, keepdims=True)], axis=1)))
     (sizes, own), (earlier_sizes, earlier) = found
     own[:, -1] += earlier[:, -1]
-    sizes, own = (np.concatenate(pair, axis=1).transpose(2, 0, 1) for pair in ((sizes, earlier_sizes[:, :-1]), (own, earlier[:, :-1])))
+    sizes, own = (
+        np.concatenate(pair, axis=1).transpose(2, 0, 1)
+        for pair in ((sizes, earlier_sizes[:, :-1]), (own, earlier[:, :-1]))
+    )
     is_kept = np.abs(own) > 1e-12
     is_kept[:, 0, 0] = True
     row, regime, _ = np.nonzero(is_kept)

@@ -34,7 +34,9 @@ class Pilot(NamedTuple):
 def find_proposal(engine: Engine, level: float) -> Pilot:
     """A proposal for the tail beyond `level`. The `engine` draws a plain sample, and has no lanes."""
     furthest = _BEYOND + max(ndtri(level), 0)
-    stream = _mixture(engine.stream._replace(keys=keys_for(0, "pilot")), _FIRST_SHIFT, furthest, engine.stream.odds[0])
+    stream = _mixture(
+        engine.stream._replace(keys=keys_for(0, "pilot")), _FIRST_SHIFT, furthest, engine.stream.odds[0]
+    )
     for tail in _tails(level, has_names=engine.parts.names is not None):
         engine = engine.drawing(stream)
         blocks = list(engine.blocks(0, BLOCK))
@@ -62,7 +64,9 @@ def _mixture(stream: Stream, shift: float, furthest: float, odds: NDArray) -> St
     """Rounded, so that the last digits of the pilot's sums do not change the scenarios."""
     shifts = np.append(_STRENGTHS[:-1] * shift, max(shift, furthest))
     shifts, log_odds = (np.round(64 * each) / 64 for each in (shifts, np.outer(_STRENGTHS, np.log(odds))))
-    strata = stream.strata._replace(shares=_SHARES, shifts=shifts, scales=_SCALES if furthest else np.ones(len(shifts)))
+    strata = stream.strata._replace(
+        shares=_SHARES, shifts=shifts, scales=_SCALES if furthest else np.ones(len(shifts))
+    )
     return Stream(stream.keys, strata, np.exp(log_odds).astype(np.float32))
 
 

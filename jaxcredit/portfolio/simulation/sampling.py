@@ -169,7 +169,11 @@ def _shifted_size(book: SplitBook, pilot: Pilot, is_pooled: NDArray | None, scen
     is_reused = prepared.inputs.options.importance_sampling
     is_lumpy = pilot.stream.odds.max(initial=1) > _LUMPY_ODDS
     wanted = scenarios * (2 if is_lumpy else 1) // (1 if is_reused else 2)
-    wanted = np.clip(wanted if wanted == scenarios and is_reused else wanted // BLOCK * BLOCK, _USUAL_SHIFTED, _MOST_SHIFTED)
+    wanted = np.clip(
+        wanted if wanted == scenarios and is_reused else wanted // BLOCK * BLOCK,
+        _USUAL_SHIFTED,
+        _MOST_SHIFTED,
+    )
     wanted = min(wanted, max(_MOST_PDS // prepared.calibrated.width // BLOCK * BLOCK, _USUAL_SHIFTED))
     small = book.small.count[0]
     in_lanes = 1.0 if is_pooled is None else 1 - np.count_nonzero(is_pooled) / max(small.sum(), 1)

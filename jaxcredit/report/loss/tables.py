@@ -5,11 +5,22 @@ from collections.abc import Iterator
 import pandas as pd
 
 from jaxcredit.portfolio.job_result import JobResult
+from jaxcredit.portfolio.measures.contributions import ROUGH
 from jaxcredit.portfolio.result import LossResult, percent
 from jaxcredit.report.cure.tables import defaulted_lead
-from jaxcredit.report.loss import assumptions, irb_and_concentration, variants
+from jaxcredit.report.loss import assumptions, irb_and_concentration, tail, variants
 from jaxcredit.report.loss.reconciliation import reconciliation_grid  # noqa: F401 (for the page)
-from jaxcredit.report.numbers import Grid, Money, amount, formatted, in_currency, percentage, plural, ratio
+from jaxcredit.report.numbers import (
+    Grid,
+    Money,
+    amount,
+    formatted,
+    highest,
+    in_currency,
+    percentage,
+    plural,
+    ratio,
+)
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
 _MOST_LOANS, _MOST_GROUPS = 12, 25
@@ -24,8 +35,9 @@ def _terminal(job: JobResult) -> Tables:
         "± is one Monte Carlo standard error.",
         irb_and_concentration.irb_lead(loss),
         defaulted_lead(loss.defaulted_book),
+        tail.proposals_lead(job) if job.what_if else "",
     ]
-    lead = " ".join(sentences).strip()
+    lead = " ".join(filter(None, sentences))
     grid = variants.side_by_side(job, loss_money(loss)) if job.variants else measures_grid(loss)
     return [(f"{job.title}\n{lead}" if job.title else lead, grid)]
 
@@ -58,7 +70,7 @@ def measures_grid(loss: LossResult) -> Grid:
 
 def loans_grid(loss: LossResult) -> Grid:
     """The loans that contribute most to ES."""
-    largest = loss.contributions.nlargest(_MOST_LOANS, "es")
+    largest = loss.contributions.iloc[highest(loss.contributions["es"].to_numpy(), _MOST_LOANS)]
     largest = largest[largest["es"] > 0]
     labels = [[str(name), str(rating)] for name, rating in zip(largest["id"], largest["rating"], strict=True)]
     return _contributions_grid(loss, largest, ["Loan", "Rating"], labels)
@@ -84,7 +96,7 @@ def _contributions_grid(
     loss: LossResult, table: pd.DataFrame, head: list[str], labels: list[list[str]]
 ) -> Grid:
     level, total = loss.levels[-1], loss.es(loss.levels[-1])
-    exposure, expected, tail = (
+    exposure, expected, money = (
         Money.fitting(table[name].max() if len(table) else 0) for name in ("exposure", "expected_loss", "es")
     )
     rows = [
@@ -92,12 +104,13 @@ def _contributions_grid(
             *label,
             exposure(row.exposure),
             expected(row.expected_loss),
-            tail(row.es, row.es_se),
-            formatted("{:.1%}", row.es / (total or 1)),
+            money(row.capital),
+            money(row.es, row.es_se),
+            tail.TOO_ROUGH if row.es_se > ROUGH * row.es else formatted("{:.1%}", row.es / (total or 1)),
         ]
         for label, row in zip(labels, table.itertuples(), strict=True)
     ]
-    head = [*head, "Exposure", "Expected loss", f"ES {percent(level)}", "Share of ES"]
+    head = [*head, "Exposure", "Expected loss", "Capital", f"ES {percent(level)}", "Share of ES"]
     return Grid(head, rows, 2, list(table["es"] / (table["es"].max() or 1)))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from jaxcredit.portfolio.job_result import JobResult
-from jaxcredit.portfolio.result import LossResult, percent
+from jaxcredit.portfolio.result import LossResult, level_key, percent
 from jaxcredit.report.numbers import NOTHING, Grid, Money, formatted
 from jaxcredit.report.provenance import Provenance, setting_text
 from jaxcredit.warning import CodedWarning
@@ -119,6 +119,27 @@ def side_by_side(job: JobResult, money: Money, *, changes: bool = False) -> Grid
         }
         rows += [[name, *cells] for name, cells in context.items() if len(set(cells)) > 1]
     return Grid(["Measure", *losses], rows)
+
+
+def differences(job: JobResult) -> Grid:
+    """Each variant's difference from the job, at its highest level. One within two errors of 0 says so."""
+    found = {}
+    for key, name in readable_names(job).items():
+        change, level = job.change(key), job.variants[key].loss.levels[-1]
+        found[name, level] = [
+            change["expected"],
+            *(change[each][level_key(level)] for each in ("capital", "es")),
+        ]
+    money = Money.fitting(max(abs(each) for row in found.values() for each in row))
+    rows = [
+        [
+            name,
+            percent(level),
+            *(money(each, each.se) + (" †" if abs(each) < 2 * each.se else "") for each in row),
+        ]
+        for (name, level), row in found.items()
+    ]
+    return Grid(["Change from the job", "Level", "Expected loss", "Capital", "ES"], rows, labels=2)
 
 
 def in_pieces(grid: Grid, most: int = 3) -> Iterator[Grid]:
