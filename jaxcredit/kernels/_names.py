@@ -132,7 +132,7 @@ def name_pds(node: Array | None, weight: Array | None, pd: Array, dtype: Any) ->
 
 
 class _Defaults(NamedTuple):
-    """[row, scenario] Its loss, its draw of LGD whether or not it defaults, and its obligor's outcome and PD."""
+    """[row, scenario] Its loss, its draw of LGD even if it survives, and its obligor's outcome and PD."""
 
     loss: Array
     lgd: Array

@@ -112,8 +112,8 @@ def expected_shortfall(
     rows, dtype = len(names.at_stake), scenarios.pd.dtype
     if names.node is None and cells != rows:
         raise ValueError(
-            f"expected_shortfall: `scenarios.pd` has {cells} columns for the {rows} rows of `names.at_stake`. "
-            "Give one for each, or `names.node`."
+            f"expected_shortfall: `scenarios.pd` has {cells} columns for the {rows} rows of "
+            "`names.at_stake`. Give one for each, or `names.node`."
         )
     subject = "expected_shortfall by the LGD distribution, the twist or the weights on the nodes"
     lgd, twist, weight = no_derivative((lgd, twist, names.weight), subject, DISCRETE_DRAW)

@@ -87,7 +87,7 @@ class BookSource(NamedTuple):
         return self._replace(table=Source(None, units=own.units, date_order=own.date_order))
 
     def for_proposals(self, table: TableLike, columns: Columns, drop: Sequence[str]) -> "BookSource":
-        """Other loans, read as the book is. Its headings and units hold for the columns that they have too."""
+        """Other loans, read as the book is. Its headings and units hold for the columns that they have."""
         book, source, own = as_source(self.table), as_source(table), as_label_map("columns", columns)
         mapped = as_label_map("columns", self.columns)
         found = (

@@ -183,7 +183,7 @@ class LossResult(Result, StratifiedDistribution):
     def what_if(
         self, loans: TableLike, *, columns: Columns = None, drop: Sequence[str] = (), **reading: Any
     ) -> pd.DataFrame:
-        """What each proposed loan would add to the book, alone, at the highest level. Nothing is simulated anew.
+        """What each proposed loan would add to the book, alone, at the highest level, with no new simulation.
 
         Args:
             loans: A table with the book's columns, which is read with the book's settings. A loan whose
@@ -194,8 +194,8 @@ class LossResult(Result, StratifiedDistribution):
 
         Returns:
             A row for each loan, with its `id` and `exposure`; the changes in `expected_loss`, `var`, `es` and
-            `capital`, each with its Monte Carlo error as `_se`; and `reliable`, which is false where the error
-            of ES or of capital is over a fifth of it.
+            `capital`, each with its Monte Carlo error as `_se`; and `reliable`, which is false where the
+            error of ES or of capital is over a fifth of it.
 
         Raises:
             InputError: If the table would be refused as a book, or a loan is in default.

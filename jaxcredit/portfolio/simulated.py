@@ -56,7 +56,7 @@ class SimulatedModel(PreparedModel):
     kept: KeptSample
 
     def expected_shortfall(self, parameters: LossParameters | None = None) -> Array:
-        """The book's ES at the highest level, as a function of the parameters that `jax.grad` can differentiate.
+        """The book's ES at the highest level, as a differentiable function of the parameters.
 
         The defaults of the sample behind the contributions are drawn again, with the same random numbers, and
         go to the kernel `expected_shortfall`. So the value has a Monte Carlo error of its own, which grows as

@@ -9,10 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcredit as jc
-from jaxcredit.inference.devices import device_mesh
-from jaxcredit.inference.processes import ProcessGroup
-from jaxcredit.portfolio.simulation.engine import build_engine
-from jaxcredit.portfolio.simulation.packing import pack_book
 
 RELEASE = Path(__file__).parent.parent / "release/167f36a"
 QUICK = {"scenarios": 2000, "levels": [0.9]}
@@ -133,7 +129,7 @@ def test_a_checkpoints_fingerprint_sees_the_models_static_fields():
     prepared = own_pds({"exposure": [1], "pd": 0.1}).model
     other = replace(prepared.calibrated, lgd=replace(prepared.calibrated.lgd, whole_scenarios=True))
     first, again, second = (
-        build_engine(device_mesh(1), ProcessGroup(), pack_book(prepared), model, 0).fingerprint
+        replace(prepared.engine(), model=model).fingerprint
         for model in (prepared.calibrated, replace(prepared.calibrated), other)
     )
     assert first == again != second

@@ -107,7 +107,7 @@ class SortedSample:
         mass, moment = _from_each(weighted), _from_each(weighted * self._losses[first:, None, None])
 
         def gains(table: NDArray, own: Outcomes, var: NDArray) -> NDArray:
-            """[edge, term] The table's sum over the scenarios in which the term passes its obligor's `var`."""
+            """[edge, term] The table's sum over the scenarios where the term passes its obligor's `var`."""
             place = np.maximum(self._after(var[:, own.obligor] - own.size) - first, 0)
             entries = ((place * table.shape[1] + own.regime) * table.shape[2])[..., None] + own.node
             return own.chance * np.einsum("etp,tp->et", table.take(entries), own.weight)

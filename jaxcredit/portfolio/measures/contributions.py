@@ -24,7 +24,7 @@ _MOST_MISMATCH, _MOST_ERRORS, _MOST_ROUGH_SHARE = 0.02, 4, 0.1
 
 
 class Contribution(NamedTuple):
-    """Each [loan]'s `value`, and the [kind, replicate] deviations of a loan of each kind, `relative` to it."""
+    """Each [loan]'s `value`, and the [kind, replicate] deviations of a loan of a kind, `relative` to it."""
 
     value: NDArray
     relative: NDArray
@@ -98,7 +98,7 @@ def attribute(
 
 
 def _of_small_obligors(prepared: PreparedModel, sums: TailSums) -> tuple[list[NDArray], NDArray]:
-    """[loan] Its parts of the expected loss, ES and VaR, its derivative, and its kind, as if none were a name."""
+    """[loan] Its parts of the expected loss, ES and VaR, its derivative and its kind, were it no name."""
     small, exposures, segments = sums.small, prepared.exposures, prepared.family.segments
     sizes, in_tails = small.sizes, small.in_tail / sums.scenarios
     expected = np.broadcast_to(prepared.mean_pds.value[:, None], small.per_pd.shape)

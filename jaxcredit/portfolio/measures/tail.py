@@ -66,7 +66,7 @@ class SmallTotals:
         self.per_pd = np.zeros((2, len(sizes), nodes))
 
     def add(self, block: TailBlock, pd_slopes: NDArray) -> None:
-        """Add a block. `pd_slopes` [scenario, node] are the PDs' derivatives by the through-the-cycle ones."""
+        """Add a block. `pd_slopes` [scenario, node] are derivatives by the through-the-cycle PDs."""
         tail, pd, recession = block.tail, block.generated.node_pd, block.generated.recession
         weights = tail.weights * np.stack([1 - recession, recession])
         raised = in_tail(tail.gap[:, None] + self.sizes[:, None], tail.tolerance[:, None], tail.tie[:, None])

@@ -142,8 +142,11 @@ class Engine:
 
         def launch(first: int) -> tuple[int, Generated, Any, Array | None]:
             generated = self.generate(np.arange(first, min(first + self.model.block, stop)))
-            names = self.over_names(_names.name_losses, generated) if self.parts.names else None
-            if self.parts.lanes is None or first + generated.size <= known:
+            is_known, names = first + generated.size <= known, None
+            # The weight of a known loss still depends on which names defaulted, if their odds are raised.
+            if self.parts.names and (not is_known or np.any(self.stream.odds != 1)):
+                names = self.over_names(_names.name_losses, generated)
+            if self.parts.lanes is None or is_known:
                 return first, generated, names, None
             shard = self.processes.shard(Scenarios(generated.number, generated.pd, generated.recession))
             return first, generated, names, spread_losses(self.mesh, shard, self._lanes)

@@ -75,7 +75,7 @@ class Pooling:
 
 
 def error_bounds(pool: Pool, unit: float, step: float, pilot: list[Block], levels: Any) -> dict[float, Bound]:
-    """The bounds at each level, from the pilot's scenarios. They are infinite where few defaults are expected.
+    """The bounds at each level, from the pilot's scenarios. With few defaults expected they are infinite.
 
     Args:
         pool: The pool's sums, in multiples of `unit`.

@@ -1,4 +1,4 @@
-"""The proposal for importance sampling: how far to shift the factors, and to raise the names' odds of default.
+"""The proposal for importance sampling: how far to shift the factors, and to raise the names' odds.
 
 It is found by the cross-entropy method, on pilot scenarios that are no part of the simulation, and in which
 all but the names are pooled. A poor proposal costs precision, and biases nothing.

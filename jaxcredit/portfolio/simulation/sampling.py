@@ -82,7 +82,7 @@ class Run(NamedTuple):
 
 
 def run_simulation(book: SplitBook, resources: Resources) -> Run:
-    """Simulate with the largest pool whose bound holds. If the errors come out too small for it, try again."""
+    """Simulate with the largest pool whose bound holds. If the errors come out too small, try again."""
     options = book.prepared.inputs.options
     plain = plain_engine(book, resources)
     pilot = find_proposal(plain, options.levels[-1])

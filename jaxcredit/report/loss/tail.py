@@ -29,9 +29,9 @@ def method_text(loss: LossResult) -> str:
     level = loss.levels[-1]
     bound = pooling.bounds[level]
     return (
-        f"The {pooling.obligors:,} smallest obligors, with {pooling.share:.1%} of what the book can lose, are "
-        f"drawn as one pool. That moves VaR {percent(level)} by at most {amount(bound.var)} and ES by at most "
-        f"{amount(bound.es)}: at every level, under a tenth of the Monte Carlo error."
+        f"The {pooling.obligors:,} smallest obligors, with {pooling.share:.1%} of what the book can lose, "
+        f"are drawn as one pool. That moves VaR {percent(level)} by at most {amount(bound.var)} and ES by at "
+        f"most {amount(bound.es)}: at every level, under a tenth of the Monte Carlo error."
     )
 
 
@@ -92,9 +92,9 @@ def proposals_lead(job: JobResult) -> str:
         money(together[name], together[name].se) for name in ("expected_loss", "capital", "es")
     )
     return (
-        f"Together, the {plural(len(loans), 'proposed loan')} with an exposure of {amount(loans['exposure'].sum())} "
-        f"would add {expected} to the expected loss, {capital} to capital and {es} to ES, at "
-        f"{percent(job.loss.levels[-1])}."
+        f"Together, the {plural(len(loans), 'proposed loan')} with an exposure of "
+        f"{amount(loans['exposure'].sum())} would add {expected} to the expected loss, {capital} to capital "
+        f"and {es} to ES, at {percent(job.loss.levels[-1])}."
     )
 
 
