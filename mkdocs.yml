@@ -60,6 +60,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - tutorials/capital.md
+      - tutorials/pricing.md
       - tutorials/tape.md
       - tutorials/cycle.md
       - tutorials/lgd.md
@@ -87,6 +88,7 @@ nav:
       - how-to/upgrading.md
   - Methods:
       - methods/loss.md
+      - methods/tail.md
       - methods/frailty.md
       - methods/posterior.md
       - methods/nowcast.md

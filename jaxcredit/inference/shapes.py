@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-_SMALL_PIECE, _LARGE_PIECE = 2**13, 2**16
+_SMALL_PIECE, _LARGE_PIECE = 2**10, 2**15
 
 
 def padded_size(size: int, smallest: int = 16) -> int:

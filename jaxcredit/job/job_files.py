@@ -63,7 +63,7 @@ def _own_writers(result: JobResult, shared: Mapping[str, object]) -> dict[str, W
         {"what_if.parquet": TableWriter(result.what_if.loans, "Proposals", "es")} if result.what_if else {}
     )
     return {
-        "contributions.parquet": TableWriter(loss.contributions, "Loans", largest="es"),
+        "contributions.parquet": TableWriter(loss._by_loan, "Loans", largest="es"),
         "losses.parquet": lambda path: pd.DataFrame(losses).to_parquet(
             path, index=False, use_dictionary=False
         ),

@@ -4,16 +4,21 @@ import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain, compress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
 
 from jaxcredit.job.folder import MANIFEST, Writer, is_among, replace_set
 from jaxcredit.job.record import ALWAYS, Record
 from jaxcredit.models.results import Result
+from jaxcredit.portfolio.measures.tables import LoanTable
 from jaxcredit.report.provenance import Provenance
 
+_ROW_GROUP, _SAMPLE = 2**18, 4096
 _FORMULA = re.compile(r"(?![-+]?[0-9]+$)\s*[-=+@\uff0b\uff0d\uff1d\uff20]|[\t\r\n]")
 
 
@@ -27,16 +32,41 @@ class TableWriter:
         largest: If it has more rows than Excel allows, the column by which the sheet keeps the largest.
     """
 
-    table: pd.DataFrame
+    table: pd.DataFrame | LoanTable
     sheet: str
     largest: str | None = None
 
     def __call__(self, path: Path) -> None:
         """Write it."""
         if path.suffix == ".csv":
-            csv_writer(self.table)(path)
-        else:
-            self.table.to_parquet(path, index=False)
+            csv_writer(self._part(slice(None)))(path)
+            return
+        parts = (slice(first, first + _ROW_GROUP) for first in range(0, max(len(self.table), 1), _ROW_GROUP))
+        tables = (pa.Table.from_pandas(self._part(rows), preserve_index=False, nthreads=1) for rows in parts)
+        first = next(tables)
+        with pyarrow.parquet.ParquetWriter(path, first.schema, **_encodings(first)) as writer:
+            for table in chain([first], tables):
+                writer.write_table(table)
+
+    def _part(self, rows: slice) -> pd.DataFrame:
+        return self.table.iloc[rows] if isinstance(self.table, pd.DataFrame) else self.table.take(rows)
+
+
+def _encodings(table: pa.Table) -> dict[str, Any]:
+    """Simulated numbers neither repeat nor compress, and trying both takes most of the time of writing."""
+    names = table.column_names
+    is_repeating = [len(column[:_SAMPLE].unique()) <= _SAMPLE // 4 for column in table.columns]
+    is_noise = [
+        pa.types.is_floating(kind) and not repeats
+        for kind, repeats in zip(table.schema.types, is_repeating, strict=True)
+    ]
+    return {
+        "use_dictionary": list(compress(names, is_repeating)),
+        "compression": {
+            name: "none" if noise else "snappy" for name, noise in zip(names, is_noise, strict=True)
+        },
+        "write_statistics": len(table) < _ROW_GROUP,
+    }
 
 
 def to_json(content: Any) -> str:

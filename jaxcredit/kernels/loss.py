@@ -5,7 +5,7 @@ next default is geometric, and a lane jumps from default to default. This is exa
 lanes by many scenarios advances as one vector.
 
 The random bits depend on (key, scenario, lane, step) alone. So a scenario's loss does not depend on
-which others run beside it, and the tail can be replayed to see who defaulted in it.
+which others run beside it, and any can be replayed to see who defaulted in it.
 """
 
 from collections.abc import Callable

@@ -7,6 +7,8 @@ from typing import TypeVar
 
 import jax
 
+from jaxcredit.inference.precision import double_precision
+
 CHUNK = 2**15
 
 Found = TypeVar("Found")
@@ -23,11 +25,14 @@ def between(cuts: Sequence[int]) -> list[slice]:
 
 
 def over(work: Callable[[slice], Found], pieces: Sequence[slice]) -> Iterator[Found]:
-    """What the `work` gives for each piece, in order. NumPy lets threads run side by side."""
+    """What the `work` gives for each piece, in order. NumPy lets threads run side by side.
+
+    JAX's precision is a setting of each thread, so the work sets it to float64 again.
+    """
     if len(pieces) == 1:
         yield work(pieces[0])
         return
     threads = min(max(jax.local_device_count(), 2), 8)
     with ThreadPoolExecutor(threads) as pool:
         for first in range(0, len(pieces), 16 * threads):
-            yield from pool.map(work, pieces[first : first + 16 * threads])
+            yield from pool.map(double_precision(work), pieces[first : first + 16 * threads])

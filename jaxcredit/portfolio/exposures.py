@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcredit.portfolio.chunks import chunks, over
 from jaxcredit.tables.book import Book
+from jaxcredit.tables.reading.labels import look_up
 
 Selection = NDArray | slice
 """An index into an array. It is a slice where it takes every entry, so that nothing is copied."""
@@ -42,23 +44,34 @@ class Exposures:
         """Each obligor's sum of its loans' amounts."""
         return np.bincount(self.obligor, amounts, self.obligors)
 
-    def highest(self, *keys: NDArray) -> Selection:
-        """For each loan, its obligor's loan with the highest first key. The other keys break ties."""
+    def highest(self, *keys: NDArray, alike: tuple[NDArray, ...]) -> Selection:
+        """For each loan, its obligor's loan with the highest first key. The other keys break ties.
+
+        Where an obligor's loans agree in all the `alike` columns, as most do, any of them will do.
+        """
         if self.obligors == len(self):
             return EVERY
         chosen = np.empty(self.obligors, np.int32)
-        tied = np.arange(len(self), dtype=np.int32)
-        for key in (None, *keys):
-            obligor = self.obligor[tied]
-            if key is not None:
-                values = key[tied].astype(float)
-                best = np.full(self.obligors, -np.inf)
-                np.maximum.at(best, obligor, values)
-                is_best = values == best[obligor]
-                tied, obligor = tied[is_best], obligor[is_best]
-            chosen[obligor] = tied
-            has_rival = np.bincount(obligor, minlength=self.obligors) > 1
-            tied = tied[has_rival[obligor]]
+        chosen[self.obligor] = np.arange(len(self), dtype=np.int32)
+        is_mixed = np.zeros(self.obligors, bool)
+
+        def mark(loans: slice) -> None:
+            obligor = self.obligor[loans]
+            other = chosen[obligor]
+            differs = np.any([column[loans] != column[other] for column in alike], axis=0)
+            is_mixed[obligor[differs]] = True
+
+        list(over(mark, chunks(len(self))))
+        if not is_mixed.any():
+            return EVERY
+        tied = np.flatnonzero(is_mixed[self.obligor])
+        for key in keys:
+            obligor, values = self.obligor[tied], key[tied].astype(float)
+            best = np.full(self.obligors, -np.inf)
+            np.maximum.at(best, obligor, values)
+            tied = tied[values == best[obligor]]
+            chosen[self.obligor[tied]] = tied
+            tied = tied[(np.bincount(self.obligor[tied], minlength=self.obligors) > 1)[self.obligor[tied]]]
         return chosen[self.obligor]
 
 
@@ -77,5 +90,9 @@ def index_exposures(book: Book, horizon: int, per_year: int) -> Exposures:
 
 def renumber(codes: NDArray) -> tuple[NDArray, NDArray]:
     """`np.unique` with its inverse, for small integers and without the sort."""
-    used = np.bincount(codes) > 0
-    return np.flatnonzero(used), (np.cumsum(used, dtype=np.int32) - 1)[codes]
+    used = np.zeros(int(codes.max(initial=-1)) + 1, bool)
+    for chunk in chunks(len(codes)):
+        used[codes[chunk]] = True
+    if used.all() and codes.dtype == np.int32:
+        return np.arange(len(used)), codes
+    return np.flatnonzero(used), look_up(np.cumsum(used, dtype=np.int32) - 1, codes)

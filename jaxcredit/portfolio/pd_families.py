@@ -36,8 +36,8 @@ from jaxcredit.tables.terms import BASEL_CLASSES
 
 _TERM_YEARS, _STEP = 5, 1e-6
 
-Average = Callable[[NDArray], NDArray]
-"""From a value for each loan to its mean in each of some groups."""
+Average = Callable[[Callable[[slice], NDArray]], NDArray]
+"""From what gives a value for each of some loans, to its mean in each of some groups."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +71,9 @@ class PdInputs:
     def by_obligor(self) -> ThroughTheCyclePds:
         """That of its obligor's riskiest loan."""
         facility = self.by_facility
-        return facility.of(
-            self.exposures.highest(facility.pd, self.exposures.amount, facility.own, facility.cell)
-        )
+        alike = (facility.pd, facility.own, facility.cell) if facility.own.any() else (facility.cell,)
+        keys = (facility.pd, self.exposures.amount, facility.own, facility.cell)
+        return facility.of(self.exposures.highest(*keys, alike=alike))
 
     def release_memory(self) -> None:
         """Drop the loans' PDs, which are quick to work out again."""
@@ -154,8 +154,8 @@ class _FittedLoadings(PdFamily):
     def mean_correlation(self, average: Average) -> NDArray:
         """That at which two loans of the group's mean PD and loading default together as often."""
         pds = self.inputs.by_obligor
-        period_pd = -np.expm1(np.log1p(-average(pds.pd)) / self.inputs.per_year)
-        logit_sd = average(pds.logit_sd[pds.cell])
+        period_pd = -np.expm1(np.log1p(-average(lambda loans: pds.pd[loans])) / self.inputs.per_year)
+        logit_sd = average(lambda loans: pds.logit_sd[pds.cell[loans]])
         implied = asset_correlation(intercept_for(period_pd, logit_sd), logit_sd)
         return np.where(period_pd > 0, implied, np.nan)
 
@@ -273,9 +273,10 @@ class VasicekFamily(PdFamily):
 
     def mean_correlation(self, average: Average) -> NDArray:
         """The mean of those simulated."""
-        if self._correlations is None:
-            return average(in_pieces(basel_correlation, self.inputs.by_obligor.pd, self._kind))
-        return average(self._correlations[self._kind])
+        correlations, kind, pd = self._correlations, self._kind, self.inputs.by_obligor.pd
+        if correlations is None:
+            return average(lambda loans: in_pieces(basel_correlation, pd[loans], kind[loans]))
+        return average(lambda loans: correlations[kind[loans]])
 
     @cached_property
     def _examples(self) -> ThroughTheCyclePds:
@@ -299,7 +300,8 @@ class VasicekFamily(PdFamily):
             book.categories["rating"].codes[exposures.rows],
             book.basel_class[exposures.rows],
         )
-        largest = exposures.highest(exposures.amount, rating, basel_class)
+        alike = (basel_class,) if self._by_rating is None else (rating,)
+        largest = exposures.highest(exposures.amount, rating, basel_class, alike=alike)
         if self._by_rating is None or self._correlations is None:
             return basel_class[largest]
         place = np.searchsorted(self._correlations, np.nan_to_num(self._by_rating)).astype(np.int32)

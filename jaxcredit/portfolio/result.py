@@ -15,6 +15,7 @@ from jaxcredit.portfolio.inputs import read_proposals
 from jaxcredit.portfolio.measures.basel import Irb
 from jaxcredit.portfolio.measures.concentration import Concentration
 from jaxcredit.portfolio.measures.defaulted import DefaultedBook
+from jaxcredit.portfolio.measures.tables import LoanTable
 from jaxcredit.portfolio.measures.tail_scenario import TailScenario
 from jaxcredit.portfolio.measures.what_if import price_each
 from jaxcredit.portfolio.options import AssetCorrelation
@@ -92,10 +93,6 @@ class LossResult(Result, StratifiedDistribution):
         exposure: Their exposure at default.
         defaulted_book: The `loans`, `exposure` and `expected_loss` of those already in default, and with
             workouts their `expected_release`.
-        contributions: A row for each row of the book, with its index if it was a pandas frame: `id`,
-            `expected_loss`; `es`, `var` and `capital` at the highest level; their errors; `es_per_pd`, the
-            derivative of ES by the loan's PD; `exposure`, the matched `rating`, `in_default`, and
-            `defaulted_loss`, the expected loss of a loan in default.
         by_rating: The contributions summed by rating.
         by_industry: The same by industry; None if the book has none.
         by_group: The same for each column of `group_by`.
@@ -131,7 +128,7 @@ class LossResult(Result, StratifiedDistribution):
     maturing: int
     exposure: float
     defaulted_book: DefaultedBook
-    contributions: pd.DataFrame
+    _by_loan: LoanTable
     by_rating: pd.DataFrame
     by_industry: pd.DataFrame | None
     by_group: dict[str, pd.DataFrame]
@@ -148,6 +145,17 @@ class LossResult(Result, StratifiedDistribution):
     def importance_sampling(self) -> bool:
         """Whether the scenarios have `weights`."""
         return self.weights is not None
+
+    @cached_property
+    def contributions(self) -> pd.DataFrame:
+        """A row for each row of the book, with its index if it was a pandas frame.
+
+        The columns are `id`; `expected_loss`; `es`, `var` and `capital` at the highest level; the errors
+        `expected_loss_se`, `es_se` and `var_se`, of which the last serves for capital too; `es_per_pd`, the
+        derivative of ES by the loan's PD; `exposure`; the matched `rating`; `in_default`; and
+        `defaulted_loss`, the expected loss of a loan in default.
+        """
+        return self._by_loan.take(slice(None))
 
     @property
     def method(self) -> str:

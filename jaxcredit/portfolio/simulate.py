@@ -39,6 +39,7 @@ def _simulate(inputs: LossInputs, resources: Resources) -> LossResult:
     term_structure = prepared.family.term_structure(prepared.parameters, prepared.calibrated.factors.cycle)
     own_pds = int(np.count_nonzero(prepared.family.inputs.by_obligor.own))
     prepared.family.inputs.release_memory()
+    pa.default_memory_pool().release_unused()
 
     split = split_book(prepared)
     run = run_simulation(split, resources)
@@ -94,7 +95,7 @@ def _simulate(inputs: LossInputs, resources: Resources) -> LossResult:
         by_group={name: summed(name, labels) for name, labels in book.groups.items()},
         irb=irb,
         concentration=name_concentration(sample, options.levels[-1], exposures, found.es.value),
-        contributions=tables.by_loan(book, exposures, found, defaulted.by_loan),
+        _by_loan=tables.by_loan(book, exposures, found, defaulted.by_loan),
         term_structure=term_structure,
         migration_matrix=_migration_table(prepared),
     )

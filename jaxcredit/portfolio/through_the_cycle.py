@@ -14,6 +14,7 @@ from jaxcredit.portfolio.exposures import Exposures, Selection, renumber
 from jaxcredit.portfolio.options import AssetCorrelation
 from jaxcredit.tables.book import Book
 from jaxcredit.tables.ratings import RatingScale
+from jaxcredit.tables.reading.labels import look_up
 
 _ALMOST_SURE = 1 - 1e-15
 
@@ -42,7 +43,7 @@ class ThroughTheCyclePds(NamedTuple):
 
 def through_the_cycle_pds(book: Book, exposures: Exposures, cycle: CycleInputs | None) -> ThroughTheCyclePds:
     """Each loan's own PD if the book gives one, and otherwise that of its cell in the fitted `cycle`."""
-    given = np.full(len(exposures), np.nan) if book.pd is None else book.pd[exposures.rows]
+    given = np.broadcast_to(np.nan, len(exposures)) if book.pd is None else book.pd[exposures.rows]
     own = ~np.isnan(given)
     if cycle is None:
         return ThroughTheCyclePds(
@@ -52,10 +53,16 @@ def through_the_cycle_pds(book: Book, exposures: Exposures, cycle: CycleInputs |
     categories = cycle.data.history.categories
     rating, *others = (book.categories[name].codes[exposures.rows] for name in categories)
     shape = [len(labels) for labels in categories.values()]
-    present, cell = renumber(np.ravel_multi_index((_nearest_rating(cycle, rating, given), *others), shape))
+    code = _nearest_rating(cycle, rating, given)
+    for other, size in zip(others, shape[1:], strict=True):
+        code = code.astype(np.int32) * size + other
+    present, cell = renumber(code)
     codes = np.column_stack(np.unravel_index(present if len(present) else [0], shape))
     cell_pd, logit_sd = cell_pds(cycle, codes)
-    return ThroughTheCyclePds(np.where(own, given, cell_pd[cell]), own, cell, codes, logit_sd)
+    pd = look_up(cell_pd, cell)
+    if own.any():
+        pd = np.where(own, given, pd)
+    return ThroughTheCyclePds(pd, own, cell, codes, logit_sd)
 
 
 def rating_correlations(book: Book, correlation: AssetCorrelation) -> NDArray | None:

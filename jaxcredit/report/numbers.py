@@ -99,10 +99,9 @@ def count(number: float) -> str:
 
 def highest(values: NDArray, most: int) -> NDArray:
     """The places of so many of the highest values, in falling order. Of millions, it sorts only a few."""
-    sample = values[:: len(values) // max(1000 * most, 1) + 1]
-    places = (
-        np.flatnonzero(values >= np.sort(sample)[-most]) if len(sample) > most else np.arange(len(values))
-    )
+    sample = np.nan_to_num(values[:: len(values) // max(100 * most, 10**5) + 1], nan=-np.inf)
+    least = np.sort(sample)[-most] if len(sample) > most else -np.inf
+    places = np.flatnonzero(~(values < least))
     return places[np.argsort(-values[places], kind="stable")[:most]]
 
 

@@ -15,8 +15,9 @@ import xlsxwriter
 import jaxcredit
 from jaxcredit.errors import inert
 from jaxcredit.models.results import Result
+from jaxcredit.portfolio.measures.tables import LoanTable
 from jaxcredit.report.cells import ROLES, Number, fixed_format, parts_of
-from jaxcredit.report.numbers import Grid, Shown
+from jaxcredit.report.numbers import Grid, Shown, highest
 from jaxcredit.report.page_tables import PageTable
 from jaxcredit.report.sheet_rows import LONGEST_TEXT, Rows, add_rows, is_number
 
@@ -38,7 +39,7 @@ class DataSheet(NamedTuple):
     """
 
     title: str
-    table: pd.DataFrame
+    table: pd.DataFrame | LoanTable
     file: str
     largest: str | None = None
 
@@ -81,21 +82,18 @@ def _preamble(result: Result) -> Iterator[str]:
 
 def _within_limits(sheet: DataSheet) -> tuple[pd.DataFrame, str, str]:
     """What of the table goes in the workbook, the name of its sheet, and a sentence that says so."""
-    table, size = sheet.table.iloc[:, :MOST_COLUMNS], len(sheet.table)
-    cut = f" Only its first {MOST_COLUMNS:,} columns fit." if sheet.table.shape[1] > MOST_COLUMNS else ""
-    if size <= MOST_ROWS:
-        return table, sheet.title, f"All {size:,} rows of {sheet.file}.{cut}"
-    if sheet.largest:
-        values = np.nan_to_num(table[sheet.largest].to_numpy(float), nan=-np.inf)
-        least = np.partition(values, -ROWS_OF_AN_EXCERPT)[-ROWS_OF_AN_EXCERPT]
-        rows = np.concatenate([np.flatnonzero(values > least), np.flatnonzero(values == least)])
-        rows = rows[:ROWS_OF_AN_EXCERPT]
-        rows = rows[np.argsort(-values[rows], kind="stable")]
-        which, kept = "largest", f"{ROWS_OF_AN_EXCERPT:,} largest contributors, by {sheet.largest}"
-    else:
-        rows, which, kept = np.arange(ROWS_OF_AN_EXCERPT), "first", f"first {ROWS_OF_AN_EXCERPT:,}"
-    about = f"{size:,} rows are past Excel's limit, so this holds only the {kept}. {sheet.file} has all.{cut}"
-    return table.iloc[rows], f"{sheet.title}, {which} {ROWS_OF_AN_EXCERPT:,}", about
+    size = len(sheet.table)
+    rows, title, about = np.arange(min(size, MOST_ROWS)), sheet.title, f"All {size:,} rows of {sheet.file}."
+    if size > MOST_ROWS:
+        rows, which, kept = rows[:ROWS_OF_AN_EXCERPT], "first", f"first {ROWS_OF_AN_EXCERPT:,}"
+        if sheet.largest:
+            rows = highest(np.asarray(sheet.table[sheet.largest]), ROWS_OF_AN_EXCERPT)
+            which, kept = "largest", f"{ROWS_OF_AN_EXCERPT:,} largest contributors, by {sheet.largest}"
+        title = f"{sheet.title}, {which} {ROWS_OF_AN_EXCERPT:,}"
+        about = f"{size:,} rows are past Excel's limit, so this holds only the {kept}. {sheet.file} has all."
+    table = sheet.table.take(rows)
+    cut = f" Only its first {MOST_COLUMNS:,} columns fit." if table.shape[1] > MOST_COLUMNS else ""
+    return table.iloc[:, :MOST_COLUMNS], title, about + cut
 
 
 class _Workbook:

@@ -1,7 +1,8 @@
 """The capital that Basel's IRB formula asks for, to set beside the simulated figure."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ from numpy.typing import NDArray
 
 from jaxcredit.inference.shapes import in_pieces
 from jaxcredit.kernels.basel import basel_correlation, irb_capital, maturity_adjustment
-from jaxcredit.portfolio.exposures import EVERY, Selection
+from jaxcredit.portfolio.chunks import chunks, over
+from jaxcredit.portfolio.exposures import renumber
 from jaxcredit.portfolio.pd_families import PdInputs
 from jaxcredit.portfolio.prepare import PreparedModel
 from jaxcredit.tables.terms import BASEL_CLASSES
@@ -52,36 +54,94 @@ class Irb:
         return vars(self) | {"by_rating": self.by_rating.to_dict("index")}
 
 
+class _Sums(NamedTuple):
+    """Over the loans of each label. The correlation is Basel's, times the exposure, and so is the PD."""
+
+    exposure: NDArray
+    pd: NDArray
+    correlation: NDArray
+    capital: NDArray
+    without_maturity: NDArray
+    expected_loss: NDArray
+    below_floor: NDArray
+    floor_adds: NDArray
+
+
 def irb_figures(prepared: PreparedModel) -> Irb:
     """Apply the formula to each performing loan, at its through-the-cycle PD and its downturn LGD."""
-    book, rows = prepared.inputs.book, prepared.exposures.rows
-    asset_class, downturn_loss = book.basel_class[rows], prepared.loss_on_default().means[1]
-    years = np.broadcast_to(_USUAL_MATURITY, len(asset_class))
-    if book.maturity is not None:
-        years = np.nan_to_num(book.maturity[rows], nan=_USUAL_MATURITY)
-
-    def capitals(pd: NDArray, loans: Selection) -> tuple[NDArray, NDArray]:
-        """With the adjustment for maturity, and without."""
-        plain = downturn_loss[loans] * in_pieces(irb_capital, pd, asset_class[loans])
-        adjustment = in_pieces(maturity_adjustment, pd, years[loans])
-        return plain * np.where(asset_class[loans] == _CORPORATE, adjustment, 1), plain
-
+    book, exposures = prepared.inputs.book, prepared.exposures
+    asset_class = book.basel_class[exposures.rows]
+    years = None if book.maturity is None else book.maturity[exposures.rows]
     unfloored = _regulatory_pds(prepared.family.inputs, asset_class)
-    pd = np.maximum(unfloored, book.options.pd_floor)
-    capital, without_maturity = capitals(pd, EVERY)
-    total = float(capital.sum())
-    below = np.flatnonzero(pd < BASEL_PD_FLOOR)
-    raised, _ = capitals(np.full(len(below), BASEL_PD_FLOOR), below)
+    label, names = _labels(prepared, unfloored)
+
+    def summed(loans: slice, *columns: NDArray) -> NDArray:
+        own = label[loans].astype(np.intp)
+        return np.array([np.bincount(own, column, len(names)) for column in columns])
+
+    def of_chunk(loans: slice) -> NDArray:
+        pd, amount = np.maximum(unfloored[loans], book.options.pd_floor), exposures.amount[loans]
+        downturn_loss, classes = prepared.loss_on_default(loans).means[1], asset_class[loans]
+        maturity = _USUAL_MATURITY if years is None else np.nan_to_num(years[loans], nan=_USUAL_MATURITY)
+        correlation, plain, adjusted = _formula(pd, classes, maturity)
+        is_below, adds = pd < BASEL_PD_FLOOR, np.zeros(len(pd))
+        if is_below.any():
+            adds = _formula(np.maximum(pd, BASEL_PD_FLOOR), classes, maturity)[2] - adjusted
+        by_loss = (downturn_loss * each for each in (adjusted, plain, pd))
+        return summed(
+            loans,
+            amount,
+            amount * unfloored[loans],
+            amount * correlation,
+            *by_loss,
+            is_below,
+            downturn_loss * adds,
+        )
+
+    pieces = chunks(len(exposures))
+    sums = _Sums(*sum(over(of_chunk, pieces), np.zeros(())))
+    exposure = np.where(sums.exposure > 0, sums.exposure, np.nan)
+
+    def average(values: Callable[[slice], NDArray]) -> NDArray:
+        found = over(lambda loans: summed(loans, exposures.amount[loans] * values(loans))[0], pieces)
+        return sum(found, np.zeros(())) / exposure
+
+    by_rating = {
+        "exposure": sums.exposure,
+        "pd": sums.pd / exposure,
+        "asset_correlation": prepared.family.mean_correlation(average),
+        "basel_correlation": sums.correlation / exposure,
+        "capital": sums.capital,
+        "risk_weight": _ASSETS_PER_CAPITAL * sums.capital / exposure,
+    }
+    capital = float(sums.capital.sum())
     return Irb(
-        capital=total,
-        capital_without_maturity=float(without_maturity.sum()),
-        risk_weighted_assets=_ASSETS_PER_CAPITAL * total,
-        expected_loss=float(pd @ downturn_loss),
+        capital=capital,
+        capital_without_maturity=float(sums.without_maturity.sum()),
+        risk_weighted_assets=_ASSETS_PER_CAPITAL * capital,
+        expected_loss=float(sums.expected_loss.sum()),
         pd_floor=float(book.options.pd_floor),
-        loans_below_basel_floor=len(below),
-        capital_at_basel_floor=total + float(np.sum(raised - capital[below])),
-        by_rating=_by_rating(prepared, unfloored, in_pieces(basel_correlation, pd, asset_class), capital),
+        loans_below_basel_floor=int(sums.below_floor.sum()),
+        capital_at_basel_floor=capital + float(sums.floor_adds.sum()),
+        by_rating=pd.DataFrame(by_rating, names)[sums.exposure > 0],
     )
+
+
+def _formula(pds: NDArray, classes: NDArray, maturity: NDArray | float) -> tuple[NDArray, NDArray, NDArray]:
+    """[loan] The correlation, and the capital for a unit of loss without and with the maturity adjustment.
+
+    Most books have few distinct PDs, so it is worked out once for each PD and class.
+    """
+    place, distinct = pd.factorize(pds)
+    pairs, pair = renumber(place * len(BASEL_CLASSES) + classes)
+    own, kind = distinct[pairs // len(BASEL_CLASSES)], (pairs % len(BASEL_CLASSES)).astype(np.int8)
+    correlation, plain = (in_pieces(each, own, kind) for each in (basel_correlation, irb_capital))
+    if np.ndim(maturity):
+        adjustment = in_pieces(maturity_adjustment, pds, np.asarray(maturity))
+    else:
+        adjustment = in_pieces(maturity_adjustment, own, np.full(len(own), maturity))[pair]
+    plain = plain[pair]
+    return correlation[pair], plain, np.where(classes == _CORPORATE, plain * adjustment, plain)
 
 
 def _regulatory_pds(inputs: PdInputs, asset_class: NDArray) -> NDArray:
@@ -89,32 +149,17 @@ def _regulatory_pds(inputs: PdInputs, asset_class: NDArray) -> NDArray:
     is_corporate, own = asset_class == _CORPORATE, inputs.by_facility.pd
     if is_corporate.all():
         return inputs.by_obligor.pd
-    riskiest = inputs.exposures.highest(np.where(is_corporate, own, -1))
+    if not is_corporate.any():
+        return own
+    riskiest = inputs.exposures.highest(np.where(is_corporate, own, -1), alike=(own,))
     return np.where(is_corporate, own[riskiest], own)
 
 
-def _by_rating(
-    prepared: PreparedModel, pds: NDArray, correlations: NDArray, capital: NDArray
-) -> pd.DataFrame:
-    exposures = prepared.exposures
+def _labels(prepared: PreparedModel, pds: NDArray) -> tuple[NDArray, pd.Index]:
+    """[loan] Its rating, or with none its band of PD; and the names of those."""
     codes, ratings = prepared.inputs.book.categories["rating"]
-    label = codes[exposures.rows]
+    label = codes[prepared.exposures.rows]
     if "" in ratings:
-        label = np.where(label == ratings.index(""), len(ratings) + np.searchsorted(_PD_EDGES, pds), label)
-    names = pd.Index([*ratings, *_PD_BANDS], name="rating")
-    exposure = np.bincount(label, exposures.amount, len(names))
-
-    def average(values: NDArray) -> NDArray:
-        return np.bincount(label, exposures.amount * values, len(names)) / np.where(
-            exposure > 0, exposure, np.nan
-        )
-
-    columns = {
-        "exposure": exposure,
-        "pd": average(pds),
-        "asset_correlation": prepared.family.mean_correlation(average),
-        "basel_correlation": average(correlations),
-        "capital": np.bincount(label, capital, len(names)),
-    }
-    table = pd.DataFrame(columns, names)[exposure > 0]
-    return table.assign(risk_weight=_ASSETS_PER_CAPITAL * table["capital"] / table["exposure"])
+        band = sum((pds > edge).view(np.int8) for edge in _PD_EDGES)
+        label = np.where(label == ratings.index(""), np.int32(len(ratings)) + band, label)
+    return label, pd.Index([*ratings, *_PD_BANDS], name="rating")

@@ -36,9 +36,10 @@ def name_concentration(
     granular = replace(distribution, losses=distribution.conditional_means, weights=sample.factor_weights).es(
         level
     )
-    by_obligor = exposures.by_obligor(contributions)
     if exposures.obligors > LARGEST:
-        by_obligor = by_obligor[np.argpartition(exposures.by_obligor(exposures.amount), -LARGEST)[-LARGEST:]]
+        is_largest = np.zeros(exposures.obligors, bool)
+        is_largest[np.argpartition(exposures.by_obligor(exposures.amount), -LARGEST)[-LARGEST:]] = True
+        contributions = contributions[is_largest[exposures.obligor]]
     return Concentration(
-        granular, float(np.maximum(1 - granular / total, 0)), float(by_obligor.sum() / total)
+        granular, float(np.maximum(1 - granular / total, 0)), float(contributions.sum() / total)
     )

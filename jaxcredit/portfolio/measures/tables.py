@@ -1,5 +1,7 @@
 """The contributions as labelled tables."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,54 +10,94 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from jaxcredit.portfolio.chunks import chunks, over
-from jaxcredit.portfolio.exposures import Exposures
+from jaxcredit.portfolio.exposures import Exposures, Selection
 from jaxcredit.portfolio.measures.contributions import Contribution, Contributions
 from jaxcredit.tables.book import Book
+from jaxcredit.tables.reading.identifiers import take_rows
 from jaxcredit.tables.reading.labels import Labels
 
 _MOST_DENSE = 2**16  # pairs of a label and a kind
 
 
-def by_loan(book: Book, exposures: Exposures, found: Contributions, defaulted_loss: NDArray) -> pd.DataFrame:
-    """A row for each row of the book, with the index of the pandas frame that it came from, if any."""
+@dataclass(frozen=True, eq=False)
+class LoanTable:
+    """The contributions of each row of a book. A large book is written in parts, and is never one frame.
 
-    def for_every_row(values: NDArray, rows: NDArray | slice = exposures.rows) -> NDArray:
+    Attributes:
+        book: The book.
+        found: The contributions, with an entry for each of its rows.
+        defaulted_loss: [row in default] Its expected loss.
+    """
+
+    book: Book
+    found: Contributions
+    defaulted_loss: NDArray
+
+    def __len__(self) -> int:
+        return len(self.book.exposure)
+
+    def __getitem__(self, measure: str) -> NDArray:
+        return getattr(self.found, measure).value
+
+    def take(self, rows: Selection) -> pd.DataFrame:
+        """These rows, with the index of the pandas frame that they came from, if any."""
+        book, found = self.book, self.found
+        kind, in_default = found.kind[rows], book.in_default[rows].copy()
+        expected, es, var = (each.value[rows] for each in (found.expected, found.es, found.var))
+
+        def errors(contribution: Contribution) -> NDArray:
+            return np.linalg.norm(contribution.relative, axis=1)[kind] * contribution.value[rows]
+
+        places = np.flatnonzero(in_default)
+        places = places + (rows.start or 0) if isinstance(rows, slice) else rows[places]
+        defaulted_loss = np.zeros(len(kind))
+        defaulted_loss[in_default] = self.defaulted_loss[np.searchsorted(self._in_default, places)]
+        rating = book.categories["rating"]
+        columns = {
+            "id": (book.ids[rows] if isinstance(rows, slice) else take_rows(book.ids, rows)).to_pandas(),
+            "expected_loss": expected,
+            "es": es,
+            "expected_loss_se": errors(found.expected),
+            "es_se": errors(found.es),
+            "exposure": book.exposure[rows].copy(),
+            "rating": pd.Categorical.from_codes(np.where(in_default, -1, rating.codes[rows]), rating.names),
+            "in_default": in_default,
+            "defaulted_loss": defaulted_loss,
+            "var": var,
+            "var_se": errors(found.var),
+            "capital": var - expected,
+            "es_per_pd": found.es_per_pd[rows],
+        }
+        for name, labels in book.groups.items():
+            if name not in columns:
+                columns[name] = pd.Categorical.from_codes(labels.codes[rows], labels.names)
+        table = pd.DataFrame(columns, copy=False)
+        if book.index is not None:
+            table.index = book.index[rows]
+        return table
+
+    @cached_property
+    def _in_default(self) -> NDArray:
+        return np.flatnonzero(self.book.in_default)
+
+
+def by_loan(book: Book, exposures: Exposures, found: Contributions, defaulted_loss: NDArray) -> LoanTable:
+    """A row for each row of the book. A loan in default contributes nothing."""
+
+    def for_every_row(values: NDArray) -> NDArray:
         if len(values) == len(book.exposure):
             return values
-        column = np.zeros(len(book.exposure))
-        column[rows] = values
+        column = np.zeros(len(book.exposure), values.dtype)
+        column[exposures.rows] = values
         return column
 
-    def errors(contribution: Contribution) -> NDArray:
-        se = np.zeros(len(exposures))
-        if (relative := np.linalg.norm(contribution.relative, axis=1)).any():
-            for chunk in chunks(len(se)):
-                np.multiply(relative[found.kind[chunk]], contribution.value[chunk], out=se[chunk])
-        return for_every_row(se)
-
-    rating = book.categories["rating"]
-    columns = {
-        "id": book.ids.to_pandas(),
-        "expected_loss": for_every_row(found.expected.value),
-        "es": for_every_row(found.es.value),
-        "expected_loss_se": errors(found.expected),
-        "es_se": errors(found.es),
-        "exposure": book.exposure.copy(),
-        "rating": pd.Categorical.from_codes(np.where(book.in_default, -1, rating.codes), rating.names),
-        "in_default": book.in_default.copy(),
-        "defaulted_loss": for_every_row(defaulted_loss, book.in_default),
-        "var": for_every_row(found.var.value),
-        "var_se": errors(found.var),
-        "capital": for_every_row(found.var.value - found.expected.value),
-        "es_per_pd": for_every_row(found.es_per_pd),
-    }
-    for name, labels in book.groups.items():
-        if name not in columns:
-            columns[name] = pd.Categorical.from_codes(labels.codes, labels.names)
-    table = pd.DataFrame(columns, copy=False)
-    if book.index is not None:
-        table.index = book.index
-    return table
+    measures = {name: getattr(found, name) for name in ("expected", "var", "es")}
+    found = found._replace(
+        kind=for_every_row(found.kind),
+        es_per_pd=for_every_row(found.es_per_pd),
+        **{name: each._replace(value=for_every_row(each.value)) for name, each in measures.items()},
+    )
+    return LoanTable(book, found, defaulted_loss)
 
 
 def by_label(name: str, labels: Labels, exposures: Exposures, found: Contributions) -> pd.DataFrame:

@@ -70,7 +70,7 @@ def measures_grid(loss: LossResult) -> Grid:
 
 def loans_grid(loss: LossResult) -> Grid:
     """The loans that contribute most to ES."""
-    largest = loss.contributions.iloc[highest(loss.contributions["es"].to_numpy(), _MOST_LOANS)]
+    largest = loss._by_loan.take(highest(loss._by_loan["es"], _MOST_LOANS))
     largest = largest[largest["es"] > 0]
     labels = [[str(name), str(rating)] for name, rating in zip(largest["id"], largest["rating"], strict=True)]
     return _contributions_grid(loss, largest, ["Loan", "Rating"], labels)
