@@ -87,12 +87,14 @@ class NameSums(NamedTuple):
     Attributes:
         fixed: [edge, row] Of P(the row defaults, and T).
         drawn: [edge, row] Of the same times its LGD.
+        spared: [edge, row] Of P(its obligor does not default, and T).
         by_pd: [row, scenario] The derivative of the weighted excess over VaR by the row's PD.
         by_recession: [scenario] Its derivative by the chance of a recession LGD.
     """
 
     fixed: Array
     drawn: Array
+    spared: Array
     by_pd: Array
     by_recession: Array
 
@@ -199,9 +201,11 @@ def name_sums(book: NameBook, tile: NameTile, tail: TailTile, by_regime: bool = 
 
     size, by_recession = _on_default(names, defaults.lgd), jnp.zeros_like(tail.weights)
     chance, by_pd = tail_chance(size), excess(size)
+    without = in_tail(tail.gap[:, None] - own, tail.tolerance[:, None], tail.tie[:, None])
+    spared = _stored(weights * (1 - defaults.lead_pd) * without, tile).sum(axis=-1)
     if book.lgd is None:
         sums = _stored(chance, tile).sum(axis=-1)
-        return NameSums(sums, sums, weights * by_pd, by_recession)
+        return NameSums(sums, sums, spared, weights * by_pd, by_recession)
 
     # The draw's deviation from its mean averages 0 against anything that does not depend on it.
     in_expansion, in_recession = mean_draws(book.lgd).astype(pd.dtype)[..., None]
@@ -215,7 +219,7 @@ def name_sums(book: NameBook, tile: NameTile, tail: TailTile, by_regime: bool = 
         )
         mild, severe = (excess(_on_default(names, lgd)) for lgd in draws)
         by_recession = jnp.sum(weights * pd * (severe - mild), axis=0)
-    return NameSums(chance.sum(axis=-1), drawn.sum(axis=-1), weights * by_pd, by_recession)
+    return NameSums(chance.sum(axis=-1), drawn.sum(axis=-1), spared, weights * by_pd, by_recession)
 
 
 class _Layers(NamedTuple):

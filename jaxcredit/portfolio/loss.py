@@ -85,7 +85,8 @@ def simulate_loss(
         pd_fit: The fitted credit cycle; or None, with an `asset_correlation` and the book's own PDs.
         lgd: A fitted LGD model, an `LgdDistribution`, or one LGD for every loan without its own, as a
             fraction. A `RecoveryFit` needs its covariates in the book.
-        scenarios: How many to simulate: by default 100,000. More leave the earlier ones unchanged.
+        scenarios: How many to simulate: by default 100,000. More leave the earlier ones unchanged, unless
+            they change what is pooled.
         importance_sampling: Whether to draw more bad years and large defaults, and weight them.
             It sharpens the tail.
         precision: Simulate until ES at the highest level has this relative standard error, such as 0.01.

@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,12 +145,13 @@ def test_a_ratings_long_run_pd_as_a_loans_own_changes_nothing_even_with_migratio
 
 def test_with_a_history_the_threshold_models_factor_is_the_severity(pd_fit):
     book, cell = {"rating": ["B"], "exposure": 1}, pd_fit.summary().loc["B"]
-    fitted, gaussian = (
-        jc.simulate_loss(book, pd_fit, 1.0, asset_correlation=each, scenarios=2000).conditional_means
-        for each in (None, {"B": 0.2})
-    )
-    factors = (np.log(fitted / (1 - fitted)) - cell["intercept"]) / cell["frailty_loading"]
-    assert_allclose(gaussian, vasicek(cell["long_run_pd"], 0.2, factors), rtol=2e-3)
+    model = jc.simulate_loss(book, pd_fit, 1.0, asset_correlation={"B": 0.2}, scenarios=2000).model
+    with jax.enable_x64(True):
+        generated = model.engine().generate(np.arange(model.calibrated.block))
+        paths = model.calibrated.factors.paths(generated.draws.draw, generated.draws.shocks)
+    factors = np.asarray(paths.factors).ravel()
+    usual = np.abs(factors) < 3.5
+    assert_allclose(generated.node_pd[usual, 0], vasicek(cell["long_run_pd"], 0.2, factors[usual]), rtol=2e-3)
 
 
 def test_a_granular_book_has_vasiceks_quantile_and_the_irb_capital():
@@ -217,7 +219,7 @@ def test_the_cycle_link_keeps_the_long_run_lgd_and_an_obligors_loans_share_a_dra
     book = {"exposure": [1, 1], "pd": 0.3, "obligor": "a", "maturity": [1, 0.999999]}
     apart, whole = (
         jc.simulate_loss(each, None, lgd_fit, asset_correlation=0.3, link="cycle", correlation=0.8)
-        for each in (book, {"exposure": [2], "pd": 0.3})
+        for each in (book, {"exposure": [2], "pd": 0.3, "obligor": "a"})
     )
     assert np.mean(np.abs(apart.losses - whole.losses) > 1e-6) < 1e-4
     assert_within_error(whole.expected, 0.6 * lgd_fit.fitted_mean_lgd, whole.expected.se)

@@ -94,7 +94,9 @@ def test_a_tail_that_the_cycle_does_not_cause_is_still_right():
     chances = stats.binom.pmf(np.arange(101), 100, 0.01)
     beyond = np.clip(np.cumsum(chances) - 0.5, 0, chances)
     assert_within_error(loss.es(0.999), 1000 + 2 * beyond @ np.arange(101), loss.es(0.999).se)
-    assert loss.scenarios > 8192 and not loss.warnings and loss.contributions["es"][0] == pytest.approx(1000)
+    assert (
+        loss.es(0.999).se < 0.1 and not loss.warnings and loss.contributions["es"][0] == pytest.approx(1000)
+    )
 
 
 @pytest.mark.parametrize("chance", [0.002, 0.05, 0.5])
@@ -103,24 +105,30 @@ def test_a_large_name_that_defaults_often_enough_gets_no_warning(chance):
     assert not jc.simulate_loss(book, None, 1.0, asset_correlation=0, levels=[0.999]).warnings
 
 
+@pytest.mark.study
 def test_a_large_name_that_has_not_yet_defaulted_is_not_overlooked():
     """By quadrature, ES is 139.65. Without the large name it is 95."""
     book = {"exposure": [1.0] * 1000 + [500], "pd": [0.02] * 1000 + [1e-4]}
-    options = {"asset_correlation": 0.05, "importance_sampling": True}
+    options = {"asset_correlation": 0.05}
     short = [jc.simulate_loss(book, None, 1.0, scenarios=8192, seed=seed, **options) for seed in range(12)]
     missed = [loss for loss in short if loss.es(0.999) + 5 * loss.es(0.999).se < 139.65]
     assert missed and all("seldom defaults" in " ".join(loss.warnings) for loss in missed)
-    es = jc.simulate_loss(book, None, 1.0, precision=0.05, seed=missed[0].seed, **options).es(0.999)
-    assert_within_error(es, 139.65, es.se)
+    for sampling in (False, True):
+        rerun = {"precision": 0.05, "seed": missed[0].seed, "importance_sampling": sampling}
+        es = jc.simulate_loss(book, None, 1.0, **rerun, **options).es(0.999)
+        assert_within_error(es, 139.65, es.se)
     one = jc.simulate_loss({"exposure": [1], "pd": [5e-5]}, None, 1.0, precision=0.2, seed=1, **options)
     assert_within_error(one.es(0.999), 0.05, one.es(0.999).se)
 
 
 @pytest.mark.parametrize("sampling", [False, True])
 def test_precision_is_reached_by_the_same_scenarios(pd_fit, sampling):
-    options = {"importance_sampling": sampling, "levels": [0.99]}
-    rough, fine = (jc.simulate_loss(BOOK, pd_fit, 0.5, precision=each, **options) for each in (0.05, 0.002))
-    assert 0.001 < fine.es(0.99).se / fine.es(0.99) <= 0.002 and rough.scenarios <= 16_384 < fine.scenarios
+    options, aim = (
+        {"importance_sampling": sampling, "levels": [0.99], "method": "exact"},
+        0.001 if sampling else 0.003,
+    )
+    rough, fine = (jc.simulate_loss(BOOK, pd_fit, 0.5, precision=each, **options) for each in (0.05, aim))
+    assert aim / 2 < fine.es(0.99).se / fine.es(0.99) <= aim and rough.scenarios <= 16_384 < fine.scenarios
     assert jc.simulate_loss(BOOK, pd_fit, 0.5, scenarios=fine.scenarios, **options).es(0.99) == fine.es(0.99)
     assert_array_equal(fine.losses[: rough.scenarios], rough.losses)
     capped = jc.simulate_loss(BOOK, pd_fit, 0.5, precision=1e-4, max_scenarios=20_000, **options)

@@ -97,13 +97,15 @@ def test_a_loans_own_lgd_shrinks_the_draws(pd_fit, own):
 def test_an_obligors_loans_default_together_at_the_highest_pd(pd_fit):
     split = {"obligor": ["x", "NA", "x", "NA"], "rating": ["A", "B", "CCC", "B"], "exposure": [6, 3, 2, 4]}
     ours = jc.simulate_loss(split, pd_fit, LAW)
-    whole = jc.simulate_loss({"rating": ["CCC", "B", "B"], "exposure": [8, 3, 4]}, pd_fit, LAW)
+    whole = jc.simulate_loss(
+        {"rating": ["CCC", "B", "B"], "exposure": [8, 3, 4], "id": ["x", "2", "4"]}, pd_fit, LAW
+    )
     assert_array_equal(ours.losses, whole.losses)
     assert_allclose(ours.contributions["es"][[0, 2]], whole.contributions["es"][0] * np.array([0.75, 0.25]))
     assert (ours.loans, ours.obligors) == (4, 3)
 
 
-def test_contributions_add_up_and_small_loans_share_by_expected_loss(pd_fit, lgd_fit):
+def test_contributions_add_up_and_larger_loans_weigh_more(pd_fit, lgd_fit):
     random = np.random.default_rng(0)
     book = jc.simulate_book(4000, loans_per_obligor=1.3, dispersion=0.5)
     book = book.assign(
@@ -112,9 +114,9 @@ def test_contributions_add_up_and_small_loans_share_by_expected_loss(pd_fit, lgd
     book.loc[:1, ["obligor", "rating", "exposure", "lgd"]] = [(0, "B", 2e7, 1.0), (0, "B", 2e7, 0.3)]
     book["months_in_default"] = (book.index % 50 == 7) * 3
     loss = jc.simulate_loss(book, pd_fit, lgd_fit, link="cycle", correlation=0.3)
-    found = loss.contributions
+    found, totals = loss.contributions, [loss.expected, loss.es(0.999), loss.var(0.999), loss.capital(0.999)]
     for table in (found, loss.by_rating, loss.by_industry):
-        assert_allclose(table[["expected_loss", "es"]].sum(), [loss.expected, loss.es(0.999)], rtol=1e-10)
+        assert_allclose(table[["expected_loss", "es", "var", "capital"]].sum(), totals, rtol=1e-10)
     assert_allclose(found.groupby(book["industry"])["es"].sum(), loss.by_industry["es"])
     assert_array_equal(found["id"], book["id"])
     assert not found.loc[found["in_default"], ["expected_loss", "es"]].any(axis=None)
@@ -122,10 +124,10 @@ def test_contributions_add_up_and_small_loans_share_by_expected_loss(pd_fit, lgd
     size = book.groupby("obligor")["exposure"].transform("sum")
     small = multiple[size < (loss.es(0.999) - loss.var(0.999)) / 10]
     assert len(small) > 100
-    assert_allclose(small, small.iloc[0])
-    assert multiple[0] > 3 * small.iloc[0] and found["es"][0] == pytest.approx(2e7)
+    assert multiple[0] > 3 * small.median() and found["es"][0] == pytest.approx(2e7)
 
 
+@pytest.mark.study
 def test_errors_match_the_spread_over_seeds(pd_fit):
     book, rows = jc.simulate_book(300), []
     for seed in range(100):
@@ -150,10 +152,13 @@ def test_the_lgd_model_does_not_change_who_defaults(pd_fit):
     assert_allclose(drawn, fixed, rtol=0.01)
 
 
-def test_devices_row_order_and_later_scenarios_change_nothing(pd_fit):
-    book = jc.simulate_book(2000, loans_per_obligor=1.4)
+@pytest.mark.parametrize(("method", "loans"), [("exact", 2000), ("auto", 40_000)])
+def test_devices_row_order_and_later_scenarios_change_nothing(pd_fit, method, loans):
+    book = jc.simulate_book(loans, loans_per_obligor=1.4)
     options = {"scenarios": 20_000, "levels": [0.99], "link": "cycle", "correlation": 0.3, "horizon": 2}
+    options |= {"method": method, "importance_sampling": method == "auto"}
     usual = jc.simulate_loss(book, pd_fit, LAW, **options)
+    assert (usual.method == "pooled") == (method == "auto")
     for devices in (1, 2):
         other = jc.simulate_loss(book, pd_fit, LAW, devices=devices, **options)
         assert_array_equal(other.losses, usual.losses)

@@ -36,7 +36,10 @@ def members(kind):
     names = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}
     inherited = {name for base in (tuple, float, Exception) if issubclass(kind, base) for name in dir(base)}
     found = {name: getattr(kind, name, None) for name in sorted(names - inherited) if name[0] != "_"}
-    return {name: arguments(each) if inspect.isroutine(each) else None for name, each in found.items()}
+    return {
+        name: arguments(each) if inspect.isroutine(each) and callable(each) else None
+        for name, each in found.items()
+    }
 
 
 def describe(thing):

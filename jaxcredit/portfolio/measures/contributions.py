@@ -21,6 +21,7 @@ ROUGH = 0.2
 """A figure whose standard error is over this share of it is too rough to use."""
 
 _MOST_MISMATCH, _MOST_ERRORS, _MOST_ROUGH_SHARE = 0.02, 4, 0.1
+_ROUNDING, _MOST_STRAIN = 1e-6, 0.2
 
 
 class Contribution(NamedTuple):
@@ -87,11 +88,13 @@ def attribute(
     totals = reported._tail(prepared.inputs.options.levels[-1])
     if totals["var"].value and not var.any():
         var, var_relative = es.copy(), es_relative
-    es_by_kind, var_by_kind = (np.bincount(kind, each, len(es_relative)) for each in (es, var))
-    unscaled = Measure(es_by_kind.sum(), es_by_kind @ es_relative)
-    scaled_es = _scaled(es, es_relative, es_by_kind, totals["es"])
-    warnings = [*_mismatch(unscaled, sums.es), *_roughness(es_by_kind, scaled_es.relative)]
-    scaled_var = _scaled(var, var_relative, var_by_kind, totals["var"])
+    losses = prepared.loss_on_default(named.loans)
+    most = _Limits(named.loans, losses.fixed + losses.at_stake)
+    by_kind = np.bincount(kind, es, len(es_relative))
+    unscaled = Measure(by_kind.sum(), by_kind @ es_relative)
+    scaled_es = _scaled(Contribution(es, es_relative), kind, most, totals["es"])
+    scaled_var = _scaled(Contribution(var, var_relative), kind, most, totals["var"])
+    warnings = [*_mismatch(unscaled, sums.es), *_roughness(by_kind, scaled_es.relative)]
     return Contributions(
         kind, Contribution(expected, expected_relative), scaled_var, scaled_es, es_per_pd, warnings
     )
@@ -138,13 +141,23 @@ def _of_names(
     def shares(claims: NDArray) -> NDArray:
         return _ratio(claims, np.bincount(named.row, claims, rows)[named.row])
 
-    fixed_sums = totals.fixed * np.bincount(named.row, losses.fixed, rows)
-    drawn_sums = totals.drawn * np.bincount(named.row, losses.at_stake, rows)
+    fixed_sums = _normalised(totals.fixed, sums) * np.bincount(named.row, losses.fixed, rows)
+    drawn_sums = _normalised(totals.drawn, sums) * np.bincount(named.row, losses.at_stake, rows)
     by_loan = shares(losses.fixed) * fixed_sums.sum(axis=0)[:, named.row]
     by_loan += shares(drawn) * drawn_sums.sum(axis=0)[:, named.row]
     per_pd = shares(losses.fixed + drawn) * unit * totals.per_pd[named.row] / sums.edges.tail[0]
     found = np.stack([*_es_and_var(by_loan, sums), per_pd]) / sums.scenarios
     return found.clip(0), fixed_sums + drawn_sums
+
+
+def _normalised(by_replicate: NDArray, sums: TailSums) -> NDArray:
+    """A name's [replicate, edge, row] sums, as shares of its own estimate of each tail's weight.
+
+    A name that is in default throughout the tail then has a chance of exactly 1 there.
+    """
+    own, mass = (_es_and_var(each.sum(axis=0), sums) for each in (by_replicate, sums.names.mass))
+    in_tail, in_window = map(_ratio, own, mass)
+    return by_replicate - np.stack([in_tail, in_window, in_window]) * (sums.names.mass - sums.mass[..., None])
 
 
 def _es_and_var(in_tails: NDArray, sums: TailSums) -> tuple[NDArray, NDArray]:
@@ -166,13 +179,32 @@ def _relative_deviations(by_replicate: NDArray, sums: TailSums) -> tuple[NDArray
     return _ratio(errors[:, 0], own).T, _ratio(errors[:, 1] - errors[:, 2], wider - narrower).T
 
 
-def _scaled(value: NDArray, relative: NDArray, by_kind: NDArray, total: Measure) -> Contribution:
-    """A loan's share errs by its own error less that of their sum, and the total adds its own."""
-    found = by_kind.sum()
-    if not (found and total.value):
+class _Limits(NamedTuple):
+    """Some `loans`, and the `most` that each can lose."""
+
+    loans: NDArray
+    most: NDArray
+
+
+def _scaled(found: Contribution, kind: NDArray, limits: _Limits, total: Measure) -> Contribution:
+    """Scale the values, in place. A share errs by its own error less their sum's, and the total adds its own.
+
+    A loan that would lose its all, or more, is held at that, if the others can well take up the difference.
+    """
+    (value, relative), (loans, most) = found, limits
+    whole = value.sum()
+    if not (whole and total.value):
         return Contribution(0 * value, 0 * relative)
-    value *= total.value / found
-    return Contribution(value, relative - by_kind @ relative / found + total.deviations / total.value)
+    is_held = value[loans] * max(total.value / whole, 1) >= most * (1 - _ROUNDING)
+    left, others = total.value - most[is_held].sum(), whole - value[loans[is_held]].sum()
+    if not abs(left / total.value - others / whole) < _MOST_STRAIN * others / whole:
+        is_held, left, others = np.zeros_like(is_held), total.value, whole
+    value[loans[is_held]] = 0
+    by_kind = np.bincount(kind, value, len(relative))
+    value *= left / others
+    value[loans[is_held]] = most[is_held]
+    relative = relative - by_kind @ relative / others + total.deviations / left
+    return Contribution(value, relative * (by_kind > 0)[:, None])
 
 
 def _mismatch(found: Measure, es: Measure) -> list[CodedWarning]:

@@ -29,11 +29,13 @@ class NameTotals:
     Attributes:
         fixed: [replicate, edge, row] Of the weighted chance that the row defaults in that tail.
         drawn: [replicate, edge, row] Of the same times its LGD.
+        mass: [replicate, edge, row] Of the tail's weight, with its obligor's default taken as a probability.
         per_pd: [row] Of the derivative of the excess over VaR by its through-the-cycle PD.
     """
 
     def __init__(self, rows: Rows) -> None:
-        self.fixed, self.drawn = np.zeros((2, REPLICATES, 3, len(rows)))
+        self._lead = rows.first[rows.obligor]
+        self.fixed, self.drawn, self.mass = np.zeros((3, REPLICATES, 3, len(rows)))
         self.per_pd = np.zeros(len(rows))
         self._to_rows = rows.segments.weights().matrix
 
@@ -42,6 +44,7 @@ class NameTotals:
         rows = len(self.per_pd)
         block.add(self.fixed, sums.fixed[..., :rows])
         block.add(self.drawn, sums.drawn[..., :rows])
+        block.add(self.mass, sums.fixed[..., self._lead] + sums.spared[..., :rows])
         by_pd = sums.by_pd[:, :rows].swapaxes(0, 1).reshape(rows, -1).astype(float)
         self.per_pd += np.einsum("rs,rs->r", by_pd, self._to_rows @ pd_slopes.T)
         return (self._to_rows.T @ by_pd).T, untiled(sums.by_recession)

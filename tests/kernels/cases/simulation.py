@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcredit.kernels import loss, risk, scenarios, threefry, weights
+from jaxcredit.kernels import loss, risk, scenarios, shortfall, threefry, weights
 from jaxcredit.kernels.lanes import cut_lanes
 from jaxcredit.kernels.steps import Steps
 from jaxcredit.kernels.thinning import GradedLanes, Grades
@@ -23,6 +23,7 @@ def losses():
     )
     curves = drawn._replace(pd=np.broadcast_to(drawn.pd[..., None], (4, 2, 7)))
     pooled = book._replace(cell=np.repeat(np.int32([0, 1]), [20, 30]))
+    names = shortfall.Names(uniform(3), node=np.int32([[0], [1], [1]]), weight=uniform(3, 1))
     every = ("scenarios", "obligors", "lgd")
     return [
         Case(loss.scenario_losses, KEY, drawn, book, table, refuses=every),
@@ -30,6 +31,16 @@ def losses():
         Case(loss.scenario_losses, KEY, curves, graded, mixtures, refuses=every, label="graded"),
         Case(loss.scenario_losses, KEY, drawn, pooled, refuses=every[:2], label="pooled"),
         Case(loss.group_losses, KEY, drawn, book, table, np.arange(50) % 2, groups=2, refuses=every),
+        # Its derivatives are the true ES's, and not this sample's. test_shortfall.py has them.
+        Case(
+            shortfall.expected_shortfall,
+            KEY,
+            drawn,
+            names,
+            level=0.5,
+            held=("scenarios", "names.at_stake"),
+            refuses="names.weight",
+        ),
     ]
 
 
