@@ -17,6 +17,7 @@ WORKLOADS = (
     "importance",
     "loss_memory",
     "large_book",
+    "pooling",
     "own_pds",
     "kalman",
     "many_fits",

@@ -19,14 +19,16 @@ if __name__ == "__main__":
         "maturing": priced.assign(maturity=random.uniform(0, 5, len(rated))),
     }
     runners = {
-        name: lambda book=book: jc.simulate_loss(book, pd_fit, lgd_fit, start="stationary").expected
+        name: lambda book=book: (
+            jc.simulate_loss(book, pd_fit, lgd_fit, start="stationary", method="exact").expected
+        )
         for name, book in books.items()
     }
     times = race(runners, rounds=1)
     exact = priced["pd"] @ priced["exposure"] * lgd_fit.fitted_mean_lgd
     assert abs(times["own"].answer - exact) < 4 * times["own"].answer.se
     report_ratio(
-        "1,000,000 distinct PDs by 100,000 scenarios, against ratings",
+        "1,000,000 distinct PDs by 100,000 scenarios, exact, against ratings",
         times["own"],
         times["rated"].seconds,
         0.5,

@@ -28,7 +28,7 @@ class Rows:
         at_stake: [row] In multiples of `unit`.
         fixed: [row] Likewise; None if it is 0 throughout.
         lgd: What the draws come from. If None, they are 1.
-        unit: About the largest exposure, which keeps any currency within the range of float32.
+        unit: A power of two, which rounds nothing and keeps any currency within the range of float32.
     """
 
     segments: Segments
@@ -131,17 +131,9 @@ def index_rows(prepared: PreparedModel) -> tuple[Rows, Selection]:
     if isinstance(lgd, Mixture) and lgd.weights.shape[-1] > 1 and not isinstance(row, slice):
         sums = np.array([[summed(losses.at_stake * each) for each in regime] for regime in lgd.weights])
         lgd = Mixture(sums / np.where(at_stake > 0, at_stake, 1), lgd.slices)
-    unit = _unit(exposures.amount)
+    unit = float(2.0 ** np.frexp(exposures.amount.max(initial=0))[1])
     fixed = summed(losses.fixed) / unit if losses.fixed.any() else None
     return Rows(prepared.family.segments.of(loan), lead, at_stake / unit, fixed, lgd, unit), row
-
-
-def _unit(amounts: NDArray) -> float:
-    """A power of two keeps whole amounts whole. Others are rounded anyway, and then alike in any currency."""
-    largest = float(amounts.max(initial=0))
-    power = float(2.0 ** np.frexp(largest)[1])
-    parts = (amounts[chunk] / power for chunk in chunks(len(amounts)))
-    return power if all(np.array_equal(part.astype(np.float32), part) for part in parts) else largest
 
 
 def _layers(prepared: PreparedModel) -> tuple[Selection, Selection, NDArray | None]:

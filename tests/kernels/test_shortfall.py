@@ -72,7 +72,10 @@ def test_small_obligors_have_the_derivatives_of_a_binomial():
         scenarios = Scenarios(np.arange(SIZE), jnp.full((SIZE, 1), pd), np.zeros(1))
         return expected_shortfall(KEY, scenarios, Names(np.zeros(1)), LEVEL, small=small)
 
-    assert_allclose(jax.grad(found)(0.05), (exact(0.05 + 1e-7) - exact(0.05)) / 1e-7, rtol=0.005)
+    # What is left out is of second order: the PD times the square of a loan's size over the tail's scale.
+    assert_allclose(
+        jax.grad(found)(0.05), (exact(0.05 + 1e-7) - exact(0.05)) / 1e-7, rtol=0.05 * (1 / 2) ** 2
+    )
 
 
 def test_what_has_no_answer_is_nan_or_an_error():

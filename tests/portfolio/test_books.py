@@ -222,7 +222,7 @@ def test_the_cycle_link_keeps_the_long_run_lgd_and_an_obligors_loans_share_a_dra
         for each in (book, {"exposure": [2], "pd": 0.3, "obligor": "a"})
     )
     assert np.mean(np.abs(apart.losses - whole.losses) > 1e-6) < 1e-4
-    assert_within_error(whole.expected, 0.6 * lgd_fit.fitted_mean_lgd, whole.expected.se)
+    assert whole.expected == pytest.approx(0.6 * lgd_fit.fitted_mean_lgd, rel=1e-4)
     calm = whole.conditional_means < np.median(whole.conditional_means)
     assert (
         whole.losses[calm & (whole.losses > 0)].mean() < 0.9 * whole.losses[~calm & (whole.losses > 0)].mean()

@@ -136,7 +136,7 @@ def test_precision_is_reached_by_the_same_scenarios(pd_fit, sampling):
 
 
 def test_a_job_keeps_the_weights_and_its_plots_use_them(bank, tmp_path):
-    job = jc.run(bank(simulation="importance_sampling = true\nprecision = 0.01"), out=tmp_path / "out")
+    job = jc.run(bank(simulation="importance_sampling = true\nprecision = 0.002"), out=tmp_path / "out")
     kept, loss = pd.read_parquet(tmp_path / "out/losses.parquet"), job.loss
     assert_within_error(
         np.mean(kept["weight"] * kept["loss"]), loss.expected, stats.sem(kept["weight"] * kept["loss"])
@@ -144,7 +144,7 @@ def test_a_job_keeps_the_weights_and_its_plots_use_them(bank, tmp_path):
     assert_allclose(np.interp(loss.var(0.999), *(each[::-1] for each in exceedance(loss))), 0.001, rtol=0.05)
     bars, edges, _ = jc.plot(loss).axes[0].patches[0].get_data()
     assert_allclose(bars[edges[:-1] > loss.var(0.99)].sum(), 0.01, rtol=0.2)
-    assert "importance sampling" in render(job) and job.to_dict()["loss"]["precision"] == 0.01
+    assert "importance sampling" in render(job) and job.to_dict()["loss"]["precision"] == 0.002
 
 
 @pytest.mark.parametrize(

@@ -170,14 +170,16 @@ def test_devices_row_order_and_later_scenarios_change_nothing(pd_fit, method, lo
     assert not np.array_equal(jc.simulate_loss(book, pd_fit, LAW, seed=2**40, **options).losses, usual.losses)
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1e6, 1e40])
+@pytest.mark.parametrize("unit", [1e-6, 2.0**20, 1e40])
 def test_the_currency_does_not_matter(pd_fit, unit):
     book = jc.simulate_book(300)
     usual, scaled = (
         jc.simulate_loss(book.assign(exposure=book["exposure"] * k), pd_fit, LAW) for k in (1, unit)
     )
     assert_allclose(scaled.summary() / unit, usual.summary(), rtol=1e-3)
-    assert_allclose(scaled.contributions["es"] / unit, usual.contributions["es"], rtol=1e-5)
+    # Rounding to float32 may carry one scenario over VaR for a loan. A power of two rounds nothing.
+    gap = scaled.contributions["es"] / unit - usual.contributions["es"]
+    assert (gap.abs() <= (1e-9 if unit == 2**20 else 0.02) * usual.contributions["es_se"]).all()
 
 
 def test_the_default_horizon_is_a_year_of_periods():

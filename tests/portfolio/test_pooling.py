@@ -56,8 +56,8 @@ def test_the_cumulants_of_obligors_with_several_loans_are_the_exact_ones():
     deviation = np.arange(2048) - (by_factor @ np.arange(2048))[:, None]
     wanted = [by_factor @ np.arange(2048), *(np.sum(by_factor * deviation**k, axis=1) for k in (2, 3))]
     usual = (FACTOR > 0) & (FACTOR < 4)
-    for order, (own, exact, rtol) in enumerate(zip(found, wanted, (1e-5, 1e-5, 0.03), strict=True), 1):
-        assert_allclose(own[usual] * split.rows.unit**order, exact[usual], rtol=rtol)
+    for order, (own, exact) in enumerate(zip(found, wanted, strict=True), 1):
+        assert_allclose(own[usual] * split.rows.unit**order, exact[usual], rtol=1e-5)
 
 
 @pytest.mark.study

@@ -43,7 +43,7 @@ class Parts(NamedTuple):
         names: The largest obligors, which are drawn one by one, and their LGD distribution.
         lanes: Those whose defaults the loss kernel skips between, likewise.
         pool: Those that are one draw.
-        unit: About the largest exposure.
+        unit: A power of two.
     """
 
     names: tuple[Names, LgdTable | LgdMixtures | None] | None

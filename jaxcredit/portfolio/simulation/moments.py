@@ -38,42 +38,47 @@ def as_pool(sums: NDArray) -> Pool:
 
 def _terms(rows: Rows, of_draws: NDArray) -> NDArray:
     """[field, regime or 1, row] A row's part of its obligor's moments is what it adds to the later rows'."""
-    at_stake, fixed = rows.at_stake, rows.fixed
-    own = whole = loss_moments(at_stake, fixed, of_draws)
+    at_stake, fixed, segments = rows.at_stake, rows.fixed, rows.segments
+    own = loss_moments(at_stake, fixed, of_draws)
     if rows.lead is not None:
         stakes, floors = rows.running(at_stake), None if fixed is None else rows.running(fixed)
         later = loss_moments(stakes - at_stake, None if floors is None else floors - fixed, of_draws)
         own = loss_moments(stakes, floors, of_draws) - later
-        whole = rows.to_rows(rows.by_obligor(own))
-    most = at_stake if fixed is None else at_stake + fixed
-    evenness = _evenness(rows, own[0].sum(axis=0))
-    mean = own[0] if evenness is None else own[0] * evenness
 
-    terms = np.empty((len(Pool._fields), *own.shape[1:]))
+    terms = np.zeros((len(Pool._fields), *own.shape[1:]))
     pool = Pool(*terms)
-    pool.count[:] = most > 0 if rows.lead is None else rows.lead & (most > 0)
-    pool.most[:] = most
+    pool.most[:] = at_stake if fixed is None else at_stake + fixed
+    pool.count[:] = pool.most[0] > 0 if rows.lead is None else rows.lead & (pool.most[0] > 0)
     pool.mean[:], pool.square[:], pool.cube[:], pool.fourth[:] = own
-    np.multiply(mean, whole[0], out=pool.mean_squared)
-    np.multiply(mean, whole[1], out=pool.mean_by_square)
-    np.multiply(pool.mean_squared, whole[0] if evenness is None else whole[0] * evenness, out=pool.mean_cubed)
-    pool.regime_gap[:] = (mean[-1] - mean[0]) * (whole[0, -1] - whole[0, 0])
-    has_doubt = isinstance(rows.segments, PdBands) and np.count_nonzero(rows.segments.ends) > 1
-    pool.doubt[:] = own[0] * whole[0] - pool.mean_squared if has_doubt else 0
+    mean, square = own[:2]
+    for_squares = for_cubes = np.ones(())
+    if isinstance(segments, PdBands) and len(segments.ends) > 1:
+        mean, square, for_squares, for_cubes = _over_time(rows, segments, mean, square)
+    elif rows.lead is not None:
+        mean, square = rows.to_rows(rows.by_obligor(own[:2]))
+        for_squares = for_cubes = own[0] / (mean + 1e-300)
+    np.multiply(mean * for_squares, mean, out=pool.mean_squared)
+    np.multiply(mean * for_squares, square, out=pool.mean_by_square)
+    np.multiply(mean * for_cubes, mean * mean, out=pool.mean_cubed)
+    pool.regime_gap[:] = (mean[-1] - mean[0]) ** 2 * for_squares
+    if isinstance(segments, PdBands) and np.count_nonzero(segments.ends) > 1:
+        pool.doubt[:] = own[0] * rows.to_rows(rows.by_obligor(own[0])) - pool.mean_squared
     return terms
 
 
-def _evenness(rows: Rows, mean: NDArray) -> NDArray | None:
-    """[row] Its obligor's squared mean PD over its mean squared PD, were PDs in proportion to time.
+def _over_time(rows: Rows, bands: PdBands, mean: NDArray, square: NDArray) -> tuple[NDArray, ...]:
+    """Each row's obligor's two moments, weighted by time at risk; and the row's shares of their products.
 
-    The nodes hold squared PDs at the ends of periods, and the variance needs the square of a mean of those.
+    The cumulants need powers of an obligor's mean PD over its rows, but the nodes hold powers of the PDs at
+    the ends of periods. The shares turn those into these, exactly if PDs are in proportion to time.
     """
-    segments = rows.segments
-    if not isinstance(segments, PdBands) or len(segments.ends) == 1:
-        return None
-    later, earlier = segments.ends[segments.later], segments.ends[segments.earlier]
-    first, second = (segments.share * later**k + (1 - segments.share) * earlier**k for k in (1, 2))
-    total, first, second = rows.by_obligor(np.stack([mean, mean * first, mean * second]))
-    return rows.to_rows(
-        np.divide(first**2, total * second, out=np.ones_like(total), where=total * second > 0)
+    later, earlier = (bands.ends[each].astype(float) for each in (bands.later, bands.earlier))
+    time, squared, cubed = (bands.share * later**k + (1 - bands.share) * earlier**k for k in (1, 2, 3))
+    by_time, square_by_time, by_squared, by_cubed = (
+        rows.to_rows(rows.by_obligor(each))
+        for each in (mean * time, square * time, mean * squared, mean * cubed)
     )
+    shares = (
+        np.divide(mean, each, out=np.zeros_like(mean), where=each > 0) for each in (by_squared, by_cubed)
+    )
+    return by_time, square_by_time, *shares
