@@ -75,7 +75,8 @@ if __name__ == "__main__":
         first, *warm = (alone(by_command, folder) for _ in range(3))
         ten, peer = min(warm), min(alone(by_pyarrow, folder) for _ in range(2))
         title = "10 million loans with obligors, Parquet to report"
-        detail = f"{ten.seconds:.1f} s against {peer:.1f} s; the first run {first.seconds:.1f} s; ES to {ten.error:.3%}"
+        detail = f"{ten.seconds:.1f} s against {peer:.1f} s; at first {first.seconds:.1f} s"
+        detail += f"; ES to {ten.error:.3%}"
         is_met = ten.seconds < 5 * peer and ten.error < 0.003
         report(f"{title}, over pyarrow's read and write", f"{ten.seconds / peer:.1f}×", "5×", is_met, detail)
         report(f"{title}, peak memory", f"{ten.gigabytes:.2f} GB", "2 GB", ten.gigabytes < 2, "warm")

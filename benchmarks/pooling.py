@@ -1,5 +1,6 @@
 """Pooling beside drawing every default; a pooled scenario as the book grows; and pricing many proposals."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +26,7 @@ def simulation(model: PreparedModel, method: str) -> jc.Estimate:
     return run.sample.distribution.es(0.999)
 
 
-def scenarios_of(model: PreparedModel):
+def scenarios_of(model: PreparedModel) -> Callable[[], object]:
     book = double_precision(split_book)(model)
     return double_precision(lambda: run_scenarios(plain_engine(book, RESOURCES), book, RESOURCES))
 

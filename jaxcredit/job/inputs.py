@@ -78,7 +78,8 @@ class InputReader:
                 tables.append(self.table(job.macro))
         if section is job.migration and isinstance(settings.prior_matrix, str):
             settings = replace(settings, prior_matrix=self._path(settings.prior_matrix))
-        return self.once((settings, tables), lambda: section.kind.driver.prepare(settings, tables))
+        driver = section.kind.driver
+        return self.once((settings, tables), lambda: driver.prepare(settings, tables))
 
     def table(self, section: ModelSection | TableSection) -> TableSource:
         """A section's file, and how to read it."""

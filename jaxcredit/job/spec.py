@@ -68,7 +68,7 @@ class Job(Section):
             raise InputError("as_of is in both [defaults] and [macro]. Keep one.")
         if not self.defaults.has_history:
             others = {f"[{name}]": getattr(self, name) for name in ("macro", "scenario", "migration")}
-            check_without_history(others, self.simulation.options, self.dependence)
+            check_without_history(others, self.simulation.options, self.dependence, self.lgd.value is None)
         if self.scenario:
             self.simulation.options.check_scenario()
         with within("[macro]"):

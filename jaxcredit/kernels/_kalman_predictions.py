@@ -98,10 +98,13 @@ def forecast(
     model = assemble("forecast", dynamics, Evidence(0.0, shift, precision), drift, diffuse)
     predicted = run_filter(model, in_parallel(parallel, periods + horizon))[2]
     future = jax.tree.map(lambda each: each[periods:], predicted)
+    state_mean, state_cov = future.moments()
     if design is None:
-        return Forecast(*future.moments(), None, None)
+        return Forecast(state_mean, state_cov, None, None)
     mean, cov = future.moments(design)
-    return Forecast(*future.moments(), mean, cov + _noise("forecast", variance, covariance, mean.shape[1]))
+    return Forecast(
+        state_mean, state_cov, mean, cov + _noise("forecast", variance, covariance, mean.shape[1])
+    )
 
 
 @kernel

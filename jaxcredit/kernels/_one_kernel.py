@@ -86,6 +86,7 @@ def _lower(context: Any, *arrays: Any, quick: Callable, elementwise: Callable | 
 
     def fused(*arrays: Any) -> list:
         # The barrier keeps constants from being moved in, which would leave their arguments unused.
+        assert elementwise is not None
         return one_kernel(elementwise)(*lax.optimization_barrier(arrays))
 
     chosen = fused if elementwise and alone and MEASURED else quick

@@ -139,7 +139,7 @@ def riccati(
     """
 
     def step(invert: Callable, *period: Array) -> tuple[Array, Gains]:
-        following, gains = _riccati_step(*period, invert)
+        following, gains = _riccati_step(*period, invert)  # type: ignore[call-arg]
         return following, gains._replace(**dict.fromkeys(without))
 
     inputs = (precision, transition, noise)

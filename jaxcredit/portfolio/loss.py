@@ -104,8 +104,8 @@ def simulate_loss(
         scenario: A table of future values of some macro series, in the macro table's units.
         cure: Fitted workouts, which release part of the loss of the loans already in default.
         migration: A fitted matrix, by which survivors change rating between the periods of the horizon.
-        parameters: "fitted", or "uncertain" for each scenario to draw its own from the posterior. A fit
-            without a posterior is sampled first, with the default settings.
+        parameters: "fitted", or "uncertain" for each scenario to draw its own, for the cycle and
+            for a fitted LGD model. A cycle without a posterior is sampled first, with the default settings.
         start: "today" for the factors' present state, or "stationary" for the whole cycle.
         seed: The same seed gives the same losses, on any number of devices.
         ratings: A map from the book's ratings to the history's. "" is an empty cell.
@@ -146,7 +146,10 @@ def simulate_loss(
     )
     mesh = device_mesh(devices)
     if pd_fit is None:
-        check_without_history({"scenario": scenario, "migration": migration}, options, dependence)
+        has_lgd_fit = isinstance(lgd, DownturnFit | RecoveryFit)
+        check_without_history(
+            {"scenario": scenario, "migration": migration}, options, dependence, has_lgd_fit
+        )
     if scenario is not None:
         options.check_scenario()
     terms = BookOptions(

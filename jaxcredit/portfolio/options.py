@@ -119,11 +119,13 @@ def check_asset_correlation(name: str, given: object) -> None:
 
 
 def check_without_history(
-    inputs: Mapping[str, object], options: SimulationOptions, dependence: Dependence
+    inputs: Mapping[str, object], options: SimulationOptions, dependence: Dependence, has_lgd_fit: bool
 ) -> None:
     """Refuse what needs a default history. `inputs` are such inputs by name, None where they are absent."""
     needs = {name: given is not None for name, given in inputs.items()}
-    needs["parameters 'uncertain'"] = options.parameters == "uncertain"
+    needs["parameters 'uncertain', with no LGD fit either,"] = (
+        options.parameters == "uncertain" and not has_lgd_fit
+    )
     needs["link 'cycle' without its correlation"] = (
         dependence.link == "cycle" and dependence.lgd_correlation is None
     )

@@ -1,6 +1,6 @@
 """From checked inputs to a prepared model: the book indexed, and the loss model calibrated to it."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax
@@ -128,16 +128,15 @@ class PreparedModel:
         inputs, pd_inputs = replace(self.inputs, book=book), self.family.inputs
         family = _family(inputs, pd_inputs.cycle, pd_inputs.migration)
         lgds = inputs.models.lgd_inputs().distributions(book.design, self.steps_ahead)
+        own, exposures = family.own_parameters(), family.inputs.exposures
         parameters = replace(
             self.parameters,
-            **{"pd": None, "asset_correlation": None} | family.own_parameters(),
-            exposure=family.inputs.exposures.amount,
-            lgd=_mean_lgds(book.lgd, lgds, family.inputs.exposures),
+            pd=own.get("pd"),
+            asset_correlation=own.get("asset_correlation"),
+            exposure=exposures.amount,
+            lgd=_mean_lgds(book.lgd, lgds, exposures),
         )
-        own = {each.name: getattr(self, each.name) for each in fields(PreparedModel)}
-        other = PreparedModel(
-            **own | {"parameters": parameters, "inputs": inputs, "family": family, "lgds": lgds}
-        )
+        other = replace(self, parameters=parameters, inputs=inputs, family=family, lgds=lgds)
         model = replace(self.calibrated, pds=family.calibrate(parameters), amounts=other._amounts())
         vars(other).update(calibrated=model, points=self.points)
         return other

@@ -103,9 +103,10 @@ def _joined(book: Book, rows: NDArray, other: Book, other_rows: NDArray, order: 
             names,
         )
 
+    columns: dict[str, Any] = {name: numbers(getattr(book, name), getattr(other, name)) for name in _COLUMNS}
     return replace(
         other,
-        **{name: numbers(getattr(book, name), getattr(other, name)) for name in _COLUMNS},
+        **columns,
         categories={
             name: labels(own, other.categories[name])
             for name, own in book.categories.items()

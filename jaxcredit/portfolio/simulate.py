@@ -111,7 +111,8 @@ def _failed_fits(inputs: LossInputs) -> list[CodedWarning]:
 
 
 def _posterior_warnings(inputs: LossInputs) -> tuple[CodedWarning, ...]:
-    return inputs.models.defaults.posterior.warnings if inputs.options.parameters == "uncertain" else ()
+    fit = inputs.models.defaults
+    return fit.posterior.warnings if fit and inputs.options.parameters == "uncertain" else ()
 
 
 def _downturn_probability(prepared: PreparedModel) -> float | None:

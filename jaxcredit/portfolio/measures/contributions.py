@@ -119,10 +119,9 @@ def _of_small_obligors(prepared: PreparedModel, sums: TailSums) -> tuple[list[ND
         shares = np.stack([*(means - above), *above], axis=1)
         node, weight, _ = own.weights()
         first = 2 * (node * len(sizes) + below[:, None])
-        entries = (first[..., None] + np.arange(4, dtype=np.int32), weight[..., None] * shares[:, None])
-        values = NodeWeights(
-            *(each.reshape(len(place), 4 * node.shape[1]) for each in entries), len(table)
-        ).to_loans(table)
+        entries = (first[..., None] + np.arange(4, dtype=np.int32)).reshape(len(place), 4 * node.shape[1])
+        weights = (weight[..., None] * shares[:, None]).reshape(entries.shape)
+        values = NodeWeights(entries, weights, len(table)).to_loans(table)
         for column, value in zip(found, values.T, strict=True):
             np.maximum(value, 0, out=column[loans])
         kind[loans] = own.nearest.astype(np.int32) * len(sizes) + np.rint(place).astype(np.int32)

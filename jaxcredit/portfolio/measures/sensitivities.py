@@ -34,9 +34,7 @@ class Sensitivities:
         self._models = {name: prepared.calibrate_with(moved, amounts) for name, moved in _moves(prepared)}
         self._sums = {name: np.zeros(REPLICATES) for name in ("pd", *self._models)}
 
-    def add(
-        self, block: TailBlock, by_pd: NDArray | int, by_recession: NDArray | int, with_pds: NDArray
-    ) -> None:
+    def add(self, block: TailBlock, by_pd: NDArray, by_recession: NDArray, with_pds: NDArray) -> None:
         """Add a block.
 
         Args:

@@ -140,8 +140,10 @@ def sum_tail(book: SplitBook, run: Run) -> TailSums:
         pd_slopes = (higher.reshape(len(higher), -1) - block.generated.node_pd) / raised.step
         small.add(block, pd_slopes)
         scenario.add(block)
-        of_names = (0, 0) if running is None else names.add(block, engine.collected(running), pd_slopes)
-        sensitivities.add(block, *of_names, pd_slopes * raised.pd)
+        by_pd = by_recession = np.zeros(())
+        if running is not None:
+            by_pd, by_recession = names.add(block, engine.collected(running), pd_slopes)
+        sensitivities.add(block, by_pd, by_recession, pd_slopes * raised.pd)
 
     es = sample.distribution._tail(level)["es"]
     found = sensitivities.estimates(len(sample), level)

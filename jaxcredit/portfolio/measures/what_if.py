@@ -185,9 +185,10 @@ class _Pricing:
         """[1 + replicate, case + 1] The expected loss and its deviations; and last, nothing."""
         value, deviations = self.prepared.mean_pds
         by_node, to_rows = np.vstack([value[None], deviations]), self.rows.segments.weights()
-        by_row = sum(
+        in_expansion, in_recession = (
             to_rows.to_loans(by_node[:, regime].T).T * means for regime, means in enumerate(self.rows.means())
         )
+        by_row = in_expansion + in_recession
         return np.pad(self.rows.by_obligor(by_row) * self.rows.unit, [(0, 0), (0, 1)])
 
     @cached_property
