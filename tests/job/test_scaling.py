@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+import traceback
 
 import pandas as pd
 import pytest
@@ -139,15 +140,17 @@ def test_bad_flags(job, launch, flags, message):
 )
 def test_a_resumed_run_is_the_same_and_skips_what_was_done(job, tmp_path, monkeypatch, simulation):
     path, out, blocks = job(simulation, "[variants.other]\nlgd.value = 0.6"), tmp_path / "out", []
-    real = engine.spread_losses
+    real = engine.Engine._others
 
     def counted(*arguments):
-        blocks.append(None)
-        if len(blocks) == limit:
-            raise KeyboardInterrupt
+        """Blocks whose defaults are drawn for the reported sample, and not for the pilot or the tail."""
+        if any(frame.name == "run_scenarios" for frame in traceback.extract_stack()):
+            blocks.append(None)
+            if len(blocks) == limit:
+                raise KeyboardInterrupt
         return real(*arguments)
 
-    monkeypatch.setattr(engine, "spread_losses", counted)
+    monkeypatch.setattr(engine.Engine, "_others", counted)
     limit = 0
     whole = jc.run(path, out=tmp_path / "whole")
     total = limit = len(blocks)
