@@ -218,9 +218,10 @@ def test_a_whole_sweep_keeps_the_joint_law(proposal, form):
     problem = prepare_nowcast(options, [table], None, ())
     target, cells, periods = sampler.target_of(problem), problem.prior.blocks[0], 12
     assert (target.lines is not None) == ((proposal, form) == ("bridge", "robust"))
+    absent = np.setdiff1d(np.arange(problem.prior.deviation.size), cells)[0]
     blocks = np.array(
         [
-            np.pad(own, (0, 64 - len(own)), constant_values=3)
+            np.pad(own, (0, 64 - len(own)), constant_values=absent)
             for own in (cells[cells % 2 == 0], cells[cells % 2 == 1])
         ]
     )

@@ -20,7 +20,7 @@ TERM = re.compile(r"\s*([^~]+?)\s*~\s*([^~@]+?)\s*(?:@\s*(\d{1,3})\s*)?")
 _SHORTEST, _SHORTEST_HIDDEN, _LONGEST = 1.0, 2.0, 3.0
 _LEAST_REACH, ROBUST_REACH = 3.5, 6.0
 _FEWEST_TERMS, _MOST_TERMS = 16, 64
-_SUMMED_WEIGHT = 40  # periods
+_SUMMED_WEIGHT = 100  # periods, or half of a shorter sample
 _JOINT, _MOST_COEFFICIENTS = 400, 25_000
 
 
@@ -144,7 +144,8 @@ def build_prior(
     if is_robust and series.is_summed.any() and "noise_weight" not in given:
         # Sums say little of the errors' correlations, which would then be bent to fit the other series. The
         # weight falls as the series move more closely together, so that it cannot hide a close link.
-        numbers = numbers._replace(noise_weight=float(max(round(_SUMMED_WEIGHT * series.unexplained), 1)))
+        most = min(_SUMMED_WEIGHT, series.start.shape[1] / 2)
+        numbers = numbers._replace(noise_weight=float(max(round(most * series.unexplained), 1)))
     lag, source, equation = functions.T
     reach = ROBUST_REACH if is_robust else np.inf
     shortest = np.where(series.is_frequent, _SHORTEST, _SHORTEST_HIDDEN)
