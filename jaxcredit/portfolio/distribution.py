@@ -114,7 +114,7 @@ class StratifiedDistribution(Distribution):
     @cached_property
     def _ranked(self) -> tuple[NDArray, NDArray]:
         """The scenarios in order of loss, and the probability beyond each."""
-        order = np.argsort(self.losses, kind="stable")
+        order = np.argsort(self.losses)
         return order, np.append(np.cumsum(self._ratios[order[:0:-1]])[::-1], 0) / self.scenarios
 
     @cached_property

@@ -64,7 +64,9 @@ def hashed(ids: Iterable[str], taken: Iterable[int] = ()) -> NDArray:
 
 def kernel_names(rows: Rows, labels: NDArray) -> Names:
     """The rows, padded to one of a few sizes with rows that cannot default. `labels` are their obligors'."""
-    size = next((each for each in (32, MOST_NAMES) if len(rows) <= each), 2 ** (len(rows) - 1).bit_length())
+    size = next(
+        (each for each in (32, 64, 96, MOST_NAMES) if len(rows) <= each), 2 ** (len(rows) - 1).bit_length()
+    )
     node, weight, _ = rows.segments.weights()
     lead = None if rows.lead is None else np.append(rows.first[rows.obligor], np.arange(len(rows), size))
     return Names(

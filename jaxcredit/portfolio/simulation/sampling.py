@@ -23,7 +23,7 @@ from jaxcredit.warning import CodedWarning
 
 _SEEN_DEFAULTS = 30
 _LUMPY_ODDS = 10  # where the tail raises a name's odds so far, the others' shares need twice the scenarios
-_FEWEST_SHIFTED, _USUAL_SHIFTED, _MOST_SHIFTED = 2048, 16_384, 2**19
+_FEWEST_SHIFTED, _USUAL_SHIFTED, _MOST_SHIFTED = 2048, 16_384, 2**18
 _MOST_PDS, _FREE_DEFAULTS = 2**24, 5e7  # in the shifted sample
 
 
