@@ -13,17 +13,19 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import as_label_map, as_labels
 from jaxcredit.tables import terms
-from jaxcredit.tables.book_maturities import MATURITY, MATURITY_DATE, read_maturities
+from jaxcredit.tables.book_maturities import MATURITY, maturity_columns, read_maturities
 from jaxcredit.tables.book_ratings import Rated, is_pool, place_labels, place_ratings
 from jaxcredit.tables.covariate_encoding import Encoding
 from jaxcredit.tables.master_scale import with_scale_pds
 from jaxcredit.tables.reading.columns import Category, Column, Identifier, Number
 from jaxcredit.tables.reading.identifiers import count_repeats, number_owners, take_rows
+from jaxcredit.tables.reading.joins import as_matched
 from jaxcredit.tables.reading.labels import Labels
 from jaxcredit.tables.reading.narrowing import Ledger, amounts_of
 from jaxcredit.tables.reading.reader import Columns, TableLike, open_table
 from jaxcredit.tables.reading.table import Table
 from jaxcredit.tables.reading.text import MISSING_NUMBERS, as_text, is_missing
+from jaxcredit.tables.reading.units import how_to_give_unit
 from jaxcredit.tables.reconciliation import Reconciliation, reconcile
 from jaxcredit.tables.terms import BookOptions
 from jaxcredit.warning import CodedWarning
@@ -43,13 +45,13 @@ COLUMNS = (
     Number("months_in_default", unit="months", blank=True),
     Number("provision", unit="money", blank=True),
     MATURITY,
-    Column(MATURITY_DATE),
     Number("undrawn", unit="money", blank=True, most=1e100, compared=True),
     Number("ccf", unit="fraction", blank=True, most=1),
     Column("basel_class"),
 )
 
 _USUAL = BookOptions()
+_STRAY_SHARE = 0.02  # of PDs over 1, which may be slips
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,13 +151,15 @@ def read_book(
     mapped = as_label_map("ratings", ratings)
     listed = None if default_ratings is None else as_labels("default_ratings", default_ratings)
     ledger = Ledger(_EXPOSURE, partial(_unusable, maps_blanks="" in mapped))
-    table = open_table(
-        source, "loan book", (*COLUMNS, *chosen), columns, drop, ledger=ledger, only_known=True
-    )
+    maturities = maturity_columns(options.reporting_date, as_label_map("columns", columns))
+    known = (*(column for column in COLUMNS if column is not MATURITY), *maturities, *chosen)
+    table = open_table(source, "loan book", known, columns, drop, ledger=ledger, only_known=True)
     # The ids take longest, so they go on beside the other columns.
     pool = ThreadPoolExecutor(2)
     obligor_ids = table.read(_OBLIGOR) if table.has("obligor") else None
-    owners = None if obligor_ids is None else pool.submit(number_owners, obligor_ids)
+    owners = (
+        None if obligor_ids is None else pool.submit(number_owners, as_matched(table, "obligor", obligor_ids))
+    )
     loans = pool.submit(count_repeats, table.read(_ID)) if table.has("id") else None
     pool.shutdown(wait=False)
 
@@ -182,8 +186,8 @@ def read_book(
     )
     performing = ~rated.in_default
     placed = {"rating": rated.ratings}
-    for dimension, known in list((categories or {}).items())[1:]:
-        placed[dimension] = place_labels(table, dimension, known, performing)
+    for dimension, labels in list((categories or {}).items())[1:]:
+        placed[dimension] = place_labels(table, dimension, labels, performing)
     if "industry" not in placed and table.has("industry"):
         placed["industry"] = terms.groups(table, "industry")
     drawn = terms.drawn_later(table, numbers.pop("undrawn"), numbers.pop("ccf"), options.ccf, performing)
@@ -250,6 +254,18 @@ def _is_given(values: NDArray | None, table: Table) -> NDArray[np.bool_]:
 def _warn_of_percent(table: Table, pd: NDArray | None) -> None:
     if pd is not None and np.sum(pd > 0.3) > 0.5 * np.sum(pd >= 0):
         text = "Most PDs are over 30%. If they are in percent, divide them by 100: 1 means in default."
+        table.warn(CodedWarning("pds_look_like_percent", text, headline=True))
+    place = table.find("pd") if table.left_out or table.joins else None
+    if place is None or place in table.in_percent or place in table.units:
+        return
+    # The best grades' PDs in percent would pass for fractions.
+    written = table.numbers_in_file(place)
+    large = written[(written > 1) & (written <= 100)]
+    if len(large) > _STRAY_SHARE * np.sum(written > 0):
+        text = (
+            f"The PDs are read as fractions, but rows that are not used have PDs of up to {large.max():g}. "
+            f"If all are in percent, give {how_to_give_unit('pd', 'percent')}, and else the unit fraction."
+        )
         table.warn(CodedWarning("pds_look_like_percent", text, headline=True))
 
 

@@ -1,6 +1,7 @@
 """A book's maturities as the years left, from lengths of time or from dates."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +9,12 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from jaxcredit.tables.reading import audit
-from jaxcredit.tables.reading.columns import Number
+from jaxcredit.tables.reading.columns import Column, Number
 from jaxcredit.tables.reading.durations import in_days
 from jaxcredit.tables.reading.numerals import UnreadError
 from jaxcredit.tables.reading.spans import column_spans, holds_dates
 from jaxcredit.tables.reading.table import Table
-from jaxcredit.tables.reading.text import MISSING_NUMBERS, as_text
+from jaxcredit.tables.reading.text import MISSING_NUMBERS, as_text, plain_name
 from jaxcredit.tables.reading.units import how_to_give_unit, size_of
 from jaxcredit.warning import CodedWarning
 
@@ -31,6 +32,16 @@ _LONG_OVERDUE = 20  # years; the earliest that a year of two digits means
 _DATE_AS_NUMBER = re.compile(r"(?:19\d\d|[2-9]\d{3}|\d{5,8})(?:[.,]\d+)?")
 
 
+def maturity_columns(reporting_date: object, mapped: Iterable[str]) -> tuple[Column, ...]:
+    """Their declarations. Without a reporting date, `maturity_date` is like any column that is not used."""
+    if reporting_date is None:
+        is_mapped = plain_name(MATURITY_DATE) in map(plain_name, mapped)
+        return (MATURITY, Column(MATURITY_DATE)) if is_mapped else (MATURITY,)
+    # Two digits would else be read as a history's, in which 55 is 1955.
+    first_year = min(max(int(str(reporting_date)[:4]) - _LONG_OVERDUE, 1800), 2100)
+    return replace(MATURITY, first_year=first_year), Column(MATURITY_DATE, first_year=first_year)
+
+
 def read_maturities(table: Table, reporting_date: object) -> NDArray[np.float64] | None:
     """Each loan's years left, and NaN where it has no maturity. None if no loan has one."""
     if table.has("maturity") and not _are_dates(table, reporting_date):
@@ -44,9 +55,10 @@ def read_maturities(table: Table, reporting_date: object) -> NDArray[np.float64]
             given = as_text(table.cells("maturity")).to_numpy() != ""
             error = table.fault_text(given, table.locate("maturity", "the book"), "is a date", remedy)
             raise table.fault(np.ones(len(table), bool), "maturity", error)
-        if (place := table.find(MATURITY_DATE)) is not None:
-            heading = table.data.field(place).name
-            audit.note(table.name, f"{heading!r} is not used. To use it, give reporting_date.")
+        for place, heading in enumerate(table.data.column_names):
+            is_called = place in table.free_places and plain_name(heading) == plain_name(MATURITY_DATE)
+            if is_called or place == table.renamed.get(MATURITY_DATE):
+                audit.note(table.name, f"{heading!r} is not used. To use it, give reporting_date.")
         return None
     return None if np.isnan(years).all() else years
 
@@ -64,17 +76,15 @@ def _are_dates(table: Table, reporting_date: object) -> bool:
     if not labels:
         return False
     may_count = reporting_date is not None and table.unit_of(MATURITY) in (None, "years")
-    return holds_dates(cells, labels) or (may_count and all(map(_DATE_AS_NUMBER.fullmatch, labels)))
+    numbers = [label for label in labels if label != "0"]  # which stands for no date in such a column
+    are_numbered = may_count and bool(numbers) and all(map(_DATE_AS_NUMBER.fullmatch, numbers))
+    return holds_dates(cells, labels) or are_numbered
 
 
 def _years_to(table: Table, column: str, reporting_date: str) -> NDArray[np.float64]:
     heading, place, today = table.heading(column), table.find(column), np.datetime64(reporting_date)
-    source = table.grid.source
-    if source.first_year is None:
-        # Two digits would else be read as a history's, in which 55 is 1955.
-        source = replace(source, first_year=min(max(int(reporting_date[:4]) - _LONG_OVERDUE, 1800), 2100))
     try:
-        ends = column_spans(replace(table, grid=table.grid._replace(source=source)), int(place or 0)).last
+        ends = column_spans(table, int(place or 0)).last
     except UnreadError as error:
         table.refuse(error.bad, column, error.problem, error.remedy)
     years = (ends - today) / np.timedelta64(1, "D") / size_of("years")

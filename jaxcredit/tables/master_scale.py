@@ -18,7 +18,7 @@ from jaxcredit.tables.reading.table import Table
 from jaxcredit.tables.reading.text import tidy
 from jaxcredit.warning import CodedWarning
 
-_RATING, _PD = Category("rating"), Number("pd", unit="fraction", most=1, small=True)
+_RATING, _PD = Category("rating"), Number("pd", unit="fraction", blank=True, most=1, small=True)
 _RATING_NAMES = ("grade", "rating_grade", "rating_class", "class")
 
 
@@ -93,6 +93,9 @@ def with_scale_pds(
             f"Add it to pds, which has {listing(ratings, 30)}; map it with ratings; or give the loan a pd."
         )
         unrated = labels.rows_with([name in absent for name in labels.names]) & needed
+        blank = unrated & labels.rows_with([not name for name in labels.names])
+        advice = 'Give it a rating or a pd, or map the empty rating: ratings = { "" = "B" }.'
+        table.refuse(blank, "rating", "is missing, so the loan has no PD on the master scale", advice)
         table.refuse(unrated, "rating", "has no PD on the master scale", remedy)
     _warn(table, natural_order(folded), natural_order(filter(None, absent)))
     found = look_up(values, labels.codes)
@@ -111,7 +114,10 @@ def _read_scale(given: OtherTable) -> dict[str, float]:
     repeated = np.ones(len(codes), bool)
     repeated[np.unique(codes, return_index=True)[1]] = False
     table.refuse(repeated, "rating", "is there twice", "Give each rating one PD; where can choose the rows.")
-    return {names[code]: float(value) for code, value in zip(codes, values, strict=True)}
+    if np.isnan(values).all():
+        table.refuse(np.isnan(values), "pd", "is missing", "Give each rating's PD.")
+    # A printed scale has rows such as D and NR with no PD.
+    return {names[code]: float(pd) for code, pd in zip(codes, values, strict=True) if not np.isnan(pd)}
 
 
 def _warn(table: Table, folded: Sequence[str], absent: Sequence[str]) -> None:

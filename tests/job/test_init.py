@@ -239,3 +239,26 @@ def test_the_gcpm_portfolio_passes_check(shared):
 def test_public_books_lack_only_what_is_marked(files, values, shared):
     jc.init(*(shared / f"data/{name}.csv" for name in files))
     fill_in(*values)
+
+
+def drafted_book(folder, **files):
+    for name, text in files.items():
+        (folder / f"{name}.csv").write_text(text)
+    path = jc.init(*(folder / f"{name}.csv" for name in files), out=folder).path
+    return tomllib.loads(path.read_text())["book"]
+
+
+@pytest.mark.parametrize(
+    "customers",
+    ["id,customer,pd\n1,9,0.01\n2,8,0.02\n3,7,0.03\n4,6,0.1\n", "customer,pd\n7,0.1\n8,0.1\n9,0.1\n"],
+)
+def test_the_key_is_the_obligor_whatever_its_zeros_and_however_the_rows_are_numbered(customers, tmp_path):
+    book = drafted_book(tmp_path, loans="id,customer,balance\n1,007,1\n2,008,2\n3,009,3\n", other=customers)
+    assert book["join"][0]["on"] == {"customer": "customer"}
+
+
+def test_a_tape_in_several_currencies_whose_closed_loans_show_the_unit(tmp_path):
+    rows = "900,6,JPY,0.04,Closed-end\n9,9,EUR,0.1,Live\n5,5,EUR,12,Closed\n"
+    book = drafted_book(tmp_path, loans="EAD,EAD EUR,Currency,PD,Status\n" + rows)
+    assert book["columns"]["exposure"] == "EAD EUR"
+    assert (book["where"], book["units"]) == (["Status != Closed"], {"pd": "percent"})

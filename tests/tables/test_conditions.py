@@ -163,7 +163,18 @@ DAYS = ["2019-12-31", "2020-01-01", "2020-03-31", "2020-04-01", "", "9999-12-31"
         ([0.045, 0.07], "x > 5%", [1]),
         ([True, False, None], "x = yes", [0]),
         (["TRUE", "FALSE"], "x = true", [0]),
-        (["yes", "no", "Y"], "x = Yes", [0]),
+        (["yes", "no", "Y"], "x = Yes", [0, 2]),
+        (["True", "False", ""], "x != 0", [0, 2]),
+        ([1, 0, 1], "x != true", [1]),
+        (["N", "S", "no"], "x = no", [2]),
+        ([0.5, None], "x != null", [0]),
+        (["0.5", "NaN", ""], "x != NA", [0]),
+        (["a", ""], "x != None", [0]),
+        (["a", "", "None"], "x != None", [0, 1]),
+        (["DE", ""], "x != NA", [0, 1]),
+        (["Oil", "Oil and gas", "gas"], "x != oil and gas", [0, 2]),
+        (["a", "b"], "x != 'a, b'", [0, 1]),
+        (DAYS, "x = 2020-01-01 00:00:00", [1]),
         (pd.Categorical(["a", None, "B", "b"]), "x != b", [0, 1]),
         (pd.to_timedelta([10, 100], "D"), "x > 90", [1]),
         (DAYS, "x = 2020Q1", [1, 2]),
@@ -186,6 +197,7 @@ def test_cells_are_compared_as_what_they_mean(cells, condition, rows):
 
 def test_a_condition_heeds_the_options_for_reading():
     assert selected([4.5, 7], "x > 5%", units={"x": "percent"}) == [1]
+    assert jc.read_table({"Coupon (%)": [4.5, 7], "n": [1, 2]}, where="coupon > 5%")["n"].tolist() == [2]
     assert selected([17000, 18000], "x > 2008-01-01", date_origin="sas") == [1]
     assert selected([5, -999], "x != ''", missing=["-999"]) == [0]
     days = {"End date": [17000, 18000], "n": [1, 2]}
@@ -203,6 +215,14 @@ def test_a_condition_heeds_the_options_for_reading():
         ),
         (["4.5%", "7%"], "x < 5", "Write 5%"),
         ([4.5, 7], "x < 5%", "may not be fractions"),
+        (["a", "b"], "x != a or b", r"write not in \(a, b\)"),
+        (["a", "b"], "x != (A, C)", "is one value, which no row has"),
+        (["a", "b"], "x not in (a; b)", "is one value"),
+        (["a", "b"], "x != ['a']", "is one value"),
+        ([1, 2], "x != 1, 2", "is one value"),
+        ([1, 2], "x > 1.5m", "Write the number in full"),
+        (DAYS, "x > 1", "orders dates by '1'"),
+        (DAYS, "x > 2020-01-01 12:00", "compared by the day"),
         ([1, 2], "x > 1,000", "may be thousands"),
         (DAYS, "x > 01/02/2020", "day or the month first"),
         ([43000, 44000], "x >= 2020", "may be a year or a number"),

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcredit.errors import listing
 from jaxcredit.job.init.draft import Section
-from jaxcredit.job.init.headings import currency_in, words_of
+from jaxcredit.job.init.headings import currency_in, rank, words_of
 from jaxcredit.job.init.rows import reporting_date
 from jaxcredit.job.init.sample import Field, Sample, is_numeric, set_fraction_unit, use
 from jaxcredit.tables.ratings import is_agency_grade, is_agency_scale
@@ -23,7 +23,7 @@ def map_columns(book: Sample, section: Section) -> dict[str, Field]:
         if chosen := use(section, book, name, free, why):
             found[name] = chosen
 
-    take("exposure", book.candidates("exposure", is_numeric))
+    take("exposure", _amounts_owed(book))
     if "exposure" not in found:
         choices = listing(repr(each.heading) for each in book.fields if each.is_numeric) or "none"
         section.ask(
@@ -69,6 +69,17 @@ def name_currency(book: Sample, exposure: Field, report: Section) -> None:
             f"{exposure.heading!r} is all in one currency, though {column.heading!r} has "
             f"{listing(column.labels, 5)}. If it is not, convert it first: nothing here does."
         )
+
+
+def _amounts_owed(book: Sample) -> list[Field]:
+    """Of loans in several currencies, a column such as `EAD EUR` comes before the same one without it."""
+    fields, currency = book.candidates("exposure", is_numeric), book.find("currency")
+    if len(fields) < 2 or currency is None or len(currency.labels) < 2:
+        return fields
+    best = rank(fields[0].heading, "exposure")
+    return sorted(
+        fields, key=lambda each: not (currency_in(each.heading) and rank(each.heading, "exposure") == best)
+    )
 
 
 def _is_id(field: Field) -> bool:

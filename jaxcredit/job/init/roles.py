@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from jaxcredit.errors import InputError
 from jaxcredit.job.init.headings import rank, words_of
 from jaxcredit.job.init.sample import Field, Sample, is_numeric
-from jaxcredit.tables.reading.labels import folded
+from jaxcredit.tables.reading.joins import loose_keys
 from jaxcredit.tables.reading.periods import read_periods, with_period_column
 from jaxcredit.tables.reading.text import plain_name
 
@@ -69,16 +69,17 @@ def link_to(other: Sample, book: Sample) -> Link | None:
     """The columns on which most of the book's values have a match, with a key that does not repeat first."""
     best, most = None, (False, 0.0, 0)
     for theirs in filter(_may_be_key, other.fields):
-        keys = folded(theirs.distinct)
+        keys = loose_keys(theirs.distinct)
         for own in filter(_may_be_key, book.fields):
             kinship = _kinship(own, theirs)
             # Numbers and flags match by chance.
             if not kinship and (own.is_numeric or len(theirs.distinct) < 3):
                 continue
-            tried = folded(own.text.slice(0, _KEYS_TRIED).unique())
+            tried = loose_keys(own.text.slice(0, _KEYS_TRIED).unique())
             share = np.mean(pc.is_in(tried, keys).filter(pc.not_equal(tried, "")).to_pylist() or [0])
             merit = (theirs.is_unique, round(float(share), 1), kinship)
-            if share >= 0.5 and merit > most and len(theirs.distinct) > len(other.table) / 2:
+            fits = share >= 0.5 and merit > most and len(theirs.distinct) > len(other.table) / 2
+            if fits and not _mixes_up_obligors(Link(own, theirs), book, other):
                 best, most = Link(own, theirs), merit
     return best
 
@@ -107,6 +108,17 @@ def series_of(other: Sample) -> list[Field]:
     dated = with_period_column(other.table, ())
     taken = {dated.find("period"), *dated.dropped}
     return [each for each in other.fields if each.place not in taken and each.is_numeric]
+
+
+def _mixes_up_obligors(link: Link, book: Sample, other: Sample) -> bool:
+    """Whether both tables name the same obligors, but not in the rows that it links: each numbers its own."""
+    own, theirs = book.find("obligor"), other.find("obligor")
+    if own is None or theirs is None:
+        return False
+    own_keys, own_names = (loose_keys(each.text[:_KEYS_TRIED].combine_chunks()) for each in (link.own, own))
+    keys, names = (loose_keys(each.text.combine_chunks()) for each in (link.theirs, theirs))
+    agreeing = pc.equal(own_names, names.take(pc.index_in(own_keys, keys))).drop_null()
+    return bool(np.mean(pc.is_in(own_names, names)) >= 0.5 and np.mean(agreeing.to_pylist() or [1]) < 0.5)
 
 
 def _may_be_key(field: Field) -> bool:

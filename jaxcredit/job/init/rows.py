@@ -20,7 +20,7 @@ WRITTEN_OFF = re.compile("(written|write|charged?|chg)off|wo")
 DEFAULTED = re.compile("(in)?default(ed)?|npl|npe|nonperforming|nonaccrual|ausgefallen")
 
 _CLOSED = re.compile(
-    f"{WRITTEN_OFF.pattern}|closed.*|(fully)?(re|pre)?paid(off|infull|out|up)?|pif|matured|cancell?ed|settled|"
+    f"{WRITTEN_OFF.pattern}|closed(?!end).*|(fully)?(re|pre)?paid(off|infull|out|up)?|pif|matured|cancell?ed|settled|"
     "terminated|sold|redeemed|expired|inactive|declined|rejected|liquidated|getilgt|geschlossen|beendet"
 )
 _PROTECTION = re.compile("cds|creditdefaultswap|short|hedge")

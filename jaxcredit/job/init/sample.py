@@ -177,7 +177,11 @@ def use(section: Section, sample: Sample, name: str, fields: Sequence[Field], wh
 
 def fraction_unit(field: Field) -> str | None:
     """The unit of PDs or LGDs that are too large for fractions. One outlier is a fault, and tells nothing."""
-    positive = field.numbers[field.numbers > 0]
+    numbers = field.numbers
+    if not np.any(numbers > 1):  # The rows that are left out may tell.
+        unused = field.table.numbers_in_file(field.place)
+        numbers = unused[unused <= 100] if np.any(unused > 1) else numbers
+    positive = numbers[numbers > 0]
     is_stated = field.unit("fraction") is not None
     if (
         not len(positive)
@@ -194,6 +198,7 @@ def set_fraction_unit(section: Section, sample: Sample, name: str, field: Field)
     has_signs = any("%" in label for label in field.labels)
     if (unit := fraction_unit(field)) and not has_signs:
         words, most = unit.replace("_", " "), np.nanmax(field.numbers)
+        most = most if most > 1 else np.nanmax(field.table.numbers_in_file(field.place), initial=most)
         section.guess(
             ("units", name), unit, f"{field.heading!r} is in {words}, since it goes up to {most:g}."
         )

@@ -13,11 +13,13 @@ class Column:
     Attributes:
         name: Our name for it, which `columns` can map to the user's heading.
         stand_in: The value that a check gives every row if the column is unusable, so as to go on.
+        first_year: If it holds dates, the earliest year that two digits mean, unless the user gives one.
     """
 
     name: str
     _: KW_ONLY
     stand_in: object = None
+    first_year: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -41,7 +41,7 @@ def converted(values: NDArray, column: Number, heading: Heading, base: Heading) 
     Raises:
         UnreadError: If the unit is in doubt.
     """
-    if heading.given in units_like("fraction"):
+    if heading.given in units_like("fraction") and column.unit not in ("years", "months"):
         return _as_fractions(values, str(heading.given))
     if heading.given and column.unit and heading.given not in units_like(column.unit):
         choices = listing(units_like(column.unit)) or "no unit"

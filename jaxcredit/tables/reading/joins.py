@@ -65,9 +65,11 @@ def matched(table: Table, number: int) -> Table:
     own, theirs = _key(own_parts), _key(their_parts).combine_chunks()
     _refuse_repeats(other, theirs, their_places, table.name)
     rows = pc.index_in(own, theirs, skip_nulls=True).fill_null(-1).to_numpy()
-    if len(left_over := np.flatnonzero(rows < 0)) and not pa.types.is_integer(own.type):
+    left_over = np.flatnonzero(rows < 0)
+    if len(left_over) and not pa.types.is_integer(own.type):
         rows = rows.copy()
         rows[left_over] = _loosely(table, other, own.filter(rows < 0), theirs)
+    is_loose = bool(np.any(rows[left_over] >= 0))
     if rows.max() < 0:
         raise InputError(
             f"{table.name}: no row has a match in {other.name}. Its {listing(map(repr, on))} has "
@@ -78,10 +80,21 @@ def matched(table: Table, number: int) -> Table:
     by_number[table.grid.numbers] = rows
     unread = {place: partial(_taken, other, theirs, by_number) for place, theirs in joined.places.items()}
     joins = list(table.joins)
-    joins[number] = joined._replace(table=other, rows=by_number, keys=tuple(own_places))
+    joins[number] = joined._replace(table=other, rows=by_number, keys=tuple(own_places), is_loose=is_loose)
     return replace(
         table, grid=table.grid._replace(unread={**table.grid.unread, **unread}), joins=tuple(joins)
     )
+
+
+def as_matched(table: Table, column: str, ids: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A column's ids, with one spelling for those that a join on it took for the same, as ACME and Acme."""
+    for joined in table.joins:
+        if joined.is_loose and joined.keys == (table.find(column),):
+            (name,) = joined.join.on.values()
+            keys = as_text(joined.table.cells_at(joined.table.locate(name, "its join")))
+            rows = matches_of(joined.rows, table.grid.rows)
+            return pc.coalesce(keys.take(pa.array(rows, mask=rows < 0)), as_text(ids))
+    return ids
 
 
 def keys_named(table: Table, joined: Joined, rows: NDArray[np.bool_]) -> str:
@@ -158,7 +171,7 @@ def _refuse_repeats(other: Table, keys: pa.Array, places: Sequence[int], name: s
 
 def _loosely(table: Table, other: Table, own: pa.ChunkedArray, theirs: pa.Array) -> NDArray:
     """The row of each key that has just one match but for its case, its spaces or a number's zeros; or -1."""
-    own_loose, their_loose = _loose(own.combine_chunks()), _loose(theirs)
+    own_loose, their_loose = loose_keys(own.combine_chunks()), loose_keys(theirs)
     wanted = np.flatnonzero(pc.and_(pc.is_in(their_loose, own_loose), their_loose.is_valid()))
     candidates = their_loose.take(wanted).dictionary_encode()
     codes = candidates.indices.to_numpy()
@@ -172,12 +185,22 @@ def _loosely(table: Table, other: Table, own: pa.ChunkedArray, theirs: pa.Array)
     return found
 
 
-def _loose(keys: pa.Array) -> pa.Array:
-    """A spreadsheet drops a number's leading zeros, and a program may add .0 to it."""
-    loose = folded(keys.fill_null(""))
-    if pc.any(pc.or_(pc.starts_with(loose, "0"), pc.match_substring(loose, ".0"))).as_py():
-        loose = pc.replace_substring_regex(loose, r"^0*([0-9]+?)(?:\.0+)?$", r"\1")
+def loose_keys(keys: pa.Array) -> pa.Array:
+    """Without case or extra spaces. A spreadsheet drops a number's leading zeros, and a program adds .0."""
+    first = keys.drop_null()[:1].to_pylist()
+    if first and _BETWEEN in first[0]:
+        parts = pc.split_pattern(keys.fill_null(""), _BETWEEN)
+        loose = pc.binary_join(pa.ListArray.from_arrays(parts.offsets, _loose(parts.values)), _BETWEEN)
+    else:
+        loose = _loose(keys.fill_null(""))
     return pc.if_else(keys.is_valid(), loose, None)
+
+
+def _loose(texts: pa.Array) -> pa.Array:
+    loose = folded(texts)
+    if pc.any(pc.or_(pc.starts_with(loose, "0"), pc.match_substring(loose, ".0"))).as_py():
+        return pc.replace_substring_regex(loose, r"^0*([0-9]+?)(?:\.0+)?$", r"\1")
+    return loose
 
 
 def _examples(keys: pa.Array | pa.ChunkedArray) -> list[str]:

@@ -25,6 +25,8 @@ from jaxcredit.tables.reading.text import as_text, plain_name, shown, with_same_
 from jaxcredit.tables.reading.units import is_name_with_unit, stated_unit
 from jaxcredit.warning import CodedWarning
 
+_RUN = 100  # rows of a sample that follow each other
+
 
 class LeftOut(NamedTuple):
     """Rows that a `condition` left out, or else the lack of a match in the join of the number `join`.
@@ -47,6 +49,7 @@ class Joined(NamedTuple):
         places: For the place of each added column, its place in `table`.
         rows: For the number of each row that was given columns, the place of its match in `table`, or -1.
         keys: The places of the key's columns, in the table that was given columns.
+        is_loose: Whether some keys matched in spite of their case, spacing or zeros.
     """
 
     table: Any
@@ -54,6 +57,7 @@ class Joined(NamedTuple):
     places: dict[int, int]
     rows: NDArray[np.int32] = np.zeros(0, np.int32)
     keys: tuple[int, ...] = ()
+    is_loose: bool = False
 
     def lacks(self, numbers: NDArray[np.integer] | range) -> NDArray[np.bool_]:
         """Which of the rows of these numbers have no match."""
@@ -82,7 +86,7 @@ class NamedColumns:
         joins: The tables whose columns follow its own.
         left_out: The rows that conditions and joins have left out, in order.
         choosers: The places of the columns whose labels chose its rows, as `scenario = 2` does.
-        first_rows: Those of its file, if some were left out. They still show how it writes numbers and dates.
+        earlier_rows: A sample from before any was left out. It still shows how numbers and dates are written.
     """
 
     name: str
@@ -97,7 +101,7 @@ class NamedColumns:
     joins: tuple["Joined", ...] = ()
     left_out: tuple[LeftOut, ...] = ()
     choosers: frozenset[int] = frozenset()
-    first_rows: pa.Table | None = None
+    earlier_rows: pa.Table | None = None
 
     @property
     def data(self) -> pa.Table:
@@ -129,10 +133,17 @@ class NamedColumns:
 
     def keep(self, kept: NDArray[np.bool_]) -> Self:
         """The table with only the rows that are flagged. Messages still name the file's own rows."""
-        first_rows = self.first_rows
-        if first_rows is None:
-            first_rows = self.data.slice(0, SAMPLE).take(np.arange(min(SAMPLE, len(self))))
-        return replace(self, grid=self.grid.keep(kept), first_rows=first_rows)
+        return replace(self, grid=self.grid.keep(kept), earlier_rows=self.sample_of_file())
+
+    def sample_of_file(self) -> pa.Table:
+        """Rows from all over the file, whether or not they were left out. Unread columns stand empty."""
+        if self.earlier_rows is not None:
+            return self.earlier_rows
+        if len(self) <= SAMPLE:
+            return self.data
+        starts = np.linspace(0, len(self) - _RUN, SAMPLE // _RUN, dtype=int)
+        # A slice would hold on to the whole table's memory.
+        return pa.concat_tables(self.data.slice(start, _RUN).take(np.arange(_RUN)) for start in starts)
 
     def fetch(self, places: Iterable[int], coded: Collection[int] = ()) -> Self:
         """The table with these columns in memory. Those that are `coded` may come as dictionaries."""
@@ -192,6 +203,8 @@ class NamedColumns:
         found = self._places.get(plain_name(column)) or self._places_with_units(column)
         if len(found) > 1 and len(found := with_same_signs(column, found, self.data.column_names)) > 1:
             raise self._twins(found, column)
+        if found and self.joined_at(found[0]) and (own := self._own_with_units(column)):
+            raise self._twins([*own, *found], column)
         return found[0] if found else None
 
     def has(self, column: str) -> bool:
@@ -277,6 +290,12 @@ class NamedColumns:
             twins = [f"{twin} of {self.origin(at)[0].name}" for twin, at in zip(twins, places, strict=True)]
             remedy = "Keep one: name the other in drop, beside its file."
         return InputError(f"{self.name}: the columns {listing(twins)} all stand for {column!r}. {remedy}")
+
+    def _own_with_units(self, name: str) -> list[int]:
+        """A joined `exposure` must not take the place of the table's own `Exposure (EUR)`."""
+        headings, with_units = self.data.column_names, self._places_with_units(name)
+        own = (place for place in self.free_places if not self.joined_at(place))
+        return [at for at in own if at in with_units or plain_name(name) in heading_names(headings[at])]
 
     def _places_with_units(self, name: str) -> list[int]:
         """Of the free columns that are called by a declared number's name and a unit."""

@@ -266,6 +266,9 @@ def _place(table: Table, column: str, *, own_first: bool = False) -> int:
     found = [
         place for place in found if not (table.joined_at(place) if own_first else place in table.dropped)
     ] or found
+    if len(found) > 1 and len({names[place] for place in found}) == 1:
+        remedy = "Name one in drop, beside its file." if any(map(table.joined_at, found)) else "Rename one."
+        raise InputError(f"{table.name} has several columns {column!r}. {remedy}")
     if len(found) != 1:
         raise InputError(
             f"{table.name} has {'several columns' if found else 'no column'} {column!r}. Name one of: "

@@ -36,6 +36,10 @@ Rows = NDArray[np.bool_]
 
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _TRUTHS = dict.fromkeys(("yes", "y", "t", "1"), "true") | dict.fromkeys(("no", "n", "f", "0"), "false")
+_FLAGS = {"true", "false", "yes", "no", "y", "n"}
+_NOTHING = {"null", "none", "nan"}
+_BETWEEN_VALUES = re.compile(r"""[,;|/&()\[\]{}'"]|\s(?:and|or)\s""")
+_TIME_OF_DAY = re.compile(r"(?<=\d)[T ]+(?![0:.]+(?:[Z+-]|$))\d\d?:\d\d", re.IGNORECASE)  # but not midnight
 _CODE = re.compile(r"0\d+|\d{16,}")  # As a number it would lose its zeros, or its last digits.
 _JUDGED = 200  # the labels that show what a column holds
 
@@ -175,11 +179,27 @@ class _Comparison:
     def _meaning(self, value: Value) -> Spans | Decimal | str:
         """A value as a period, a number or text: whichever the column can be compared with."""
         text, is_ordering = value.text.strip(), self.condition.is_ordering
-        if not text or (pa.types.is_boolean(self._cells.type) and not is_ordering):
-            return _TRUTHS.get(text.lower(), text)
+        if not text or (not (value.is_quoted or is_ordering) and self._means_empty(text.lower())):
+            return ""
+        truth = _TRUTHS.get(text.lower(), text.lower())
+        if truth in ("true", "false") and not is_ordering:
+            if self._holds_flags:
+                return truth
+            if text.lower() in _FLAGS and self._has_only({"0", "1", "0.0", "1.0"}):
+                return Decimal(truth == "true")
         span = value_span(text, self.table.grid, self.subject) if len(text) < 50 else None
         if span is not None and (self._holds_dates or self._counts_days(text)):
+            if _TIME_OF_DAY.search(text):
+                raise InputError(
+                    f"{self.table.name}: {self.subject} has a time of day, but dates are compared by the "
+                    "day. Give the date alone."
+                )
             return span
+        if is_ordering and self._holds_dates:
+            raise InputError(
+                f"{self.table.name}: {self.subject} orders dates by {shown(text)}, which is no date. Write "
+                "one, such as 2025-12-31."
+            )
         is_code = (value.is_quoted and not self._is_numeric) or _CODE.fullmatch(text)
         if is_ordering or self._is_numeric or not is_code:
             if (number := self._number(text)) is not None:
@@ -187,11 +207,33 @@ class _Comparison:
             if span is not None and (is_ordering or self._holds_numbers):
                 return span
         if is_ordering:
+            remedy = "Text has no order here: list what you want, as in rating in (A, B)."
+            if self._holds_numbers and any(map(str.isdigit, text)):
+                remedy = "Write the number in full, such as 1500000 or 0.03."
             raise InputError(
                 f"{self.table.name}: {self.subject} orders by {shown(text)}, which is no number or date. "
-                "Text has no order here: list what you want, as in rating in (A, B)."
+                f"{remedy}"
             )
         return text
+
+    def _means_empty(self, word: str) -> bool:
+        """As in `recovery != null`. Among labels, NA may be Namibia, and None a kind of collateral."""
+        if word not in MISSING_LABELS:
+            return False
+        if self._holds_numbers or self._holds_dates:
+            return True
+        return word in _NOTHING and word not in folded(self._coded[1]).to_pylist()
+
+    @cached_property
+    def _holds_flags(self) -> bool:
+        """A flag is spelled by the format that it was saved in, so any spelling finds it."""
+        return pa.types.is_boolean(self._cells.type) or self._has_only(_FLAGS)
+
+    def _has_only(self, labels: set[str]) -> bool:
+        """Whether these are all that its cells hold, apart from empty ones."""
+        if not self._sample or not labels.issuperset(map(str.lower, self._sample)):
+            return False
+        return (labels | MISSING_LABELS).issuperset(folded(self._coded[1]).to_pylist())
 
     def _counts_days(self, text: str) -> bool:
         """Whether a year is set against dates that are written as numbers, such as 20090331 or 39903."""
@@ -237,12 +279,18 @@ class _Comparison:
                 f"{self.table.name}: the cells of {heading!r} have percent signs, but {self.subject} has "
                 f"none. Write {number}%."
             )
+        if cells_have_signs and not has_sign and number:
+            text = f"In {self.subject}, {number} is a fraction: {float(100 * number):g}%."
+            audit.note(self.table.name, text, doubt=True)
         if cells_have_signs or not has_sign:
             return number
         unit = self.table.unit_at(self.place, Number(heading, unit="fraction"))
         if self.table.units.get(self.place) == "percent":
             return 100 * number
-        if unit not in (None, "fraction") or np.any(np.abs(self._numbers()) > 1.5):
+        are_large = np.any(np.abs(self._numbers()) > 1.5)
+        if unit == "percent" and are_large:
+            return 100 * number
+        if unit not in (None, "fraction") or are_large:
             raise InputError(
                 f"{self.table.name}: {self.subject} has a percent sign, but the cells of {heading!r} have "
                 "none, and may not be fractions. Write the number as they are written."
@@ -289,15 +337,31 @@ class _Comparison:
             return pc.is_null(self._cells, nan_is_null=True).to_numpy()
         codes, labels = self._coded
         own, wanted = folded(labels), folded(pa.array(texts, pa.string()))
+        if self._holds_flags:
+            own = pa.array([_TRUTHS.get(label, label) for label in own.to_pylist()], pa.string())
         chosen = pc.is_in(own, wanted)
         if "" in texts:
             chosen = pc.or_(
                 chosen, is_missing(own, MISSING_NUMBERS if self._holds_numbers else MISSING_LABELS)
             )
-        is_negated = self.condition.sign == "!="
-        for text, is_known in zip(texts, pc.is_in(wanted, own).to_pylist(), strict=True):
-            if text and not is_known and (is_negated or len(texts) > 1):
-                hint = did_you_mean(text[:100], own.slice(0, _JUDGED).to_pylist())
-                audit.note(self.table.name, f"No row has {shown(text)} for {self.subject}.{hint}", doubt=True)
-                break
+        are_known = pc.is_in(wanted, own).to_pylist()
+        absent = [text for text, is_known in zip(texts, are_known, strict=True) if text and not is_known]
+        self._refuse_lists(absent, own)
+        if absent and (self.condition.sign == "!=" or len(texts) > 1):
+            hint = did_you_mean(absent[0][:100], own.slice(0, _JUDGED).to_pylist())
+            text = f"No row has {shown(absent[0])} for {self.subject}.{hint}"
+            audit.note(self.table.name, text, doubt=True)
         return look_up(chosen.to_numpy(zero_copy_only=False), codes)
+
+    def _refuse_lists(self, absent: list[str], labels: pa.Array) -> None:
+        """`status != closed or sold` would leave out nothing. `absent` are the values that no row has."""
+        quoted = {value.text.strip() for value in self.condition.values if value.is_quoted}
+        for text in (each for each in absent[:_JUDGED] if each not in quoted):
+            pieces = [piece for piece in map(str.strip, _BETWEEN_VALUES.split(text.lower())) if piece]
+            are_known = pc.is_in(folded(pa.array(pieces, pa.string())), labels).to_pylist()
+            if any(are_known) and (all(are_known) or re.search(r"[,;|]|\sor\s|^[(\[{]", text.lower())):
+                word = "not in" if self.condition.sign == "!=" else "in"
+                raise InputError(
+                    f"{self.table.name}: in {self.subject}, {shown(text)} is one value, which no row has. "
+                    f"For several, write {word} ({', '.join(pieces[:5])}). If it is one, put it in quotes."
+                )

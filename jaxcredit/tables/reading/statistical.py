@@ -83,6 +83,10 @@ def read_statistical(name: str, data: bytes, kind: Format, encoding: str | None)
         _typed(name, heading, stored.pop(heading), about.original_variable_types.get(heading) or "")
         for heading in headings
     ]
+    for place, heading in enumerate(headings):
+        # Widened, Stata's usual type would make 0.07 greater than 0.07.
+        if about.readstat_variable_types.get(heading) == "float" and columns[place].type == pa.float64():
+            columns[place] = columns[place].cast(pa.float32())
     for heading, labels in about.variable_value_labels.items():
         place = headings.index(heading)
         columns[place] = _labelled(name, heading, columns[place], labels)

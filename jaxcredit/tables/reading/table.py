@@ -1,6 +1,7 @@
 """A user's table, which hands out checked columns and says where any fault is."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import overload
@@ -21,6 +22,7 @@ from jaxcredit.tables.reading.lost_digits import whole_ids
 from jaxcredit.tables.reading.missing_codes import find_codes
 from jaxcredit.tables.reading.named import NamedColumns
 from jaxcredit.tables.reading.numerals import (
+    LIKE_A_NUMBER,
     SAMPLE,
     Context,
     Numbers,
@@ -87,6 +89,16 @@ class Table(NamedColumns):
         """The numbers at a place, in the column's unit but otherwise unchecked. Raises UnreadError."""
         return self._in_unit(self._parsed(place, column), place, column)
 
+    def numbers_in_file(self, place: int) -> NDArray[np.float64]:
+        """A sample of a column's numbers as they are written, also from rows that were left out."""
+        origin, own_place = self.origin(place)
+        sample = origin.sample_of_file()
+        if own_place < sample.num_columns:
+            with audit.auditing(audit.Audit(keeps=True)), suppress(UnreadError, pa.ArrowException):
+                text = as_text(sample.column(own_place))
+                return origin.parsed(text.filter(pc.match_substring_regex(text, LIKE_A_NUMBER)), own_place)[0]
+        return np.zeros(0)
+
     def stored_numbers(self, column: Number) -> NDArray | None:
         """The column unchecked and uncopied, if it is stored as numbers in its unit, with no empty cell."""
         cells = self.cells(column.name)
@@ -146,10 +158,17 @@ class Table(NamedColumns):
 
     def respelled(self, place: int, labels: Sequence[str], are_days: bool) -> list[str]:
         """Some labels of the column at a place, as periods and dates are spelled here. Raises UnreadError."""
+        dated = (each for each in self.declared.values() if each.first_year)
+        first_year = next((each.first_year for each in dated if self.find(each.name) == place), None)
         origin, own_place = self.origin(place)
-        if origin is not self:
-            return origin.respelled(own_place, labels, are_days)
-        heading = self.data.column_names[place]
+        return origin._respelled(own_place, labels, are_days, first_year)
+
+    def _respelled(
+        self, place: int, labels: Sequence[str], are_days: bool, first_year: int | None
+    ) -> list[str]:
+        heading, grid = self.data.column_names[place], self.grid
+        if first_year and not grid.source.first_year:
+            grid = grid._replace(source=replace(grid.source, first_year=first_year))
 
         def elsewhere() -> set[str]:
             return {
@@ -157,7 +176,7 @@ class Table(NamedColumns):
             }
 
         check_time_zone(self.grid, place, len(labels))
-        spelled = standardise(labels, self.grid, are_days or "date" in plain_name(heading), elsewhere)
+        spelled = standardise(labels, grid, are_days or "date" in plain_name(heading), elsewhere)
         for remark in spelled.remarks:
             audit.note(self.grid.name, f"{heading!r} {remark}.", doubt=True)
         for old, new in zip(labels, spelled.labels, strict=True):
@@ -309,7 +328,7 @@ class Table(NamedColumns):
     @property
     def _own_columns(self) -> list[pa.ChunkedArray]:
         """The first of them, with any rows that were left out."""
-        data = self.data if self.first_rows is None else self.first_rows
+        data = self.data if self.earlier_rows is None else self.earlier_rows
         return data.columns[: min([_WITNESSES, *(place for each in self.joins for place in each.places)])]
 
     @cached_property
