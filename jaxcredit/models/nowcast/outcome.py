@@ -15,6 +15,7 @@ from jaxcredit.models.nowcast.fit import NowcastFit
 from jaxcredit.models.nowcast.news import explain_news
 from jaxcredit.models.nowcast.problem import NowcastProblem
 from jaxcredit.models.nowcast.sampler import Records
+from jaxcredit.warning import CodedWarning
 
 _KEPT_PATHS, _LONGEST_RESPONSE = 1000, 60
 
@@ -97,7 +98,7 @@ def assemble(
     paths = np.concatenate([past, future], axis=2)
     outlook = baseline = _outlook(problem, paths, first, horizon)
 
-    given_warnings = []
+    given_warnings: list[CodedWarning] = []
     if problem.given:
         some, met, given_warnings = condition(problem, draws, paths, first, seed)
         later = forecast.forecasts(problem, some, met, reach, seed + 1)

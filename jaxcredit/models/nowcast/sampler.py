@@ -110,7 +110,8 @@ def _continued(first: State, target: Target, count: int, earlier: Records | None
         draw = VarDraw(*(earlier[name][:, -1] for name in VarDraw._fields))
     if target.degrees is None:
         return State(draw, paths)
-    scattered = np.geomspace(*target.degrees, chains + 2)[1:-1].clip(*target.degrees)
+    least, most = np.asarray(target.degrees).tolist()
+    scattered = np.geomspace(least, most, chains + 2)[1:-1].clip(least, most)
     degrees = earlier["degrees"][:, -1] if earlier else scattered
     return State(draw, paths, Tails(degrees, _first_live(target, paths)))
 
