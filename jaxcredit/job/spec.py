@@ -106,8 +106,15 @@ def read_job(
         check_seed(seed)
         written = _merge(written, {"simulation": {"seed": seed}})
         job = validate(Job, written, str(path))
-    places = {name: f"{path}, variant {name!r}" for name in job.variants}
-    return job, {name: validate(Job, varied(written, name, place), place) for name, place in places.items()}
+    variants = {}
+    for name in job.variants:
+        place = f"{path}, variant {name!r}"
+        changed, own = varied(written, name, place), written["variants"][name].get("book")
+        # A variant's lists replace the job's, but not what the command adds to them.
+        replaced = {"where", "join"} & set(own) if isinstance(own, dict) else set()
+        added = {key: value for key, value in (book or {}).items() if key in replaced}
+        variants[name] = validate(Job, with_book_keys(changed, added), place)
+    return job, variants
 
 
 def with_book_keys(written: dict[str, Any], keys: Mapping[str, Any] | None) -> dict[str, Any]:

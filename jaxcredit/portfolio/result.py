@@ -259,7 +259,11 @@ class LossResult(Result, StratifiedDistribution):
         }
         if (moves := self.migration_matrix) is not None:
             loss["migration"] = {"ratings": list(moves.index), "matrix": moves.to_numpy()}
-        return {"loss": loss, "defaulted_book": self.defaulted_book.figures()}
+        return {
+            "loss": loss,
+            "defaulted_book": self.defaulted_book.figures(),
+            "reconciliation": self.reconciliation.figures(),
+        }
 
 
 def level_key(level: float) -> str:

@@ -9,6 +9,7 @@ import pytest
 
 import jaxcredit as jc
 from jaxcredit.cli.flags import TableFlags
+from jaxcredit.job.spec import read_job
 from jaxcredit.tables.lgds import read_lgds
 
 MODELS = "defaults.correlation = 0.2\nlgd.value = 0.6\nsimulation.scenarios = 2000\n"
@@ -127,6 +128,13 @@ def test_flags_add_to_the_book_of_a_job(job, command):
     done = command("check", job, *flags, "--reporting-date", "2025-12-31", "--json", cwd=elsewhere)
     job.write_text(MODELS + BOOK)
     assert json.loads(done.stdout)["reconciliation"] == jc.check(job).to_dict()["reconciliation"]
+
+
+def test_a_flags_condition_holds_in_a_variant_with_its_own(job):
+    job.write_text(MODELS + BOOK + '[variants.small]\nbook.where = ["EAD < 200"]\n[variants.same]\n')
+    variants = read_job(job, book={"where": ["id != a"]})[1]
+    assert list(variants["small"].book.where) == ["EAD < 200", "id != a"]
+    assert list(variants["same"].book.where) == ["status = live", "EAD > 0", "id != a"]
 
 
 def test_a_commands_files_each_take_the_options_that_name_their_columns(job):
