@@ -25,7 +25,6 @@ from jaxcredit.tables.reading.narrowing import Ledger, amounts_of
 from jaxcredit.tables.reading.reader import Columns, TableLike, open_table
 from jaxcredit.tables.reading.table import Table
 from jaxcredit.tables.reading.text import MISSING_NUMBERS, as_text, is_missing
-from jaxcredit.tables.reading.units import how_to_give_unit
 from jaxcredit.tables.reconciliation import Reconciliation, reconcile
 from jaxcredit.tables.terms import BookOptions
 from jaxcredit.warning import CodedWarning
@@ -51,7 +50,6 @@ COLUMNS = (
 )
 
 _USUAL = BookOptions()
-_STRAY_SHARE = 0.02  # of PDs over 1, which may be slips
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,18 +252,6 @@ def _is_given(values: NDArray | None, table: Table) -> NDArray[np.bool_]:
 def _warn_of_percent(table: Table, pd: NDArray | None) -> None:
     if pd is not None and np.sum(pd > 0.3) > 0.5 * np.sum(pd >= 0):
         text = "Most PDs are over 30%. If they are in percent, divide them by 100: 1 means in default."
-        table.warn(CodedWarning("pds_look_like_percent", text, headline=True))
-    place = table.find("pd") if table.left_out or table.joins else None
-    if place is None or place in table.in_percent or place in table.units:
-        return
-    # The best grades' PDs in percent would pass for fractions.
-    written = table.numbers_in_file(place)
-    large = written[(written > 1) & (written <= 100)]
-    if len(large) > _STRAY_SHARE * np.sum(written > 0):
-        text = (
-            f"The PDs are read as fractions, but rows that are not used have PDs of up to {large.max():g}. "
-            f"If all are in percent, give {how_to_give_unit('pd', 'percent')}, and else the unit fraction."
-        )
         table.warn(CodedWarning("pds_look_like_percent", text, headline=True))
 
 

@@ -1,5 +1,6 @@
 """A master scale: the PD of each rating, for the loans that have none of their own."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -38,7 +39,8 @@ def as_scale(pds: Any) -> dict[str, float] | OtherTable:
     for rating, value in pds.items():
         number = value.item() if isinstance(value, np.generic) else value
         check_between(f"The PD of {rating!r} in pds", number, 0, 1, ends=True)
-        if (label := tidy(str(rating))).upper() in seen:
+        label = re.sub(r"^(\d+)\.0+$", r"\1", tidy(str(rating)))  # as in the book
+        if label.upper() in seen:
             raise InputError(f"pds has {label!r} twice, in different spellings. Keep one.")
         scale[label] = float(number)
         seen.add(label.upper())
@@ -66,7 +68,7 @@ def with_scale_pds(
         has_history: Whether a default history can give the PDs that the scale lacks.
     """
     given = as_scale(pds)
-    scale = _read_scale(given) if isinstance(given, OtherTable) else given
+    scale = _read_scale(given, table) if isinstance(given, OtherTable) else given
     if not table.has("rating"):
         raise table.missing_column("rating", ", which the master scale pds needs")
     labels = table.labels("rating", keep=[*mapped, *scale])
@@ -103,7 +105,7 @@ def with_scale_pds(
     return None if has_history and np.isnan(found).all() else found
 
 
-def _read_scale(given: OtherTable) -> dict[str, float]:
+def _read_scale(given: OtherTable, book: Table) -> dict[str, float]:
     table = open_table(
         given.source, "master scale", (_RATING, _PD, *_RATING_NAMES), given.columns, given.drop
     )
@@ -111,6 +113,7 @@ def _read_scale(given: OtherTable) -> dict[str, float]:
         table = replace(table, renamed=table.renamed | {"rating": int(table.find(named) or 0)})
     table.require("rating", "pd")
     (codes, names), values = table.read(_RATING), table.read(_PD)
+    book.warn(*(warning for warning in table.warnings if warning.headline))
     repeated = np.ones(len(codes), bool)
     repeated[np.unique(codes, return_index=True)[1]] = False
     table.refuse(repeated, "rating", "is there twice", "Give each rating one PD; where can choose the rows.")

@@ -57,6 +57,23 @@ def test_unused_rows_still_show_that_pds_are_in_percent():
     assert not codes(read_book(jc.Source({"exposure": [1, 1], "pd": [0.05, 999]}, where="pd < 1"), None))
 
 
+def test_a_scales_unused_rows_show_it_too():
+    scale = jc.Source({"rating": ["A", "B"], "pd": [0.05, 4]}, where="rating = A")
+    book = read_book({"exposure": [1], "rating": ["A"]}, None, options=BookOptions(pds=scale))
+    assert codes(book) == ["pds_look_like_percent"]
+
+
+def test_a_scales_numbered_grades_may_be_floats():
+    options = BookOptions(pds=pd.Series({1.0: 0.01, 2.0: 0.1}))
+    assert read_book({"exposure": [1], "rating": [2]}, None, options=options).pd.tolist() == [0.1]
+
+
+def test_a_databases_null_is_no_key():
+    loans = {"obligor": ["NA", "NULL"], "exposure": [1, 2]}
+    other = {"obligor": ["NA", "NULL", "NULL"], "rating": ["A", "B", "B"]}
+    assert read_book(joined(loans, other, "obligor"), None, options=SCALE).exposure.tolist() == [1]
+
+
 def test_spellings_that_a_join_takes_for_one_obligor_default_together():
     loans = {"obligor": ["Acme", "ACME", "007", "7", "Other"], "exposure": [1] * 5, "pd": [0.1] * 5}
     book = read_book(joined(loans, {"Name": ["Acme", "7"], "x": [1, 2]}, {"obligor": "Name"}), None)

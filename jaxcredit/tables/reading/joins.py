@@ -20,9 +20,10 @@ from jaxcredit.tables.reading.numerals import UnreadError
 from jaxcredit.tables.reading.source import Join
 from jaxcredit.tables.reading.spans import column_spans, holds_dates
 from jaxcredit.tables.reading.table import Table
-from jaxcredit.tables.reading.text import as_text, is_text, shown
+from jaxcredit.tables.reading.text import as_text, is_missing, is_text, shown
 
 _BETWEEN = "\x1f"  # the parts of a key of several columns
+_NULLS = frozenset(("null", "(null)", "nan", "<na>", "#n/a", "\\n"))  # as programs write an empty cell
 _NAMED = 5  # the keys that a message names
 
 
@@ -133,7 +134,10 @@ def _comparable(table: Table, own: int, other: Table, theirs: int) -> tuple[pa.C
             raise InputError(each.fault_text(error.bad, place, error.problem, error.remedy)) from None
     if all(pa.types.is_signed_integer(each.type) for each in cells):
         return tuple(each.cast(pa.int64()) for each in cells)
-    return tuple(map(_as_key_text, cells))
+    own_keys, their_keys = map(_as_key_text, cells)
+    # What matches nothing on one side needs no search on the other, which is the longer.
+    is_null = is_missing(their_keys, _NULLS)
+    return own_keys, pc.if_else(is_null, None, their_keys) if pc.any(is_null).as_py() else their_keys
 
 
 def _as_days(table: Table, place: int) -> pa.ChunkedArray:

@@ -33,12 +33,13 @@ from jaxcredit.tables.reading.numerals import (
 from jaxcredit.tables.reading.source import how_to_give
 from jaxcredit.tables.reading.spellings import standardise
 from jaxcredit.tables.reading.text import as_text, is_text, plain_name, shown, tidy
-from jaxcredit.tables.reading.units import size_of
+from jaxcredit.tables.reading.units import how_to_give_unit, size_of
 from jaxcredit.tables.reading.zones import check_time_zone
 from jaxcredit.warning import CodedWarning
 
 _LISTED = 20  # the further rows that a check lists for a fault
 _NAMED = 5  # the rows that a warning names
+_STRAY_SHARE = 0.02  # of fractions over 1, which may be slips
 _WITNESSES = 50  # the columns that are asked how the table writes numbers and dates
 
 
@@ -246,6 +247,8 @@ class Table(NamedColumns):
             if values is found.values and not found.percent:
                 remedy = advice_on_excess(values, column, self._heading_at(place))
             self.refuse(values > column.most, name, _excess(column), remedy)
+        if column.small and (self.left_out or self.joined_at(place)):
+            self._warn_of_unused_percent(place)
         extent = (least, most) if values is found.values else _extent(found.values)
         if codes := find_codes(found.values, *extent, are_amounts=column.unit in ("money", "count")):
             self._warn_of_codes(name, codes, np.flatnonzero(np.isin(found.values, codes)))
@@ -299,6 +302,20 @@ class Table(NamedColumns):
         text = self.data.field(place).name
         grid = self.origin(place)[0].grid
         return Heading(grid.name, text, grid.units.get(text, ""), self.units.get(place))
+
+    def _warn_of_unused_percent(self, place: int) -> None:
+        """The best grades' PDs in percent would pass for fractions."""
+        if place in self.in_percent or place in self.units:
+            return
+        written, heading = self.numbers_in_file(place), self.data.field(place).name
+        large = written[(written > 1) & (written <= 100)]
+        if len(large) > _STRAY_SHARE * np.sum(written > 0):
+            text = (
+                f"{heading!r} is read as fractions, but goes up to {large.max():g} in rows that are not "
+                f"used. If it is in percent, give {how_to_give_unit(heading, 'percent')}. If not, give the "
+                "unit fraction."
+            )
+            self.warn(CodedWarning("pds_look_like_percent", text, headline=True))
 
     def _warn_of_codes(self, column: str, codes: list[float], rows: NDArray) -> None:
         written = [f"{code:.15g}" for code in codes]
