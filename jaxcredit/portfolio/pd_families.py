@@ -186,11 +186,10 @@ class RatedFamily(_FittedLoadings):
 
     def raised(self, parameters: LossParameters) -> RaisedPds:
         """A cell's PD rises with its intercept."""
-        pds, cycle = self.calibrate(parameters), self.inputs.fitted
+        pds = self.calibrate(parameters)
         assert isinstance(pds, RatedPds)
-        pd, higher = (cell_pds(cycle, self.segments.codes, shift)[0] for shift in (0, _STEP))
         cells = pds.cells._replace(intercept=pds.cells.intercept + _STEP)
-        return RaisedPds(replace(pds, cells=cells), pd, np.maximum(higher - pd, 1e-300))
+        return RaisedPds(replace(pds, cells=cells), *_cell_steps(self.inputs.fitted, self.segments.codes))
 
 
 class LogisticFamily(_FittedLoadings):
@@ -226,6 +225,15 @@ class LogisticFamily(_FittedLoadings):
         shifts = bands.own[:, None] * (intercepts - cells.intercept[..., None])
         runs, start, migration = inputs.runs(bands)
         return LogisticPds(runs.cells(simulated), shifts, start, migration, self.segments.ends)
+
+    def raised(self, parameters: LossParameters) -> RaisedPds:
+        """A band that goes by its rating has no PD of its own to raise. It rises with its intercept."""
+        (pds, pd, step), bands = super().raised(parameters), self._examples
+        assert isinstance(pds, LogisticPds)
+        _, cell_step = _cell_steps(self.inputs.fitted, bands.codes)
+        by_band = step.reshape(-1, *self.segments.pd.shape)
+        step = np.where(bands.own[:, None], by_band, cell_step[bands.cell, None]).ravel()
+        return RaisedPds(replace(pds, shifts=pds.shifts + _STEP * ~bands.own[:, None]), pd, step)
 
     @cached_property
     def _examples(self) -> ThroughTheCyclePds:
@@ -339,6 +347,12 @@ class EmptyFamily(VasicekFamily):
     def raised(self, parameters: LossParameters) -> RaisedPds:
         """Nothing changes."""
         return RaisedPds(self.calibrate(parameters), np.zeros(1), np.ones(1))
+
+
+def _cell_steps(cycle: CycleInputs, codes: NDArray) -> tuple[NDArray, NDArray]:
+    """[cell] Its through-the-cycle PD, and how far a step in its intercept raises that."""
+    pd, higher = (cell_pds(cycle, codes, shift)[0] for shift in (0, _STEP))
+    return pd, np.maximum(higher - pd, 1e-300)
 
 
 def choose_family(inputs: PdInputs) -> PdFamily:

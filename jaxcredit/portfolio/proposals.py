@@ -11,11 +11,14 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from jaxcredit.errors import InputError, listing
 from jaxcredit.portfolio.prepare import PreparedModel
+from jaxcredit.portfolio.rows import runs
 from jaxcredit.tables.book import Book
 from jaxcredit.tables.reading.identifiers import find_ids
 from jaxcredit.tables.reading.labels import Labels
 from jaxcredit.tables.reading.text import as_text, is_missing
+from jaxcredit.warning import CodedWarning
 
 _COLUMNS = ("exposure", "in_default", "lgd", "design", "pd", "maturity", "basel_class")
 
@@ -30,6 +33,7 @@ class Cases(NamedTuple):
         before: [borrower] The case of its present loans, or −1.
         obligor: [borrower] Its obligor in the simulated book, or −1.
         ids: [borrower] Its id.
+        warnings: About the proposals' table, and about their obligors.
     """
 
     book: Book
@@ -38,6 +42,7 @@ class Cases(NamedTuple):
     before: NDArray
     obligor: NDArray
     ids: list[str]
+    warnings: tuple[CodedWarning, ...]
 
 
 def index_cases(prepared: PreparedModel, proposals: Book) -> Cases:
@@ -45,38 +50,64 @@ def index_cases(prepared: PreparedModel, proposals: Book) -> Cases:
     book, count = prepared.inputs.book, len(proposals.exposure)
     own = np.arange(count) if proposals.obligor is None else proposals.obligor
     first = np.unique(own, return_index=True)[1]
-    ids = proposals.owners(first)
+    ids, borrowers = proposals.owners(first), len(first)
     rows, owner = _present_loans(book, proposals, first, ids)
-    obligor = np.full(len(first), -1)
-    obligor[owner] = prepared.exposures.obligor[rows - np.searchsorted(np.flatnonzero(book.in_default), rows)]
+    in_default = book.in_default[rows]
+    warnings = _warnings(proposals, [ids[each] for each in np.unique(owner[in_default])])
+    rows, owner = rows[~in_default], owner[~in_default]
+    obligor = _obligors(prepared, rows, owner, ids)
 
+    # The cases: each borrower; each proposal that shares its borrower; and each known borrower as it is.
     shared, known = np.flatnonzero(np.bincount(own)[own] > 1), np.flatnonzero(obligor >= 0)
-    borrower = np.concatenate([np.arange(len(first)), own[shared], known])
-    alone, before = own.copy(), np.full(len(first), -1)
-    alone[shared] = len(first) + np.arange(len(shared))
-    before[known] = len(first) + len(shared) + np.arange(len(known))
+    borrower = np.concatenate([np.arange(borrowers), own[shared], known])
+    alone, before = own.copy(), np.full(borrowers, -1)
+    alone[shared] = borrowers + np.arange(len(shared))
+    before[known] = borrowers + len(shared) + np.arange(len(known))
 
-    loans = np.bincount(owner, minlength=len(first))
+    loans = np.bincount(owner, minlength=borrowers)
     copies = loans[borrower]
-    copied = np.repeat(
-        (np.cumsum(loans) - loans)[borrower] - (np.cumsum(copies) - copies), copies
-    ) + np.arange(copies.sum())
+    copied = rows[runs((np.cumsum(loans) - loans)[borrower], copies)]
     new = np.concatenate([np.arange(count), shared])
     case = np.concatenate([np.repeat(np.arange(len(borrower)), copies), own, alone[shared]])
-    joined = _joined(book, rows[copied], proposals, new, np.argsort(case, kind="stable"))
-    return Cases(replace(joined, obligor=np.sort(case)), borrower, alone, before, obligor, ids)
+    joined = _joined(book, copied, proposals, new, np.argsort(case, kind="stable"))
+    return Cases(replace(joined, obligor=np.sort(case)), borrower, alone, before, obligor, ids, warnings)
+
+
+def _warnings(proposals: Book, in_default: list[str]) -> tuple[CodedWarning, ...]:
+    """Unlike a book, proposals without exposure may still add to the loss, by raising an obligor's PD."""
+    found = [warning for warning in proposals.warnings if warning.code != "no_performing_exposure"]
+    if in_default:
+        text = (
+            f"The obligor {listing(map(repr, in_default))} has a loan in default in the book. Its proposals "
+            "are priced as performing loans."
+        )
+        found.append(CodedWarning("proposal_to_defaulted_obligor", text, headline=True))
+    return tuple(found)
+
+
+def _obligors(prepared: PreparedModel, rows: NDArray, owner: NDArray, ids: list[str]) -> NDArray:
+    """[borrower] The simulated obligor of its present `rows`, or −1. `owner` is each row's borrower."""
+    in_default_before = np.searchsorted(np.flatnonzero(prepared.inputs.book.in_default), rows)
+    of_rows = prepared.exposures.obligor[rows - in_default_before]
+    obligor = np.full(len(ids), -1)
+    obligor[owner] = of_rows
+    if unclear := [repr(ids[each]) for each in np.unique(owner[obligor[owner] != of_rows])]:
+        raise InputError(
+            f"The proposals have the obligor {listing(unclear)}, but the book has several separate loans "
+            "with that id. Give the book a column 'obligor', or ids that do not repeat."
+        )
+    return obligor
 
 
 def _present_loans(book: Book, proposals: Book, first: NDArray, ids: list[str]) -> tuple[NDArray, NDArray]:
-    """The book's performing rows whose obligors the proposals name, in order of borrower; and those."""
+    """The book's rows whose obligors the proposals name, in order of borrower; and those."""
     if proposals.obligor_ids is None or not book.has_ids:
         return np.zeros(0, int), np.zeros(0, int)
     named = np.flatnonzero(~is_missing(as_text(proposals.obligor_ids).take(first)).to_numpy())
     rows, place = find_ids(
         book.ids if book.obligor_ids is None else book.obligor_ids, [ids[at] for at in named]
     )
-    performing = np.flatnonzero(~book.in_default[rows])
-    order = performing[np.argsort(place[performing], kind="stable")]
+    order = np.argsort(place, kind="stable")
     return rows[order], named[place[order]]
 
 
@@ -94,14 +125,8 @@ def _joined(book: Book, rows: NDArray, other: Book, other_rows: NDArray, order: 
 
     def labels(first: Labels, second: Labels) -> Labels:
         names = tuple(dict.fromkeys((*first.names, *second.names)))
-        return Labels(
-            np.asarray(
-                numbers(
-                    first.codes, second.recoded([names.index(each) for each in second.names], names).codes
-                )
-            ),
-            names,
-        )
+        recoded = second.recoded([names.index(each) for each in second.names], names)
+        return Labels(np.concatenate([first.codes[rows], recoded.codes[other_rows]])[order], names)
 
     columns: dict[str, Any] = {name: numbers(getattr(book, name), getattr(other, name)) for name in _COLUMNS}
     return replace(

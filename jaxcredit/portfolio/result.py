@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcredit.errors import InputError
 from jaxcredit.models.frailty.json_keys import term_structure_figures
 from jaxcredit.models.results import Estimate, Result, Status, estimates_table
 from jaxcredit.portfolio.distribution import Measure, StratifiedDistribution
@@ -203,17 +204,20 @@ class LossResult(Result, StratifiedDistribution):
         Returns:
             A row for each loan, with its `id` and `exposure`; the changes in `expected_loss`, `var`, `es` and
             `capital`, each with its Monte Carlo error as `_se`; and `reliable`, which is false where the
-            error of ES or of capital is over a fifth of it.
+            error of ES or of capital is over a fifth of it. Any warnings are in its `attrs["warnings"]`.
 
         Raises:
-            InputError: If the table would be refused as a book, or a loan is in default.
+            InputError: If the table would be refused as a book, a loan is in default, or its obligor is an
+                id that the book repeats.
         """
         inputs = self.model.inputs
-        source = inputs.book_source.for_proposals(with_options(loans, reading), columns, drop)
-        proposals = read_proposals(source, inputs.models, inputs.dependence, inputs.shared)
+        try:
+            source = inputs.book_source.for_proposals(with_options(loans, reading), columns, drop)
+            proposals = read_proposals(source, inputs.models, inputs.dependence, inputs.shared)
+        except InputError as error:
+            raise InputError(f"The proposals, which are read as a book: {error}") from None
         table = price_each(self.model, proposals)
-        table.attrs["warnings"] = list(proposals.warnings)
-        for warning in proposals.warnings:
+        for warning in table.attrs["warnings"]:
             if warning.headline:
                 LOG.warning("The proposals: %s", warning)
         return table

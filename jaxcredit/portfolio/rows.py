@@ -91,7 +91,7 @@ class Rows:
         if self.lead is None:
             return obligors
         depth = np.diff(self.first, append=len(self))[obligors]
-        return np.repeat(self.first[obligors] - (np.cumsum(depth) - depth), depth) + np.arange(depth.sum())
+        return runs(self.first[obligors], depth)
 
     def means(self) -> NDArray:
         """[regime, row] Its mean loss if it is hit."""
@@ -115,6 +115,11 @@ class Rows:
         edges = np.zeros((2, 1 if cumulative.shape[1] == 1 else rows, cumulative.shape[2]), np.uint16)
         edges[:, : cumulative.shape[1]] = np.round(MIXTURE_STEPS * cumulative)
         return LgdMixtures(edges, self.lgd.slices)
+
+
+def runs(starts: NDArray, lengths: NDArray) -> NDArray:
+    """So many consecutive numbers from each start, end to end."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
 
 
 def index_rows(prepared: PreparedModel) -> tuple[Rows, Selection]:

@@ -95,17 +95,18 @@ class SimulatedModel(PreparedModel):
             ]
 
         def joined(name: str, axis: int = 0) -> NDArray:
-            found = [getattr(each.draws if name not in Generated._fields else each, name) for each in blocks]
+            """A field of the blocks, or of their draws, for the whole sample."""
+            found = [getattr(each if name in Generated._fields else each.draws, name) for each in blocks]
             return np.concatenate(found, axis).take(np.arange(size), axis)
 
         model, draw = self.calibrate(parameters), joined("draw")
         pd, recession = model.conditional(draw, joined("shocks", axis=1))
         weights = joined("weights") * self.reweighting(model)[draw]
         if self.whole_scenarios:
+            # Each scenario keeps the regime that it drew, and is weighted by that regime's new chance.
             drawn, chance = joined("recession"), joined("chance")
-            weights *= jnp.where(drawn > 0, recession, 1 - recession) / np.where(
-                drawn > 0, chance, 1 - chance
-            )
+            old_chance = np.where(drawn > 0, chance, 1 - chance)
+            weights *= jnp.where(drawn > 0, recession, 1 - recession) / old_chance
             recession = drawn
         scenarios = Scenarios(joined("number"), pd, recession)
         losses = self.traced_losses(parameters)

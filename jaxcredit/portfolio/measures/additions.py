@@ -101,9 +101,8 @@ class SortedSample:
         starts = np.flatnonzero(np.diff(outcomes.obligor, prepend=-1))
         largest = np.maximum.reduceat(outcomes.size, starts)
         first = self._after(self._var[1, 0] - largest.max()) if largest.max() else len(self._losses)
-        weighted = (regimes[:, self._order[first:]] * self._weights[first:]).T[..., None] * pd[
-            self._order[first:], None
-        ]
+        in_reach = self._order[first:]
+        weighted = (regimes[:, in_reach] * self._weights[first:]).T[..., None] * pd[in_reach, None]
         mass, moment = _from_each(weighted), _from_each(weighted * self._losses[first:, None, None])
 
         def gains(table: NDArray, own: Outcomes, var: NDArray) -> NDArray:
@@ -120,7 +119,7 @@ class SortedSample:
             return by_obligor(gains(moment, outcomes, var) - reach * gains(mass, outcomes, var), outcomes)
 
         low, high = np.tile(self._var, len(starts)), self._var + largest
-        resolution = np.maximum(_RESOLUTION * self.window, 1e-6 * largest)
+        resolution = np.maximum(_RESOLUTION * self.window, 1e-9 * largest + 1e-14 * self._var[2, 0])
         while (is_open := (high - low).max(axis=0) > resolution).any():
             own, middle = outcomes.of(is_open[outcomes.obligor]), (low + high) / 2
             is_past = (

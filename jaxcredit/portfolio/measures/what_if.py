@@ -54,9 +54,12 @@ class WhatIf:
 
 @double_precision
 def price_each(model: SimulatedModel, proposals: Book) -> pd.DataFrame:
-    """A row for each proposal, added alone."""
+    """A row for each proposal, added alone. Any warnings are in its `attrs`."""
     with one_blas_thread():
-        return _Pricing(model, proposals).each()
+        pricing = _Pricing(model, proposals)
+        loans = pricing.each()
+    loans.attrs["warnings"] = list(pricing.cases.warnings)
+    return loans
 
 
 @double_precision
@@ -65,7 +68,7 @@ def price_all(model: SimulatedModel, proposals: Book) -> WhatIf:
     with one_blas_thread():
         pricing = _Pricing(model, proposals)
         loans, together = pricing.each(), pricing.together()
-    warnings = [warning.about("The proposals") for warning in proposals.warnings]
+    warnings = [warning.about("The proposals") for warning in pricing.cases.warnings]
     if rough := int(np.sum(~loans["reliable"])):
         text = (
             f"What {rough:,} of the {len(loans):,} proposals add to ES or to capital has an error of over "
@@ -103,9 +106,11 @@ class _Pricing:
         is_large = (self.name >= 0) & (self.size[cases.before] > _SMALL * self.base.window)
         group = np.where(is_large, self.name, -1)[cases.borrower]
         wanted = np.union1d(cases.alone, before[before >= 0])
+        large = np.unique(self.name[is_large])
+        own_losses = dict(zip(large, self._name_losses(large), strict=True))
         chosen, found = [], []
         for name in np.unique(group[wanted]):
-            sample = self.base if name < 0 else self._sorted(self.sample.losses - self._name_losses[name])
+            sample = self.base if name < 0 else self._sorted(self.sample.losses - own_losses[name])
             own = wanted[group[wanted] == name]
             for segment in np.unique(self._segment[own]):
                 chosen.append(own[self._segment[own] == segment])
@@ -118,13 +123,13 @@ class _Pricing:
         difference = tails.of(place[cases.alone]).plus(tails.of(place[before]), -1)
 
         table = {"id": self.proposals.ids.to_pandas().array, "exposure": self.proposals.exposure}
-        for name, (value, se) in self._measures(
-            difference, self._expected[:, cases.alone] - self._expected[:, before]
-        ).items():
+        expected = self._expected[:, cases.alone] - self._expected[:, before]
+        for name, (value, se) in self._measures(difference, expected).items():
             table |= {name: value, f"{name}_se": se}
         # Capital is near 0 for a loan whose expected loss is all that it adds to VaR.
         scale = np.maximum(np.abs(table["capital"]), table["expected_loss"])
-        table["reliable"] = (table["es_se"] <= ROUGH * table["es"]) & (table["capital_se"] <= ROUGH * scale)
+        is_sharp = table["es_se"] <= ROUGH * np.abs(table["es"])
+        table["reliable"] = is_sharp & (table["capital_se"] <= ROUGH * scale)
         return pd.DataFrame(table, self.proposals.index)
 
     def together(self) -> dict[str, Estimate]:
@@ -207,60 +212,65 @@ class _Pricing:
         regimes = multiples * np.stack([1 - self.sample.recession, self.sample.recession])
         return _Scenarios(blocks, np.concatenate(pds).reshape(-1, self.rows.segments.nodes)[:size], regimes)
 
-    @cached_property
-    def _name_losses(self) -> NDArray:
-        """[name, scenario] What each of the book's names lost."""
+    def _name_losses(self, names: NDArray) -> NDArray:
+        """[name, scenario] What these of the book's names lost."""
+        if not len(names):
+            return np.zeros((0, len(self.sample)))
         engine = self.model.engine()
-        assert engine.parts.names is not None
-        lead = engine.parts.names[0].lead
-        by_row = self._row_losses(engine, self._scenarios.blocks)
-        return by_row if lead is None else np.add.reduceat(by_row, np.unique(lead), axis=0)
+        lead = _leads(engine)
+        is_own = lead == np.unique(lead)[names, None]
+        return self._row_losses(engine, self._scenarios.blocks, is_own.astype(np.float32))
 
-    def _row_losses(self, engine: Engine, blocks: list[Generated], sums: NDArray | None = None) -> NDArray:
-        """[row, scenario] The losses of the engine's names, or these [sum, row] sums of them."""
+    def _row_losses(self, engine: Engine, blocks: list[Generated], sums: NDArray) -> NDArray:
+        """[sum, scenario] These [sum, row] sums of the losses of the engine's names."""
         found = []
         for block in blocks:
             losses = _names.untiled(engine.collected(engine.over_names(_names.row_losses, block))).T
-            found.append((losses if sums is None else sums @ losses) * (block.multiples * engine.parts.unit))
+            found.append((sums @ losses) * (block.multiples * engine.parts.unit))
         return np.concatenate(found, axis=1)[:, : len(self.sample)]
 
     def _drawn(self, in_turn: NDArray, others: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """[borrower, scenario] The losses of those `in_turn`, before and after; and the `others`' change.
 
-        A borrower's rows before and after share its bits, and a name keeps those that it had in the book.
+        A borrower has two slots, for its rows before and after, which share its random bits.
         """
         borrowers = np.concatenate([in_turn, others])
         cases = np.column_stack([self.cases.before[borrowers], borrowers]).ravel()
         slots = np.flatnonzero(cases >= 0)
         rows = self.rows.of(self.rows.rows_of(cases[slots]))
         slot = rows.to_rows(slots)
-        engine, name = self.model.engine(), self.name[borrowers]
-        labels, odds = np.zeros(0, np.uint32), np.ones((len(engine.stream.odds), len(borrowers)), np.float32)
-        if engine.parts.names is not None:
-            own = engine.parts.names[0]
-            first = np.arange(len(own.at_stake)) if own.lead is None else np.unique(own.lead)
-            labels, odds = (
-                np.asarray(own.label)[first],
-                np.where(name >= 0, engine.stream.odds[:, first[name]], odds),
-            )
-        fresh = hashed([self.cases.ids[each] for each in borrowers], labels.tolist())
-        names = kernel_names(
-            rows, np.where(name >= 0, np.append(labels, 0)[name], fresh).astype(np.uint32)[slots // 2]
-        )
-        size = len(names.at_stake)
-        lead = np.append(np.searchsorted(slot // 2, slot // 2), np.arange(len(slot), size)).astype(np.int32)
-        parts = Parts((names._replace(lead=lead), rows.kernel_lgd(size)), None, None, rows.unit)
-        stream = engine.stream._replace(
-            odds=np.pad(odds[:, slot // 2], [(0, 0), (0, size - len(slot))], constant_values=1)
-        )
+        borrower, is_after = np.divmod(slot, 2)
 
-        sums, kept = np.zeros((2 * len(in_turn) + 1, size), np.float32), 2 * len(in_turn)
-        sums[np.minimum(slot, kept), np.arange(len(slot))] = np.where((slot >= kept) & (slot % 2 == 0), -1, 1)
+        engine = self.model.engine()
+        labels, odds = self._bits(engine, borrowers)
+        names = kernel_names(rows, labels[slots // 2])
+        size = len(names.at_stake)
+        lead = np.append(np.searchsorted(borrower, borrower), np.arange(len(rows), size)).astype(np.int32)
+        parts = Parts((names._replace(lead=lead), rows.kernel_lgd(size)), None, None, rows.unit)
+        odds = np.pad(odds[:, borrower], [(0, 0), (0, size - len(rows))], constant_values=1)
+        engine = replace(engine, parts=parts, stream=engine.stream._replace(odds=odds))
+
+        # A sum for each slot of those in turn; and last, the others' rows after less their rows before.
+        last = 2 * len(in_turn)
+        sums = np.zeros((last + 1, size), np.float32)
+        sums[np.minimum(slot, last), np.arange(len(rows))] = np.where((slot < last) | (is_after == 1), 1, -1)
         blocks, pd, _ = self._scenarios
         pds = pad_rows(pd, len(blocks) * engine.model.block).reshape(len(blocks), engine.model.block, -1)
         blocks = [block._replace(pd=each) for block, each in zip(blocks, pds, strict=True)]
-        found = self._row_losses(replace(engine, parts=parts, stream=stream), blocks, sums)
+        found = self._row_losses(engine, blocks, sums)
         return found[:-1:2], found[1::2], found[-1]
+
+    def _bits(self, engine: Engine, borrowers: NDArray) -> tuple[NDArray, NDArray]:
+        """Each [borrower]'s label and [component, borrower] odds. A name keeps those that it had."""
+        name, taken = self.name[borrowers], np.zeros(0, np.uint32)
+        if engine.parts.names is not None:
+            taken = np.asarray(engine.parts.names[0].label)
+        labels = hashed([self.cases.ids[each] for each in borrowers], taken.tolist())
+        odds = np.ones((len(engine.stream.odds), len(borrowers)), np.float32)
+        if (is_name := name >= 0).any():
+            first = np.unique(_leads(engine))[name[is_name]]
+            labels[is_name], odds[:, is_name] = taken[first], engine.stream.odds[:, first]
+        return labels, odds
 
     def _pooled(self, borrowers: NDArray) -> NDArray:
         """[scenario] The change in these small borrowers' loss, as one draw."""
@@ -273,34 +283,43 @@ class _Pricing:
         return losses * regimes.sum(axis=0) * self.rows.unit
 
 
+def _leads(engine: Engine) -> NDArray:
+    """[row] The first row of its obligor, among the rows of the engine's names."""
+    assert engine.parts.names is not None
+    names = engine.parts.names[0]
+    return np.arange(len(names.at_stake)) if names.lead is None else np.asarray(names.lead)
+
+
 def _outcomes(rows: Rows, small: float) -> Outcomes:
     """A row's PD is the chance of a default that hits it and the later rows, in place of those alone."""
-    points, chances = draw_points(rows.lgd)
     at_stake = rows.at_stake * rows.unit
     fixed = 0 * at_stake if rows.fixed is None else rows.fixed * rows.unit
     is_small = rows.to_rows(rows.size * rows.unit <= small) | (rows.lgd is None)
     stakes, floors = rows.running(at_stake), rows.running(fixed)
-    found = []
-    for sign, stake, floor in ((1, stakes, floors), (-1, stakes - at_stake, floors - fixed)):
-        sizes = floor + stake * points[..., None]
-        own = np.broadcast_to(chances, sizes.shape).copy()
-        # One loss and one chance can keep the first two moments. With nothing at stake, one is all there is.
-        mean, square = np.sum(own * sizes, axis=1), np.sum(own * sizes**2, axis=1)
-        is_single = is_small | (stake <= 0)
-        own[:, :, is_single] = 0
-        sizes[:, 0, is_single] = (square / (mean + 1e-300))[:, is_single]
-        own[:, 0, is_single] = (mean**2 / (square + 1e-300))[:, is_single]
-        # Whatever chance is left over loses nothing.
-        sizes = np.concatenate([sizes, 0 * sizes[:, :1]], axis=1)
-        found.append((sizes, sign * np.concatenate([own, 1 - own.sum(axis=1, keepdims=True)], axis=1)))
-    (sizes, own), (earlier_sizes, earlier) = found
-    own[:, -1] += earlier[:, -1]
-    sizes, own = (
-        np.concatenate(pair, axis=1).transpose(2, 0, 1)
-        for pair in ((sizes, earlier_sizes[:, :-1]), (own, earlier[:, :-1]))
-    )
+    sizes, own = _losses_on_default(rows, stakes, floors, is_small)
+    later_sizes, later = _losses_on_default(rows, stakes - at_stake, floors - fixed, is_small)
+    own[:, -1] -= later[:, -1]  # Both end with a loss of nothing, so one term serves.
+    sizes = np.concatenate([sizes, later_sizes[:, :-1]], axis=1).transpose(2, 0, 1)
+    own = np.concatenate([own, -later[:, :-1]], axis=1).transpose(2, 0, 1)
     is_kept = np.abs(own) > 1e-12
     is_kept[:, 0, 0] = True
     row, regime, _ = np.nonzero(is_kept)
     node, weight, _ = rows.segments.weights()
     return Outcomes(rows.obligor[row], regime, sizes[is_kept], own[is_kept], node[row], weight[row])
+
+
+def _losses_on_default(
+    rows: Rows, stake: NDArray, floor: NDArray, is_small: NDArray
+) -> tuple[NDArray, NDArray]:
+    """[regime, point, row] The values of `floor + stake × draw`, the last of them 0, and their chances."""
+    points, chances = draw_points(rows.lgd)
+    sizes = floor + stake * points[..., None]
+    chances = np.broadcast_to(chances, sizes.shape).copy()
+    # One loss and one chance can keep the first two moments. With nothing at stake, one is all there is.
+    mean, square = np.sum(chances * sizes, axis=1), np.sum(chances * sizes**2, axis=1)
+    is_single = is_small | (stake <= 0)
+    chances[:, :, is_single] = 0
+    sizes[:, 0, is_single] = (square / (mean + 1e-300))[:, is_single]
+    chances[:, 0, is_single] = (mean**2 / (square + 1e-300))[:, is_single]
+    left_over = 1 - chances.sum(axis=1, keepdims=True)
+    return np.concatenate([sizes, 0 * left_over], axis=1), np.concatenate([chances, left_over], axis=1)

@@ -190,9 +190,8 @@ class Engine:
         if lanes is not None:
             losses += self.processes.gather_shards(collect(lanes, self.processes.shard_size(size)))
         if (pool := self.parts.pool) is not None:
-            losses += pool_losses(pool, generated.node_pd, generated.recession, generated.draws.pool_score)[
-                :size
-            ]
+            score = generated.draws.pool_score
+            losses += pool_losses(pool, generated.node_pd, generated.recession, score)[:size]
         return losses
 
     @cached_property
