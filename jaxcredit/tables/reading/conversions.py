@@ -41,6 +41,8 @@ def converted(values: NDArray, column: Number, heading: Heading, base: Heading) 
     Raises:
         UnreadError: If the unit is in doubt.
     """
+    if heading.given == "fraction":
+        return values
     if heading.given in units_like("fraction") and column.unit not in ("years", "months"):
         return _as_fractions(values, str(heading.given))
     if heading.given and column.unit and heading.given not in units_like(column.unit):
@@ -80,8 +82,6 @@ def advice_on_excess(values: NDArray, column: Number, heading: Heading) -> str:
 
 
 def _as_fractions(values: NDArray, unit: str) -> NDArray:
-    if unit == "fraction":
-        return values
     return hundredth(values) if unit == "percent" else values / (size_of("fraction") / size_of(unit))
 
 
