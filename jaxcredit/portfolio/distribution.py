@@ -31,8 +31,9 @@ class Measure(NamedTuple):
 
     @property
     def estimate(self) -> Estimate:
-        """The figure with its standard error."""
-        return Estimate(self.value, np.linalg.norm(self.deviations))
+        """The figure with its standard error, which is 0 if it is only rounding."""
+        se = np.linalg.norm(self.deviations)
+        return Estimate(self.value, 0 if se < 1e-13 * abs(self.value) else se)
 
 
 def deviations(sums: NDArray, scenarios: int) -> NDArray:
