@@ -69,6 +69,7 @@ class LognormalState(NamedTuple):
 class _Point(NamedTuple):
     """What the densities need of a position."""
 
+    coefficients: Array
     logs: Array  # of the coefficients
     squares: Array  # of the regression's errors, in units of the variance at the centre
     cross: Array  # y'M(1, x)
@@ -109,6 +110,7 @@ def _point(posterior: LognormalPosterior, position: Array) -> _Point:
     squares = posterior.count + position @ (position @ law.precision - 2 * law.slope)
     extended = jnp.append(1, position)
     return _Point(
+        coefficients,
         jnp.log(coefficients),
         jnp.maximum(squares, posterior.count * tiny.eps),
         cross @ extended,
@@ -186,7 +188,7 @@ def _move_jointly(
         (state, point, density), (change, threshold) = current, draws
         mean, _ = _moments(prior, state.parameters)
         growth = prior.design @ change[:-1] + (point.logs - mean) * jnp.expm1(change[-1])
-        followed = jnp.exp(point.logs + growth) - jnp.exp(point.logs)
+        followed = point.coefficients * (jnp.exp(growth) - 1)
         position = state.position + followed @ posterior.to_position + change[:-1] @ posterior.drift
         reached = _point(posterior, position)
         refitted = jnp.log(reached.cross / reached.norm * point.norm / point.cross)

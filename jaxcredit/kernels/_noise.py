@@ -23,7 +23,10 @@ def uniforms(key: Array, dtype: jnp.dtype, *shapes: tuple[int, ...]) -> list[Arr
     ends = [sum(map(math.prod, shapes[: at + 1])) for at in range(len(shapes))]
     high, low = threefry(jax.random.key_data(key), jnp.uint32(1), jnp.arange(ends[-1], dtype=jnp.uint32))
     fine = ((low >> 8).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-24 if dtype == jnp.float64 else 0.5
-    numbers = ((high >> 9).astype(jnp.int32).astype(dtype) + fine) * 2.0**-23
+    units = (high >> 9).astype(jnp.int32).astype(dtype) + fine
+    # This is exactly units / 2²³. On a CPU, XLA drops the barrier and repeats the cipher for each use of the
+    # numbers, but it never repeats a root.
+    numbers = jnp.sqrt(units * (units * 2.0**-46))
     parts = jnp.split(lax.optimization_barrier(numbers), ends[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
