@@ -163,6 +163,14 @@ def test_a_change_in_the_mix_of_groups_is_no_shift():
     assert grouped.group_test["cure"]["p_value"] < 1e-9
 
 
+def test_a_shifted_rate_of_one_is_not_certain(dated):
+    fit = jc.CureModel(horizon=36, as_of="2020-12-31", adverse_periods=[CRISIS])
+    fit = fit.fit(dated[dated["outcome"] == "cured"].assign(end_date=lambda each: each["default_date"]))
+    first = fit.adverse["rates"][0]
+    for rate in (first["normal"]["cure_rate"], first["adverse"]["cure_rate"]):
+        assert rate == 1 and rate.lower == fit.cure_rate(0).lower < 1
+
+
 def test_the_new_results_are_saved_and_shown(crisis_fit, tmp_path):
     jc.save(crisis_fit, tmp_path / "fit.zip")
     assert jc.load(tmp_path / "fit.zip").to_dict() == json.loads(json.dumps(crisis_fit.to_dict()))

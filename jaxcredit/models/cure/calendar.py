@@ -30,7 +30,11 @@ from jaxcredit.warning import CodedWarning
 Index = Callable[[NDArray], NDArray]
 """From calendar months, counted from year 0, to the number that shifts the hazards in each."""
 
+MeanRate = Callable[[str, NDArray], IntervalEstimate]
+"""From a rate's name, and amounts by month in default, to its mean over them."""
+
 _SIGNIFICANT = 0.05
+_NO_ERROR = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,10 +174,15 @@ class ShiftedCurves:
         rates, _, _ = self._evaluate(name, paths, np.ones(1))
         return np.pad(np.asarray(rates)[:, : self.method.horizon], [(0, 0), (0, 1)])
 
-    def mean_rate(self, name: str, amounts: NDArray, paths: NDArray) -> IntervalEstimate:
-        """The rate averaged over the paths, and over `amounts` by month in default, from month 0."""
-        _, value, se = self._evaluate(name, paths, amounts)
-        return with_interval(float(np.clip(value, 0, 1)), float(se), self.method.interval)
+    def mean_rate(self, name: str, amounts: NDArray, paths: NDArray, unshifted: MeanRate) -> IntervalEstimate:
+        """The rate averaged over the paths, and over `amounts` by month in default, from month 0.
+
+        No shift moves a rate of 0 or 1, which has no error and yet is not certain: it is the `unshifted` one.
+        """
+        value, se = map(float, self._evaluate(name, paths, amounts)[1:])
+        if se < _NO_ERROR:
+            return unshifted(name, amounts)
+        return with_interval(float(np.clip(value, 0, 1)), se, self.method.interval)
 
     @cached_property
     def _baseline(self) -> Baseline:

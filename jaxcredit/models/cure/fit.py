@@ -158,7 +158,8 @@ class CureFit(Result):
             loan, row = np.eye(1, self.horizon, month)[0], {"months": month}
             for value, times in enumerate(("normal", "adverse")):
                 row[times] = {
-                    name: shifted.mean_rate(name, loan, steady(value, self.horizon)) for name in EVENTS
+                    name: shifted.mean_rate(name, loan, steady(value, self.horizon), self._mean_rate)
+                    for name in EVENTS
                 }
             rates.append(row)
         return shift.figures() | {"rates": rates}

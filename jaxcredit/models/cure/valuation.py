@@ -1,6 +1,6 @@
 """What fitted workouts hand to whoever values loans in default."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcredit.models.cure.calendar import Calendar, Index, Shift, ShiftedCurves
+from jaxcredit.models.cure.calendar import Calendar, Index, MeanRate, Shift, ShiftedCurves
 from jaxcredit.models.cure.curves import Method
 from jaxcredit.models.cure.provisions import LossRatio
-from jaxcredit.models.results import IntervalEstimate
 from jaxcredit.warning import CodedWarning
 
 
@@ -61,7 +60,7 @@ class WorkoutInputs:
     method: Method
     unconditional_release: float
     release_rates: NDArray
-    mean_rates: Sequence[Callable[[str, NDArray], IntervalEstimate]]
+    mean_rates: Sequence[MeanRate]
     loss_ratio: LossRatio | None
     shift: Shift | None = None
 
@@ -70,7 +69,10 @@ class WorkoutInputs:
         shift = shift or fit_shift(self.calendars, index, self.method.horizon)
         curves = [ShiftedCurves(calendar, index, shift, self.method) for calendar in self.calendars]
         rates = np.stack([each.rates("release_rate", paths) for each in curves])
-        means = [partial(each.mean_rate, paths=paths) for each in curves]
+        means = [
+            partial(each.mean_rate, paths=paths, unshifted=plain)
+            for each, plain in zip(curves, self.mean_rates, strict=True)
+        ]
         return replace(self, release_rates=rates, mean_rates=means, shift=shift)
 
     def shift_warnings(self, index: Index, cause: str) -> Iterator[CodedWarning]:
