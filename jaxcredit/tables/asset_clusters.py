@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, listing
-from jaxcredit.tables.reading.reader import open_table
+from jaxcredit.tables.reading.reader import Columns, open_table
 from jaxcredit.tables.reading.text import plain_name
 from jaxcredit.tables.returns import Panel
 
@@ -40,9 +40,9 @@ class AssetClusters:
         return np.array([known[plain_name(asset)] for asset in panel.assets], object)
 
 
-def read_clusters(given: Any) -> AssetClusters:
+def read_clusters(given: Any, columns: Columns = None) -> AssetClusters:
     """Read a table of `asset` and `cluster`, labels by asset or by column, or lists of assets."""
-    table = open_table(_as_table(given), "table of clusters", ("asset", "cluster"))
+    table = open_table(_as_table(given), "table of clusters", ("asset", "cluster"), columns)
     table.require("cluster")
     codes, names = table.labels("cluster", keep=("NA", "none"))
     labels = np.array(names, object)[codes]

@@ -100,6 +100,16 @@ def test_a_backtest_finds_the_clusters_in_each_window_alone():
         assert_allclose(weights.iloc[start], rule(RETURNS[start : start + 20]), atol=1e-9)
 
 
+def test_columns_reach_the_clusters_and_the_weights_held(tmp_path):
+    pd.DataFrame({"Name": ASSETS, "Sector": SECTORS.values()}).to_csv(tmp_path / "own.csv", index=False)
+    held = pd.DataFrame({"Ticker": ASSETS[:2], "Share": [0.25, 0.75]})
+    options = {"clusters": tmp_path / "own.csv", "columns": {"asset": "Name", "cluster": "Sector"}}
+    found = jc.allocate(RETURNS, alpha=0.3, target_sets=4, penalty=[0.002, 0.02, 0.1, 0.4], **options)
+    assert found.clusters.to_dict() == SECTORS
+    found = jc.allocate(RETURNS, "value", held=held, columns={"asset": "Ticker", "weight": "Share"})
+    assert_allclose(found.weights[:2], held["Share"])
+
+
 def test_the_flags_take_a_file_or_a_number(command, tmp_path):
     RETURNS.to_csv(tmp_path / "returns.csv")
     pd.DataFrame({"Asset": ASSETS, "Cluster": SECTORS.values()}).to_csv(tmp_path / "own.csv", index=False)

@@ -17,7 +17,7 @@ from jaxcredit.inference.progress import progress_bar
 from jaxcredit.kernels.sharpe import sharpe_test
 from jaxcredit.models.allocation.results import BacktestResult
 from jaxcredit.models.allocation.settings import OPTIONS, Rule, StrategySettings, as_rules
-from jaxcredit.models.allocation.single import check_window, read_tables
+from jaxcredit.models.allocation.single import check_window, read_tables, share_columns
 from jaxcredit.models.allocation.stale import stale_prices
 from jaxcredit.models.allocation.windows import Decider, Windows
 from jaxcredit.models.results import status_of
@@ -85,6 +85,7 @@ def backtest(
     Returns:
         Each strategy's metrics, and its returns and weights by period.
     """
+    columns, options, _ = share_columns(columns, options)
     rules = as_rules(list(OPTIONS) if strategies is None else strategies, options)
     check_whole("rebalance", rebalance, 1, 10**9)
     check_between("cost", cost, 0, 0.1, ends=True)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxcredit.arguments import plain_numbers
-from jaxcredit.errors import InputError, check_seed, check_whole, listing
+from jaxcredit.errors import InputError, as_label_map, check_seed, check_whole, listing
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.models.allocation.results import AllocationResult
 from jaxcredit.models.allocation.rules import PENALTIES
@@ -25,10 +26,14 @@ from jaxcredit.models.allocation.settings import (
 from jaxcredit.models.allocation.stale import stale_prices
 from jaxcredit.models.allocation.windows import Decider, Windows
 from jaxcredit.models.results import status_of
+from jaxcredit.tables.asset_clusters import read_clusters
 from jaxcredit.tables.reading.reader import Columns, TableLike, open_table, split_options
+from jaxcredit.tables.reading.source import Source
 from jaxcredit.tables.reading.text import plain_name
 from jaxcredit.tables.returns import Panel, read_market_values, read_returns
 from jaxcredit.warning import CodedWarning
+
+_TABLES = (str, PathLike, Source, pd.DataFrame)
 
 
 @plain_numbers
@@ -75,6 +80,7 @@ def allocate(
     Returns:
         The weights, with their mean return and volatility within the window.
     """
+    columns, options, of_held = share_columns(columns, options, held)
     ((label, rule),) = as_rules([strategy], options).items()
     reading = {"percent": percent, "start": start, "end": end, "period_length": period_length}
     panel, values = read_tables(returns, market_values, [rule], reading, columns, drop)
@@ -82,7 +88,7 @@ def allocate(
     check_window(length, panel, 0)
     check_seed(seed)
     windows = Windows(panel, length, np.array([len(panel.periods)]), values)
-    holding = _holding(held, panel, rule)
+    holding = _holding(held, of_held, panel, rule)
     decider = Decider(label, rule, windows, seed, device_mesh(devices))
     weights = decider(0, holding)
     found = {name: each[0] for name, each in decider.found.items()}
@@ -127,6 +133,26 @@ def allocate(
         path=along,
         penalties=penalties,
     )
+
+
+def share_columns(
+    columns: Columns, options: dict[str, Any], held: TableLike = None
+) -> tuple[Columns, dict[str, Any], Columns]:
+    """Give the tables of clusters and of weights held those of `columns` that are theirs.
+
+    Returns:
+        The columns left for the returns, the `options` with any such clusters read, and those of `held`.
+    """
+    given = {"clusters": options.get("clusters"), "held": held}
+    tables = {name: table for name, table in given.items() if isinstance(table, _TABLES)}
+    mapped = as_label_map("columns", columns)
+    theirs = {name: mapped.pop(name) for name in ("asset", "cluster", "weight") if name in mapped}
+    if not (tables and theirs):
+        return columns, options, None
+    shares = dict(zip(tables, split_options(list(tables.values()), theirs, ()), strict=True))
+    if "clusters" in tables:
+        options = options | {"clusters": read_clusters(tables["clusters"], shares["clusters"][0])}
+    return mapped, options, shares["held"][0] if "held" in tables else None
 
 
 def read_tables(
@@ -187,7 +213,7 @@ def _along_penalties(decider: Decider) -> list[Decider]:
     ]
 
 
-def _holding(held: TableLike, panel: Panel, rule: Rule) -> NDArray:
+def _holding(held: TableLike, columns: Columns, panel: Panel, rule: Rule) -> NDArray:
     if held is None:
         if getattr(rule, "turnover_penalty", None):
             raise InputError("turnover_penalty needs the present weights. Give held (--held FILE).")
@@ -196,7 +222,7 @@ def _holding(held: TableLike, panel: Panel, rule: Rule) -> NDArray:
         raise InputError("held has no effect without turnover_penalty or the strategy 'value'. Leave it out.")
     if isinstance(held, pd.Series) or (isinstance(held, Mapping) and np.ndim(held.get("asset", 0)) == 0):
         held = {"asset": list(dict(held)), "weight": list(dict(held).values())}
-    table = open_table(held, "table of weights held", ("asset", "weight"))
+    table = open_table(held, "table of weights held", ("asset", "weight"), columns)
     codes, names = table.labels("asset")
     known = {plain_name(name): at for at, name in enumerate(panel.assets)}
     places = np.array([known.get(plain_name(name), -1) for name in names])[codes]
