@@ -102,4 +102,4 @@ def migration(
         **vars(sampling),
         thin=thin,
     )
-    fit_model("migration", model, [file], table, fit, run)
+    fit_model("migration", model, [file], table, fit, run, also=[Path(prior_matrix)] if prior_matrix else [])

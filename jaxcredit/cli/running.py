@@ -1,7 +1,7 @@
 """What every command does once its options are read: fit, print, and set the exit code."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ def fit_model(
     *,
     named: Mapping[str, Path] | None = None,
     fits: Mapping[str, Path] | None = None,
+    also: Sequence[Path] = (),
 ) -> None:
     """Fit one model to its files, write any outputs, and `finish`.
 
@@ -36,6 +37,7 @@ def fit_model(
         run: The devices, and what to print.
         named: Tables that its `fit` takes by name. For the flags of `table` they come after the files.
         fits: Saved fits that it takes by name.
+        also: Files that the model's settings name.
     """
     from jaxcredit.job.record import recording
     from jaxcredit.job.single import fit_files
@@ -45,7 +47,14 @@ def fit_model(
         sources = table.sources([*files, *named.values()])
         by_name = dict(zip(named, sources[len(files) :], strict=True))
         result = fit_files(
-            model, sources[: len(files)], record, **vars(fit), **table.columns, named=by_name, fits=fits
+            model,
+            sources[: len(files)],
+            record,
+            **vars(fit),
+            **table.columns,
+            named=by_name,
+            fits=fits,
+            also=also,
         )
     finish(result, fit.out, run)
 

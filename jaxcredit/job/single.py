@@ -29,6 +29,7 @@ def fit_files(
     title: str | None = None,
     named: Mapping[str, Source] | None = None,
     fits: Mapping[str, Path] | None = None,
+    also: Sequence[Path] = (),
 ) -> Result:
     """Fit the model that the record's command names, and write its outputs.
 
@@ -43,6 +44,7 @@ def fit_files(
         title: The report's title, in place of the usual one.
         named: Tables that the model takes by name, which share `columns` and `drop`.
         fits: Saved fits that it takes by name. The output may replace one.
+        also: Files that its settings name. Like the tables, they are hashed, and never written over.
 
     Returns:
         The fit.
@@ -52,7 +54,7 @@ def fit_files(
     saved = f"{kind.name}.zip"
     named, fits = named or {}, fits or {}
     every = [*files, *named.values()]
-    paths = [path for file in every for path in file.paths]
+    paths = [path for file in every for path in file.paths] + list(also)
     # An input is never written over, so a fit that the new one is to replace does not count as one.
     paths += [path for path in fits.values() if not (out and is_among(out / saved, [path]))]
     record.claim(out, [saved, *kind.files], paths)

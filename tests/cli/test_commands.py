@@ -146,6 +146,15 @@ def test_migration(command, tmp_path):
     assert found["diagnostics"]["draws"] == 4000 and found["upper"][0][2] == 0
 
 
+def test_a_prior_matrix_is_among_the_inputs(command, tmp_path):
+    (tmp_path / "moves.csv").write_text("from_rating,to_rating,count\nA,A,9\nA,B,1\nB,A,2\nB,B,8\n")
+    (tmp_path / "prior.csv").write_text("from,A,B\nA,0.8,0.2\nB,0.1,0.9\n")
+    done = command("migration", "moves.csv", "--prior-matrix", "prior.csv", "--out", "out", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    inputs = strict((tmp_path / "out/manifest.json").read_text())["inputs"]
+    assert [each["path"] for each in inputs if each["sha256"]] == ["moves.csv", "prior.csv"]
+
+
 def test_recovery(command, tmp_path):
     loans = jc.simulate_recoveries(500, covariates=2, periods=10).rename(columns={"recovery": "back"})
     loans.to_parquet(tmp_path / "loans.parquet")
