@@ -269,3 +269,13 @@ def test_a_job_and_its_variants_follow_their_scenarios(fit, bank, tmp_path):
         assert_allclose(losses[name].model.parameters.lgd, lgds[:2], atol=1e-6)
         assert_allclose(losses[name].defaulted_book.expected_loss, lgds[2], atol=1e-6)
         assert words in text and "is ignored" not in text and ("unemployment" in text) == bool(words)
+
+
+def test_a_random_holdout_leaves_every_category_a_loan():
+    loans = jc.simulate_recoveries(200, covariates=1)
+    loans["kind"] = ["a", "b", "c", *["usual"] * 197]
+    model = jc.RecoveryModel(covariates=["x1", "kind"], static=True, rivals=True)
+    problem = prepare_recovery(model, loans, None, ())
+    for seed in range(20):
+        held = problem.held_out(seed)
+        assert 37 <= held.sum() <= 40 and np.ptp(problem.design[1:, ~held], axis=1).all()

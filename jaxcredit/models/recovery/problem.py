@@ -121,7 +121,12 @@ class RecoveryProblem(NamedTuple):
         if self.later:
             return self.later.rows
         size = len(self.recovery)
-        return np.random.default_rng([seed, size]).permutation(size) < round(_HELD_OUT * size)
+        held = np.random.default_rng([seed, size]).permutation(size) < round(_HELD_OUT * size)
+        # A term that no fitted loan has would be left to its prior, where the chains mix badly.
+        for term in self.design:
+            if np.ptp(fitted := term[~held]) == 0:
+                held[np.argmax(term != fitted[0])] = False
+        return held
 
     @property
     def periods(self) -> int:
