@@ -1,5 +1,7 @@
 """The matrix from 40 periods of shares on rating-like classes: its error, and its intervals' coverage."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,7 @@ from benchmarks.measure import report
 PERIODS = 40
 SAMPLES = {4: 60, 8: 40}  # by the number of classes
 SMALLEST = 0.005  # the entries whose intervals are counted
+UNEVEN = (0.03, 0.10, 0.25, 0.28, 0.18, 0.13, 0.03, 0)  # a book with few of the best and the worst ratings
 
 
 def _matrix(percent: list[list[float]], names: list[str]) -> pd.DataFrame:
@@ -33,13 +36,16 @@ RATING_LIKE = {
 }
 
 
-def study(classes: int, loans: int, samples: int, prior: str | None = None) -> pd.DataFrame:
+def study(
+    classes: int, loans: int, samples: int, prior: str | None = None, start: Sequence[float] | None = None
+) -> pd.DataFrame:
     """For each sample: the mean error on the diagonal, the share of entries covered, and the convergence.
 
-    The loans start with equal chances of each class but default.
+    Without `start`, the loans start with equal chances of each class but default.
     """
     truth, model = RATING_LIKE[classes], jc.MigrationModel(prior=prior, absorbing="D")
-    start, counted = np.append(np.ones(classes - 1) / (classes - 1), 0), (truth > SMALLEST) & (truth < 1)
+    start = start or [1 / (classes - 1)] * (classes - 1) + [0]
+    counted = (truth > SMALLEST) & (truth < 1)
     rows = []
     for seed in range(samples):
         shares = jc.simulate_shares(PERIODS, matrix=truth, loans=loans, start=start, seed=seed)
@@ -60,3 +66,11 @@ if __name__ == "__main__":
             report(
                 workload, f"error {error:.4f}, coverage {covered:.1%}", *goal, f"{converged:.0%} converged"
             )
+    error, covered, converged = study(8, 20_000, SAMPLES[8], start=UNEVEN).mean()
+    report(
+        "8 classes, 20,000 loans, ordered prior, uneven start",
+        f"error {error:.4f}, coverage {covered:.1%}",
+        "under 0.015, and 90 to 98%",
+        error < 0.015 and 0.9 <= covered <= 0.98,
+        f"{converged:.0%} converged",
+    )

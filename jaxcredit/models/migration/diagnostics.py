@@ -90,7 +90,10 @@ def share_warnings(shares: Shares, matrix: NDArray) -> Iterator[CodedWarning]:
         yield CodedWarning(
             "share_errors_correlated",
             f"The errors of {listing(map(repr, lasting))} are correlated from one period to the next, so "
-            "one fixed matrix does not describe these shares. Any intervals are too narrow.",
+            "one fixed matrix does not describe these shares. Any intervals are too narrow, and a posterior "
+            "leans on its prior. Give moves that you have counted, or a matrix that you trust "
+            "(--prior-matrix FILE).",
+            headline=True,
         )
 
 
