@@ -23,6 +23,7 @@ _INCREDIBLE_GAIN = 10  # times the promise: it may come from lost digits, so the
 _LONGEST_PROBE = 0.01  # along a coordinate that hardly matters
 _LEAST_BEND = 0.2  # Powell's share of the curvature that was expected
 _LONGEST_STEP = 2  # in units of each coordinate's size
+_SHARPEST_TURN = 30  # of a ridge, in radians over a coordinate's size
 
 
 class Point(NamedTuple):
@@ -42,12 +43,15 @@ class Rules(NamedTuple):
         tolerance: It stops when a Newton step would gain less. It is never taken as less than rounding.
         max_steps: The most evaluations.
         confirm: Whether to survey the end. If not, `converged` says only that no gain is expected.
+        strict: Whether to rule out a ridge that turns, and a start that is flat but for rounding. That may
+            take further surveys.
     """
 
     free: Array
     tolerance: Array | float
     max_steps: Array | int
     confirm: Array | bool = True
+    strict: Array | bool = False
 
 
 class Climbed(NamedTuple):
@@ -61,9 +65,12 @@ class Climbed(NamedTuple):
 
 class _Survey(NamedTuple):
     remaining: Array  # (coordinate,): whether it is still to be probed
+    sizes: Array  # (coordinate,): the first length of its direction
     directions: Array  # a row for each, made conjugate to those that have been
     explained: Array  # (coordinate,): the curvature that it shares with those
     is_peak: Array
+    least_bend: Array
+    firmness: Array  # the least of bend² / explained
 
 
 class _State(NamedTuple):
@@ -74,6 +81,7 @@ class _State(NamedTuple):
     share: Array  # of the whole Newton step
     first_value: Array
     is_surveyed: Array  # whether `covariance` was measured at this very point
+    has_doubted: Array  # whether a survey has left a ridge possible
     is_done: Array
     converged: Array
     steps: Array
@@ -106,6 +114,7 @@ def climb(
         share=jnp.ones((), start.dtype),
         first_value=blank.value,
         is_surveyed=no,
+        has_doubted=no,
         is_done=no,
         converged=no,
         steps=jnp.zeros((), jnp.int32),
@@ -151,6 +160,11 @@ def _difference(epsilon: float) -> float:
     return epsilon**0.4
 
 
+def _bend_rounding(epsilon: float) -> float:
+    """The relative error of a curvature that a probe has measured."""
+    return 4 * epsilon / _difference(epsilon)
+
+
 def _begun(state: _State, trial: Point) -> _State:
     return state._replace(point=trial, first_value=trial.value, is_done=~_is_finite(trial))
 
@@ -185,13 +199,19 @@ def _stepped(state: _State, trial: Point, epsilon: float) -> _State:
     error = jnp.abs(gain - (slope + end_slope) / 2)
     is_noise = error > jnp.maximum(jnp.maximum(slope, jnp.abs(end_slope)), 10 * _rounding(state, epsilon))
     is_finished = is_noise & (slope / state.share < epsilon**0.5 * _scale(state))
+    # Near a pole, rounding ruins the covariance. The gain that it promises then means nothing.
+    pulls = jnp.diagonal(state.covariance) * point.gradient**2
+    is_finished &= (pulls.min() >= 0) & (slope / state.share > epsilon**0.5 * pulls.sum())
     finished = state._replace(is_done=is_finished, converged=is_finished)
     return _choose(is_finished, finished, _choose(is_kept, kept, shortened))
 
 
 def _new_survey(position: Array, free: Array, spread: Array | int) -> _Survey:
     sizes = jnp.maximum(jnp.abs(position), spread)
-    return _Survey(free, jnp.diag(sizes), jnp.zeros_like(position), jnp.array(True))
+    unbounded = jnp.full((), jnp.inf, position.dtype)
+    return _Survey(
+        free, sizes, jnp.diag(sizes), jnp.zeros_like(position), jnp.array(True), unbounded, unbounded
+    )
 
 
 def _next_probe(survey: _Survey) -> tuple[Array, Array]:
@@ -207,19 +227,39 @@ def _probed(state: _State, trial: Point, epsilon: float) -> _State:
     change = (gradient - trial.gradient) / _difference(epsilon)
     change = jnp.where(_is_finite(trial), change, 0)
     bend = change @ direction
-    is_curved = bend > 4 * epsilon / _difference(epsilon) * jnp.sum(is_next * survey.explained)
+    explained = jnp.sum(is_next * survey.explained)
+    is_curved = bend > _bend_rounding(epsilon) * explained
     # Away from a peak the curvature may be slight or upward. The step along it is then at most `direction`.
     safe_bend = jnp.maximum(jnp.abs(bend), jnp.abs(gradient @ direction))
     inverse = jnp.where(safe_bend > 0, 1 / safe_bend, 0)
     overlap = jnp.where(is_curved, matvec(survey.directions, change), 0)
     survey = _Survey(
         survey.remaining & ~is_next,
+        survey.sizes,
         survey.directions - jnp.outer(overlap * inverse, direction),
         survey.explained + overlap * (overlap * inverse),
         survey.is_peak & is_curved,
+        jnp.minimum(survey.least_bend, bend),
+        jnp.fmin(survey.firmness, bend * (bend / explained)),
     )
     covariance = state.covariance + inverse * jnp.outer(direction, direction)
     return state._replace(survey=survey, covariance=covariance, is_surveyed=jnp.array(True))
+
+
+def _may_be_beside_a_ridge(state: _State, gain: Array) -> Array:
+    """Whether the slope that is left could explain the weakest curvature, so that one more step must decide.
+
+    Outside a turn of a flat ridge the function curves down every way, by less as the crest comes nearer.
+    """
+    is_untried = state.is_surveyed & ~state.survey.remaining.any() & (state.share == 1)
+    return is_untried & state.survey.is_peak & (state.survey.firmness < 2 * gain * _SHARPEST_TURN**2)
+
+
+def _is_flat_start(state: _State, epsilon: float) -> Array:
+    """Whether nothing has been gained, and the weakest curvature could be rounding."""
+    value = state.point.value
+    is_faint = state.survey.least_bend < _bend_rounding(epsilon) * jnp.minimum(jnp.abs(value), 1)
+    return is_faint & (value - state.first_value <= _rounding(state, epsilon))
 
 
 def _planned(state: _State, rules: Rules, epsilon: float) -> _State:
@@ -231,14 +271,19 @@ def _planned(state: _State, rules: Rules, epsilon: float) -> _State:
     gain, rounding = gradient @ newton / 2, _rounding(state, epsilon)
     is_level = jnp.abs(gain) <= jnp.maximum(rules.tolerance, rounding)
     is_stuck = ~(share * gain > rounding / 100) | jnp.all(position + share * newton == position)
-    has_halted = (is_level | is_stuck) & ~state.survey.remaining.any()
+    is_in_doubt = rules.strict & (jnp.abs(gain) <= rounding) & _may_be_beside_a_ridge(state, gain)
+    has_halted = (is_level | is_stuck) & ~state.survey.remaining.any() & ~is_in_doubt
 
     is_trusted = jnp.logical_not(rules.confirm) & is_level & state.covariance.any()
     is_final = state.is_surveyed | is_trusted | ~jnp.any(rules.free)
-    is_peak = is_level & (state.survey.is_peak | is_trusted)
+    is_peak = (
+        is_level & (state.survey.is_peak | is_trusted) & ~(rules.strict & _is_flat_start(state, epsilon))
+    )
     converged = state.converged | (has_halted & is_final & is_peak & ~state.is_done)
 
     spread = jnp.minimum(jnp.sqrt(jnp.diagonal(state.covariance)), _LONGEST_PROBE / _difference(epsilon))
+    # The spread along a ridge is vast, and a probe so long would take the ridge's turn for a peak.
+    spread = jnp.where(state.has_doubted, state.survey.sizes, spread)
     fresh = state._replace(
         survey=_new_survey(position, rules.free, jnp.where(spread > 0, spread, 1)),
         covariance=jnp.zeros_like(state.covariance),
@@ -250,6 +295,7 @@ def _planned(state: _State, rules: Rules, epsilon: float) -> _State:
     return state._replace(
         move=jnp.where(is_probe, probe, share * newton),
         share=jnp.where(is_probe, 1, share),
+        has_doubted=state.has_doubted | is_in_doubt,
         is_done=state.is_done | (has_halted & is_final),
         converged=converged,
     )

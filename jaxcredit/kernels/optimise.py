@@ -63,6 +63,10 @@ def maximise(
         the function levels off towards a limit, as when a log variance falls without end, or where its own
         loss of digits hides the little that is left to gain.
     """
+    if not callable(function):
+        raise TypeError(f"maximise: `function` must be a function, but is a {type(function).__name__}.")
+    if any(isinstance(leaf, str) for leaf in jax.tree.leaves(start)):
+        raise TypeError("maximise: `start` holds text. Let `function` close over whatever is not fitted.")
     flat_start, unravel = ravel_pytree(jax.tree.map(_as_floats, start))
     if not flat_start.size:
         raise ValueError("maximise: `start` holds no numbers.")
@@ -85,7 +89,7 @@ def maximise(
         return gradient, value - solution[1]
 
     max_steps = 500 + 20 * flat_start.size if max_steps is None else max_steps
-    rules = Rules(jnp.ones(flat_start.size, bool), lax.stop_gradient(tolerance), max_steps)
+    rules = Rules(jnp.ones(flat_start.size, bool), lax.stop_gradient(tolerance), max_steps, strict=True)
     point, _, converged, steps = climb(evaluate, lax.stop_gradient(flat_start), rules)
     position, value = as_root(residual, (point.position, point.value), data, converged)
     return Maximum(unravel(position), value, converged, steps)

@@ -40,6 +40,7 @@ NO_PEAKS = {
     "bottom of a bowl": (lambda x: x @ x, [0, 0]),
     "saddle": (lambda x: x[0] ** 2 - x[1] ** 2, [0, 1]),
     "flat ridge": (lambda x: -((x[0] + 0.3 * x[1] - 1) ** 2), [2, 1]),
+    "flat but for rounding": (lambda x: jnp.sum(jnp.log(jnp.exp(x) / 3) - x), [0.3, 0.7]),
     "constant": (lambda x: 0 * x.sum(), [2, 1]),
     "edge": (lambda x: jnp.where(x[0] < 1, -((x[0] - 2) ** 2) - x[1] ** 2, jnp.nan), [0, 1]),
 }
@@ -63,6 +64,25 @@ def test_known_peaks_are_found():
 def test_where_there_is_no_peak_it_has_not_converged(double):
     with jax.enable_x64(double):
         assert [name for name, found in each_of(NO_PEAKS).items() if found.converged] == []
+
+
+def test_a_ridge_that_turns_is_no_peak_from_either_side():
+    """As when the data give only the product of a loading and its factor's deviation."""
+
+    def search(start, pull):
+        return maximise(lambda x: -3000 - (x[0] * x[1] - 2) ** 2 - pull * (x[0] - 1) ** 2, start).converged
+
+    starts = np.random.default_rng(0).uniform(0.2, 2.5, (50, 2))
+    searches = jax.jit(jax.vmap(search, (0, None)))
+    assert not searches(starts, 0.0).any()
+    assert searches(starts, 1e-4).all()
+
+
+def test_a_pole_seldom_passes_for_a_peak_in_float32():
+    starts = np.random.default_rng(0).uniform(0.2, 3, (300, 2)).astype(np.float32)
+    with jax.enable_x64(False):
+        found = jax.jit(jax.vmap(lambda start: maximise(NO_PEAKS["pole"][0], start)))(starts)
+        assert found.converged.sum() < 15
 
 
 def test_it_stops_when_the_steps_run_out_or_the_gain_is_small_enough():
@@ -150,5 +170,9 @@ def test_wrong_arguments_are_named():
         maximise(lambda x: -(x**2), np.ones(2))
     with pytest.raises(ValueError, match="`start` holds no numbers"):
         maximise(lambda x: 0.0, {})
+    with pytest.raises(TypeError, match="`start` holds text"):
+        maximise(lambda x: 0.0, {"kind": "level"})
+    with pytest.raises(TypeError, match="`function` must be a function"):
+        maximise(np.ones(2), valley)
     with pytest.raises(ValueError, match="`tolerance` has shape"):
         maximise(valley, np.ones(2), tolerance=np.ones(2))
