@@ -1,6 +1,7 @@
 """Predictions of the series, within the sample and beyond it. `kalman` exports them."""
 
 from functools import partial
+from numbers import Integral
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,14 @@ from jaxcredit.kernels._contract import kernel
 from jaxcredit.kernels._kalman_evidence import collapse, collapse_correlated, whiten
 from jaxcredit.kernels._kalman_forward import run_filter
 from jaxcredit.kernels._scans import each_period, in_parallel
-from jaxcredit.kernels._state_space import Dynamics, Evidence, assemble, check_rank
+from jaxcredit.kernels._state_space import (
+    Dynamics,
+    Evidence,
+    assemble,
+    check_parts,
+    check_rank,
+    is_impossible,
+)
 from jaxcredit.kernels.arrays import Array
 
 
@@ -80,8 +88,9 @@ def forecast(
     Returns:
         The means and covariances, from one period after the data to `horizon` periods after.
     """
-    if horizon < 1:
-        raise ValueError(f"forecast: `horizon` is {horizon}, and must be at least 1.")
+    check_parts("forecast", dynamics, evidence)
+    if not isinstance(horizon, Integral) or horizon < 1:
+        raise ValueError(f"forecast: `horizon` is {horizon}, and must be an integer, at least 1.")
     if design is None and (variance is not None or covariance is not None):
         raise ValueError("forecast: the noise of the series is given, but not their `design`.")
     periods = len(evidence.shift)
@@ -102,9 +111,10 @@ def forecast(
     if design is None:
         return Forecast(state_mean, state_cov, None, None)
     mean, cov = future.moments(design)
-    return Forecast(
-        state_mean, state_cov, mean, cov + _noise("forecast", variance, covariance, mean.shape[1])
-    )
+    noise = _noise("forecast", variance, covariance, mean.shape[1])
+    if jnp.ndim(noise):
+        noise = noise + jnp.where(is_impossible(noise), jnp.nan, 0)
+    return Forecast(state_mean, state_cov, mean, cov + noise)
 
 
 @kernel
@@ -136,6 +146,9 @@ def innovations(
     Returns:
         The errors, their covariance, and the errors standardised.
     """
+    check_parts("innovations", dynamics)
+    if not len(observed):
+        raise ValueError("innovations: `observed` has no periods.")
     if variance is None and covariance is None:
         raise ValueError("innovations: give the `variance` of the series' noise, or its `covariance`.")
     noise = _noise("innovations", variance, covariance, observed.shape[1])

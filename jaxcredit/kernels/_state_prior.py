@@ -11,7 +11,7 @@ from jax import lax
 from jaxcredit.kernels._kalman_backward import backward_gains
 from jaxcredit.kernels._scans import advanced, delayed, in_parallel, linear_recursion
 from jaxcredit.kernels._small_matrix import matvec
-from jaxcredit.kernels._state_space import assemble
+from jaxcredit.kernels._state_space import assemble, check_parts
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.kalman import Dynamics, Evidence, Smoothed, kalman_smoother, simulation_smoother
 
@@ -38,6 +38,7 @@ class StatePrior:
         parallel: bool | None,
     ) -> "StatePrior":
         """From a kernel's arguments. `caller` is its name, for any error."""
+        check_parts(caller, dynamics)
         shape = (periods, len(dynamics.initial_mean))
         nothing = Evidence(0.0, jnp.broadcast_to(0.0, shape), jnp.broadcast_to(0.0, (*shape, shape[1])))
         model = assemble(caller, dynamics, nothing, drift, diffuse)

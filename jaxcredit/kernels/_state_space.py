@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from jaxcredit.kernels._small_matrix import symmetric
 from jaxcredit.kernels.arrays import Array
 
-_NEARLY_ZERO = 1e-4  # Of the largest variance. It lets through rounding, and differences taken at a zero.
+_NEARLY_ZERO = 1e-4  # It lets through differences taken at a variance of zero.
 
 
 class Dynamics(NamedTuple):
@@ -92,6 +92,7 @@ def assemble(
     caller: str, dynamics: Dynamics, evidence: Evidence, drift: Array | None, diffuse: Array | None
 ) -> Model:
     """Gather a kernel's arguments. The entries that mean nothing become 0, so that they may hold anything."""
+    check_parts(caller, dynamics, evidence)
     periods, states = evidence.shift.shape
     if periods == 0:
         raise ValueError(f"{caller}: `evidence` has no periods.")
@@ -109,7 +110,7 @@ def assemble(
     if diffuse is not None:
         mean, cov = jnp.where(diffuse, 0, mean), jnp.where(diffuse | diffuse[:, None], 0, cov)
     noise_cov = steps("dynamics.noise_cov", dynamics.noise_cov, "state state")
-    impossible = _has_negative_variance(cov) | _has_negative_variance(noise_cov)
+    impossible = is_impossible(cov) | is_impossible(noise_cov)
     return Model(
         jnp.asarray(mean, dtype),
         symmetric(jnp.asarray(cov, dtype)) + jnp.where(impossible, jnp.nan, 0),
@@ -123,6 +124,20 @@ def assemble(
     )
 
 
+def check_parts(caller: str, dynamics: Dynamics, *evidence: Evidence) -> None:
+    """Refuse what is not a `Dynamics`, or any `Evidence`, with an array in each field."""
+    expected = [
+        ("dynamics", Dynamics, "a `kalman.Dynamics`"),
+        ("evidence", Evidence, "a result of `collapse`"),
+    ]
+    for value, (name, kind, wanted) in zip((dynamics, *evidence), expected, strict=False):
+        for field in kind._fields:
+            if not hasattr(value, field):
+                raise TypeError(f"{caller}: `{name}` must be {wanted}, but has no `{field}`.")
+            if getattr(value, field) is None:
+                raise TypeError(f"{caller}: `{name}.{field}` is None. If it is not used, give zeros.")
+
+
 def check_rank(caller: str, name: str, array: Array, axes: str) -> None:
     """Refuse more than one period axis before `axes`, which an annotation of `*period` lets through."""
     names = axes.split()
@@ -131,6 +146,14 @@ def check_rank(caller: str, name: str, array: Array, axes: str) -> None:
         raise ValueError(f"{caller}: `{name}` has shape {jnp.shape(array)}, not {expected}.")
 
 
-def _has_negative_variance(cov: Array) -> Array:
+def is_impossible(cov: Array) -> Array:
+    """Whether a variance is clearly negative, or a correlation clearly outside [−1, 1]."""
     variances = jnp.diagonal(cov, axis1=-2, axis2=-1)
-    return variances.min() < -_NEARLY_ZERO * variances.max()
+    largest = variances.max()
+    rounding = jnp.finfo(jnp.result_type(cov, 0.0)).eps ** 0.5 * largest
+    variances += jnp.maximum(_NEARLY_ZERO * jnp.minimum(largest, 1), rounding)
+    if cov.shape[-1] == 1:
+        return variances.min() < 0
+    deviations = jnp.sqrt(jnp.abs(variances))
+    is_excessive = jnp.abs(symmetric(cov)) > deviations[..., None] * deviations[..., None, :]
+    return (variances.min() < 0) | is_excessive.any()

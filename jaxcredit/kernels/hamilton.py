@@ -114,6 +114,8 @@ def hamilton_smoother(
     Returns:
         The log-likelihood, the smoothed probabilities and the expected transitions.
     """
+    if not len(log_density):
+        raise ValueError("hamilton_smoother: `log_density` has no periods.")
     parallel = in_parallel(parallel, len(log_density))
     return _in_logs(partial(_smoother, parallel), (initial, transition), log_density)
 

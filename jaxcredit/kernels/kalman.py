@@ -27,7 +27,7 @@ from jaxcredit.kernels._kalman_evidence import project as project
 from jaxcredit.kernels._kalman_forward import run_filter
 from jaxcredit.kernels._kalman_predictions import Forecast, Innovations, forecast, innovations
 from jaxcredit.kernels._scans import in_parallel
-from jaxcredit.kernels._state_space import Dynamics, Evidence, Filtered, Smoothed, assemble
+from jaxcredit.kernels._state_space import Dynamics, Evidence, Filtered, Smoothed, assemble, check_parts
 from jaxcredit.kernels.arrays import Array
 
 __all__ = [
@@ -88,7 +88,8 @@ def kalman_filter(
         parallel: Whether to use an associative scan. By default, the device and the length decide.
 
     Returns:
-        The log-likelihood, with the filtered and predicted moments. A negative variance makes them NaN.
+        The log-likelihood, with the filtered and predicted moments. A negative variance, or a correlation
+        outside [−1, 1], makes them NaN.
     """
     model = assemble("kalman_filter", dynamics, evidence, drift, diffuse)
     loglik, filtered, predicted = run_filter(model, in_parallel(parallel, len(model.shift)))
@@ -207,5 +208,6 @@ def kalman_ffbs(
     Returns:
         [period, state] The path. With the key held, it is smooth in the parameters.
     """
+    check_parts("kalman_ffbs", dynamics, evidence)
     noise = jax.random.normal(key, (1, 2, *evidence.shift.shape), evidence.shift.dtype)
     return simulation_smoother(dynamics, evidence, noise, drift=drift, diffuse=diffuse, parallel=parallel)[0]

@@ -34,7 +34,7 @@ from jaxcredit.kernels._densities import (
 from jaxcredit.kernels._implicit import with_explicit_data
 from jaxcredit.kernels._laplace import Laplace, WeightedPaths, search_mode, weighted_paths
 from jaxcredit.kernels._state_prior import StatePrior
-from jaxcredit.kernels._state_space import check_rank
+from jaxcredit.kernels._state_space import check_parts, check_rank
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.kalman import Dynamics
 
@@ -186,7 +186,9 @@ def _model(name: str, log_density: LogDensity, prior: StatePrior, data: Any) -> 
         )
     dtype = jnp.result_type(dtype, value)
     state, row = first_period(dtype)
-    explicit, closure = with_explicit_data(lambda period: log_density(*period).astype(dtype), (state, row))
+    explicit, closure = with_explicit_data(
+        lambda period: jnp.asarray(log_density(*period), dtype), (state, row)
+    )
     density = Partial(lambda closure, *period: explicit(period, closure), closure)
     origin = jnp.zeros((prior.periods, len(state)), dtype)
     return _in_precision(prior, dtype), AnyDensity(density, _in_precision(data, dtype), origin)
@@ -221,6 +223,7 @@ def _checked_data(
         shapes[subject] = array.shape
         return array
 
+    check_parts(name, dynamics)
     shapes: dict[str, tuple[int, ...]] = {}
     data = jax.tree.map_with_path(as_array, data, is_leaf=is_column)
     if not shapes:

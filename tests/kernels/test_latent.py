@@ -324,6 +324,7 @@ def test_a_plain_function_sees_what_it_closes_over_now():
         ({"drift": np.ones((4, 1))}, r"`drift` has shape \(4, 1\)"),
         ({"dynamics": FACTOR._replace(transition=np.ones((4, 1, 1)))}, "`dynamics.transition`.*period 5"),
         ({"diffuse": [True, False]}, "`diffuse`"),
+        ({"dynamics": tuple(FACTOR)}, "`dynamics` must be"),
         ({"pairs": 1}, "`pairs`"),
     ],
 )

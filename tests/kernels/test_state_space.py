@@ -185,6 +185,47 @@ def test_a_negative_variance_has_no_likelihood(field):
         assert np.isnan(call(kernel, given, FLAGS["mixed"], parallel=False).loglik)
 
 
+@pytest.mark.parametrize("field", ["initial_cov", "noise_cov"])
+@pytest.mark.parametrize(
+    ("block", "is_valid"),
+    [
+        ([[1, 1.5], [1.5, 1]], False),
+        ([[1e7, 0], [0, -5]], False),
+        ([[1e12, -3e12], [-3e12, 9e12]], True),
+        ([[1, 1e-6], [1e-6, -1e-6]], True),
+    ],
+)
+def test_only_a_clearly_impossible_covariance_has_no_likelihood(field, block, is_valid):
+    given = problem(0)
+    getattr(given.dynamics, field)[...] = block_diag(block, 1)
+    smoothed = call(kalman.kalman_smoother, given, FLAGS["proper"], parallel=False)
+    assert np.isfinite(smoothed.loglik) == is_valid
+
+
+def test_a_forecast_with_a_negative_variance_has_no_covariance():
+    arguments = kalman.unit_autoregressions(np.zeros(1)), collapse(np.ones((1, 1)), np.ones((1, 1)), 1.0)
+    variances = [kalman.forecast(*arguments, 1, np.ones((1, 1)), each).series_cov for each in (0.0, -0.5)]
+    close(np.ravel(variances), [1, np.nan])
+
+
+def test_an_argument_of_the_wrong_kind_is_named():
+    dynamics, observed = Dynamics(np.ones(1), *np.ones((3, 1, 1))), np.ones((4, 1))
+    evidence = kalman.Evidence(0.0, observed, observed[..., None])
+    for kernel in (
+        kalman.kalman_filter,
+        partial(kalman.kalman_ffbs, KEY),
+        partial(kalman.forecast, horizon=1),
+    ):
+        with pytest.raises(TypeError, match="`evidence` must be a result of `collapse`"):
+            kernel(dynamics, observed)
+        with pytest.raises(TypeError, match="`dynamics` must be"):
+            kernel(tuple(dynamics), evidence)
+        with pytest.raises(TypeError, match=r"`dynamics\.initial_cov` is None"):
+            kernel(dynamics._replace(initial_cov=None), evidence)
+    with pytest.raises(ValueError, match=r"`horizon` is 2\.0"):
+        kalman.forecast(dynamics, evidence, 2.0)
+
+
 @pytest.mark.parametrize("series", [2, 10])
 def test_one_variance_keeps_the_precision_of_the_series(series):
     observed, design = np.ones((5, series), np.float32), np.ones((series, 2), np.float32)
