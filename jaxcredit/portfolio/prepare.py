@@ -97,6 +97,10 @@ class PreparedModel:
         names = [name for name, value in vars(self.parameters).items() if value is not None]
         return f"PreparedModel of {len(self.exposures):,} loans, with the parameters {listing(names)}"
 
+    def __getstate__(self) -> dict[str, object]:
+        """JAX's own arrays would come back from a pickle in float32."""
+        return vars(self) | {"calibrated": jax.device_get(self.calibrated)}
+
     def calibrate(self, parameters: LossParameters) -> LossModel:
         """The loss model at other parameters. It is differentiable in all of them."""
         amounts = self.family.segments.weights().to_nodes(self.traced_losses(parameters).means)

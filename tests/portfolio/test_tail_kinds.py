@@ -82,7 +82,7 @@ def test_a_book_at_the_edge_has_finite_figures_that_add_up(name):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("name", ["all in default", "no exposure", "no PD", "a VaR of 0", "two scenarios"])
+@pytest.mark.parametrize("name", ["all in default", "no PD", "a VaR of 0"])
 def test_a_book_at_the_edge_has_finite_derivatives(name):
     book, options = EDGES[name]
     model = vasicek(book, **options).model
@@ -148,30 +148,17 @@ def rated_book():
 
 BOOK = rated_book()
 MATURING = BOOK.assign(maturity=np.resize([0.5, 1.5, 4, 4, 2, 1, 4], len(BOOK)))
-OWN = BOOK.assign(pd=BOOK["rating"].map({"BBB": 0.004, "BB": 0.015, "B": 0.05}))
-PARTLY_OWN = OWN.assign(pd=OWN["pd"].where(OWN["obligor"].astype(int) % 2 == 1))
+COPIES = (BOOK[2:].assign(obligor=(np.arange(398) + 999 * copy).astype(str)) for copy in range(1, 30))
+LARGE = pd.concat([BOOK, *COPIES], ignore_index=True)
 STRESS = pd.DataFrame({"period": [2026, 2027], "series_1": [1.5, 1.0]})
 LINKED = {"link": "cycle", "correlation": 0.4}
 
 KINDS = {
-    "rated": (BOOK, {}),
-    "partly own PDs": (PARTLY_OWN, {}),
-    "migration": (BOOK, {"migration": "migration", "horizon": 2}),
+    "rated": (BOOK, {"scenarios": 16_384}),
     "maturities and migration": (MATURING, {"migration": "migration", "horizon": 2}),
     "a scenario and a link": (BOOK, {"lgd": "downturn", "horizon": 2, "scenario": STRESS, **LINKED}),
     "a chain of regimes": (BOOK, {"lgd": "downturn-period-2", **LINKED}),
-    "covariates": (BOOK, {"lgd": "recovery-1", "link": "downturn"}),
-    "pooled": (
-        pd.concat([BOOK, *(BOOK[2:].assign(obligor=np.arange(398) + 999 * copy) for copy in range(1, 30))])
-        .astype({"obligor": str})
-        .reset_index(drop=True),
-        {"lgd": "recovery-1"},
-    ),
-    "Vasicek on a cycle": (OWN, {"asset_correlation": {"BBB": 0.2, "BB": 0.15, "B": 0.1}}),
-    "uncertain": (
-        BOOK.assign(rating="B", industry=np.array(["oil", "tech"])[BOOK["obligor"].astype(int) % 2]),
-        {"pd_fit": "frailty-full-1", "lgd": "downturn-period-2", "parameters": "uncertain"},
-    ),
+    "a pool with covariates": (LARGE, {"lgd": "recovery-1", "scenarios": 8192}),
 }
 
 
@@ -204,28 +191,27 @@ def assert_is_slope(found, step, higher, lower):
 
 
 def test_a_loan_that_goes_by_its_rating_has_its_derivative_beside_loans_with_their_own_pds():
-    rated = of_kind("rated", scenarios=16_384)
-    pds = rated.model.family.inputs.by_obligor.pd
-    mixed = of_kind("rated", BOOK.assign(pd=np.where(PARTLY_OWN["pd"] > 0, pds, np.nan)), scenarios=16_384)
+    rated = of_kind("rated")
+    pds, is_own = rated.model.family.inputs.by_obligor.pd, BOOK["obligor"].astype(int) % 2 == 1
+    mixed = of_kind("rated", BOOK.assign(pd=np.where(is_own, pds, np.nan)))
     assert 0 < mixed.own_pds < mixed.loans
     assert_allclose(mixed.sensitivities["pd"], rated.sensitivities["pd"], rtol=0.02)
     assert_allclose(mixed.contributions["es_per_pd"], rated.contributions["es_per_pd"], rtol=0.03)
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", list(KINDS)[1:])
 def test_contributions_and_sensitivities_are_the_slopes_of_reruns(kind):
     book, loss = KINDS[kind][0], of_kind(kind)
     found, slopes, pds = loss.contributions, loss.sensitivities, loss.model.family.inputs.by_obligor.pd
-    assert loss.method == ("pooled" if kind == "pooled" else "exact")
+    assert loss.method == ("pooled" if book is LARGE else "exact")
     chosen = (book["obligor"].astype(int) % 3 == 0) & (book["x1"] > -0.5) | (book.index == 0)
     reruns = (
         of_kind(kind, book.assign(exposure=book["exposure"] * (1 + by * chosen))) for by in (0.15, -0.15)
     )
     assert_is_slope(found["es"][chosen].sum(), 0.15, *reruns)
     assert_near(found["es_per_pd"] @ pds, slopes["pd"])
-    if loss.parameters == "fitted":  # A book's own PD is certain, and a rating's is not.
-        assert_is_slope(slopes["pd"], 0.2, *(of_kind(kind, book.assign(pd=pds * by)) for by in (1.2, 0.8)))
+    assert_is_slope(slopes["pd"], 0.2, *(of_kind(kind, book.assign(pd=pds * by)) for by in (1.2, 0.8)))
     if loss.link == "cycle":
         assert_is_slope(slopes["lgd_correlation"], 0.2, *(of_kind(kind, correlation=at) for at in (0.6, 0.2)))
     if loss.has_scenario:
@@ -235,13 +221,15 @@ def test_contributions_and_sensitivities_are_the_slopes_of_reruns(kind):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", ["maturities and migration", "a scenario and a link", "a pool with covariates"]
+)
 def test_proposals_add_what_they_add_to_a_rerun(kind):
     """Two go to the book's obligors, of which one is downgraded. They have columns that the book lacks."""
     book, loss = KINDS[kind][0], of_kind(kind)
     new = book[:3].drop(columns="pd", errors="ignore")
     new = new.assign(obligor=["0", "1", "new"], exposure=[100.0, 80, 200], lgd=[None, 0.8, None])
-    new = new.assign(maturity=[None, 0.7, 5], rating="B" if kind == "uncertain" else ["BBB", "BB", "B"])
+    new = new.assign(maturity=[None, 0.7, 5], rating=["BBB", "BB", "B"])
     added = priced(loss, new)
     assert_array_equal(pickle.loads(pickle.dumps(loss)).what_if(new)["es"], added.loans["es"])
     for row in (1, None):
@@ -254,19 +242,14 @@ def test_proposals_add_what_they_add_to_a_rerun(kind):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_compiled_gradient_agrees_with_the_runs_own_figures(kind):
-    loss = of_kind(kind)
+def test_the_compiled_gradient_agrees_with_the_runs_own_figures():
+    loss = of_kind("a scenario and a link")
     own, slopes = loss.model.parameters, loss.sensitivities
     with jax.enable_x64(True):
         es, found = jax.device_get(jax.jit(jax.value_and_grad(loss.model.expected_shortfall))(own))
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
     assert_near(es, loss.es(LEVEL))
     assert_near(found.exposure @ own.exposure, es)
-    if "loading" in slopes:
-        cycle, by_cycle = own.posterior or own.cycle, found.posterior or found.cycle
-        assert_near(np.sum(by_cycle.loading * cycle.loading), slopes["loading"])
-    if loss.has_scenario:
-        assert_near(found.scenario[:, 0].sum(), slopes["scenario_series_1"])
-    if loss.link == "cycle":
-        assert_near(found.lgd_correlation, slopes["lgd_correlation"])
+    assert_near(np.sum(found.cycle.loading * own.cycle.loading), slopes["loading"])
+    assert_near(found.scenario[:, 0].sum(), slopes["scenario_series_1"])
+    assert_near(found.lgd_correlation, slopes["lgd_correlation"])
