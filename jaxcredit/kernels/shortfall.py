@@ -56,17 +56,17 @@ class SmallObligors(NamedTuple):
 
 
 class Twist(NamedTuple):
-    """Importance sampling of the names' defaults, by a mixture whose components raise their odds.
+    """Importance sampling of the names' defaults, by a mixture of proposals that raise their odds.
 
     Attributes:
-        odds: What multiplies each row's odds of default, as (component, row). An obligor's rows share one.
-        component: The component that each scenario is drawn from, as (scenario,).
-        chances: The probability of each component given the scenario's factors, as (scenario, component).
+        odds: What multiplies each row's odds of default, as (proposal, row). An obligor's rows share one.
+        component: The proposal that each scenario is drawn from, as (scenario,).
+        chances: The probability of each proposal given the scenario's factors, as (scenario, proposal).
     """
 
-    odds: Float[Array, "component row"]
+    odds: Float[Array, "proposal row"]
     component: Int32[Array, " scenario"]
-    chances: Float[Array, "scenario component"]
+    chances: Float[Array, "scenario proposal"]
 
 
 @kernel(shapes={"scenarios.pd": "scenario cell"})

@@ -157,6 +157,7 @@ def moved_knots(knots: Array, rates: Array, moved_rates: Array) -> Array:
     scores = ndtri((jnp.arange(len(rates)) + 0.5) / len(rates))
     bandwidth = (_SCORES[1] - _SCORES[0]) / 2
     weights = jax.nn.softmax((scores**2 - ((scores - _SCORES[:, None]) / bandwidth) ** 2) / 2, axis=1)
+    rates = jax.lax.optimization_barrier(rates)  # Under jit, XLA would take many seconds to sort a constant.
     return knots + weights @ (jnp.sort(_logit(moved_rates)) - jnp.sort(_logit(rates)))
 
 

@@ -253,3 +253,16 @@ def test_the_compiled_gradient_agrees_with_the_runs_own_figures():
     assert_near(np.sum(found.cycle.loading * own.cycle.loading), slopes["loading"])
     assert_near(found.scenario[:, 0].sum(), slopes["scenario_series_1"])
     assert_near(found.lgd_correlation, slopes["lgd_correlation"])
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("lgd", ["downturn-period-2", "recovery-1"])
+def test_the_gradient_of_es_takes_a_mixture_of_lgds(lgd):
+    loss = vasicek(BOOK.assign(pd=0.02), saved(lgd), importance_sampling=True, **LINKED)
+    own = loss.model.parameters
+    with jax.enable_x64(True):
+        es, found = jax.device_get(jax.jit(jax.value_and_grad(loss.model.expected_shortfall))(own))
+    assert_near(es, loss.es(LEVEL), loss.es(LEVEL).se)
+    assert_near(found.exposure @ own.exposure, es)
+    assert_near(found.asset_correlation, loss.sensitivities["asset_correlation"])
+    assert_near(found.lgd_correlation, loss.sensitivities["lgd_correlation"])
