@@ -17,7 +17,12 @@ from jaxcredit.tables.terms import BookOptions
 from manual.markdown_text import prose, table
 
 # The schema leaves these open, so that their own checks can word the error.
-_OPEN_TYPES = {"correlation": AssetCorrelation, "as_of": str | int | datetime.date, "join": list[dict]}
+_OPEN_TYPES = {
+    "correlation": AssetCorrelation,
+    "as_of": str | int | datetime.date,
+    "join": list[dict],
+    "prior_matrix": str,
+}
 _TYPE_NAMES = {
     bool: "boolean",
     int: "integer",

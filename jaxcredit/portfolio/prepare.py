@@ -141,7 +141,7 @@ class PreparedModel:
             lgd=_mean_lgds(book.lgd, lgds, exposures),
         )
         other = replace(self, parameters=parameters, inputs=inputs, family=family, lgds=lgds)
-        model = replace(self.calibrated, pds=family.calibrate(parameters), amounts=other._amounts())
+        model = replace(self.calibrated, pds=family.calibrate(parameters), amounts=other._at_nodes[:2])
         vars(other).update(calibrated=model, points=self.points)
         return other
 
@@ -159,13 +159,13 @@ class PreparedModel:
     @double_precision
     def calibrated(self) -> LossModel:
         """The loss model at its own parameters."""
-        return self._calibrate(self.parameters, self._amounts(), None)
+        return self._calibrate(self.parameters, self._at_nodes[:2], None)
 
     @cached_property
     @double_precision
     def strata(self) -> Strata:
         """Those of a plain sample."""
-        return main_strata(self.calibrated)
+        return main_strata(self.calibrated, self._at_nodes[2])
 
     @cached_property
     @double_precision
@@ -212,9 +212,13 @@ class PreparedModel:
             vars(self).pop(name, None)
         self.family.inputs.release_memory()
 
-    def _amounts(self) -> NDArray:
+    @cached_property
+    def _at_nodes(self) -> NDArray:
+        """[3, node] The mean loss on default in expansion and in recession, and the exposure."""
+
         def of_chunk(loans: slice) -> NDArray:
-            return segments.of(loans).weights().to_nodes(self.loss_on_default(loans).means)
+            amounts = np.vstack([self.loss_on_default(loans).means, self.exposures.amount[loans]])
+            return segments.of(loans).weights().to_nodes(amounts)
 
         segments, _ = self.family.segments, self.performing_lgds
         return sum(over(of_chunk, chunks(len(self.exposures))), np.zeros(()))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from jaxcredit.inference.shapes import pad_rows
 from jaxcredit.kernels._strata import REPLICATES, Strata, draw_stratified
 from jaxcredit.portfolio.factors import IntegrationPoints, NormalFactor
-from jaxcredit.portfolio.model import LossModel, conditional_loss
+from jaxcredit.portfolio.model import LossModel
 
 UNSHIFTED = (np.array([1.0, 0, 0, 0]), np.zeros(4), np.ones(4))
 """The shares, shifts and scales of a plain sample."""
@@ -44,8 +44,12 @@ def keys_for(seed: int, purpose: str) -> Keys:
     return Keys(*sequence.generate_state(6).reshape(3, 2))
 
 
-def main_strata(model: LossModel) -> Strata:
-    """A plain sample's strata: along the slope of the log of the mean loss, at a middling scenario."""
+def main_strata(model: LossModel, exposure: NDArray) -> Strata:
+    """A plain sample's strata: along the slope of the log of the book's PD, at a middling scenario.
+
+    That PD is weighted by the [node] `exposure`, so that variants which change LGD alone share their paths.
+    """
+    shares = exposure / (exposure.sum() or 1)
     weights = np.asarray(model.factors.cycle.weights)
     shape = (model.factors.periods, model.factors.cycle.today.shape[1])
     shocks = shape[0] * shape[1]
@@ -58,10 +62,8 @@ def main_strata(model: LossModel) -> Strata:
             values = np.zeros((model.block, shocks))
             values[np.arange(len(step[own])), moved[own]] = step[own]
             draws = pad_rows(draw[own].astype(np.int32), model.block)
-            pd, recession = map(
-                np.asarray, model.conditional(draws, values.reshape(-1, *shape).swapaxes(0, 1))
-            )
-            found.append(conditional_loss(pd.reshape(model.block, -1), recession, model.amounts))
+            pd = np.asarray(model.conditional(draws, values.reshape(-1, *shape).swapaxes(0, 1)).pd)
+            found.append(np.einsum("sn,n->s", pd.reshape(model.block, -1), shares))
         return np.log(np.maximum(np.concatenate(found)[: len(draw)], 1e-300))
 
     draws = np.arange(len(weights))

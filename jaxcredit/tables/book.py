@@ -18,7 +18,7 @@ from jaxcredit.tables.book_ratings import Rated, is_pool, place_labels, place_ra
 from jaxcredit.tables.covariate_encoding import Encoding
 from jaxcredit.tables.master_scale import with_scale_pds
 from jaxcredit.tables.reading.columns import Category, Column, Identifier, Number
-from jaxcredit.tables.reading.identifiers import count_repeats, number_owners, take_rows
+from jaxcredit.tables.reading.identifiers import count_repeats, number_owners, take_rows, trimmed_ids
 from jaxcredit.tables.reading.joins import as_matched
 from jaxcredit.tables.reading.labels import Labels
 from jaxcredit.tables.reading.narrowing import Ledger, amounts_of
@@ -154,7 +154,7 @@ def read_book(
     table = open_table(source, "loan book", known, columns, drop, ledger=ledger, only_known=True)
     # The ids take longest, so they go on beside the other columns.
     pool = ThreadPoolExecutor(2)
-    obligor_ids = table.read(_OBLIGOR) if table.has("obligor") else None
+    obligor_ids = trimmed_ids(table.read(_OBLIGOR)) if table.has("obligor") else None
     owners = (
         None if obligor_ids is None else pool.submit(number_owners, as_matched(table, "obligor", obligor_ids))
     )

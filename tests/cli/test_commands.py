@@ -46,6 +46,7 @@ def test_every_option_of_a_strategy_is_a_flag_with_the_same_default(name):
     assert vars(jc.Strategy()).items() <= flags.items()
 
 
+@pytest.mark.study
 def test_run_prints_one_json_object_and_progress_apart(command, bank, tmp_path):
     done = command("run", bank(), "--json", "--out", tmp_path / "out", "--devices", 3, "--seed", 3)
     assert done.returncode == 0 and "Simulating" in done.stderr

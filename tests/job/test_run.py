@@ -38,6 +38,7 @@ def test_the_sp_cohorts_errors_match_the_spread_over_seeds(shared):
     )
 
 
+@pytest.mark.study
 def test_the_ibrd_job_runs_and_adds_up(shared, tmp_path):
     result = jc.run(shared / "jobs/ibrd.toml", out=tmp_path)
     found, book = (
@@ -193,6 +194,7 @@ def test_workouts_release_part_of_the_defaulted_book_and_change_no_other_loss(ba
         assert variant["defaulted_book"]["expected_loss"] == pytest.approx(expected)
 
 
+@pytest.mark.study
 def test_every_optional_model_at_once(shared, tmp_path):
     text = (shared / "jobs/ibrd_full.toml").read_text().replace("../data", (shared / "data").as_posix())
     text = text.replace("1_000_000", "100_000").replace(

@@ -59,6 +59,7 @@ def test_changing_the_future_changes_no_earlier_weight(result):
     assert "while the asset is held counts as 0. Returns like that: 1." in " ".join(other.warnings)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("twist", ["twins", "constant", "all constant", "late", "tiny"])
 def test_odd_assets_give_valid_weights(twist, result):
     returns = market()

@@ -254,6 +254,7 @@ def test_too_few_components_miss_the_mean_and_have_not_converged():
     assert fit.status == "not_converged" and "fitted_mean_missed" in {each.code for each in fit.warnings}
 
 
+@pytest.mark.study
 def test_an_empty_component_and_a_period_without_defaults_give_no_nan():
     loans = jc.simulate_recoveries(250, covariates=0, periods=12, means=(-9, -9, 9, 9))
     fit = jc.RecoveryModel(draws=200, warmup=200).fit(loans[loans["period"] != 2020])
@@ -414,6 +415,7 @@ def test_a_regime_holds_for_a_scenario_and_the_link_keeps_its_forecast(fit, pd_f
     assert stationary.downturn_probability == pytest.approx(fit.downturn_probability(None))
 
 
+@pytest.mark.study
 def test_a_job_fits_the_model_and_a_variant_may_switch_to_period_regimes(bank, fit, tmp_path):
     loans = simulated().assign(lgd=lambda loans: 1 - loans["recovery"])
     loans.to_csv(tmp_path / "lgds.csv", index=False)

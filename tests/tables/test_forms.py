@@ -149,7 +149,8 @@ def content(value):
     if isinstance(value, np.ndarray | pd.Index) and value.dtype.kind == "O":
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: content(item) for key, item in value.items() if key not in ("name", "undated", "index")}
+        as_written = ("name", "undated", "index", "obligor_ids")
+        return {key: content(item) for key, item in value.items() if key not in as_written}
     if hasattr(value, "toarray"):
         return value.toarray()
     if isinstance(value, pa.ChunkedArray):
@@ -211,6 +212,7 @@ def test_rows_in_any_order(name):
     np.testing.assert_equal(content(read(table.sample(frac=1, random_state=1))), content(read(table)))
 
 
+@pytest.mark.study
 def test_the_order_of_lgds_and_of_loans_changes_no_figure(pd_fit, lgd_fit):
     shuffled = jc.DownturnModel().fit(jc.simulate_lgds(2000).sample(frac=1, random_state=1))
     assert shuffled.to_dict() == lgd_fit.to_dict()

@@ -85,6 +85,12 @@ class SortedSample:
         """The width of the window around VaR."""
         return float(self._var[2, 0] - self._var[1, 0])
 
+    @property
+    def step(self) -> float:
+        """From VaR to the next loss, which on a lattice is its step."""
+        place = min(self._after(self._var[0] * (1 + TIE))[0], len(self._losses) - 1)
+        return float(self._losses[place] - self._var[0, 0])
+
     def alone(self) -> Tails:
         """The sample's own tail, as one case."""
         beyond, excess = self._deviations(self._own, self._var)
@@ -192,17 +198,21 @@ class SortedSample:
         return deviations(sums, len(self._losses)) * len(self._losses)
 
 
-def changes(difference: Tails, window: float, level: float) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+def changes(difference: Tails, base: SortedSample, level: float) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     """[case] The changes in VaR and in ES, each followed by its [replicate, case] deviations.
 
-    A change that is small beside VaR's `window` would be lost among the gaps between the sample's losses. It
+    A change that is small beside VaR's window would be lost among the gaps between the sample's losses. It
     is therefore the mean change over the window, which the two outer edges' ES gives.
     """
     tails = edge_tails(level)
     over_window = np.array([0, tails[1], -tails[2]]) / (tails[1] - tails[2])
     smooth = over_window @ difference.es
-    is_small = np.abs(smooth) < window / 2
-    var_deviations = np.where(is_small, over_window @ difference.es_deviations, difference.var_deviations)
+    is_small = np.abs(smooth) < base.window / 2
+    # On a lattice, either VaR may also fall on the next step.
+    rounding = np.resize([1, -1], (REPLICATES, 1)) * base.step / np.sqrt(6 * REPLICATES)
+    var_deviations = np.where(
+        is_small, over_window @ difference.es_deviations, difference.var_deviations + rounding
+    )
     return (
         np.where(is_small, smooth, difference.var),
         var_deviations,

@@ -152,7 +152,7 @@ class _Pricing:
         }
 
     def _measures(self, difference: Tails, expected: NDArray) -> dict[str, tuple[NDArray, NDArray]]:
-        var, var_deviations, es, es_deviations = changes(difference, self.base.window, self.level)
+        var, var_deviations, es, es_deviations = changes(difference, self.base, self.level)
         values = (expected[0], var, es, var - expected[0])
         parts = (expected[1:], var_deviations, es_deviations, var_deviations - expected[1:])
         return {
