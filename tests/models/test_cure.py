@@ -258,17 +258,16 @@ def test_a_defaulted_loans_loss_follows_its_months(pd_fit, lgd_fit):
 
 @pytest.mark.study
 def test_the_error_of_the_release_is_its_spread_over_samples(pd_fit):
-    from jaxcredit.models.lgd_inputs import fixed_lgd
+    from dataclasses import replace
+
     from jaxcredit.portfolio.measures.defaulted import value_defaulted
-    from jaxcredit.tables.book import read_book
 
     loans = {"exposure": 1, "rating": "D", "months_in_default": [1, 5, 9, 2, 7], "kind": list("aaabb")}
-    book, model = read_book(loans, {"rating": ["B"]}, by="kind"), jc.CureModel(horizon=12, by="kind")
-    fits = (model.fit(tied(seed, 600).assign(kind=["a", "b"] * 300)) for seed in range(400))
-    releases = [
-        value_defaulted(book, fixed_lgd(1.0).distributions(None, None), fit.loss_inputs())[0].expected_release
-        for fit in fits
-    ]
+    model = jc.CureModel(horizon=12, by="kind")
+    fits = [model.fit(tied(seed, 600).assign(kind=["a", "b"] * 300)) for seed in range(400)]
+    prepared = jc.simulate_loss(loans, pd_fit, 1.0, cure=fits[0], scenarios=100).model
+    inputs = (replace(prepared.inputs, models=prepared.inputs.models._replace(workouts=fit)) for fit in fits)
+    releases = [value_defaulted(replace(prepared, inputs=each))[0].expected_release for each in inputs]
     assert_allclose(np.mean([each.se for each in releases]), np.std(releases), rtol=3 / np.sqrt(2 * 400))
 
 

@@ -87,7 +87,8 @@ def test_a_search_that_does_not_end_gives_no_number_and_a_warning(monkeypatch):
 def test_additive_loadings_share_the_doubt_about_their_scale():
     loadings = {"A": 0.7, "BBB": 0.6, "BB": 0.5, "B": 0.4, "CCC": -0.2}
     fit = jc.FrailtyModel(loadings="additive").fit(jc.simulate_defaults(20, at_risk=10**8, loading=loadings))
-    ends = np.sort(fit.cells[ENDS].to_numpy() / np.array([*loadings.values()])[:, None])
+    # The factor is signed to raise the number of defaults, most of which are CCC's.
+    ends = np.sort(-fit.cells[ENDS].to_numpy() / np.array([*loadings.values()])[:, None])
     assert_allclose(ends, np.tile(ends[0], (5, 1)), rtol=0.01)
     assert ends[0, 0] < 1 < ends[0, 1] and len(intervals_grid(fit).rows) == 6
 
