@@ -10,8 +10,9 @@ from jaxcredit.kernels._small_matrix import inverse_root, matmul
 from jaxcredit.kernels.arrays import Array
 
 _CANDIDATES = 4
-# In logs. Each sweep takes a size between these, since a posterior that presses on a limit is far narrower.
-_SHORTEST_STEP, _LONGEST_STEP = 0.01, 0.6
+# Of 1 / degrees, times the root of the number of errors. Each sweep takes a size between these, since a
+# posterior that presses on a limit is far narrower.
+_SHORTEST_STEP, _LONGEST_STEP = 0.05, 2.0
 
 
 class Tails(NamedTuple):
@@ -51,6 +52,7 @@ def draw_degrees(
 ) -> tuple[Array, Array]:
     """Move the degrees of freedom and the size of the scale matrix, with the mixture integrated out.
 
+    The steps are in 1 / degrees, which the data fix about as closely for light tails as for heavy ones.
     Heavier tails go with a smaller matrix, so the candidates lie along that ridge. They and the present
     value are exchangeable, so one is chosen by its density (Tjelmeland).
 
@@ -69,10 +71,10 @@ def draw_degrees(
     series, periods = len(cov), has_equation.sum()
     variates, size, choice = uniforms(key, cov.dtype, (2, 1 + _CANDIDATES), (), ())
     normal = as_normal(variates)
-    steps = normal - normal[:, :1]
+    steps = (normal - normal[:, :1]) / jnp.sqrt(series * periods)
     step = _SHORTEST_STEP * (_LONGEST_STEP / _SHORTEST_STEP) ** size * (limits[0] < limits[1])
-    candidates = degrees * jnp.exp(step * steps[0])
-    log_factors = 1 / degrees - 1 / candidates + steps[1] / jnp.sqrt(series * periods)
+    candidates = degrees / (1 + degrees * step * steps[0])
+    log_factors = 1 / degrees - 1 / candidates + steps[1]
     factors = jnp.exp(log_factors)
 
     spreads = jnp.log1p((squares / (factors * candidates)[:, None]).astype(jnp.float32)).astype(cov.dtype)
@@ -81,7 +83,7 @@ def draw_degrees(
     loglik = periods * constant - (candidates + series) / 2 * jnp.sum(spreads * has_equation, axis=1)
     freedom, scale = cov_prior
     trace = jnp.sum(inverse_root(cov) ** 2 * scale)
-    densities = loglik - (series * freedom * log_factors + trace / factors) / 2
+    densities = loglik + jnp.log(candidates) - (series * freedom * log_factors + trace / factors) / 2
     densities = jnp.where((candidates >= limits[0]) & (candidates <= limits[1]), densities, -jnp.inf)
     chances = jnp.cumsum(jnp.exp(densities - densities.max()))
     chosen = jnp.sum(chances < choice * chances[-1])
