@@ -297,6 +297,19 @@ def test_bad_input_is_named(tables, options, message):
         jc.NowcastModel(**options).fit(*(tables(*both) if tables else both))
 
 
+def test_the_errors_prior_spares_a_close_link_but_not_one_that_a_crisis_feigns():
+    def weight(monthly, quarterly):
+        return prepared(monthly, quarterly, series=CHANGES).prior_numbers["noise_weight"]
+
+    monthly, quarterly, _ = economy()
+    assert weight(monthly, quarterly) < 0.1 * len(quarterly)
+    quarterly["gdp"] = np.exp(np.random.default_rng(1).normal(0, 0.01, len(quarterly)).cumsum())
+    unrelated = weight(monthly, quarterly)
+    monthly.loc[60:, "output"] *= 0.5
+    quarterly.loc[20:, "gdp"] *= 0.5
+    assert unrelated > len(quarterly) and weight(monthly, quarterly) == pytest.approx(unrelated, rel=0.1)
+
+
 def test_trends_and_explosive_forecasts_are_warned_of():
     monthly, quarterly, _ = economy()
     rising = monthly.assign(output=monthly["output"] * 1.01**monthly.index)

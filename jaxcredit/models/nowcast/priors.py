@@ -21,6 +21,7 @@ _SHORTEST, _SHORTEST_HIDDEN, _LONGEST = 1.0, 2.0, 3.0
 _LEAST_REACH, ROBUST_REACH = 3.5, 6.0
 _FEWEST_TERMS, _MOST_TERMS = 16, 64
 _SUMMED_WEIGHT = 100  # periods, or half of a shorter sample
+_CLOSE_LINK = (0.1, 0.25)  # the unexplained shares between which that weight fades in
 _JOINT, _MOST_COEFFICIENTS = 400, 25_000
 
 
@@ -142,10 +143,7 @@ def build_prior(
     numbers, slopes = read_prior(given, form, lags)
     is_robust, count = form == "robust", len(series.names)
     if is_robust and series.is_summed.any() and "noise_weight" not in given:
-        # Sums say little of the errors' correlations, which would then be bent to fit the other series. The
-        # weight falls as the series move more closely together, so that it cannot hide a close link.
-        most = min(_SUMMED_WEIGHT, series.start.shape[1] / 2)
-        numbers = numbers._replace(noise_weight=float(max(round(most * series.unexplained), 1)))
+        numbers = numbers._replace(noise_weight=_summed_weight(series.start.shape[1], series.unexplained))
     lag, source, equation = functions.T
     reach = ROBUST_REACH if is_robust else np.inf
     shortest = np.where(series.is_frequent, _SHORTEST, _SHORTEST_HIDDEN)
@@ -197,6 +195,16 @@ def build_prior(
     )
     shape = PriorShape(table(0, mean), amplitude_degrees, np.array(numbers.noise_weight))
     return prior, shape, _figures(numbers, slopes)
+
+
+def _summed_weight(periods: int, unexplained: float) -> float:
+    """Sums say little of the errors' correlations, which would then be bent to fit the other series.
+
+    They do show a close link. There a weight would only add variance, and widen the nowcast's band.
+    """
+    most = min(_SUMMED_WEIGHT, periods / 2)
+    looseness = np.interp(unexplained, _CLOSE_LINK, (0, 1))
+    return float(max(round(most * unexplained * looseness), 1))
 
 
 def _basis(

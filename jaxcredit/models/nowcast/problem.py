@@ -22,6 +22,7 @@ from jaxcredit.warning import CodedWarning
 
 _MOST_STORED = 2e8
 _FARTHEST = 5  # robust deviations, to which Student's errors cut an outlier when the series is standardised
+_CRISIS = 9  # robust deviations. One such period would make any series seem closely linked.
 
 
 class NowcastProblem(NamedTuple):
@@ -173,7 +174,10 @@ def _unexplained(data: MixedSeries, start: NDArray) -> float:
     """The least share of a series' variance that the others leave, over the periods of the widest sum."""
     widest = max(data.series, key=lambda each: len(each.weights))
     sums = np.array([np.convolve(path, widest.weights)[widest.seen[0]] for path in start])
-    cov = np.atleast_2d(np.cov(sums)) + 1e-9 * np.eye(len(sums))
+    distance = np.abs(sums - np.median(sums, axis=1, keepdims=True))
+    usual = np.quantile(distance, 0.9, axis=1, keepdims=True) / 1.645
+    is_crisis = np.any((distance > _CRISIS * usual) & (usual > 0), axis=0)
+    cov = np.atleast_2d(np.cov(sums[:, ~is_crisis])) + 1e-9 * np.eye(len(sums))
     return float(np.min(1 / (cov.diagonal() * np.linalg.inv(cov).diagonal())))
 
 
