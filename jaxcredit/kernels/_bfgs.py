@@ -68,6 +68,7 @@ class _Survey(NamedTuple):
     sizes: Array  # (coordinate,): the first length of its direction
     directions: Array  # a row for each, made conjugate to those that have been
     explained: Array  # (coordinate,): the curvature that it shares with those
+    own_variances: Array  # (coordinate,): the inverse of its curvature with the others held
     is_peak: Array
     least_bend: Array
     firmness: Array  # the least of bend² / explained
@@ -209,9 +210,8 @@ def _stepped(state: _State, trial: Point, epsilon: float) -> _State:
 def _new_survey(position: Array, free: Array, spread: Array | int) -> _Survey:
     sizes = jnp.maximum(jnp.abs(position), spread)
     unbounded = jnp.full((), jnp.inf, position.dtype)
-    return _Survey(
-        free, sizes, jnp.diag(sizes), jnp.zeros_like(position), jnp.array(True), unbounded, unbounded
-    )
+    zeros = jnp.zeros_like(position)
+    return _Survey(free, sizes, jnp.diag(sizes), zeros, zeros, jnp.array(True), unbounded, unbounded)
 
 
 def _next_probe(survey: _Survey) -> tuple[Array, Array]:
@@ -233,16 +233,22 @@ def _probed(state: _State, trial: Point, epsilon: float) -> _State:
     safe_bend = jnp.maximum(jnp.abs(bend), jnp.abs(gradient @ direction))
     inverse = jnp.where(safe_bend > 0, 1 / safe_bend, 0)
     overlap = jnp.where(is_curved, matvec(survey.directions, change), 0)
+    own_bend = jnp.maximum(jnp.abs(bend + explained), jnp.abs(gradient * survey.sizes))
     survey = _Survey(
         survey.remaining & ~is_next,
         survey.sizes,
         survey.directions - jnp.outer(overlap * inverse, direction),
         survey.explained + overlap * (overlap * inverse),
+        jnp.where(is_next & (own_bend > 0), survey.sizes**2 / own_bend, survey.own_variances),
         survey.is_peak & is_curved,
         jnp.minimum(survey.least_bend, bend),
         jnp.fmin(survey.firmness, bend * (bend / explained)),
     )
     covariance = state.covariance + inverse * jnp.outer(direction, direction)
+    # Where the Hessian is not definite, conjugate directions grow without limit, and steps along them leap to
+    # wherever a transformation saturates. From such a start, each coordinate is scaled by itself.
+    is_far_start = ~survey.remaining.any() & ~survey.is_peak & (state.point.value == state.first_value)
+    covariance = jnp.where(is_far_start, jnp.diag(survey.own_variances), covariance)
     return state._replace(survey=survey, covariance=covariance, is_surveyed=jnp.array(True))
 
 
