@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
@@ -141,15 +142,15 @@ def full_fit(panel, tmp_path_factory, worker_id):
     """Every kind of factor, comparison and draw. The first worker to need it leaves it for the other."""
     own = tmp_path_factory.getbasetemp()
     kept = (own if worker_id == "master" else own.parent) / "full_fit.pickle"
-    if kept.exists():
-        return pickle.loads(kept.read_bytes())
     comparisons = {"compare": True, "compare_factors": 1, "compare_panels": True}
     model = jc.FrailtyModel(
         industry_factors=True, **comparisons, posterior=True, draws=300, warmup=300, chains=3
     )
-    fit = model.fit(panel.history, panel.macro)
-    (own / "aside").write_bytes(pickle.dumps(fit))
-    (own / "aside").replace(kept)
+    with FileLock(kept.with_suffix(".lock")):
+        if kept.exists():
+            return pickle.loads(kept.read_bytes())
+        fit = model.fit(panel.history, panel.macro)
+        kept.write_bytes(pickle.dumps(fit))
     return fit
 
 

@@ -1,6 +1,9 @@
+"""Each number of classes and of free moves compiles its own programs, so the tests share a few."""
+
 import json
 
 import cvxpy as cp
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +14,7 @@ from statsmodels.stats.proportion import proportion_confint
 import jaxcredit as jc
 from benchmarks.migration_ratings import RATING_LIKE, study
 from jaxcredit.models.migration.simulator import PAPER_MATRIX
+from jaxcredit.portfolio.model import conditional_loss
 
 TRUTH = np.array(PAPER_MATRIX)
 RATINGS = ["A", "BBB", "BB", "B", "CCC"]
@@ -38,7 +42,8 @@ def test_household_debt(shared):
     # From R's quadprog.
     assert_allclose(best.sum_of_squares, 0.00091010951, rtol=1e-8)
     assert_allclose(np.diag(best.matrix), [0.99706, 0.81542, 0.43367, 0.14058, 0.87115, 0.83742], atol=5e-6)
-    assert "'total_balance' is a total" in best.warnings[0] and "5.5e+06" in best.warnings[1]
+    assert best.warnings[0].code == "share_errors_correlated"
+    assert "'total_balance' is a total" in best.warnings[1] and "5.5e+06" in best.warnings[2]
     draws = default.to_arviz().posterior["matrix"].to_numpy()
     assert (
         draws.shape == (4, 1000, 6, 6) and draws.min() >= 0 and np.abs(draws.sum(axis=-1) - 1).max() < 1e-14
@@ -115,6 +120,7 @@ def test_the_papers_prior_on_the_matrix_is_almost_flat():
 
 @pytest.mark.parametrize("method", ["bayes", "icls", "ols"])
 @pytest.mark.parametrize("shares", [(0.7, 0.2, 0.1), (1, 0, 0)])
+@pytest.mark.usefixtures("unoptimised")
 def test_shares_that_never_move_say_so(shares, method):
     found = fit(pd.DataFrame([shares] * 12, pd.RangeIndex(12, name="period"), list("abc")), method=method)
     assert_allclose(shares @ found.matrix.to_numpy(), shares, atol=1e-6)
@@ -123,18 +129,18 @@ def test_shares_that_never_move_say_so(shares, method):
 
 
 def test_a_class_never_visited_gives_a_flagged_row():
-    table = jc.simulate_shares(40).assign(empty=0)
-    found = fit(table)
+    table = jc.simulate_shares(40, matrix=[[0.9, 0.1], [0.3, 0.7]]).assign(empty=0)
+    found = fit(table, prior="ordered")
     assert found.flags["empty"] == "never_visited"
     assert_array_equal(
         [each.loc["empty"] for each in (found.matrix, found.lower, found.upper)],
-        [[0, 0, 0, 1], [0] * 4, [1] * 4],
+        [[0, 0, 1], [0] * 3, [1] * 3],
     )
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_priors_pull_on_a_rating_like_book_is_named(seed):
-    matrix = 0.96 * np.eye(8) + 0.02 * (np.eye(8, k=1) + np.eye(8, k=-1))
+    matrix = 0.96 * np.eye(6) + 0.02 * (np.eye(6, k=1) + np.eye(6, k=-1))
     table = jc.simulate_shares(40, matrix=matrix / matrix.sum(axis=1, keepdims=True), loans=20_000, seed=seed)
     assert "uniform prior pulls" in " ".join(fit(table, prior="uniform").warnings)
     assert not fit(jc.simulate_shares()).warnings
@@ -149,7 +155,7 @@ def test_chains_that_disagree_fail_the_fit():
 
 def test_the_default_prior_takes_the_order_from_the_ratings_and_not_the_columns():
     table = jc.simulate_shares(40, matrix=RATING_LIKE[8], loans=50_000)
-    found, shuffled = fit(table), fit(table[sorted(table)])
+    found, shuffled = fit(table, absorbing="D"), fit(table[sorted(table)], absorbing="D")
     assert (found.prior, found.status, shuffled.prior) == ("ordered", "converged", "ordered")
     apart = shuffled.matrix.loc[found.matrix.index, found.matrix.columns] - found.matrix
     assert np.all(np.abs(apart) <= 0.1 * (found.upper - found.lower))
@@ -335,17 +341,21 @@ def test_a_sure_downgrade_takes_the_worse_ratings_pd_from_the_second_period(full
     counts = np.zeros((len(ratings), len(ratings)))
     counts[:, -1] = 7
 
-    def pds(rating, horizon, migration=None):
+    def survival(rating, horizon, migration=None):
+        """On the same paths. A simulation's own are stratified along its book's loss, and so differ."""
         book = {"rating": [rating, ratings[1]], "industry": ["tech", "oil"], "exposure": [1, 0]}
         options = {"horizon": horizon, "migration": migration, "parameters": parameters, "scenarios": 200}
-        return jc.simulate_loss(book, full_fit, 1.0, **options).conditional_means
+        model = jc.simulate_loss(book, full_fit, 1.0, **options).model.calibrated
+        draws, factors = model.factors.cycle.today.shape
+        random = np.random.default_rng(0)
+        draw, shocks = random.integers(draws, size=200), random.normal(size=(3, 200, factors))
+        with jax.enable_x64(True):
+            pds, recession = map(np.asarray, model.conditional(draw, shocks[:horizon]))
+        return 1 - conditional_loss(pds.reshape(200, -1), recession, model.amounts)
 
-    later = (1 - pds(ratings[-1], 3)) / (1 - pds(ratings[-1], 1))
-    assert_allclose(
-        1 - pds(ratings[0], 3, fit(as_counts(counts, ratings), period_length="quarter")),
-        (1 - pds(ratings[0], 1)) * later,
-        rtol=1e-12,
-    )
+    moved = survival(ratings[0], 3, fit(as_counts(counts, ratings), period_length="quarter"))
+    later = survival(ratings[-1], 3) / survival(ratings[-1], 1)
+    assert_allclose(moved, survival(ratings[0], 1) * later, rtol=1e-12)
 
 
 def test_a_matrix_is_brought_to_the_historys_period_and_ratings(pd_fit):

@@ -244,7 +244,9 @@ def test_workouts_show_in_the_jobs_report_and_in_their_own(bank, tmp_path, visit
 
 @pytest.mark.parametrize("method", ["bayes", "ols", "duration"])
 def test_a_migration_report_has_its_heat_map_and_shares(method, tmp_path, visit):
-    matrix = pd.DataFrame([[0.9, 0.1], [0.3, 0.7]], columns=["good", HOSTILE])
+    matrix = pd.DataFrame(
+        [[0.8, 0.1, 0.1], [0.2, 0.7, 0.1], [0.1, 0.3, 0.6]], columns=["good", HOSTILE, "bad"]
+    )
     table = (jc.simulate_histories if method == "duration" else jc.simulate_shares)(30, matrix=matrix)
     fit = jc.MigrationModel(method=method).fit(table)
     (tmp_path / "report.html").write_text(render(fit), encoding="utf-8")
