@@ -135,6 +135,7 @@ def test_cure(command, tmp_path):
     assert found["curve"][0]["cure_rate"].keys() == {"value", "se", "lower", "upper"}
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_migration(command, tmp_path):
     shares = jc.simulate_shares(40, matrix=[[0.9, 0.1, 0], [0.2, 0.7, 0.1], [0, 0, 1]], start=[1, 0, 0])
     shares.assign(note="x").to_csv(tmp_path / "shares.csv", index=False)

@@ -36,6 +36,18 @@ def exact_shares(matrix, periods=12):
     return pd.DataFrame(shares, pd.RangeIndex(periods, name="period"), list("abc"))
 
 
+def test_intervals_and_forecast_bands_cover():
+    """It comes first, so that its many fits do not run in a program that was left unoptimised."""
+    samples, covered = 120, []
+    for seed in range(samples):
+        table = jc.simulate_shares(103, loans=300, seed=seed)
+        found = jc.MigrationModel(horizon=3, draws=400, warmup=50).fit(table[:100], seed=seed)
+        bands, future = found.forecast.xs("103", level="period"), table.iloc[-1, 1:]
+        inside = (bands["lower"] < future) & (future < bands["upper"])
+        covered.append([np.mean((found.lower < TRUTH) & (found.upper > TRUTH)), inside.mean()])
+    assert np.all(np.abs(np.mean(covered, axis=0) - 0.95) < 3 * np.std(covered, axis=0) / np.sqrt(samples))
+
+
 def test_household_debt(shared):
     path = shared / "data/us_household_debt_by_delinquency.csv"
     best, default, flat = fit(path, method="icls"), fit(path), fit(path, prior="uniform")
@@ -57,6 +69,7 @@ def test_household_debt(shared):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.usefixtures("unoptimised")
 def test_least_squares_equal_cvxpy(seed):
     random = np.random.default_rng(seed)
     truth = 0.7 * np.eye(4) + 0.3 * random.dirichlet(np.full(4, 0.3), 4)
@@ -73,6 +86,7 @@ def test_least_squares_equal_cvxpy(seed):
 
 @pytest.mark.parametrize("noise", ["multinomial", "equal"])
 @pytest.mark.parametrize("method", ["bayes", "icls", "ols"])
+@pytest.mark.usefixtures("unoptimised")
 def test_shares_without_noise_give_back_their_matrix(method, noise):
     truth = np.array([[0.9, 0.1, 0], [0.2, 0.7, 0.1], [0, 0, 1]])
     for absorbing in (None, "c"):
@@ -83,21 +97,11 @@ def test_shares_without_noise_give_back_their_matrix(method, noise):
     assert_allclose(found.forecast["value"].unstack(0).iloc[0], exact_shares(truth, 13).iloc[-1], atol=1e-6)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_ten_thousand_periods_of_five_loans_are_within_a_few_hundredths():
     table = jc.simulate_shares(10_000, loans=5)
     for method in ("bayes", "icls", "ols"):
         assert_allclose(fit(table, method=method).matrix, TRUTH, atol=0.03)
-
-
-def test_intervals_and_forecast_bands_cover():
-    samples, covered = 120, []
-    for seed in range(samples):
-        table = jc.simulate_shares(103, loans=300, seed=seed)
-        found = jc.MigrationModel(horizon=3, draws=400, warmup=50).fit(table[:100], seed=seed)
-        bands, future = found.forecast.xs("103", level="period"), table.iloc[-1, 1:]
-        inside = (bands["lower"] < future) & (future < bands["upper"])
-        covered.append([np.mean((found.lower < TRUTH) & (found.upper > TRUTH)), inside.mean()])
-    assert np.all(np.abs(np.mean(covered, axis=0) - 0.95) < 3 * np.std(covered, axis=0) / np.sqrt(samples))
 
 
 def test_shares_percentages_and_amounts_give_the_same_matrix(traces):
@@ -109,6 +113,7 @@ def test_shares_percentages_and_amounts_give_the_same_matrix(traces):
     assert not traces
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_papers_prior_on_the_matrix_is_almost_flat():
     table = jc.simulate_shares(40, loans=50)
     assert (
@@ -139,8 +144,9 @@ def test_a_class_never_visited_gives_a_flagged_row():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("unoptimised")
 def test_the_priors_pull_on_a_rating_like_book_is_named(seed):
-    matrix = 0.96 * np.eye(6) + 0.02 * (np.eye(6, k=1) + np.eye(6, k=-1))
+    matrix = 0.96 * np.eye(8) + 0.02 * (np.eye(8, k=1) + np.eye(8, k=-1))
     table = jc.simulate_shares(40, matrix=matrix / matrix.sum(axis=1, keepdims=True), loans=20_000, seed=seed)
     assert "uniform prior pulls" in " ".join(fit(table, prior="uniform").warnings)
     assert not fit(jc.simulate_shares()).warnings
