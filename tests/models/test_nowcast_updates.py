@@ -237,7 +237,7 @@ def test_the_command_explains_a_new_month_and_meets_a_scenario(command, tmp_path
     for name, table in (("m", monthly), ("q", quarterly), ("future", future)):
         table.to_csv(tmp_path / f"{name}.csv", index=False)
     flags = [part for name, kind in CHANGES.items() for part in ("--series", f"{name}={kind}")]
-    flags += ["--nonlinear", "none", "--chains", 2, "--thin", 1, "--prior", "gdp~rate=0,0.01"]
+    flags += ["--nonlinear", "none", "--chains", 2, "--prior", "gdp~rate=0,0.01"]
     flags += ["--given", "future.csv", "--previous", "out/nowcast.zip", "--out", "out"]
     done = command("nowcast", "m.csv", "q.csv", *flags, cwd=tmp_path)
     assert done.returncode == 0 and "Revisions of output" in done.stdout, done.stderr
