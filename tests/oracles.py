@@ -70,7 +70,9 @@ def assert_follows(losses, law):
 
 
 def assert_within_error(estimate, exact, se, errors=4):
-    assert np.all(np.abs(np.asarray(estimate) - exact) <= errors * np.asarray(se)), (estimate, exact, se)
+    """A figure that needs no simulation has an error of 0, and may differ by rounding."""
+    allowed = errors * np.asarray(se) + 1e-13 * np.abs(exact)
+    assert np.all(np.abs(np.asarray(estimate) - exact) <= allowed), (estimate, exact, se)
 
 
 def assert_joint_law_is_kept(step, truth, data, features, steps=5, batched=True):
