@@ -60,15 +60,25 @@ class Sensitivities:
             change += excess * (np.asarray(prepared.reweighting(model))[draws.draw] - 1)
             self._add(name, block, change / _STEP)
 
-    def estimates(self, scenarios: int, level: float) -> dict[str, Estimate]:
-        """The derivatives, once all of so many scenarios are in."""
-        scale = self._book.rows.unit / (1 - level)
-        return {
-            name: Estimate(
-                scale * sums.sum() / scenarios, scale * np.linalg.norm(deviations(sums, scenarios))
+    def estimates(self, scenarios: int, mass: NDArray, at_var: float) -> dict[str, Estimate]:
+        """The derivatives, once all of so many scenarios are in.
+
+        Args:
+            scenarios: Their number.
+            mass: [replicate] Its weight in the tail. With too much, VaR rises and leaves some scenarios out.
+            at_var: VaR over ES, which stands for those scenarios' part in a derivative over the tail's.
+        """
+        found = {}
+        for name, sums in self._sums.items():
+            slope = sums.sum() / mass.sum()
+            # On a lattice VaR mostly stays where it is, so the larger error is taken, with its move or without.
+            se = max(
+                np.linalg.norm(deviations(sums - share * slope * mass, scenarios)) for share in (0, at_var)
             )
-            for name, sums in self._sums.items()
-        }
+            found[name] = Estimate(
+                self._book.rows.unit * slope, self._book.rows.unit * se * scenarios / mass.sum()
+            )
+        return found
 
     def _add(self, name: str, block: TailBlock, values: NDArray) -> None:
         block.add(self._sums[name], values.reshape(-1, TILE).sum(axis=1))

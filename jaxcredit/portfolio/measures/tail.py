@@ -146,7 +146,7 @@ def sum_tail(book: SplitBook, run: Run) -> TailSums:
         sensitivities.add(block, by_pd, by_recession, pd_slopes * raised.pd)
 
     es = sample.distribution._tail(level)["es"]
-    found = sensitivities.estimates(len(sample), level)
+    found = sensitivities.estimates(len(sample), mass[:, 0], edges.var[0] / (es.value or 1))
     return TailSums(
         edges, len(sample), mass, es, recession, size, names, small, found, scenario.means(len(sample))
     )
