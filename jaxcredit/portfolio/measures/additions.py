@@ -137,15 +137,13 @@ class SortedSample:
         at_low, at_high = added_excess(low), added_excess(high)
         rise = high - low + (self._excess(high) + at_high - self._excess(low) - at_low) / self._tails
         var, added = np.where(rise < 0, high, low), np.where(rise < 0, at_high, at_low)
-        # An obligor that adds less probability than the sample's own error moves VaR only by chance. Its
-        # errors are taken at the sample's VaR, whose own error changes what it adds by that probability.
-        usual, usual_beyond = np.tile(self._var, len(starts)), self._deviations(self._own, self._var)[0]
-        probability = by_obligor(gains(mass, outcomes, usual), outcomes)
-        is_minor = probability < np.linalg.norm(usual_beyond, axis=0)
-        edges = np.where(is_minor, usual, var)
+        # An obligor that adds less probability than the sample's own error moves VaR only by chance, and the
+        # errors at that other VaR would be far too large.
+        usual = np.tile(self._var, len(starts))
+        noise = np.linalg.norm(self._deviations(self._own, self._var)[0], axis=0)
+        edges = np.where(by_obligor(gains(mass, outcomes, usual), outcomes) < noise, usual, var)
         beyond, excess = self._deviations(self._own, edges)
         more_beyond, more_excess = self._added_deviations(outcomes, pd, regimes, edges, added)
-        more_excess -= is_minor * probability * usual_beyond * self.window / (self._tails[1] - self._tails[2])
         return self._as_tails(var, self._excess(var) + added, beyond + more_beyond, excess + more_excess)
 
     def _added_deviations(

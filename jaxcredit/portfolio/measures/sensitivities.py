@@ -71,7 +71,7 @@ class Sensitivities:
         found = {}
         for name, sums in self._sums.items():
             slope = sums.sum() / mass.sum()
-            # On a lattice VaR mostly stays where it is, so the larger error is taken, with its move or without.
+            # On a lattice VaR mostly stays where it is, so take the larger error: with its move or without.
             se = max(
                 np.linalg.norm(deviations(sums - share * slope * mass, scenarios)) for share in (0, at_var)
             )
