@@ -47,7 +47,7 @@ def run_batches(
         batch = jax.tree.map(lambda *parts: np.stack(parts), *own, *[own[-1]] * (width - len(own)))
         found = jax.device_get(kept_program(_side_by_side(function), static, batch, shared)(batch, shared))
         columns, tree = jax.tree.flatten(found)
-        yield from (tree.unflatten(column[at] for column in columns) for at in range(len(own)))
+        yield from (jax.tree.unflatten(tree, [column[at] for column in columns]) for at in range(len(own)))
 
 
 @cache

@@ -70,7 +70,7 @@ class InputReader:
             return self._saved(section.fit, section.fit_types())
         if section.file is None:
             return getattr(section, "value", None)
-        settings, tables = section.options, [self.table(section)]
+        driver, settings, tables = section.kind.driver, section.options, [self.table(section)]
         if section is job.defaults:
             # The posterior is sampled afterwards, so a variant that changes its settings reuses the fit.
             settings = replace(job.frailty_model, posterior=False, **vars(ChainSettings()))
@@ -78,7 +78,6 @@ class InputReader:
                 tables.append(self.table(job.macro))
         if section is job.migration and isinstance(settings.prior_matrix, str):
             settings = replace(settings, prior_matrix=self._path(settings.prior_matrix))
-        driver = section.kind.driver
         return self.once((settings, tables), lambda: driver.prepare(settings, tables))
 
     def table(self, section: ModelSection | TableSection) -> TableSource:

@@ -1,6 +1,6 @@
 """The linear Gaussian state-space model, and the moments of its states. `kalman` exports the public types."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
@@ -126,7 +126,7 @@ def assemble(
 
 def check_parts(caller: str, dynamics: Dynamics, *evidence: Evidence) -> None:
     """Refuse what is not a `Dynamics`, or any `Evidence`, with an array in each field."""
-    expected = [
+    expected: list[tuple[str, Any, str]] = [
         ("dynamics", Dynamics, "a `kalman.Dynamics`"),
         ("evidence", Evidence, "a result of `collapse`"),
     ]

@@ -135,7 +135,7 @@ KINDS = {
     ),
     "weights": (
         text(asset=["oil", "café"], weight=[0.25, 0.75]),
-        lambda source: _holding(source, read_returns(RETURNS), jc.Strategy("value")),
+        lambda source: _holding(source, None, read_returns(RETURNS), jc.Strategy("value")),
     ),
 }
 

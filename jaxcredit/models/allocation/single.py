@@ -146,7 +146,9 @@ def share_columns(
     given = {"clusters": options.get("clusters"), "held": held}
     tables = {name: table for name, table in given.items() if isinstance(table, _TABLES)}
     mapped = as_label_map("columns", columns)
-    theirs = {name: mapped.pop(name) for name in ("asset", "cluster", "weight") if name in mapped}
+    theirs: dict[str, str] = {
+        name: mapped.pop(name) for name in ("asset", "cluster", "weight") if name in mapped
+    }
     if not (tables and theirs):
         return columns, options, None
     shares = dict(zip(tables, split_options(list(tables.values()), theirs, ()), strict=True))

@@ -111,6 +111,7 @@ def _climb(objective: Callable[[Array], tuple[Array, Any]], search: Search) -> t
         return Point(position, value, gradient, extra)
 
     max_steps = _MAX_STEPS + 3 * len(search.start)
+    assert search.covariance is not None
     rules = Rules(search.free, search.tolerance, max_steps, confirm=~jnp.any(search.covariance))
     point, *outcome = climb(evaluate, search.start, rules, search.covariance)
     return (*point, *outcome)
