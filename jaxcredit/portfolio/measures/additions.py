@@ -213,8 +213,9 @@ def changes(difference: Tails, base: SortedSample, level: float) -> tuple[NDArra
     over_window = np.array([0, tails[1], -tails[2]]) / (tails[1] - tails[2])
     smooth = over_window @ difference.es
     is_small = np.abs(smooth) < base.window / 2
-    # On a lattice, either VaR may also fall on the next step.
-    rounding = np.resize([1, -1], (REPLICATES, 1)) * base.step / np.sqrt(6 * REPLICATES)
+    # On a lattice, either VaR may also fall on the next step, unless one step holds all of the window.
+    step = min(base.step, base.window) * (difference.var != 0)
+    rounding = np.resize([1, -1], (REPLICATES, 1)) * step / np.sqrt(6 * REPLICATES)
     var_deviations = np.where(
         is_small, over_window @ difference.es_deviations, difference.var_deviations + rounding
     )
