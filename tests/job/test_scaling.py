@@ -170,7 +170,8 @@ def test_a_resumed_run_is_the_same_and_skips_what_was_done(job, tmp_path, monkey
 
     limit, blocks[:] = 0, []
     jc.run(path, out=out, resume=True)
-    assert len(blocks) == 3 < total and outputs(out) == outputs(tmp_path / "whole")
+    # The torn block, and the one that was cut short.
+    assert len(blocks) == 2 < total and outputs(out) == outputs(tmp_path / "whole")
     assert_array_equal(pd.read_parquet(out / "losses.parquet")["loss"], whole.loss.losses)
     assert not (out / checkpoints.FOLDER).exists()
 

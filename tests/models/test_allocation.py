@@ -139,6 +139,7 @@ def test_a_strategy_that_loses_everything_is_ruined():
     )
 
 
+@pytest.mark.study
 def test_trp_with_an_alpha_of_one_is_gross_exposure_and_a_limit_matches_its_penalty(result):
     window = market()[:30]
     usual, even = (jc.allocate(window, target_sets=8, alpha=alpha, path=alpha == 1) for alpha in (0.8, 1))

@@ -285,6 +285,7 @@ def test_options_that_the_data_cannot_meet(panel, options, with_macro, message):
         jc.FrailtyModel(**options).fit(history, panel.macro if with_macro else None)
 
 
+@pytest.mark.study
 def test_each_of_many_distinct_pds_is_the_loans_default_rate_over_the_cycle(full_fit):
     """A quarterly history with four factors. A loan's exposure tells which tenth of the PDs it is in."""
     pds = np.geomspace(0.002, 0.6, 300)

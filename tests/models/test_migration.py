@@ -48,6 +48,7 @@ def test_intervals_and_forecast_bands_cover():
     assert np.all(np.abs(np.mean(covered, axis=0) - 0.95) < 3 * np.std(covered, axis=0) / np.sqrt(samples))
 
 
+@pytest.mark.study
 def test_household_debt(shared):
     path = shared / "data/us_household_debt_by_delinquency.csv"
     best, default, flat = fit(path, method="icls"), fit(path), fit(path, prior="uniform")
@@ -341,6 +342,7 @@ def test_an_identity_matrix_changes_no_loss_and_defaults_in_it_do_not_count(pd_f
     assert_allclose(moved.term_structure, plain.term_structure, rtol=1e-12)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("parameters", ["fitted", "uncertain"])
 def test_a_sure_downgrade_takes_the_worse_ratings_pd_from_the_second_period(full_fit, parameters):
     ratings = list(full_fit.term_structure().columns)
