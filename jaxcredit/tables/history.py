@@ -30,10 +30,20 @@ POOL = "All"  # the one rating of a history that has none
 
 
 @dataclass(frozen=True, eq=False)
+class Excluded:
+    """The periods that the user left out, and what the table gave for them."""
+
+    periods: NDArray[np.bool_]  # (period,)
+    at_risk: NDArray[np.float64]  # (period, cell), and 0 in the other periods
+    defaults: NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
 class History:
     """Obligors and their defaults by period and cell, where a cell is one category of each dimension.
 
-    Where a count is missing, nobody is at risk.
+    Where a count is missing or excluded, nobody is at risk. A history of rates alone has a weight of 1 at
+    risk wherever it has a rate, and that rate, for one period, as its defaults.
     """
 
     timeline: Timeline
@@ -41,11 +51,28 @@ class History:
     cells: NDArray[np.int64]  # (cell, dimension): places in `categories`
     at_risk: NDArray[np.float64]  # (period, cell)
     defaults: NDArray[np.float64]
+    is_counted: bool = True  # False for rates alone
+    is_stock: bool = False  # Rates of delinquency show the cycle, but are no PDs.
+    excluded: Excluded | None = None
+
+    @property
+    def is_observed(self) -> NDArray[np.bool_]:
+        """[period] Whether it has anything to fit."""
+        return self.at_risk.any(axis=1)
 
     @property
     def last_at_risk(self) -> NDArray[np.float64]:
-        """The cells' sizes in the last period with counts."""
-        return self.at_risk[self.at_risk.sum(axis=1) > 0][-1]
+        """The cells' sizes in the last period with counts. For rates alone, 1 for each cell."""
+        if not self.is_counted:
+            return np.ones(len(self.cells))
+        return self.at_risk[self.is_observed][-1]
+
+    def with_excluded(self) -> "History":
+        """With the excluded periods put back, to show what happened in them."""
+        if self.excluded is None:
+            return self
+        at_risk, defaults = self.at_risk + self.excluded.at_risk, self.defaults + self.excluded.defaults
+        return replace(self, at_risk=at_risk, defaults=defaults, excluded=None)
 
     @property
     def cell_labels(self) -> list[dict[str, str]]:
@@ -64,8 +91,20 @@ class History:
             present, places = np.unique(column, return_inverse=True)
             categories[name] = tuple(labels[code] for code in present)
             codes.append(places)
-        counts = self.at_risk[:period, known], self.defaults[:period, known]
-        return History(replace(self.timeline, size=period), categories, np.column_stack(codes), *counts)
+        excluded = self.excluded and Excluded(
+            self.excluded.periods[:period],
+            self.excluded.at_risk[:period, known],
+            self.excluded.defaults[:period, known],
+        )
+        return replace(
+            self,
+            timeline=replace(self.timeline, size=period),
+            categories=categories,
+            cells=np.column_stack(codes),
+            at_risk=self.at_risk[:period, known],
+            defaults=self.defaults[:period, known],
+            excluded=excluded,
+        )
 
 
 def read_history(

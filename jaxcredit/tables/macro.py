@@ -35,6 +35,17 @@ class Macro:
     unused: tuple[str, ...]  # the table's other series
     later: Monthly | None = None  # its rows after the history, which fill the months before a scenario
 
+    def until(self, timeline: Timeline, over: NDArray[np.bool_] | None = None) -> "Macro":
+        """Up to the end of `timeline`, and standardised afresh: over all periods, or those marked in it."""
+        own = replace(self.timeline, size=timeline.first + timeline.size - self.timeline.first)
+        values = (self.centre + self.scale * self.values)[: own.size]
+        _, centre, scale = _standardised(values if over is None else values[-len(over) :][over])
+        cut = replace(self, timeline=own, values=(values - centre) / scale, centre=centre, scale=scale)
+        if own.size == self.timeline.size:
+            return cut
+        known = self.raw.values[: max(own.end_month - self.raw.first_month, 0)]
+        return replace(cut, raw=Monthly(self.raw.first_month, known), later=None)
+
 
 class Scenario(NamedTuple):
     """Future values on the macro panel's scale, as (period, series) with NaN where none is given."""

@@ -14,7 +14,6 @@ from jaxcredit.errors import InputError, check_choice, check_whole
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.inference.series import principal_components
 from jaxcredit.kernels.logit_normal import asset_correlation, mean_probability
-from jaxcredit.kernels.scenarios import next_pd
 from jaxcredit.models.chains import Chains
 from jaxcredit.models.distribution import DatedDistribution
 from jaxcredit.models.frailty import diagnostics, forecast
@@ -438,7 +437,7 @@ class FrailtyFit(Result):
         spread = np.linalg.norm(cells.loading, axis=1)
         return pd.DataFrame(self._data.history.cell_labels).assign(
             **table,
-            next_pd=np.asarray(next_pd(cells, forecast.cycle_from(self._outlook))),
+            next_pd=forecast.next_pds(self._data, self._outlook),
             long_run_pd=np.asarray(mean_probability(cells.intercept, spread)),
             asset_correlation=np.asarray(asset_correlation(cells.intercept, spread)),
         )

@@ -19,6 +19,7 @@ from jaxcredit.kernels.scenarios import (
     factor_paths,
     horizon_pd,
     migrating_term_structure,
+    next_pd,
     of_draws,
     term_structure,
 )
@@ -93,6 +94,11 @@ def pd_by_rating(
     mix = np.where(last.any(axis=0), last, ever)
     periods = pd.Index([timeline.label(timeline.size + step) for step in range(horizon)], name="period")
     return pd.DataFrame(curves @ mix / mix.sum(axis=0), periods, list(ratings))
+
+
+def next_pds(data: Data, state: FilteredState) -> NDArray:
+    """Each cell's PD in the period after the history."""
+    return np.asarray(next_pd(data.layout().cells(state.parameters), cycle_from(state)))
 
 
 def next_period_pds(cells: Cells, cycle: Cycle, blocks: int) -> Iterator[NDArray]:

@@ -101,7 +101,7 @@ def estimate_posterior(
     posterior = Chains(watched | users_own, labels, diverging)
 
     size = diverging.size
-    flat = Parameters(*(part.reshape(size, *part.shape[2:]) for part in vars(parameters).values()))
+    flat = jax.tree.map(lambda part: part.reshape(size, *part.shape[2:]), parameters)
     earlier = fit.posterior.warnings if fit.posterior else ()
     warnings = (*(warning for warning in fit.warnings if warning not in earlier), *posterior.warnings)
     fit_failed = any(warning.code == "frailty_not_converged" for warning in warnings)

@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.kernels.arrays import Array
-from jaxcredit.models.frailty.assembly import arranged_state
-from jaxcredit.models.frailty.design import Design, parameters_at
+from jaxcredit.models.frailty.assembly import arranged_state, fit_design
+from jaxcredit.models.frailty.design import Design, build_design, parameters_at
 from jaxcredit.models.frailty.diagnostics import failure
 from jaxcredit.models.frailty.estimation import find_optima, first_search, likelihoods_for
+from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.frailty.searches import Likelihoods, Search
 from jaxcredit.models.frailty.state import Data
 from jaxcredit.models.frailty.validation import Validation, score_period
@@ -27,6 +28,25 @@ class _Batch(NamedTuple):
     likelihoods: Likelihoods
     searches: dict[int, Search]  # by the place of the period to forecast
     scoring_noise: Array
+
+
+@double_precision
+def refit_before(whole: Data, period: int, name: str, loadings: str, draws: int, seed: int) -> FrailtyFit:
+    """Fit the same model to what was known before a period.
+
+    Args:
+        whole: All the data.
+        period: The place in the history of the first period that the fit must not see.
+        name: What messages call the history, if its early part cannot be fitted.
+        loadings: "common" or "additive".
+        draws: The number of importance-sampling draws.
+        seed: Of those draws.
+
+    Returns:
+        The fit, which has only the cells seen by then, and its own centre and scale for each series.
+    """
+    data = whole.before(period)
+    return fit_design(data, build_design(data, name, loadings)[0], loadings, draws, seed)
 
 
 def validate(

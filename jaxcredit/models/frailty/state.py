@@ -1,6 +1,6 @@
 """What a fit knows: its data, its parameters, and draws of where the factors stand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.counts import CountModel, Counts
 from jaxcredit.kernels.kalman import collapse, unit_autoregressions
 from jaxcredit.kernels.scenarios import Cells
+from jaxcredit.tables.drivers import Drivers
 from jaxcredit.tables.history import History
 from jaxcredit.tables.macro import Macro
 
@@ -47,13 +48,19 @@ class Factors:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """A cell's intercept and loadings are the sums of its categories'. Draws add a leading axis."""
+    """A cell's intercept, loadings and slopes are the sums of its categories'. Draws add a leading axis.
+
+    `cell_noise` is the variance of a normal term in a cell's logit PD, drawn afresh for each cell and period.
+    It is true variation of the PD, which all the cell's obligors share.
+    """
 
     intercept: Array  # (category,)
     loading: Array  # (category, factor)
     persistence: Array  # (factor,)
     series_loading: Array  # (series, macro factor)
     noise: Array  # (series,): variances
+    slope: Array | None = None  # (category, term): for a standardised unit of each of the drivers' terms
+    cell_noise: Array | None = None  # (cell of the history,)
 
 
 class Layout(NamedTuple):
@@ -65,6 +72,10 @@ class Layout(NamedTuple):
     def cells(self, parameters: Parameters) -> Cells:
         """Each cell's intercept and loadings, with any leading axis of draws that the parameters have."""
         return Cells(parameters.intercept @ self.members.T, self.members @ parameters.loading * self.exposed)
+
+    def slopes(self, parameters: Parameters) -> Array | None:
+        """(cell, term): each cell's slopes, with any leading axis of draws. None without drivers."""
+        return None if parameters.slope is None else self.members @ parameters.slope
 
 
 class Observations(NamedTuple):
@@ -81,6 +92,8 @@ class Data:
     history: History
     macro: Macro | None
     factors: Factors
+    drivers: Drivers | None = None
+    has_noise: bool = False  # Rates alone always have it.
 
     @property
     def periods(self) -> int:
@@ -104,6 +117,30 @@ class Data:
         if self.factors.industries:
             exposed = np.hstack([exposed, blocks[1]])
         return Layout(np.hstack(blocks), exposed)
+
+    def noise_variance(self, parameters: Parameters, codes: NDArray | None = None) -> Array | None:
+        """(cell,): of the history's cells, or of those whose categories are `codes`. None without noise.
+
+        A cell that the history lacks takes the mean of its rating's cells. Draws add a leading axis.
+        """
+        if parameters.cell_noise is None or codes is None:
+            return parameters.cell_noise
+        alike = codes[:, None] == self.history.cells
+        is_own = alike.all(axis=2)
+        sources = np.where(is_own.any(axis=1, keepdims=True), is_own, alike[:, :, 0])
+        return parameters.cell_noise @ (sources / sources.sum(axis=1, keepdims=True)).T
+
+    def before(self, period: int) -> "Data":
+        """What was known before this place in the history. The series are standardised afresh."""
+        history = self.history.before(period)
+        industries = len(history.categories["industry"]) if self.factors.industries else 0
+        return replace(
+            self,
+            history=history,
+            macro=self.macro and self.macro.until(history.timeline),
+            factors=replace(self.factors, industries=industries),
+            drivers=self.drivers and self.drivers.centred_on(history),
+        )
 
     def with_every_rating(self, codes: NDArray) -> tuple[Layout, NDArray]:
         """A run of all the ratings for each industry and age among these cells, and each cell's place."""
