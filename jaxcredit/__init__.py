@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from jaxcredit.portfolio.simulator import simulate_book
     from jaxcredit.report.figures import plot
     from jaxcredit.tables.any_table import read_table
+    from jaxcredit.tables.book_terms import Collateral, Schedule
     from jaxcredit.tables.reading.source import Source
 
 __version__ = "0.1.0"
@@ -52,6 +53,7 @@ __all__ = [
     "AllocationResult",
     "BacktestResult",
     "CheckResult",
+    "Collateral",
     "CureFit",
     "CureModel",
     "DownturnFit",
@@ -72,6 +74,7 @@ __all__ = [
     "NowcastModel",
     "RecoveryFit",
     "RecoveryModel",
+    "Schedule",
     "Source",
     "Strategy",
     "allocate",
@@ -103,6 +106,7 @@ _HOMES = {
     "AllocationResult": "models.allocation.results",
     "BacktestResult": "models.allocation.results",
     "CheckResult": "job.check",
+    "Collateral": "tables.book_terms",
     "CureFit": "models.cure.fit",
     "CureModel": "models.cure.model",
     "DownturnFit": "models.downturn.fit",
@@ -123,6 +127,7 @@ _HOMES = {
     "NowcastModel": "models.nowcast.model",
     "RecoveryFit": "models.recovery.fit",
     "RecoveryModel": "models.recovery.model",
+    "Schedule": "tables.book_terms",
     "Source": "tables.reading.source",
     "Strategy": "models.allocation.strategy",
     "allocate": "models.allocation.single",

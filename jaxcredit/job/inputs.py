@@ -92,7 +92,7 @@ class InputReader:
         scale = {"file": options.pds} if isinstance(options.pds, str) else options.pds
         if isinstance(scale, Mapping) and "file" in scale:
             options = replace(options, pds=self._with_path(scale))
-        return BookSource(*table, job.book.ratings, job.book.default_ratings, options)
+        return BookSource(*table, job.book.ratings, job.book.default_ratings, options, job.asked)
 
     def scenario(self, job: Job) -> ScenarioSource | None:
         """Its macro scenario, not yet read."""

@@ -13,6 +13,7 @@ from jaxcredit.errors import InputError, check_between, check_choice, check_seed
 from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.job.registry import ModelKind, models_of
 from jaxcredit.portfolio.options import SimulationOptions, check_asset_correlation, check_link
+from jaxcredit.tables.book_terms import Collateral, Schedule
 from jaxcredit.tables.reading.source import READING_OPTIONS, Source
 from jaxcredit.tables.terms import BookOptions
 
@@ -112,7 +113,15 @@ class ModelSection(FileSection):
     @classmethod
     def fitting_keys(cls) -> set[str]:
         """The keys that mean something only beside `file`."""
-        return set(cls.known_keys()) - {*SOURCES, "link", "correlation", "model"}
+        return set(cls.known_keys()) - {
+            *SOURCES,
+            "link",
+            "correlation",
+            "model",
+            "collateral",
+            "haircut",
+            "floor",
+        }
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
@@ -226,6 +235,11 @@ class LgdSection(ModelSection):
         link: How LGD moves with defaults: "independent", "downturn" or "cycle".
         correlation: For the link "cycle", that of the LGD regime with the systematic factor. By default it
             is estimated from dated LGDs.
+        collateral: Takes the LGD of secured loans from the book's `collateral_value`. Name the macro series
+            that its price follows, such as "house_prices", or give `true` to hold the price level.
+        haircut: With `collateral`, the share of its value that a forced sale loses, for loans without their
+            own.
+        floor: With `collateral`, the least LGD of a secured loan.
     """
 
     # That of the usual model. `lgd_section` gives the type of section for any other.
@@ -234,6 +248,23 @@ class LgdSection(ModelSection):
     model: str = kind.name
     link: str = "independent"
     correlation: float | None = None
+    collateral: str | bool = False
+    haircut: float = 0.0
+    floor: float = 0.0
+
+    @property
+    def secured(self) -> Collateral | None:
+        """The keys on collateral, if it is used."""
+        if self.collateral is False:
+            return None
+        return Collateral(None if self.collateral is True else self.collateral, self.haircut, self.floor)
+
+    @model_validator(mode="after")
+    def _check_collateral(self) -> Self:
+        given = self.model_fields_set
+        if not self.secured and "collateral" not in given and (idle := sorted(given & {"haircut", "floor"})):
+            raise InputError(f"{listing(idle)} has no effect without 'collateral'. Give that, or remove it.")
+        return self
 
     @model_validator(mode="after")
     def _check_link(self) -> Self:
@@ -312,6 +343,20 @@ class BookSection(TableSection):
         return self
 
 
+class ScheduleSection(Section):
+    """`[schedule]`: exposures that run off, by the book's `repayment`, `interest_rate` and `prepayment`.
+
+    Those columns are used only if the section is there. It may be empty.
+    """
+
+    options_of = Schedule
+
+    @model_validator(mode="after")
+    def _check_options(self) -> Self:
+        _ = self.options
+        return self
+
+
 class SimulationSection(Section):
     """`[simulation]`: what to simulate.
 
@@ -362,6 +407,7 @@ SECTIONS: dict[str, type[Section]] = {
     "macro": MacroSection,
     "scenario": ScenarioSection,
     "book": BookSection,
+    "schedule": ScheduleSection,
     "what_if": WhatIfSection,
     "simulation": SimulationSection,
     "report": ReportSection,

@@ -19,6 +19,7 @@ from jaxcredit.job.sections import (
     MigrationSection,
     ReportSection,
     ScenarioSection,
+    ScheduleSection,
     Section,
     SimulationSection,
     WhatIfSection,
@@ -28,6 +29,7 @@ from jaxcredit.job.sections import (
 from jaxcredit.job.text import read_toml
 from jaxcredit.models.frailty.model import FrailtyModel
 from jaxcredit.portfolio.options import Dependence, check_without_history
+from jaxcredit.tables.book_terms import TermOptions
 from jaxcredit.tables.reading.source import Source, with_options
 
 Kind = TypeVar("Kind", bound=Section)
@@ -43,6 +45,7 @@ class Job(Section):
     lgd: LgdSection
     workouts: WorkoutsSection | None = None
     book: BookSection
+    schedule: ScheduleSection | None = None
     what_if: WhatIfSection | None = None
     simulation: SimulationSection = SimulationSection()
     report: ReportSection = ReportSection()
@@ -79,6 +82,11 @@ class Job(Section):
     def dependence(self) -> Dependence:
         """The keys that join the models."""
         return Dependence(self.defaults.correlation, self.lgd.link, self.lgd.correlation)
+
+    @property
+    def asked(self) -> TermOptions:
+        """The keys that ask for further columns of the book."""
+        return TermOptions(self.schedule and self.schedule.options, self.lgd.secured)
 
     @property
     def frailty_model(self) -> FrailtyModel:

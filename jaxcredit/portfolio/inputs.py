@@ -21,6 +21,7 @@ from jaxcredit.portfolio.options import Dependence, SimulationOptions
 from jaxcredit.portfolio.through_the_cycle import rating_correlations
 from jaxcredit.portfolio.workouts import adjusted_lgd, check_workouts
 from jaxcredit.tables.book import Book, read_book
+from jaxcredit.tables.book_terms import TermOptions
 from jaxcredit.tables.covariate_encoding import Encoding, SharedValue
 from jaxcredit.tables.history import History
 from jaxcredit.tables.macro import NO_SCENARIO, Scenario, read_scenario
@@ -80,6 +81,7 @@ class BookSource(NamedTuple):
     ratings: Mapping[str, str] | None
     default_ratings: Sequence[str] | None
     options: BookOptions
+    asked: TermOptions = TermOptions()
 
     def without_table(self) -> "BookSource":
         """With what `for_proposals` needs, and no frame that a result would keep alive."""

@@ -31,6 +31,7 @@ from jaxcredit.portfolio.options import (
 from jaxcredit.portfolio.result import LossResult
 from jaxcredit.portfolio.simulate import simulate
 from jaxcredit.portfolio.simulation.sampling import Resources
+from jaxcredit.tables.book_terms import Collateral, Schedule, TermOptions
 from jaxcredit.tables.reading.reader import Columns, TableLike
 from jaxcredit.tables.reading.source import with_options
 from jaxcredit.tables.terms import BookOptions
@@ -55,6 +56,8 @@ def simulate_loss(
     correlation: float | None = None,
     asset_correlation: AssetCorrelation = None,
     scenario: TableLike = None,
+    schedule: Schedule | None = None,
+    collateral: Collateral | None = None,
     cure: CureFit | None = None,
     migration: MigrationFit | None = None,
     parameters: str = "fitted",
@@ -102,6 +105,9 @@ def simulate_loss(
         asset_correlation: A number, a dict by rating, or "basel". Defaults then follow Vasicek's model. It
             is the job's `[defaults] correlation`.
         scenario: A table of future values of some macro series, in the macro table's units.
+        schedule: A `Schedule`, to let exposures run off by the book's `repayment`, `interest_rate` and
+            `prepayment`.
+        collateral: A `Collateral`, to take the LGD of secured loans from the book's `collateral_value`.
         cure: Fitted workouts, which release part of the loss of the loans already in default.
         migration: A fitted matrix, by which survivors change rating between the periods of the horizon.
         parameters: "fitted", or "uncertain" for each scenario to draw its own, for the cycle and
@@ -160,7 +166,9 @@ def simulate_loss(
         reporting_date=reporting_date,
         pds=pds,
     )
-    loans = BookSource(with_options(book, reading), columns, drop, ratings, default_ratings, terms)
+    asked = TermOptions(schedule, collateral)
+    asked.check()
+    loans = BookSource(with_options(book, reading), columns, drop, ratings, default_ratings, terms, asked)
     future = None if scenario is None else ScenarioSource(scenario)
     inputs = read_inputs(models, dependence, options, loans, future)
 

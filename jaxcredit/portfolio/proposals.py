@@ -15,6 +15,7 @@ from jaxcredit.errors import InputError, listing
 from jaxcredit.portfolio.prepare import PreparedModel
 from jaxcredit.portfolio.rows import runs
 from jaxcredit.tables.book import Book
+from jaxcredit.tables.book_terms import LoanTerms
 from jaxcredit.tables.reading.identifiers import find_ids
 from jaxcredit.tables.reading.labels import Labels
 from jaxcredit.tables.reading.text import as_text, is_missing
@@ -123,6 +124,11 @@ def _joined(book: Book, rows: NDArray, other: Book, other_rows: NDArray, order: 
         ]
         return np.concatenate(parts, axis=-1)[..., order]
 
+    def term(first: NDArray, second: NDArray) -> NDArray:
+        parts = np.broadcast_to(first, len(rows)), np.broadcast_to(second, len(other_rows))
+        is_shared = not (first.ndim or second.ndim)
+        return first if is_shared else np.concatenate(parts)[order]
+
     def labels(first: Labels, second: Labels) -> Labels:
         names = tuple(dict.fromkeys((*first.names, *second.names)))
         recoded = second.recoded([names.index(each) for each in second.names], names)
@@ -138,4 +144,5 @@ def _joined(book: Book, rows: NDArray, other: Book, other_rows: NDArray, order: 
             if name in other.categories
         },
         ids=pa.chunked_array([np.arange(len(order))]),
+        terms=LoanTerms(*map(term, book.terms.of(rows), other.terms.of(other_rows))),
     )

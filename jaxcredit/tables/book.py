@@ -15,6 +15,7 @@ from jaxcredit.errors import as_label_map, as_labels
 from jaxcredit.tables import terms
 from jaxcredit.tables.book_maturities import MATURITY, maturity_columns, read_maturities
 from jaxcredit.tables.book_ratings import Rated, is_pool, place_labels, place_ratings
+from jaxcredit.tables.book_terms import LoanTerms, TermOptions, read_terms
 from jaxcredit.tables.covariate_encoding import Encoding
 from jaxcredit.tables.master_scale import with_scale_pds
 from jaxcredit.tables.reading.columns import Category, Column, Identifier, Number
@@ -49,7 +50,7 @@ COLUMNS = (
     Column("basel_class"),
 )
 
-_USUAL = BookOptions()
+_USUAL, _NOTHING_MORE = BookOptions(), TermOptions()
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +83,8 @@ class Book:
         has_ids: Whether the book names its loans or its obligors.
         obligor_ids: The obligors as the book names them, if it does.
         written_ratings: The ratings as the book has them, if any was mapped or folded.
+        asked: The further columns that the job asked for.
+        terms: What those hold.
     """
 
     ids: pa.ChunkedArray
@@ -106,6 +109,8 @@ class Book:
     has_ids: bool = False
     obligor_ids: pa.ChunkedArray | None = None
     written_ratings: Labels | None = None
+    asked: TermOptions = _NOTHING_MORE
+    terms: LoanTerms = field(default_factory=LoanTerms)
 
     def owners(self, rows: NDArray) -> list[str]:
         """The id of each of these rows' obligor. A loan that names none is an obligor under its own id."""
@@ -127,6 +132,7 @@ def read_book(
     by: str | None = None,
     encoding: Encoding | None = None,
     options: BookOptions = _USUAL,
+    asked: TermOptions = _NOTHING_MORE,
 ) -> Book:
     """Read and check a loan book.
 
@@ -140,6 +146,7 @@ def read_book(
         by: The column by which the workouts are split.
         encoding: The covariates of the recovery model.
         options: The settings for commitments, groups, dates, a master scale and Basel's formula.
+        asked: The further columns to read, such as those of a schedule.
 
     Returns:
         The book. A loan with its own PD may have a rating that the history lacks, or none: those labels
@@ -150,7 +157,8 @@ def read_book(
     listed = None if default_ratings is None else as_labels("default_ratings", default_ratings)
     ledger = Ledger(_EXPOSURE, partial(_unusable, maps_blanks="" in mapped))
     maturities = maturity_columns(options.reporting_date, as_label_map("columns", columns))
-    known = (*(column for column in COLUMNS if column is not MATURITY), *maturities, *chosen)
+    further = asked.columns(as_label_map("columns", columns))
+    known = (*(column for column in COLUMNS if column is not MATURITY), *maturities, *further, *chosen)
     table = open_table(source, "loan book", known, columns, drop, ledger=ledger, only_known=True)
     # The ids take longest, so they go on beside the other columns.
     pool = ThreadPoolExecutor(2)
@@ -218,6 +226,8 @@ def read_book(
         has_ids=table.has("id") or table.has("obligor"),
         obligor_ids=obligor_ids,
         written_ratings=rated.written,
+        asked=asked,
+        terms=read_terms(table, asked, drawn, maturity, performing),
         warnings=tuple(table.warnings),
     )
 

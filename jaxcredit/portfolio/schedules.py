@@ -1,0 +1,57 @@
+"""The loans' repayment schedules and collateral, as the kernels take them."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.kernels.schedule import Schedules
+from jaxcredit.portfolio.exposures import Selection
+from jaxcredit.tables.book import Book
+
+if TYPE_CHECKING:
+    from jaxcredit.portfolio.inputs import LossInputs
+
+_ROUNDING = 1e-6  # months, so that 7/12 of a year is 7 months and not 8
+
+
+class Secured(NamedTuple):
+    """The collateral of some loans.
+
+    Attributes:
+        value: [loan] Its value today, after the haircut. NaN for an unsecured loan.
+        floor: The least LGD of a secured loan.
+        index: [month] The price of collateral, which is 1 today.
+    """
+
+    value: NDArray
+    floor: float
+    index: NDArray
+
+
+def loan_schedules(book: Book, rows: Selection) -> Schedules | None:
+    """The schedules of some rows; None unless the job has a schedule."""
+    return schedules_of(book, rows) if book.asked.schedule else None
+
+
+def schedules_of(book: Book, rows: Selection) -> Schedules:
+    """The schedules of some rows. Where the job has none, they are bullets with no prepayment."""
+    terms, balance = book.terms.of(rows), book.exposure[rows]
+    if terms.commitment.ndim:
+        balance = balance - terms.commitment
+    months = np.array(np.inf) if book.maturity is None else whole_months(book.maturity[rows])
+    rate = np.nan_to_num(terms.rate)
+    return Schedules(balance, terms.commitment, months, terms.repayment, rate, terms.prepayment)
+
+
+def whole_months(years: NDArray) -> NDArray:
+    """The months that begin within so many years; `inf` for NaN."""
+    return np.where(np.isnan(years), np.inf, np.ceil(np.maximum(12 * years - _ROUNDING, 0)))
+
+
+def loan_collateral(inputs: "LossInputs", rows: Selection, months: int) -> Secured | None:
+    """The collateral of some rows, with its price over so many months; None unless the job uses it."""
+    collateral = inputs.book.asked.collateral
+    if collateral is None:
+        return None
+    return Secured(inputs.book.terms.collateral[rows], collateral.floor, np.ones(months))
