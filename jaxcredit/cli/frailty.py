@@ -1,20 +1,22 @@
 """`jaxcredit frailty`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import jaxcredit
 from jaxcredit.cli.flags import ChainFlags, FitFlags, RunFlags, TableFlags
-from jaxcredit.cli.options import PeriodLength, Thin, name_map
+from jaxcredit.cli.options import PeriodLength, Thin, comma_list, name_map, number_list, number_map
 from jaxcredit.cli.running import fit_model
 from jaxcredit.cli.startup import start_jax
+from jaxcredit.errors import InputError
 
 
 def frailty(
     file: Annotated[
-        Path, Argument(metavar="DEFAULTS", help="A table of period, rating, at_risk and defaults.")
+        Path,
+        Argument(metavar="DEFAULTS", help="A table of period, rating, at_risk and defaults; or of rates."),
     ],
     loadings: Annotated[
         str,
@@ -22,17 +24,51 @@ def frailty(
             metavar="common|additive", help="One loading, or an effect for each rating, industry and age."
         ),
     ] = "common",
+    at_risk: Annotated[
+        str | None,
+        Option(
+            metavar="N", help="The obligors behind each rate, which makes it a count. Or RATING=N,RATING=N."
+        ),
+    ] = None,
+    annualised: Annotated[
+        bool | None,
+        Option(
+            "--annualised/--not-annualised", help="Whether rates are quoted by the year, in shorter periods."
+        ),
+    ] = None,
+    delinquency: Annotated[
+        bool | None,
+        Option(
+            "--delinquency/--not-delinquency", help="Whether the rates are of loans in arrears, and no PDs."
+        ),
+    ] = None,
+    noise: Annotated[
+        bool, Option("--noise", help="Give each cell noise of its own, as very large pools need.")
+    ] = False,
+    exclude: Annotated[
+        list[str] | None,
+        Option(metavar="PERIODS", help="Leave out a period, or a run such as 2020Q2..2021Q4. Repeatable."),
+    ] = None,
     macro: Annotated[
-        Path | None, Option(metavar="FILE", help="A table of macro series, to model with the counts.")
+        Path | None, Option(metavar="FILE", help="A table of macro series, to model with the defaults.")
     ] = None,
     macro_factors: Annotated[
-        int | None, Option(metavar="N", help="How many factors they have. By default 1.")
+        int | None, Option(metavar="N", help="How many factors they have. By default 1, or 0 with --drivers.")
     ] = None,
     series: Annotated[
         list[str] | None,
         Option(
             metavar="NAME=TRANSFORM",
             help="Use this series as its level, difference or growth. Repeatable. By default all levels.",
+        ),
+    ] = None,
+    drivers: Annotated[
+        list[str] | None,
+        Option(
+            "--drivers",
+            "--driver",
+            metavar="NAME=LAGS",
+            help="Let this series move PDs directly, at these lags, such as unemployment=0,1. Repeatable.",
         ),
     ] = None,
     industry_factors: Annotated[
@@ -61,12 +97,18 @@ def frailty(
     fit: FitFlags,
     run: RunFlags,
 ) -> None:
-    """Fit the credit cycle to default counts, and forecast PDs."""
+    """Fit the credit cycle to default counts or rates, and forecast PDs."""
     start_jax(run.devices)
     model = jaxcredit.FrailtyModel(
         loadings=loadings,
+        at_risk=_sizes(at_risk),
+        annualised=annualised,
+        delinquency=delinquency,
+        noise=noise,
+        exclude=[run for runs in exclude or () for run in comma_list(runs)],
         macro_factors=macro_factors,
         series=name_map("--series", "NAME=TRANSFORM, such as gdp=growth", series),
+        drivers=_lags(drivers),
         industry_factors=industry_factors,
         as_of=as_of,
         period_length=period_length,
@@ -81,3 +123,17 @@ def frailty(
     )
     files = [file, macro] if macro else [file]
     fit_model("frailty", model, files, table, fit, run)
+
+
+def _sizes(text: str | None) -> Any:
+    if text is None or "=" in text:
+        return text and number_map("--at-risk", "RATING=N, such as B=500", comma_list(text))
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"--at-risk is {text!r}. Give one number, such as 500, or Ba=800,B=500.") from None
+
+
+def _lags(pairs: list[str] | None) -> dict[str, Any]:
+    named = name_map("--drivers", "NAME=LAGS, such as unemployment=0,1", pairs)
+    return {name: number_list(f"In --drivers, the lag of {name!r}", lags) for name, lags in named.items()}

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,6 +12,7 @@ from jaxcredit.job.inputs import InputReader
 from jaxcredit.job.sections import SECTIONS, SOURCES, Section, TableSection, lgd_section
 from jaxcredit.job.spec import Job, validate, varied, with_book_keys
 from jaxcredit.job.text import read_toml
+from jaxcredit.models.frailty.model import history_for
 from jaxcredit.models.results import JSON_FORMAT, plain
 from jaxcredit.portfolio.inputs import (
     Models,
@@ -23,7 +24,7 @@ from jaxcredit.portfolio.inputs import (
 )
 from jaxcredit.portfolio.workouts import check_workouts
 from jaxcredit.tables.book import Book
-from jaxcredit.tables.history import History, read_history
+from jaxcredit.tables.history import History
 from jaxcredit.tables.reading.audit import Audit, CellError, auditing
 from jaxcredit.tables.reading.periods import read_periods, with_period_column
 from jaxcredit.tables.reading.reader import open_table
@@ -270,8 +271,8 @@ class _Checker:
         """If the credit cycle cannot be prepared: its history alone, and its series as far as they go."""
         history = None
         if job.defaults.file:
-            table, period_length = self.reader.table(job.defaults), job.defaults.options.period_length
-            history = self.attempt(lambda: read_history(*table, period_length)[0])
+            table, model = self.reader.table(job.defaults), replace(job.defaults.options, as_of=None)
+            history = self.attempt(lambda: history_for(model, *table)[0])
         for section in filter(None, (job.macro, job.scenario)):
             self._series(section)
         return history

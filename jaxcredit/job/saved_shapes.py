@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcredit.tables.drivers import LONGEST_LAG
+
 # Sizes that the format fixes.
 _BAND = 3  # an estimate, and the ends of its interval
 _REGIMES = 2
@@ -36,7 +38,13 @@ def check_frailty(fit: Any) -> None:
     _expect(history, "at_risk defaults", history.timeline.size, cells)
     if data.macro is not None:
         _check_macro(data.macro)
+    terms = _check_drivers(data)
+    if (excluded := history.excluded) is not None:
+        _expect(excluded, "periods", history.timeline.size)
+        _expect(excluded, "at_risk defaults", history.timeline.size, cells)
     _expect(fit._errors, "intercept", cells)
+    _expect(fit._errors, "slope", cells, terms)
+    _expect(fit._errors, "link", *[data.factors.macros + terms] * 2)
     _expect(fit._errors, "loading", cells, factors)
     _expect(fit._errors, "persistence", factors)
     if fit._intervals is not None:
@@ -52,6 +60,12 @@ def check_frailty(fit: Any) -> None:
         _expect(state.parameters, "persistence", *draws, factors)
         _expect(state.parameters, "series_loading", *draws, series, data.factors.macros)
         _expect(state.parameters, "noise", *draws, series)
+        _expect(state.parameters, "slope", *draws, sum(sizes), terms)
+        _expect(state.parameters, "cell_noise", *draws, cells)
+        if (state.parameters.slope is None) == bool(terms) or (
+            state.parameters.cell_noise is None
+        ) == data.has_noise:
+            raise ValueError("its parameters are not those of its drivers and its noise")
         (weights,) = _expect(state, "weights", draws[0] if draws else None)
         _expect(state, "today", weights, factors)
 
@@ -182,6 +196,19 @@ def check_nowcast(fit: Any) -> None:
     if fit._hidden.dtype != bool:
         raise ValueError("its array hidden is not of true and false")
     _expect(fit, "_hidden_draws", min(draws, _MOST_PATHS), int(fit._hidden.sum()))
+
+
+def _check_drivers(data: Any) -> int:
+    """Returns the number of their terms."""
+    if (drivers := data.drivers) is None:
+        return 0
+    _check_macro(drivers.macro)
+    (terms,) = _expect(drivers, "series", None)
+    _expect(drivers, "lags", terms)
+    _expect(drivers, "excluded", drivers.macro.timeline.size)
+    _expect_indices(drivers, "series", [len(drivers.macro.names)])
+    _expect_indices(drivers, "lags", [LONGEST_LAG + 1])
+    return terms
 
 
 def _check_macro(macro: Any) -> None:

@@ -177,7 +177,7 @@ class DefaultsSection(ModelSection):
     @classmethod
     def known_keys(cls) -> list[str]:
         """All but the model's options that `[macro]` sets."""
-        return [key for key in super().known_keys() if key not in ("macro_factors", "series")]
+        return [key for key in super().known_keys() if key not in ("macro_factors", "series", "drivers")]
 
     @classmethod
     def fitting_keys(cls) -> set[str]:
@@ -208,19 +208,27 @@ class WhatIfSection(TableSection):
 
 
 class MacroSection(TableSection):
-    """`[macro]`: the series behind the macro factors.
+    """`[macro]`: the macro series, which move PDs as drivers or through factors.
 
     Attributes:
         file: The path of the macro series.
-        factors: The number of macro factors.
+        factors: The number of macro factors. By default one, or none beside `drivers`.
         series: The series to use, each as its "level", "difference" or "growth", such as
             `{ unemployment_rate = "difference", output = "growth" }`. By default all, as levels.
+        drivers: The series that move PDs directly, each with its lags in the history's periods, such as
+            `{ unemployment_rate = [0], output = [1, 2] }`. One that `series` lacks is used as a level.
         as_of: The last period whose data are used. Give it here or in `[defaults]`, but not in both.
     """
 
     factors: int = 1
     series: dict[str, str] = {}
+    drivers: dict[str, Any] = {}
     as_of: Any = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_factors_beside_drivers(cls, given: Any) -> Any:
+        return {"factors": 0} | given if isinstance(given, dict) and given.get("drivers") else given
 
 
 class LgdSection(ModelSection):

@@ -96,7 +96,11 @@ class Job(Section):
             return model
         as_of = model.as_of if self.macro.as_of is None else self.macro.as_of
         return dataclasses.replace(
-            model, macro_factors=self.macro.factors, series=self.macro.series, as_of=as_of
+            model,
+            macro_factors=self.macro.factors,
+            series=self.macro.series,
+            drivers=self.macro.drivers,
+            as_of=as_of,
         )
 
     def settings(self) -> dict[str, Any]:

@@ -14,10 +14,10 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Float
 
 from jaxcredit.kernels._implicit import as_newton_limit
-from jaxcredit.kernels._small_matrix import matvec
+from jaxcredit.kernels._small_matrix import matvec, sandwich
 from jaxcredit.kernels._state_prior import StatePrior
 from jaxcredit.kernels.arrays import Array
-from jaxcredit.kernels.kalman import Evidence
+from jaxcredit.kernels.kalman import Dynamics, Evidence, Filtered, kalman_filter
 
 
 class Laplace(NamedTuple):
@@ -155,6 +155,34 @@ def weighted_paths(
         proposal.mean + jnp.stack([deviations, -deviations]),
         weights,
     )
+
+
+def filter_by_modes(
+    whole: StatePrior, observed: Callable[[Dynamics, Any], Observations], data: Any
+) -> Filtered:
+    """The states given the data so far, with each update expanded about its own mode.
+
+    Args:
+        whole: The states' prior.
+        observed: The observation model of one period, from its dynamics and its part of `data`.
+        data: A pytree whose arrays have a leading axis of periods. A part keeps that axis.
+
+    Returns:
+        The approximate log-likelihood and the moments, which are NaN from any mode that was not found.
+    """
+
+    def step(predicted: tuple[Array, Array], period: tuple) -> tuple[tuple[Array, Array], Filtered]:
+        own, (drift, transition, noise_cov) = period
+        dynamics = Dynamics(*predicted, transition, noise_cov)
+        now = observed(dynamics, jax.tree.map(lambda part: part[None], own))
+        mode, found = search_mode(StatePrior.of("filter_by_modes", dynamics, 1, None, None, None), now)
+        filtered = kalman_filter(dynamics, now.expand(jnp.where(found, mode, jnp.nan)))
+        mean, cov = filtered.mean[0], filtered.cov[0]
+        return (drift + matvec(transition, mean), sandwich(transition, cov) + noise_cov), filtered
+
+    first = (whole.dynamics.initial_mean, whole.dynamics.initial_cov)
+    _, each = lax.scan(step, first, (data, whole.steps()))
+    return Filtered(each.loglik.sum(), *(moment[:, 0] for moment in each[1:]))
 
 
 def mode_tolerance(dtype: Any) -> float:

@@ -17,7 +17,7 @@ def restriction(counts: Counts, loading: Array, persistence: Array, applies: Arr
     long as the history.
 
     Args:
-        counts: As (period, cell).
+        counts: As (period, cell). The events stand for the precision with which each shows its logit.
         loading: [cell, factor] Of the autoregressive factors that only the counts show.
         persistence: [factor] Their autocorrelations.
         applies: If false, the result and its gradient are zero.

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float
 
@@ -25,15 +24,16 @@ from jaxcredit.kernels._laplace import (
     Laplace,
     NewtonStep,
     WeightedPaths,
+    filter_by_modes,
     mode_tolerance,
     search_mode,
     weighted_paths,
 )
-from jaxcredit.kernels._small_matrix import matvec, sandwich
+from jaxcredit.kernels._small_matrix import matvec
 from jaxcredit.kernels._state_prior import StatePrior
 from jaxcredit.kernels._stirling import is_coarse, log_binomial_peak, with_value
 from jaxcredit.kernels.arrays import Array
-from jaxcredit.kernels.kalman import Dynamics, Evidence, Filtered, kalman_filter, project
+from jaxcredit.kernels.kalman import Dynamics, Evidence, Filtered, project
 
 __all__ = [
     "CountModel",
@@ -199,7 +199,7 @@ def importance_loglik(
     return weighted_paths(prior, binomial, Gaussian(*_laplace(prior, binomial)), noise)
 
 
-@kernel(shapes={"model.intercept": "cell"})
+@kernel
 @jax.jit
 def laplace_filter(
     model: CountModel, counts: Counts, *, drift: Float[Array, "*period state"] | None = None
@@ -217,19 +217,12 @@ def laplace_filter(
     """
     whole = StatePrior.of("laplace_filter", model.dynamics, len(counts.events), drift, None, False)
 
-    def step(predicted: tuple[Array, Array], period: tuple) -> tuple[tuple[Array, Array], Filtered]:
-        observed, (drift, transition, noise_cov) = period
-        counts, gaussian = jax.tree.map(lambda part: part[None], observed)
-        now = model._replace(dynamics=Dynamics(*predicted, transition, noise_cov), gaussian=gaussian)
-        mode, found = find_mode(now, counts)
-        evidence = _Binomial.of(now, counts).expand(jnp.where(found, mode, jnp.nan))
-        filtered = kalman_filter(now.dynamics, evidence)
-        mean, cov = filtered.mean[0], filtered.cov[0]
-        return (drift + matvec(transition, mean), sandwich(transition, cov) + noise_cov), filtered
+    def observed(_: Dynamics, period: tuple) -> _Binomial:
+        counts, intercept, gaussian = period
+        return _Binomial(counts, intercept, model.loading, gaussian)
 
-    first = (whole.dynamics.initial_mean, whole.dynamics.initial_cov)
-    _, each = lax.scan(step, first, ((counts, model.gaussian), whole.steps()))
-    return Filtered(each.loglik.sum(), *(moment[:, 0] for moment in each[1:]))
+    intercept = jnp.broadcast_to(model.intercept, counts.events.shape)
+    return filter_by_modes(whole, observed, (counts, intercept, model.gaussian))
 
 
 class _Binomial(NamedTuple):

@@ -1,13 +1,24 @@
 """Macro drivers: the series that move PDs directly, each at some lags."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcredit.errors import InputError, check_whole, listing
+from jaxcredit.tables.exclusions import periods_in, runs_of
 from jaxcredit.tables.history import History
-from jaxcredit.tables.macro import Macro
+from jaxcredit.tables.macro import Macro, read_macro
+from jaxcredit.tables.reading.reader import Columns, TableLike
+from jaxcredit.tables.reading.text import plain_name
+from jaxcredit.warning import CodedWarning
+
+LONGEST_LAG, MOST_TERMS = 60, 40
+
+_SPARE_PERIODS = 3  # beyond one for each term
+_COLLINEAR = 1e-6
 
 
 class Term(NamedTuple):
@@ -56,3 +67,135 @@ class Drivers:
         """Up to the end of this history, and standardised over the periods that it has observed."""
         macro = self.macro.until(history.timeline, over=history.is_observed)
         return replace(self, macro=macro, excluded=self.excluded[: macro.timeline.size])
+
+
+def as_lags(value: object) -> dict[str, tuple[int, ...]]:
+    """The option `drivers`, checked: each series with its lags in order. One lag may be given bare."""
+    if not isinstance(value, Mapping | None):
+        raise InputError(
+            f"drivers is {value!r}, but must give each series its lags, as {{ unemployment = [0, 1] }} does."
+        )
+    drivers = {}
+    for name, given in (value or {}).items():
+        lags = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        for lag in lags:
+            check_whole(f"In drivers, a lag of {name!r}", lag, 0, LONGEST_LAG)
+        if not lags or len(set(lags)) < len(lags):
+            raise InputError(f"In drivers, {name!r} has the lags {lags}. Give at least one, and none twice.")
+        drivers[str(name)] = tuple(sorted(map(int, lags)))
+    if (terms := sum(map(len, drivers.values()))) > MOST_TERMS:
+        raise InputError(f"drivers has {terms} lags in all, over the limit of {MOST_TERMS}. Give fewer.")
+    return drivers
+
+
+def read_drivers(
+    source: TableLike,
+    history: History,
+    series: Mapping[str, str],
+    lags: Mapping[str, Sequence[int]],
+    as_of: str | None,
+    columns: Columns = None,
+    drop: Sequence[str] = (),
+    warnings: list[CodedWarning] | None = None,
+    exclude: Sequence[str] = (),
+) -> tuple[Drivers, History]:
+    """Read the drivers of a history, and leave out the periods for which they have no value.
+
+    Args:
+        source: The macro table.
+        history: The default history.
+        series: The transformation of each series. A driver that it lacks is used as a level.
+        lags: The lags of each driver, from `as_lags`.
+        as_of: The last period to use, if not the history's.
+        columns: A map from our column names to the user's.
+        drop: Columns to ignore.
+        warnings: Any are added to this list.
+        exclude: The user's runs of periods, which may reach before the history.
+
+    Returns:
+        The drivers, and the history that can be fitted with them. It ends where they do.
+    """
+    found: list[CodedWarning] = []
+    transforms = {plain_name(name): transform for name, transform in series.items()}
+    chosen = {name: transforms.get(plain_name(name), "level") for name in lags}
+    macro = read_macro(source, history, chosen, as_of, columns, drop, found)
+    excluded = periods_in(macro.timeline, exclude)
+    if history.excluded is not None:
+        excluded[-history.timeline.size :] |= history.excluded.periods
+    places = np.repeat(np.arange(len(lags)), [len(each) for each in lags.values()])
+    drivers = Drivers(macro, places, np.concatenate(list(lags.values())).astype(np.int64), excluded)
+
+    terms = drivers.lagged(history.timeline.size)
+    history = _ended_with(drivers, history, found)
+    history = _without_gaps(drivers, terms[: history.timeline.size], history, found)
+    drivers = drivers.centred_on(history)
+    check_terms(drivers, history)
+    if warnings is not None:
+        warnings += [warning for warning in found if warning not in warnings]
+    return drivers, history
+
+
+def check_terms(drivers: Drivers, history: History) -> None:
+    """Refuse terms whose slopes the observed periods of this history cannot tell apart."""
+    values, names = drivers.lagged(history.timeline.size)[history.is_observed], drivers.terms
+    if len(values) < len(names) + _SPARE_PERIODS:
+        raise InputError(
+            f"Only {len(values)} periods have both defaults and every driver at every lag, which is too few "
+            f"for {len(names)} slopes. Give fewer or shorter lags, or longer series."
+        )
+    own = np.abs(np.diagonal(np.linalg.qr(values - values.mean(axis=0), mode="r")))
+    if len(idle := np.flatnonzero(own < _COLLINEAR * np.sqrt(len(values)))):
+        series, lag = names[idle[0]]
+        raise InputError(
+            f"Over the periods fitted, the driver {series!r} at lag {lag} is constant, or follows from the "
+            "other drivers and lags, so it has no slope of its own. Leave it out."
+        )
+
+
+def _ended_with(drivers: Drivers, history: History, warnings: list[CodedWarning]) -> History:
+    """A forecast needs the drivers' latest values, as far back as the longest lag reaches."""
+    macro, timeline, reach = drivers.macro, history.timeline, max(int(drivers.lags.max()), 1)
+    complete = ~np.isnan(macro.values).any(axis=1)
+    can_end = (np.convolve(complete, np.ones(reach))[: len(complete)] == reach)[-timeline.size :]
+    if can_end[-1]:
+        return history
+    lacking = listing(map(repr, np.array(macro.names)[np.isnan(macro.values[-reach:]).any(axis=0)].tolist()))
+    size = int(np.flatnonzero(can_end).max(initial=-1)) + 1
+    if not history.is_observed[:size].any():
+        raise InputError(
+            f"In no period of the default history ({timeline.span}) do all the drivers have values as far "
+            f"back as their longest lag, {drivers.lags.max()}. Give longer series, or shorter lags."
+        )
+    last = timeline.label(size - 1)
+    text = (
+        f"The macro table lacks values of {lacking} after {last}, so the history is used only up to then, "
+        f"and the forecast starts with {timeline.label(size)}. Its later periods, to "
+        f'{timeline.label(timeline.size - 1)}, are ignored. Extend the table, or give as_of = "{last}".'
+    )
+    warnings.append(CodedWarning("drivers_end_early", text, headline=True))
+    return history.before(size)
+
+
+def _without_gaps(
+    drivers: Drivers, terms: NDArray, history: History, warnings: list[CodedWarning]
+) -> History:
+    gaps = np.isnan(terms) & history.is_observed[:, None]
+    lacking = gaps.any(axis=1)
+    if not lacking.any():
+        return history
+    names = [
+        f"{term.series!r} at lag {term.lag}"
+        for term, gap in zip(drivers.terms, gaps.T, strict=True)
+        if gap.any()
+    ]
+    periods = listing(runs_of(history.timeline, lacking))
+    if lacking.sum() == history.is_observed.sum():
+        raise InputError(
+            f"There is no value of {listing(names)} for {periods}. Give longer series, or shorter lags."
+        )
+    text = (
+        f"The defaults of {periods} are left out, since the macro table has no value of {listing(names)} for "
+        "them. A difference or a growth also needs the year before. To use them, extend the table."
+    )
+    warnings.append(CodedWarning("periods_without_drivers", text))
+    return history.without(lacking)

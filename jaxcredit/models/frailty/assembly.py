@@ -1,13 +1,18 @@
 """From an optimum to a fit: factors signed and ordered, with their errors and their paths."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import block_diag
+from scipy.special import logit
 
+from jaxcredit.kernels.logit_normal import mean_probability
 from jaxcredit.kernels.scenarios import weighted_pd
 from jaxcredit.kernels.weights import effective_size, tail_index
+from jaxcredit.models.frailty import adequacy
 from jaxcredit.models.frailty.design import Blocks, Design, parameters_at
 from jaxcredit.models.frailty.diagnostics import (
     Sampling,
@@ -16,8 +21,9 @@ from jaxcredit.models.frailty.diagnostics import (
     missed_cells,
     missing_intervals,
 )
+from jaxcredit.models.frailty.estimates import Errors, Smoothed
 from jaxcredit.models.frailty.estimation import KINDS, Optimum, find_optima, first_search, likelihoods_for
-from jaxcredit.models.frailty.fit import Errors, FrailtyFit, Smoothed
+from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.frailty.intervals import frailty_intervals
 from jaxcredit.models.frailty.state import Data, FilteredState, Parameters
 from jaxcredit.models.results import Estimate, status_of
@@ -51,15 +57,15 @@ def fit_design(
     paths = (signs * drawn)[..., order]
     sampling = Sampling(len(weights), float(effective_size(weights)), float(tail_index(weights)))
     history = data.history
-    pd = np.asarray(weighted_pd(design.layout.cells(parameters), paths[:, -history.timeline.size :], weights))
+    pd = _fitted_pds(data, parameters, paths[:, -history.timeline.size :], weights)
     reasons = failure(optimum, data, found, loadings)
     warnings = reasons or [*missed_cells(history, pd), *fit_warnings(optimum, data, found, sampling, driving)]
     intervals = None
     if "frailty" in driving and np.isfinite(optimum.draws.loglik):
         intervals = frailty_intervals(likelihoods, search, optimum)
         if not reasons:
-            warnings += missing_intervals(intervals)
-    return FrailtyFit(
+            warnings += [*missing_intervals(intervals), *adequacy.frailty_or_noise(data, optimum, intervals)]
+    fit = FrailtyFit(
         status=status_of(not reasons),
         warnings=tuple(warnings),
         loadings=loadings,
@@ -69,22 +75,25 @@ def fit_design(
         sampling=sampling,
         _data=data,
         _outlook=state,
-        _errors=_errors(optimum, data, design, found, order),
-        _smoothed=_smoothed(paths, weights, np.sum(history.at_risk * pd, axis=1)),
+        _errors=_errors(optimum, data, design, found, signs, order),
+        _smoothed=_smoothed(paths, weights, np.sum(history.with_excluded().at_risk * pd, axis=1)),
         _intervals=intervals,
     )
+    if reasons or "frailty" not in driving:
+        return fit
+    warnings += [*adequacy.excess_dispersion(data, pd), *adequacy.missed_levels(history, fit.cells)]
+    return replace(fit, warnings=tuple(warnings))
 
 
 def arranged_state(optimum: Optimum, data: Data, design: Design, loadings: str) -> FilteredState:
     """The parameters and the draws of today's factors, signed and ordered."""
     found = jax.device_get(parameters_at(optimum.position, design, data.factors))
     signs, order = _arrangement(data, design, found, loadings)
-    parameters = Parameters(
-        found.intercept,
-        (found.loading * signs)[:, order],
-        found.persistence[order],
-        (found.series_loading * signs[data.factors.macro])[:, order[data.factors.macro] - 1],
-        found.noise,
+    parameters = replace(
+        found,
+        loading=(found.loading * signs)[:, order],
+        persistence=found.persistence[order],
+        series_loading=(found.series_loading * signs[data.factors.macro])[:, order[data.factors.macro] - 1],
     )
     today = optimum.draws.paths[:, :, -1].reshape(-1, data.factors.size)
     return FilteredState(parameters, (signs * today)[:, order], optimum.draws.weights.ravel())
@@ -105,7 +114,9 @@ def _arrangement(
     return np.where(pull < 0, -1, 1), order
 
 
-def _errors(optimum: Optimum, data: Data, design: Design, parameters: Parameters, order: NDArray) -> Errors:
+def _errors(
+    optimum: Optimum, data: Data, design: Design, parameters: Parameters, signs: NDArray, order: NDArray
+) -> Errors:
     places = Blocks.of(np.arange(len(optimum.position)), design, data.factors)
     covariance = optimum.covariance
     members, exposed = design.layout
@@ -119,7 +130,31 @@ def _errors(optimum: Optimum, data: Data, design: Design, parameters: Parameters
         np.hypot(errors(design.intercept_basis, places.intercept), _centring_error(data, design, parameters)),
         (errors(design.loading_basis, places.loading) * exposed)[:, order],
         np.where(np.isin(places.persistence, optimum.measured), persistence, np.nan)[order],
+        None if design.slope_basis is None else errors(design.slope_basis, places.slope),
+        _link_covariance(optimum, data, design, signs, order),
     )
+
+
+def _link_covariance(optimum: Optimum, data: Data, design: Design, signs: NDArray, order: NDArray) -> NDArray:
+    places = Blocks.of(np.arange(len(optimum.position)), design, data.factors)
+    shares = data.history.last_at_risk @ design.layout.members / data.history.last_at_risk.sum()
+    loadings = (signs[:, None] * np.tensordot(shares, design.loading_basis, 1))[order][data.factors.macro]
+    slopes = np.zeros((0, 0)) if design.slope_basis is None else np.tensordot(shares, design.slope_basis, 1)
+    gradients, block = block_diag(loadings, slopes), np.concatenate([places.loading, places.slope])
+    return gradients @ optimum.covariance[np.ix_(block, block)] @ gradients.T
+
+
+def _fitted_pds(data: Data, parameters: Parameters, paths: NDArray, weights: NDArray) -> NDArray:
+    """(period, cell): the PDs at the drivers and the draws of the factors, averaged over any noise."""
+    layout = data.layout()
+    cells, slopes = layout.cells(parameters), layout.slopes(parameters)
+    if slopes is not None:
+        cells = cells._replace(loading=np.hstack([cells.loading, slopes]))
+        paths = np.concatenate([paths, np.broadcast_to(data.terms, (len(paths), *data.terms.shape))], axis=2)
+    pd = np.asarray(weighted_pd(cells, paths, weights))
+    if parameters.cell_noise is None:
+        return pd
+    return np.asarray(mean_probability(logit(pd), np.sqrt(parameters.cell_noise)))
 
 
 def _centring_error(data: Data, design: Design, parameters: Parameters) -> NDArray:

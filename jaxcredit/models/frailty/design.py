@@ -10,14 +10,17 @@ from numpy.typing import NDArray
 from jaxcredit.errors import InputError, listing
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.models.frailty.state import Data, Factors, Layout, Parameters
+from jaxcredit.tables.drivers import check_terms
 from jaxcredit.tables.history import History
 from jaxcredit.tables.ratings import is_agency_grade
 from jaxcredit.warning import CodedWarning
 
 NOISE_FLOOR = 0.01
+CELL_NOISE_FLOOR = 1e-8  # a variance of the logit, far below the rounding of any published rate
 
 _FEWEST_PERIODS = 3
 _SHORT_HISTORY_YEARS = 10
+_MOST_NOISES = 100
 
 
 class Design(NamedTuple):
@@ -32,13 +35,17 @@ class Design(NamedTuple):
     prior_cells: NDArray  # (category, cell): the cells' shares of those at risk
     prior_defaults: NDArray  # (category,)
     prior_at_risk: NDArray
+    slope_basis: NDArray | None = None  # (category, term, coefficient)
+    noise_basis: NDArray | None = None  # (cell, coefficient): the shares of variances
 
 
 class Blocks(NamedTuple):
-    """The parts of a position. `persistence` is in atanh, `noise` the root of its excess over the floor."""
+    """The parts of a position. `persistence` is in atanh, and a noise is the root of its excess variance."""
 
     intercept: Array
     loading: Array
+    slope: Array
+    cell_noise: Array
     persistence: Array
     series_loading: Array
     noise: Array
@@ -46,7 +53,8 @@ class Blocks(NamedTuple):
     @classmethod
     def of(cls, position: Array, design: Design, factors: Factors) -> "Blocks":
         """Cut a position into its parts, which are views of a NumPy array."""
-        sizes = [design.intercept_basis.shape[1], design.loading_basis.shape[2], factors.size]
+        bases = design.intercept_basis, design.loading_basis, design.slope_basis, design.noise_basis
+        sizes = [*(0 if basis is None else basis.shape[-1] for basis in bases), factors.size]
         series = (len(position) - sum(sizes)) // (factors.macros + 1)
         edges = np.cumsum([0, *sizes, series * factors.macros, series])
         blocks = cls._make(position[start:end] for start, end in pairwise(edges))
@@ -62,7 +70,14 @@ def parameters_at(position: Array, design: Design, factors: Factors) -> Paramete
         jnp.tanh(blocks.persistence),
         blocks.series_loading,
         NOISE_FLOOR + blocks.noise**2,
+        None if design.slope_basis is None else design.slope_basis @ blocks.slope,
+        cell_noise_at(blocks.cell_noise, design),
     )
+
+
+def cell_noise_at(roots: Array, design: Design) -> Array | None:
+    """Each cell's variance of noise, with any leading axes that the coefficients' roots have."""
+    return None if design.noise_basis is None else CELL_NOISE_FLOOR + roots**2 @ design.noise_basis.T
 
 
 def loading_kinds(design: Design, factors: Factors) -> NDArray:
@@ -75,6 +90,21 @@ def fitted_coefficients(design: Design, loading: NDArray) -> NDArray:
     members, exposed = design.layout
     on_cells = np.einsum("jc,cfp->jfp", members, design.loading_basis)
     return np.linalg.lstsq(on_cells[exposed > 0], loading[exposed > 0])[0]
+
+
+def fitted_slopes(design: Design, slopes: NDArray) -> NDArray:
+    """The slope coefficients that come closest to each cell's `slopes`, which are (cell, term)."""
+    if design.slope_basis is None:
+        return np.zeros(0)
+    on_cells = np.tensordot(design.layout.members, design.slope_basis, 1)
+    return np.linalg.lstsq(on_cells.reshape(slopes.size, -1), slopes.ravel())[0]
+
+
+def fitted_noise(design: Design, variance: NDArray) -> NDArray:
+    """The roots of the noise's coefficients that are nearest to each cell's `variance`."""
+    if design.noise_basis is None:
+        return np.zeros(0)
+    return np.sqrt(variance @ design.noise_basis / design.noise_basis.sum(axis=0))
 
 
 def build_design(data: Data, name: str, loadings: str) -> tuple[Design, list[CodedWarning]]:
@@ -122,7 +152,32 @@ def build_design(data: Data, name: str, loadings: str) -> tuple[Design, list[Cod
             text += " Its loading is the mean of the others'."
         warnings.append(CodedWarning("pd_from_prior", text))
     design = Design(layout, intercept_basis, loading_basis, prior_cells, 0.5 * ~informed, prior_at_risk)
+    if data.drivers:
+        check_terms(data.drivers, history)
+        design = design._replace(slope_basis=_copied(each, np.eye(len(data.drivers.lags))))
+    if data.has_noise:
+        design = design._replace(noise_basis=_noise_basis(history, layout, informed[dimension == "rating"]))
     return design, warnings
+
+
+def _noise_basis(history: History, layout: Layout, informed: NDArray) -> NDArray:
+    """A variance for each cell of rates, if each has a few. Otherwise there is one for each rating.
+
+    A rating that is not `informed`, or has too few observations, takes the mean of the others'.
+    """
+    seen = np.count_nonzero(history.at_risk, axis=0)
+    if not history.is_counted and len(seen) <= _MOST_NOISES and seen.min() >= _FEWEST_PERIODS:
+        return np.eye(len(seen))
+    rated = layout.members[:, : len(informed)]
+    own = informed & (seen @ rated >= _FEWEST_PERIODS)
+    if not 0 < own.sum() <= _MOST_NOISES:
+        return np.ones((len(seen), 1))
+    return rated @ _additive_basis(np.full(len(own), "rating"), own)
+
+
+def _copied(each: NDArray, copies: NDArray) -> NDArray:
+    """(category, row of `copies`, coefficient): a copy of the basis `each` for each column of `copies`."""
+    return np.einsum("cp,fk->cfkp", each, copies).reshape(len(each), len(copies), -1)
 
 
 def _loading_basis(each: NDArray, factors: Factors, shared_by_industries: bool) -> NDArray:
@@ -133,7 +188,7 @@ def _loading_basis(each: NDArray, factors: Factors, shared_by_industries: bool) 
     copies = np.eye(factors.size)
     if shared_by_industries and factors.industries:
         copies = np.column_stack([copies[:, : factors.industry.start], factors.kinds == "industry"])
-    return np.einsum("cp,fk->cfkp", each, copies).reshape(len(each), factors.size, -1)
+    return _copied(each, copies)
 
 
 def _check_length(history: History, name: str) -> list[CodedWarning]:
@@ -141,7 +196,7 @@ def _check_length(history: History, name: str) -> list[CodedWarning]:
     if periods < _FEWEST_PERIODS:
         noun = "periods" if periods > 1 else "period"
         raise InputError(
-            f"{name} has counts for only {periods} {noun}. A cycle needs at "
+            f"{name} has {history.measure} for only {periods} {noun}. A cycle needs at "
             f"least {_FEWEST_PERIODS}, and many more to be reliable: give a longer history."
         )
     years = periods / history.timeline.per_year

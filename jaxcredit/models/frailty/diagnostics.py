@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from jaxcredit.errors import listing
 from jaxcredit.inference.compiling import quick_jit
 from jaxcredit.inference.series import autocorrelations, principal_components
-from jaxcredit.kernels._count_forecasts import predicted_events
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.models.frailty.design import NOISE_FLOOR
 from jaxcredit.models.frailty.estimation import PERSISTENCE_BOUND, Optimum
 from jaxcredit.models.frailty.intervals import Intervals
-from jaxcredit.models.frailty.state import Data, Layout, Observations, Parameters, count_model
+from jaxcredit.models.frailty.likelihood import predicted_pds
+from jaxcredit.models.frailty.state import Data, Layout, Observations, Parameters
 from jaxcredit.tables.history import History
 from jaxcredit.tables.macro import Macro
 from jaxcredit.warning import CodedWarning
@@ -40,6 +40,8 @@ def failure(optimum: Optimum, data: Data, parameters: Parameters, loadings: str)
         remedy = "common loadings or fewer factors" if data.factors.size > 1 else "common loadings"
     else:
         remedy = "fewer factors" if data.factors.size > 1 else "merging sparse categories"
+    if data.drivers:
+        remedy = f"fewer drivers, or {remedy}"
     bound = np.abs(parameters.persistence) > PERSISTENCE_BOUND
     if not np.isfinite(optimum.draws.loglik):
         reason = "the likelihood could not be evaluated. Check the counts."
@@ -49,7 +51,12 @@ def failure(optimum: Optimum, data: Data, parameters: Parameters, loadings: str)
         )
     elif data.factors.size == 1 and bound[0]:
         reason = f"the persistence ran to its bound of {parameters.persistence[0]:.0f}. Try a longer history."
-    elif data.factors.size == 1 and optimum.held[0]:
+    elif data.factors.size == 1 and optimum.held[0] and data.has_noise and not data.drivers:
+        reason = (
+            "the history shows no common cycle beside its noise. The loading is next to zero, so the "
+            "persistence has no estimate, and each period is independent of the last. Try a longer history."
+        )
+    elif data.factors.size == 1 and optimum.held[0] and not data.drivers:
         reason = (
             "the history shows no common cycle. The loading is next to zero, so the persistence has no "
             "estimate. Defaults are then independent, which understates the tail."
@@ -102,6 +109,8 @@ def missed_cells(history: History, fitted_pd: NDArray) -> Iterator[CodedWarning]
 
     The fit matches the total of each category, but not that of each combination of them.
     """
+    if not history.is_counted:
+        return
     observed, expected = history.defaults.sum(axis=0), np.sum(history.at_risk * fitted_pd, axis=0)
     # The root of a count has a deviation of at most a half.
     deviations = 2 * np.abs(np.sqrt(observed + 0.375) - np.sqrt(expected + 0.375))
@@ -165,13 +174,20 @@ def series_shares(parameters: Parameters) -> NDArray:
 
 
 def cell_shares(data: Data, parameters: Parameters) -> dict[str, NDArray]:
-    """The share of the variance of each cell's logit PD that is due to each kind of factor."""
-    variance, factors = data.layout().cells(parameters).loading ** 2, data.factors
-    total = variance.sum(axis=1)
-    shares = variance / np.where(total > 0, total, np.nan)[:, None]
-    macro = {f"macro_{number + 1}": share for number, share in enumerate(shares[:, factors.macro].T)}
-    industry = {"industry": shares[:, factors.industry].sum(axis=1)} if factors.industries else {}
-    return macro | {"frailty": shares[:, 0]} | industry
+    """The share of the variance of each cell's logit PD that is due to each kind of factor, and the rest."""
+    layout, factors = data.layout(), data.factors
+    variance, slopes = layout.cells(parameters).loading ** 2, layout.slopes(parameters)
+    parts = {}
+    if slopes is not None:
+        parts["drivers"] = np.var(data.terms[data.history.is_observed] @ slopes.T, axis=0)
+    parts |= {f"macro_{number + 1}": part for number, part in enumerate(variance[:, factors.macro].T)}
+    parts["frailty"] = variance[:, 0]
+    if factors.industries:
+        parts["industry"] = variance[:, factors.industry].sum(axis=1)
+    if parameters.cell_noise is not None:
+        parts["noise"] = parameters.cell_noise
+    total = sum(parts.values())
+    return {name: part / np.where(total > 0, total, np.nan) for name, part in parts.items()}
 
 
 def bai_ng(macro: Macro, parameters: Parameters, macro_factors: NDArray) -> dict[str, float]:
@@ -210,4 +226,4 @@ def _macro_warnings(macro: Macro, parameters: Parameters) -> Iterator[CodedWarni
 
 @quick_jit
 def _predicted_defaults(parameters: Parameters, layout: Layout, seen: Observations) -> Array:
-    return predicted_events(count_model(parameters, layout, seen.series), seen.counts)
+    return (seen.counts.trials * predicted_pds(parameters, layout, seen)).sum(axis=1)

@@ -15,18 +15,20 @@ from jaxcredit.models.frailty.searches import Likelihoods, Reached, Search
 from jaxcredit.models.frailty.starts import starting_position
 from jaxcredit.models.frailty.state import Data, Factors
 
-KINDS = ("macro", "frailty", "industry")
+KINDS = ("drivers", "macro", "frailty", "industry")
 PERSISTENCE_BOUND = 0.999
 
 _EXACT_GAIN = 1e-9
 _SAMPLED_GAIN = 5e-6  # far below the Monte Carlo error of the likelihood
 _FAINT = 0.02  # the curvature at which a persistence's standard error spans its whole range
+_STATIC_NOISE = 0.3  # where the search starts, once the noise must stand in for the cycle
 
 
 class Optimum(NamedTuple):
     """The maximum that was found, and the draws of the factors there.
 
-    `curvature` covers the `measured` coordinates: those that are `free`, less any persistence that is `held`.
+    `curvature` covers the `measured` coordinates: those that are `free`, less any persistence that is `held`,
+    and any noise that the data do not determine.
     `static_position` is the maximum of the model in which no factor moves defaults.
     """
 
@@ -95,6 +97,7 @@ def _free(position: NDArray, design: Design, factors: Factors, driving: Collecti
     free = np.ones(len(position), bool)
     blocks = Blocks.of(free, design, factors)
     blocks.loading[:] = np.isin(loading_kinds(design, factors), list(driving))
+    blocks.slope[:] = "drivers" in driving
     blocks.persistence[:] = np.isin(factors.kinds, ["macro", *driving])
     return free
 
@@ -108,7 +111,10 @@ def _refined(search: Search, reached: Reached) -> Search:
 
 def _without_cycle(search: Search, factors: Factors) -> Search:
     free = _free(search.start, search.design, factors, ())
-    return search._replace(start=np.where(free, search.start, 0), free=free)
+    start = np.where(free, search.start, 0)
+    noise = Blocks.of(start, search.design, factors).cell_noise
+    noise[:] = np.hypot(noise, _STATIC_NOISE)
+    return search._replace(start=start, free=free)
 
 
 def _hessians(likelihoods: Likelihoods, searches: Sequence[Search]) -> Iterator[NDArray]:
@@ -129,12 +135,17 @@ def _hessians(likelihoods: Likelihoods, searches: Sequence[Search]) -> Iterator[
 def _optimum(factors: Factors, search: Search, peak: Reached, hessian: NDArray, static: Reached) -> Optimum:
     position, free = peak.position, search.free
     # A factor that barely loads says nothing of its persistence, and a bound has no curvature.
-    places = Blocks.of(np.arange(len(position)), search.design, factors).persistence
+    blocks = Blocks.of(np.arange(len(position)), search.design, factors)
+    places = blocks.persistence
     is_faint = hessian[places, places] < _FAINT
     at_bound = abs(np.tanh(position[places])) > PERSISTENCE_BOUND
     held = free[places] & (is_faint | at_bound)
     measured = np.setdiff1d(np.flatnonzero(free), places[held])
     bend = Curvature.of(hessian[np.ix_(measured, measured)])
+    if not bend.is_peak and len(blocks.cell_noise):
+        # The likelihood is flat where noise and a frailty without memory can stand in for each other.
+        measured = np.setdiff1d(measured, blocks.cell_noise)
+        bend = Curvature.of(hessian[np.ix_(measured, measured)])
     is_stationary, draws = bend.is_stationary(peak.gradient[measured]), WeightedPaths(*peak.extra)
     return Optimum(
         position, free, measured, held, bend, is_stationary, draws, static.position, float(static.extra)

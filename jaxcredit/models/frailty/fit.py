@@ -18,33 +18,22 @@ from jaxcredit.models.chains import Chains
 from jaxcredit.models.distribution import DatedDistribution
 from jaxcredit.models.frailty import diagnostics, forecast
 from jaxcredit.models.frailty.diagnostics import Sampling
+from jaxcredit.models.frailty.estimates import Errors, Smoothed, slope_table
 from jaxcredit.models.frailty.intervals import Intervals
-from jaxcredit.models.frailty.json_keys import factor_figures, rolling_book_figures, term_structure_figures
+from jaxcredit.models.frailty.json_keys import (
+    driver_figures,
+    factor_figures,
+    rolling_book_figures,
+    term_structure_figures,
+)
 from jaxcredit.models.frailty.state import CycleInputs, Data, FilteredState
 from jaxcredit.models.frailty.validation import Validation
 from jaxcredit.models.results import Estimate, IntervalEstimate, Result, Status
+from jaxcredit.tables.exclusions import runs_of
 from jaxcredit.tables.history import DIMENSIONS
 from jaxcredit.tables.macro import NO_SCENARIO, Macro, read_scenario
 from jaxcredit.tables.reading.reader import Columns, TableLike
 from jaxcredit.warning import CodedWarning
-
-
-@dataclass(frozen=True, eq=False)
-class Errors:
-    """The standard errors of the estimates."""
-
-    intercept: NDArray  # (cell,)
-    loading: NDArray  # (cell, factor)
-    persistence: NDArray  # (factor,)
-
-
-@dataclass(frozen=True, eq=False)
-class Smoothed:
-    """The factors given all the data, and the number of defaults that they imply."""
-
-    mean: NDArray  # (period, factor), from the first macro period
-    sd: NDArray
-    defaults: NDArray  # (period,), from the first period of the history
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -57,8 +46,9 @@ class FrailtyFit(Result):
         status: "converged" or "not_converged".
         warnings: Sentences, each with a `code`. Those that can change the main figures come first.
         loadings: "common" or "additive", as in the model.
-        loglik: The log-likelihood of the counts and any macro series, with its Monte Carlo error.
-        static_loglik: That of the model in which no factor moves defaults.
+        loglik: The log-likelihood of the counts, or of the rates' logits, and of the series behind any macro
+            factors, with its Monte Carlo error.
+        static_loglik: That of the model in which no factor or driver moves defaults.
         parameters: The number of parameters estimated.
         sampling: `draws`, `effective_draws` and `tail_index` of the importance weights.
         comparisons: The other fits that were asked for, by kind ("nested", "macro_factors" or
@@ -132,10 +122,13 @@ class FrailtyFit(Result):
 
     @property
     def path(self) -> pd.DataFrame:
-        """For each period, the frailty's `mean` and `sd`, and the observed and fitted default rates."""
-        at_risk = self._data.history.at_risk.sum(axis=1)
-        at_risk = np.where(at_risk > 0, at_risk, np.nan)
-        observed = self._data.history.defaults.sum(axis=1)
+        """For each period, the frailty's `mean` and `sd`, and the observed and fitted default rates.
+
+        A history of rates alone gives its cells equal weights. Excluded periods keep their rates here.
+        """
+        history = self._data.history.with_excluded()
+        at_risk = np.where(history.is_observed, history.at_risk.sum(axis=1), np.nan)
+        observed = history.defaults.sum(axis=1)
         return self._path(0).assign(
             observed_rate=observed / at_risk, fitted_rate=self._smoothed.defaults / at_risk
         )
@@ -152,9 +145,24 @@ class FrailtyFit(Result):
     def cells(self) -> pd.DataFrame:
         """For each cell, its estimates, its PDs and its implied asset correlation.
 
-        `frailty_loading_lower` and `frailty_loading_upper` are the ends of a 95% interval.
+        `frailty_loading_lower` and `frailty_loading_upper` are the ends of a 95% interval. `observed_pd` is
+        the mean of the rates that were fitted. Any `noise_sd` is that of the cell's noise in the logit.
         """
         return self._cells.copy()
+
+    @property
+    def drivers(self) -> pd.DataFrame:
+        """For each driver's `series` and `lag`, the `slope` of the logit PD, and its error `slope_se`.
+
+        A slope is for one unit of the series, after its `transform`. `rating` is None if all cells share it.
+        """
+        return slope_table(self._data, self._outlook.parameters, self._errors, self.loadings)
+
+    @property
+    def excluded(self) -> list[str]:
+        """The runs of periods whose defaults were left out, by `exclude` or for lack of a driver."""
+        history = self._data.history
+        return runs_of(history.timeline, history.excluded.periods) if history.excluded else []
 
     @property
     def series(self) -> pd.DataFrame:
@@ -180,7 +188,8 @@ class FrailtyFit(Result):
         """Split the variance of each cell's logit PD among the factors.
 
         Returns:
-            A row for each cell, whose shares sum to 1: any `macro_<number>`, `frailty`, and any `industry`.
+            A row for each cell, whose shares sum to 1: any `drivers` and `macro_<number>`, `frailty`, and
+            any `industry` and `noise`.
         """
         return pd.DataFrame(
             diagnostics.cell_shares(self._data, self._outlook.parameters), self.summary().index
@@ -343,6 +352,9 @@ class FrailtyFit(Result):
             "loadings": self.loadings,
             "period_length": self.period_length,
             "next_period": self.next_period,
+            "observations": self._data.history.measure,
+            "excluded": self.excluded,
+            "drivers": driver_figures(self.drivers),
             "frailty": {
                 "persistence": self.persistence,
                 "adjusted_persistence": self.adjusted_persistence,
@@ -434,11 +446,14 @@ class FrailtyFit(Result):
             if name == "frailty_loading":
                 lower, upper = self._known_intervals.loading.T
                 table |= {f"{name}_lower": lower, f"{name}_upper": upper}
+        if (noise := self._outlook.parameters.cell_noise) is not None:
+            table["noise_sd"] = np.sqrt(noise)
         spread = np.linalg.norm(cells.loading, axis=1)
         return pd.DataFrame(self._data.history.cell_labels).assign(
             **table,
             next_pd=forecast.next_pds(self._data, self._outlook),
             long_run_pd=np.asarray(mean_probability(cells.intercept, spread)),
+            observed_pd=self._data.history.mean_rates,
             asset_correlation=np.asarray(asset_correlation(cells.intercept, spread)),
         )
 

@@ -106,6 +106,7 @@ def _restricted(
     start[persistence] = 0 if optimum.held[0] else np.clip(start[persistence], -_WIDEST_START, _WIDEST_START)
     free = search.free.copy()
     free[places.persistence[1:][optimum.held[1:]]] = False
+    free[np.setdiff1d(places.cell_noise, optimum.measured)] = False
     scale = np.eye(len(start))
     scale[np.ix_(optimum.measured, optimum.measured)] = optimum.curvature.scale
     covariance = change @ scale @ scale.T @ change.T

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxcredit.models.distribution import DatedDistribution
 from jaxcredit.models.frailty.forecast import STARTS
+from jaxcredit.models.results import Estimate
 
 ROLLING_LEVEL = 0.99
 
@@ -21,6 +22,14 @@ def factor_figures(factors: Mapping[str, Any]) -> dict[str, Any]:
             if name.startswith("industry_")
         },
     }
+
+
+def driver_figures(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """The rows of `FrailtyFit.drivers`, with each slope and its error as one estimate."""
+    rows = table.to_dict("records")
+    for row in rows:
+        row["slope"] = Estimate(row["slope"], row.pop("slope_se"))
+    return rows
 
 
 def term_structure_figures(table: pd.DataFrame) -> dict[str, Any]:

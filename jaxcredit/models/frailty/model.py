@@ -26,6 +26,9 @@ from jaxcredit.models.frailty.posterior import sample_posterior
 from jaxcredit.models.frailty.refits import validate
 from jaxcredit.models.frailty.state import Data, Factors
 from jaxcredit.models.frailty.validation import FIRST_FIT, forecast_periods
+from jaxcredit.tables.default_rates import RateOptions, as_sizes
+from jaxcredit.tables.drivers import as_lags, read_drivers
+from jaxcredit.tables.exclusions import as_runs
 from jaxcredit.tables.history import History, read_history
 from jaxcredit.tables.macro import Macro, other_panels, read_macro
 from jaxcredit.tables.reading.pandas_periods import period_text
@@ -41,18 +44,31 @@ _MOST_FACTORS = 40
 @plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class FrailtyModel(ChainSettings):
-    """Binomial default counts whose logit moves with a frailty factor, and with macro and industry factors.
+    """Default counts or rates whose logit moves with a frailty factor, other factors, and macro drivers.
 
     The model is Koopman, Lucas and Schwaab's (2011). Each factor is an AR(1) process of variance 1, and
 
         defaults[t, j] ~ Binomial(at_risk[t, j], logistic(intercept[j] + loading[j] · factors[t]))
 
-    for each cell j, which is a rating with any industry and age.
+    for each cell j, which is a rating with any industry and age. Drivers add slopes times macro series to
+    the logit, and `noise` adds a normal term. A rate is that probability itself, with such noise.
 
     Attributes:
-        loadings: "common" for one a factor, or "additive" for an effect of each rating, industry and age.
-        macro_factors: How many factors the macro table has. By default one, if there is a table.
+        loadings: "common" for one a factor or driver, or "additive" for an effect of each rating, industry
+            and age.
+        at_risk: For a history of rates, the number of obligors behind each, which turns them into counts.
+            One number, or one for each rating. A rate of 0 needs it.
+        annualised: Whether rates are quoted by the year, in a history of shorter periods. By default the
+            heading tells, or else they are taken to be for one period, with a warning.
+        delinquency: Whether the rates are of loans in arrears, which show the cycle but are no PDs. By
+            default the heading tells.
+        noise: Whether each cell's logit has noise of its own, as the counts of very large pools need. Rates
+            without `at_risk` always have it.
+        exclude: Periods whose defaults are treated as missing, singly or as runs such as "2020Q2..2021Q4".
+        macro_factors: How many factors the macro table has. By default one, or none beside `drivers`.
         series: The series to use, each with "level", "difference" or "growth". By default all, as levels.
+        drivers: The series that move PDs directly, each with its lags in the history's periods, such as
+            `{"unemployment": [0, 1]}`. One that `series` lacks is used as a level.
         industry_factors: Whether each industry has a factor of its own.
         as_of: The last period whose data are used. By default the history's last.
         period_length: "year", "half-year", "quarter" or "month". By default the periods tell it, and
@@ -70,8 +86,14 @@ class FrailtyModel(ChainSettings):
     """
 
     loadings: str = "common"
+    at_risk: int | Mapping[str, int] | None = None
+    annualised: bool | None = None
+    delinquency: bool | None = None
+    noise: bool = False
+    exclude: Sequence[str] = ()
     macro_factors: int | None = None
     series: Mapping[str, str] = field(default_factory=dict)
+    drivers: Mapping[str, Sequence[int]] = field(default_factory=dict)
     industry_factors: bool = False
     as_of: Any = None
     period_length: str | None = None
@@ -86,6 +108,12 @@ class FrailtyModel(ChainSettings):
         super().__post_init__()
         object.__setattr__(self, "series", as_label_map("series", self.series))
         object.__setattr__(self, "as_of", None if self.as_of is None else period_text(self.as_of))
+        object.__setattr__(self, "at_risk", as_sizes(self.at_risk))
+        object.__setattr__(self, "exclude", as_runs(self.exclude))
+        object.__setattr__(self, "drivers", as_lags(self.drivers))
+        for name in ("annualised", "delinquency"):
+            if getattr(self, name) is not None:
+                check_flag(name, getattr(self, name))
         check_choice("loadings", self.loadings, ("common", "additive"))
         if self.macro_factors is not None:
             check_whole("macro_factors", self.macro_factors, 0, _MOST_FACTORS)
@@ -95,7 +123,7 @@ class FrailtyModel(ChainSettings):
             check_choice("period_length", self.period_length, PERIOD_MONTHS)
         check_whole("importance_draws", self.importance_draws, 100, 100_000)
         check_whole("compare_factors", self.compare_factors, 0, _MOST_FACTORS)
-        for name in ("industry_factors", "compare", "compare_panels", "validate", "posterior"):
+        for name in ("noise", "industry_factors", "compare", "compare_panels", "validate", "posterior"):
             check_flag(name, getattr(self, name))
 
     @plain_numbers
@@ -113,11 +141,12 @@ class FrailtyModel(ChainSettings):
         progress: bool = False,
         **reading: Any,
     ) -> FrailtyFit:
-        """Estimate the credit cycle from default counts, by maximum likelihood.
+        """Estimate the credit cycle from default counts or rates, by maximum likelihood.
 
         Args:
             table: A table or file of `period`, `rating`, `at_risk` and `defaults`, both numbers of obligors.
-                `industry` and `age` are optional.
+                `industry` and `age` are optional. Or of `period`, `rate` and any `rating`; or of a period
+                and a column of rates for each rating.
             macro: A table or file with a period and a column for each macro series.
             seed: Of the random numbers. The same seed gives the same result.
             columns: A map from jaxcredit's names of columns to yours.
@@ -160,6 +189,14 @@ def chain_options(settings: ChainSettings) -> dict[str, Any]:
     return {name: getattr(settings, name) for name in vars(ChainSettings())}
 
 
+def history_for(
+    model: FrailtyModel, table: TableLike, columns: Columns, drop: Sequence[str]
+) -> tuple[History, str, list[CodedWarning]]:
+    """The history as this model reads it, with its name and any warnings."""
+    options = RateOptions(model.at_risk, model.annualised, model.delinquency)
+    return read_history(table, columns, drop, model.period_length, model.as_of, options, model.exclude)
+
+
 def prepare_frailty(
     model: FrailtyModel,
     table: TableLike,
@@ -183,7 +220,24 @@ def prepare_frailty(
     Returns:
         The problem, for `estimate_frailty`.
     """
-    history, name, warnings = read_history(table, columns, drop, model.period_length, model.as_of)
+    history, name, warnings = history_for(model, table, columns, drop)
+    drivers = None
+    if model.drivers:
+        if macro_table is None:
+            raise InputError("drivers needs a macro table that has those series. Give one, or leave it out.")
+        drivers, history = read_drivers(
+            macro_table,
+            history,
+            model.series,
+            model.drivers,
+            model.as_of,
+            macro_columns,
+            macro_drop,
+            warnings,
+            model.exclude,
+        )
+        if model.macro_factors is None:
+            model = replace(model, macro_factors=0)
 
     def with_factors(model: FrailtyModel, history: History, warnings: list[CodedWarning]) -> Data:
         macro = None
@@ -191,7 +245,9 @@ def prepare_frailty(
             macro = read_macro(
                 macro_table, history, model.series, model.as_of, macro_columns, macro_drop, warnings
             )
-        return Data(history, macro, Factors(_macro_factors(model, macro), _industries(model, history, name)))
+        factors = Factors(_macro_factors(model, macro), _industries(model, history, name))
+        has_noise = model.noise or not history.is_counted
+        return Data(history, macro, factors, drivers and drivers.centred_on(history), has_noise)
 
     data = with_factors(model, history, warnings)
     known = history.at_risk.sum(axis=1) > 0
@@ -215,7 +271,7 @@ def prepare_frailty(
                 f"{name}: validate needs {FIRST_FIT} periods that can be fitted, and 2 more to forecast. "
                 "Give a longer history, or leave it out."
             )
-    return FrailtyProblem(model, data, design, warnings + design_warnings, earlier)
+    return FrailtyProblem(model, data, design, list(dict.fromkeys(warnings + design_warnings)), earlier)
 
 
 @double_precision
@@ -251,7 +307,7 @@ def _comparisons(
     model: FrailtyModel, data: Data, fit: FrailtyFit, fitted: Callable[..., FrailtyFit]
 ) -> Iterator[tuple[str, str, FrailtyFit]]:
     if model.compare:
-        kinds = [kind for kind in KINDS if kind in data.factors.kinds]
+        kinds = [kind for kind in KINDS if kind in data.factors.kinds or (kind == "drivers" and data.drivers)]
         for count, name in enumerate(["static", *kinds]):
             yield "nested", name, fit if count == len(kinds) else fitted(data, kinds[:count])
     for count in range(1, model.compare_factors + 1):

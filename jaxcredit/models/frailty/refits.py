@@ -72,7 +72,7 @@ def validate(
             data, design = earlier[period]
             fitted = arranged_state(optimum, data, design, loadings)
             static = jax.device_get(parameters_at(optimum.static_position, design, data.factors))
-            scores = score_period(whole.history, period, data, fitted, static, batch.scoring_noise, seed)
+            scores = score_period(whole, period, data, fitted, static, batch.scoring_noise, seed)
             rows.append((*scores, not failure(optimum, data, fitted.parameters, loadings)))
         return rows
 

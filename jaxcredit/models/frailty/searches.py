@@ -19,9 +19,10 @@ from jaxcredit.inference.precision import double_precision
 from jaxcredit.kernels._bfgs import Point, Rules, climb
 from jaxcredit.kernels._restricted import restriction
 from jaxcredit.kernels.arrays import Array
-from jaxcredit.kernels.counts import CountModel, Counts, binomial_loglik, importance_loglik, laplace_loglik
+from jaxcredit.kernels.counts import Counts, binomial_loglik
 from jaxcredit.models.frailty.design import Design, parameters_at
-from jaxcredit.models.frailty.state import Factors, Observations, count_model
+from jaxcredit.models.frailty.likelihood import information, likelihood_of
+from jaxcredit.models.frailty.state import Factors, Observations, Parameters
 
 _MAX_STEPS = 1000  # besides those that measure the curvature
 
@@ -119,32 +120,27 @@ def _climb(objective: Callable[[Array], tuple[Array, Any]], search: Search) -> t
 
 def _climb_laplace(factors: Factors, search: Search, _: tuple) -> tuple:
     def objective(position: Array) -> tuple[Array, Array]:
-        model = _model_at(position, factors, search)
-        loglik = laplace_loglik(model, search.seen.counts).loglik
-        persistence = parameters_at(position, search.design, factors).persistence
+        parameters = parameters_at(position, search.design, factors)
+        likelihood = likelihood_of(parameters, search.design.layout, search.seen)
+        loglik = likelihood.loglik()
         hidden = factors.kinds != "macro"  # The series show the macro factors' levels.
-        added = restriction(
-            search.seen.counts, model.loading[:, hidden], persistence[hidden], search.restricted
-        )
-        return loglik + _log_prior(model, search.design) + added, loglik
+        shown = search.seen.counts._replace(events=information(parameters, search.seen))
+        loading, persistence = likelihood.model.loading[:, hidden], parameters.persistence[hidden]
+        added = restriction(shown, loading, persistence, search.restricted)
+        return loglik + _log_prior(parameters, search.design) + added, loglik
 
     return _climb(objective, search)
 
 
 def _climb_sampled(factors: Factors, search: Search, noise: Array) -> tuple:
     def objective(position: Array) -> tuple[Array, tuple]:
-        model = _model_at(position, factors, search)
-        weighted = importance_loglik(model, search.seen.counts, noise)
-        return weighted.loglik + _log_prior(model, search.design), tuple(weighted)
+        parameters = parameters_at(position, search.design, factors)
+        weighted = likelihood_of(parameters, search.design.layout, search.seen).weighted(noise)
+        return weighted.loglik + _log_prior(parameters, search.design), tuple(weighted)
 
     return _climb(objective, search)
 
 
-def _model_at(position: Array, factors: Factors, search: Search) -> CountModel:
-    parameters = parameters_at(position, search.design, factors)
-    return count_model(parameters, search.design.layout, search.seen.series)
-
-
-def _log_prior(model: CountModel, design: Design) -> Array:
+def _log_prior(parameters: Parameters, design: Design) -> Array:
     prior = Counts(jnp.asarray(design.prior_defaults), jnp.asarray(design.prior_at_risk))
-    return binomial_loglik(prior, design.prior_cells @ model.intercept).sum()
+    return binomial_loglik(prior, design.prior_cells @ design.layout.cells(parameters).intercept).sum()

@@ -83,6 +83,8 @@ class Observations(NamedTuple):
 
     counts: Counts
     series: NDArray | None
+    terms: NDArray | None = None  # (period, term): the drivers' terms, with 0 where nothing is observed
+    rates: NDArray | None = None  # (period, cell), for rates alone: NaN in gaps. `counts` are then weights.
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +101,12 @@ class Data:
     def periods(self) -> int:
         """The number of periods, from the macro table's first if there is one."""
         return (self.macro or self.history).timeline.size
+
+    @property
+    def terms(self) -> NDArray:
+        """(period of the history, term): the drivers' standardised terms, with 0 where one has no value."""
+        periods = self.history.timeline.size
+        return np.nan_to_num(self.drivers.lagged(periods)) if self.drivers else np.zeros((periods, 0))
 
     @property
     def factor_names(self) -> list[str]:
@@ -160,7 +168,10 @@ class Data:
             return np.pad(grid, [((periods or self.periods) - len(grid), 0), (0, 0)], constant_values=blank)
 
         counts = Counts(padded(self.history.defaults, 0), padded(self.history.at_risk, 0))
-        return Observations(counts, None if self.macro is None else padded(self.macro.values, np.nan))
+        series = None if self.macro is None else padded(self.macro.values, np.nan)
+        terms = None if self.drivers is None else padded(self.terms, 0)
+        rates = None if self.history.is_counted else np.where(counts.trials > 0, counts.events, np.nan)
+        return Observations(counts, series, terms, rates)
 
 
 @dataclass(frozen=True, eq=False)

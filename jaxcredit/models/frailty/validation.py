@@ -4,25 +4,27 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy  # Its statistics take half a second to load, and do so on first use.
 from numpy.typing import NDArray
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from jaxcredit.errors import listing
 from jaxcredit.inference.programs import kept_program
-from jaxcredit.kernels._count_forecasts import last_log_score
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.counts import Counts
 from jaxcredit.models.frailty.forecast import cycle_from, next_period_pds
-from jaxcredit.models.frailty.state import Data, FilteredState, Layout, Observations, Parameters, count_model
+from jaxcredit.models.frailty.likelihood import likelihood_of
+from jaxcredit.models.frailty.state import Data, FilteredState, Layout, Observations, Parameters
 from jaxcredit.tables.history import History
 from jaxcredit.warning import CodedWarning
 
 FIRST_FIT, _MOST_FORECASTS = 8, 40
 
-_BLOCKS, _BAND = 8, (0.025, 0.975)
+_BLOCKS, _STATIC_DRAWS, _BAND = 8, 4096, (0.025, 0.975)
 _FIGURES = ("expected", "lower", "upper", "pit", "log_score")
 
 
@@ -97,7 +99,7 @@ def forecast_periods(history: History) -> NDArray:
 
 
 def score_period(
-    whole: History,
+    whole: Data,
     period: int,
     data: Data,
     fitted: FilteredState,
@@ -107,8 +109,10 @@ def score_period(
 ) -> PeriodScores:
     """Score two forecasts of one period, in the cells that the earlier data have.
 
+    The drivers' values in that period are taken as known. For rates alone, the total is the sum of the rates.
+
     Args:
-        whole: The whole history.
+        whole: All the data.
         period: The place in it of the period forecast.
         data: The data before that period.
         fitted: The model's fit to them.
@@ -119,23 +123,66 @@ def score_period(
     Returns:
         The period's counts, and each forecast's figures.
     """
-    places = {tuple(cell.values()): at for at, cell in enumerate(whole.cell_labels)}
+    history = whole.history
+    places = {tuple(cell.values()): at for at, cell in enumerate(history.cell_labels)}
     known = [places[tuple(cell.values())] for cell in data.history.cell_labels]
-    counts = Counts(whole.defaults[period, known], whole.at_risk[period, known])
+    counts = Counts(history.defaults[period, known], history.at_risk[period, known])
+    terms = _terms_at(whole, period, data)
+    seen = _extended(data, counts, terms, noise.shape[2])
     random, layout = np.random.default_rng([seed, period]), data.layout()
 
-    pds = next_period_pds(layout.cells(fitted.parameters), cycle_from(fitted), _BLOCKS)
-    cycle = (*_simulated_total(pds, counts, random), _log_score(data, fitted.parameters, counts, noise))
+    def scores(blocks: Iterable[NDArray], parameters: Parameters) -> tuple:
+        if parameters.cell_noise is not None:
+            sd = np.sqrt(parameters.cell_noise)
+            blocks = (expit(logit(pd) + sd * random.standard_normal(pd.shape)) for pd in blocks)
+        arguments = (parameters, layout, seen, noise)
+        log_score = float(kept_program(_last_log_score, None, *arguments)(*arguments))
+        return *_simulated_total(blocks, counts, history.is_counted, random), log_score
+
+    cells = layout.cells(fitted.parameters)
+    if (slopes := layout.slopes(fitted.parameters)) is not None:
+        cells = cells._replace(intercept=cells.intercept + slopes @ terms)
+    factors_alone = cycle_from(fitted)
+    cycle = scores(next_period_pds(cells, factors_alone, _BLOCKS), fitted.parameters)
     static_pd = expit(layout.cells(static).intercept)
-    static_total = _exact_total(static_pd, counts)
-    static_score = scipy.stats.binom.logpmf(*counts, static_pd).sum()
-    return PeriodScores(counts.trials.sum(), counts.events.sum(), cycle, (*static_total, static_score))
+    if data.has_noise:
+        without = scores([np.tile(static_pd, (_STATIC_DRAWS, 1))] * _BLOCKS, static)
+    else:
+        without = (*_exact_total(static_pd, counts), scipy.stats.binom.logpmf(*counts, static_pd).sum())
+    return PeriodScores(counts.trials.sum(), counts.events.sum(), cycle, without)
 
 
-def _simulated_total(blocks: Iterable[NDArray], counts: Counts, random: np.random.Generator) -> tuple:
+def _terms_at(whole: Data, period: int, earlier: Data) -> NDArray:
+    """The drivers' terms in a period, on the scale of the earlier data."""
+    if whole.drivers is None or earlier.drivers is None:
+        return np.zeros(0)
+    shift = (whole.drivers.macro.centre - earlier.drivers.macro.centre)[whole.drivers.series]
+    return (shift + whole.drivers.scale * whole.terms[period]) / earlier.drivers.scale
+
+
+def _extended(data: Data, counts: Counts, terms: NDArray, periods: int) -> Observations:
+    """The data and one period more, in which the series behind any macro factors are not yet known."""
+    past = data.observations(periods - 1)
+    return Observations(
+        Counts(*map(np.vstack, zip(past.counts, counts, strict=True))),
+        None if past.series is None else np.pad(past.series, ((0, 1), (0, 0)), constant_values=np.nan),
+        None if past.terms is None else np.vstack([past.terms, terms]),
+        None
+        if past.rates is None
+        else np.vstack([past.rates, np.where(counts.trials, counts.events, np.nan)]),
+    )
+
+
+def _simulated_total(
+    blocks: Iterable[NDArray], counts: Counts, is_counted: bool, random: np.random.Generator
+) -> tuple:
     """Of the total: its mean, its 95% band, and the chance of fewer than seen plus half that of as many."""
     defaults, at_risk = counts.events.sum(), counts.trials.astype(np.int64)
-    means, totals = np.hstack([[pd @ at_risk, random.binomial(at_risk, pd).sum(axis=1)] for pd in blocks])
+
+    def drawn(pd: NDArray) -> NDArray:
+        return random.binomial(at_risk, pd).sum(axis=1) if is_counted else pd @ at_risk
+
+    means, totals = np.hstack([[pd @ at_risk, drawn(pd)] for pd in blocks])
     band = np.quantile(totals, _BAND, method="inverted_cdf")
     return means.mean(), *band, np.mean(totals < defaults) + np.mean(totals == defaults) / 2
 
@@ -155,17 +202,16 @@ def _exact_total(pd: NDArray, counts: Counts) -> tuple:
     return mean, *band, min(chances @ below, 1)
 
 
-def _log_score(data: Data, parameters: Parameters, counts: Counts, noise: Array) -> float:
-    """Of all the cells' counts together, in a period added to the data."""
-    past, series = data.observations(noise.shape[2] - 1)
-    if series is not None:
-        series = np.pad(series, ((0, 1), (0, 0)), constant_values=np.nan)
-    seen = Observations(Counts(*map(np.vstack, zip(past, counts, strict=True))), series)
-    arguments = (parameters, data.layout(), seen, noise)
-    return float(kept_program(_last_log_score, None, *arguments)(*arguments))
-
-
 def _last_log_score(
     _: None, parameters: Parameters, layout: Layout, seen: Observations, noise: Array
 ) -> Array:
-    return last_log_score(count_model(parameters, layout, seen.series), seen.counts, noise)
+    """The log-likelihood with the last period's cells less that without them, from the same noise."""
+
+    def loglik(is_shown: Array) -> Array:
+        kept = (jnp.arange(len(seen.counts.events)) < len(seen.counts.events) - 1)[:, None] | is_shown
+        rates = None if seen.rates is None else jnp.where(kept, seen.rates, jnp.nan)
+        own = seen._replace(counts=Counts(*(grid * kept for grid in seen.counts)), rates=rates)
+        return likelihood_of(parameters, layout, own).weighted(noise).loglik
+
+    before, after = jax.lax.map(loglik, jnp.array([False, True]))
+    return after - before
