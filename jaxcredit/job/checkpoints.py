@@ -62,14 +62,16 @@ class Checkpoints:
         elif not (self._own / "about.json").exists():
             raise InputError(f"The run cannot be resumed: {self._changes(earlier[-1])}. {_AFRESH}")
 
-    def begin(self, fingerprint: str) -> NDArray:
+    def begin(self, fingerprint: str, steps: int) -> NDArray:
         """Start the next simulation's checkpoint.
 
         Args:
             fingerprint: A hash of all that decides the simulation's losses.
+            steps: The number of steps of the horizon, by the end of each of which a scenario has a loss.
 
         Returns:
-            The losses of the first scenarios, as an earlier run left them. It is empty unless resuming.
+            The [scenario, step] losses of the first scenarios, as an earlier run left them. There are none
+            unless resuming.
         """
         self._simulations += 1
         self._file = self._own / f"{self._simulations}-{fingerprint}"
@@ -80,7 +82,7 @@ class Checkpoints:
             )
         write_files(self._own, {"about.json": lambda path: path.write_text(json.dumps(self.about))})
         with writing_to(self.folder):
-            kept = self._restore()
+            kept = self._restore().reshape(-1, steps)
         self._held = len(kept)
         self._synced = time.monotonic()
         if self.resume and len(kept):

@@ -47,7 +47,10 @@ class LgdMixtures(NamedTuple):
 
 
 def lookup(lgd: LgdTable | LgdMixtures | None, number: Array, recession: Array) -> tuple[Callable, Callable]:
-    """A function from random bits to 16 bits of a choice, and one from that, row and obligor to an LGD."""
+    """A function from random bits to 16 bits of a choice, and one from that, row and obligor to an LGD.
+
+    Where `recession` is 0, the second may also be told which of the defaults are `in_recession`.
+    """
     if lgd is None:
         return lambda bits: jnp.zeros_like(bits, jnp.int32), lambda at, *_: jnp.ones_like(at, jnp.float32)
     if isinstance(lgd, LgdMixtures):
@@ -90,17 +93,25 @@ def _table_lookup(lgd: LgdTable, recession: Array) -> tuple[Callable, Callable]:
 
     ends = jnp.arange(2, dtype=lgd.expansion.dtype)
     values = jnp.concatenate([lgd.expansion, lgd.recession, ends]).astype(jnp.float32)
-    return pick, lambda choice, *_: take(values, choice)
+
+    def value(choice: Array, row: Array, obligor: Array, in_recession: Array | None = None) -> Array:
+        if in_recession is not None:
+            choice = jnp.where(in_recession & (choice < LGD_SLICES), choice + LGD_SLICES, choice)
+        return take(values, choice)
+
+    return pick, value
 
 
 def _mixture_lookup(lgd: LgdMixtures, number: Array, recession: Array) -> tuple[Callable, Callable]:
     """The choice picks the component. Hashed with the scenario and the obligor, it picks the slice too."""
     _, rows, count = lgd.edges.shape
     edges, values = lgd.edges.ravel(), lgd.slices.astype(jnp.float32).ravel()
-    first = jnp.where(recession > 0.5, rows, 0).astype(jnp.uint32)
     salt = number * np.uint32(0x9E3779B1)
 
-    def value(choice: Array, row: Array, obligor: Array) -> Array:
+    def value(choice: Array, row: Array, obligor: Array, in_recession: Array | None = None) -> Array:
+        first = jnp.where(recession > 0.5 if in_recession is None else in_recession, rows, 0).astype(
+            jnp.uint32
+        )
         own = obligor.astype(jnp.uint32)
         row = (first + jnp.minimum(row.astype(jnp.uint32), rows - 1) if rows > 1 else first) * count
         component = sum((choice >= take(edges, row + place)).astype(jnp.uint32) for place in range(count))

@@ -5,6 +5,7 @@ the row's label alone, so a name keeps its defaults when the book around it chan
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,8 +16,10 @@ from jax import lax
 from jaxtyping import Float, Int32, UInt32
 
 from jaxcredit.kernels._lgd_draws import LgdMixtures, LgdTable, lookup, mean_draws
+from jaxcredit.kernels._timing import Clock, Curves, DefaultTime, default_time, sum_slots
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.loss import tile_for
+from jaxcredit.kernels.thinning import spare_uniform
 from jaxcredit.kernels.threefry import threefry
 
 TILE = 128
@@ -45,6 +48,24 @@ class Names(NamedTuple):
     lead: Int32[Array, " row"] | None = None
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class NameClock:
+    """A `clock`, with the [row, point] `node` and `weight` by which each row reads any one of the `ends`."""
+
+    clock: Clock
+    node: Array
+    weight: Array
+    ends: int = field(metadata={"static": True})
+
+    def to_rows(self, pd: Array) -> Array:
+        """From [end, node, scenario] to [end, row, scenario]. It is linear."""
+        points = range(self.node.shape[1])
+        return jnp.asarray(
+            sum(self.weight[:, at, None].astype(pd.dtype) * pd[:, self.node[:, at]] for at in points)
+        )
+
+
 class NameBook(NamedTuple):
     """What is the same in every tile. `odds` [component, row] multiply the odds of default in a proposal."""
 
@@ -52,15 +73,20 @@ class NameBook(NamedTuple):
     names: Names
     lgd: LgdTable | LgdMixtures | None
     odds: Array
+    clock: NameClock | None = None
 
 
 class NameTile(NamedTuple):
-    """Some scenarios, on the last axis: their numbers, [row] PDs, chance of recession and component."""
+    """Some scenarios, on the last axis: their numbers, [row] PDs, chance of recession and component.
+
+    With a clock they have `curves` too, whose PDs are [end, node of one end, scenario].
+    """
 
     number: Array
     pd: Array
     recession: Array
     component: Array
+    curves: Curves | None = None
 
 
 class TailTile(NamedTuple):
@@ -85,18 +111,24 @@ class NameSums(NamedTuple):
     """Weighted sums over a tile. T is 1 in the tail and 0 outside it.
 
     Attributes:
-        fixed: [edge, row] Of P(the row defaults, and T).
-        drawn: [edge, row] Of the same times its LGD.
+        defaulted: [edge, row] Of P(the row defaults, and T).
+        fixed: [edge, row] Of the same times the share of its amounts that is lost at the default's time.
+        drawn: [edge, row] Of that times its LGD.
         spared: [edge, row] Of P(its obligor does not default, and T).
-        by_pd: [row, scenario] The derivative of the weighted excess over VaR by the row's PD.
-        by_recession: [scenario] Its derivative by the chance of a recession LGD.
+        by_pd: [row, scenario] The derivative of the weighted excess over VaR by the row's PD. With a clock
+            it is by the curves' PDs, as [node, scenario].
+        by_recession: [scenario] Its derivative by the chance of a recession LGD; or by the curves', as [end,
+            scenario].
+        along: [row] Its derivative along some slopes of the PDs.
     """
 
+    defaulted: Array
     fixed: Array
     drawn: Array
     spared: Array
     by_pd: Array
     by_recession: Array
+    along: Array
 
 
 def in_tail(gap: Array, tolerance: Array, tie: Array) -> Array:
@@ -114,6 +146,12 @@ def untiled(values: Array) -> Array:
     """The inverse of `tiled`."""
     shaped = values.transpose(0, values.ndim - 1, *range(1, values.ndim - 1))
     return shaped.reshape(len(values) * TILE, *values.shape[1:-1])
+
+
+def tiled_curves(curves: Curves, dtype: Any) -> Curves:
+    """As a `NameTile` has them."""
+    pd, recession = curves.pd.reshape(*curves.pd.shape[:2], -1), curves.recession
+    return Curves(tiled(pd.astype(dtype)), None if recession is None else tiled(recession.astype(dtype)))
 
 
 def over_tiles(work: Callable[..., Any], book: NameBook, *tiles: Any) -> Any:
@@ -140,6 +178,7 @@ class _Defaults(NamedTuple):
     lgd: Array
     has_defaulted: Array
     lead_pd: Array
+    when: DefaultTime | None
 
     def ratio(self, odds: Array) -> Array:
         """The chance of each obligor's outcome at these [row] odds, over its chance in the model."""
@@ -156,14 +195,48 @@ def _defaults(book: NameBook, tile: NameTile) -> _Defaults:
         odds = jnp.where(tile.component == component, book.odds[component][:, None], odds)
     total = 1 - lead_pd + odds * lead_pd
     has_defaulted = uniform * total < odds * lead_pd
-    is_hit = has_defaulted
-    if names.lead is not None:
-        # The uniform as it would be with no twist, which tells when the obligor defaults.
-        untwisted = jnp.where(has_defaulted, uniform * total / odds, uniform * total - (odds - 1) * lead_pd)
-        is_hit = jnp.where(pd == lead_pd, has_defaulted, untwisted < pd)
+    # The uniform as it would be with no twist, which tells when the obligor defaults.
+    level = jnp.where(has_defaulted, uniform * total / odds, uniform * total - (odds - 1) * lead_pd)
+    is_hit = has_defaulted if names.lead is None else jnp.where(pd == lead_pd, has_defaulted, level < pd)
     has_defaulted, is_hit = _stored((has_defaulted, is_hit), tile)
-    lgd = _lgd(book, tile, lgd_bits, tile.recession)
-    return _Defaults(jnp.where(is_hit, _on_default(names, lgd), 0), lgd, has_defaulted, lead_pd)
+    when = _when(book, tile, level)
+    lgd = _lgd(book, tile, lgd_bits, _recession(tile, when))
+    loss = _on_default(names, lgd) * (1 if when is None or when.share is None else when.share)
+    return _Defaults(jnp.where(is_hit, loss, 0), lgd, has_defaulted, lead_pd, when)
+
+
+def _when(book: NameBook, tile: NameTile, level: Array) -> DefaultTime | None:
+    if book.clock is None or tile.curves is None:
+        return None
+    pd, row = book.clock.to_rows(tile.curves.pd), jnp.arange(len(level))[:, None]
+    return default_time(book.clock.clock, row, _stored(level, tile), pd, tile.curves.recession)
+
+
+def _recession(tile: NameTile, when: DefaultTime | None) -> Array:
+    return tile.recession if when is None or when.recession is None else when.recession
+
+
+class _Supposed(NamedTuple):
+    """[row, scenario] A default that each name might have had.
+
+    Without a clock, each row has its own PD and loses its whole amounts. With one, the default's time is
+    drawn, as its LGD is. Every row then has its obligor's PD, and loses a `share` of its amounts.
+    """
+
+    pd: Array
+    share: Array | float
+    lgd: Array
+    when: DefaultTime | None
+
+
+def _supposed(book: NameBook, tile: NameTile, defaults: _Defaults) -> _Supposed:
+    pd = tile.pd.clip(0, 1)
+    level = spare_uniform(book.key, tile.number, _labels(book.names)[:, None]) * defaults.lead_pd
+    if (when := _when(book, tile, level)) is None:
+        return _Supposed(pd, 1.0, defaults.lgd, None)
+    share = (level < pd) * (jnp.ones_like(pd) if when.share is None else when.share)
+    lgd = _lgd(book, tile, _bits(book, tile)[1], _recession(tile, when))
+    return _Supposed(defaults.lead_pd, *_stored((share, lgd, when._replace(is_by=None)), tile))
 
 
 def row_losses(book: NameBook, tile: NameTile) -> Array:
@@ -172,25 +245,38 @@ def row_losses(book: NameBook, tile: NameTile) -> Array:
 
 
 def name_losses(book: NameBook, tile: NameTile) -> tuple[Array, Array]:
-    """[scenario] The names' loss; and [component, scenario] the ratios of all their outcomes together."""
+    """[scenario] The names' loss; and [component, scenario] the ratios of all their outcomes together.
+
+    With a clock, the loss is that by the end of each slot, as [slot, scenario].
+    """
     defaults, lead = _defaults(book, tile), book.names.lead
     odds = book.odds if lead is None else jnp.where(lead == jnp.arange(len(lead)), book.odds, 1)
     ratios = [_folded(defaults.ratio(each), jnp.multiply, 1).astype(float).prod(axis=0) for each in odds]
-    return _folded(defaults.loss, jnp.add, 0).astype(float).sum(axis=0), jnp.stack(ratios)
+    loss = defaults.loss
+    if defaults.when is not None:
+        loss = jnp.where(defaults.when.is_by, _stored(loss, tile), 0).swapaxes(0, 1)
+    return _folded(loss, jnp.add, 0).astype(float).sum(axis=0), jnp.stack(ratios)
 
 
-def name_sums(book: NameBook, tile: NameTile, tail: TailTile, by_regime: bool = True) -> NameSums:
+def name_sums(
+    book: NameBook, tile: NameTile, tail: TailTile, slopes: Array | None = None, by_regime: bool = True
+) -> NameSums:
     """Take each name's own default out of the loss, and put its probability in.
 
+    The `slopes` are shaped as the tile's PDs, or with a clock as its curves'. By default they are those PDs.
     Without `by_regime`, the derivative by the chance of a recession is left at 0, which is quicker.
     """
-    names, pd, defaults = book.names, tile.pd.clip(0, 1), _defaults(book, tile)
+    names, defaults = book.names, _defaults(book, tile)
+    pd, share, lgd, when = _supposed(book, tile, defaults)
     layers = _Layers(names.lead)
     own = layers.whole(defaults.loss)
     weights = tail.weights / sum(
         chance / defaults.ratio(odds) for chance, odds in zip(tail.chances, book.odds, strict=True)
     )
     masses = weights * layers.steps(pd)
+
+    def on_default(lgd: Array) -> Array:
+        return _on_default(names, lgd) * share
 
     def tail_chance(sizes: Array) -> Array:
         gaps = tail.gap[:, None] + (layers.running(sizes) - own)
@@ -199,27 +285,58 @@ def name_sums(book: NameBook, tile: NameTile, tail: TailTile, by_regime: bool = 
     def excess(sizes: Array) -> Array:
         return (tail.gap[0] - own + layers.running(sizes)).clip(0, sizes)
 
-    size, by_recession = _on_default(names, defaults.lgd), jnp.zeros_like(tail.weights)
-    chance, by_pd = tail_chance(size), excess(size)
+    size, by_recession = on_default(lgd), jnp.zeros_like(pd)
+    chance, by_pd = _stored(tail_chance(size), tile), excess(size)
     without = in_tail(tail.gap[:, None] - own, tail.tolerance[:, None], tail.tie[:, None])
     spared = _stored(weights * (1 - defaults.lead_pd) * without, tile).sum(axis=-1)
-    if book.lgd is None:
-        sums = _stored(chance, tile).sum(axis=-1)
-        return NameSums(sums, sums, spared, weights * by_pd, by_recession)
-
-    # The draw's deviation from its mean averages 0 against anything that does not depend on it.
-    in_expansion, in_recession = mean_draws(book.lgd).astype(pd.dtype)[..., None]
-    mean_lgd = in_expansion + tile.recession * (in_recession - in_expansion)
-    mean_size = _on_default(names, mean_lgd)
-    drawn = defaults.lgd * chance - (defaults.lgd - mean_lgd) * tail_chance(mean_size)
-    by_pd -= (size - mean_size) * (tail.gap[0] - own + layers.running(mean_size) > 0)
-    if by_regime:
+    drawn = chance
+    if book.lgd is not None:
+        # The draw's deviation from its mean averages 0 against anything that does not depend on it.
+        in_expansion, in_recession = mean_draws(book.lgd).astype(pd.dtype)[..., None]
+        mean_lgd = in_expansion + _recession(tile, when) * (in_recession - in_expansion)
+        mean_size = on_default(mean_lgd)
+        drawn = lgd * chance - (lgd - mean_lgd) * tail_chance(mean_size)
+        by_pd -= (size - mean_size) * (tail.gap[0] - own + layers.running(mean_size) > 0)
+    if book.lgd is not None and by_regime:
         draws = (
             _lgd(book, tile, _bits(book, tile)[1], jnp.full_like(tile.recession, each)) for each in (0, 1)
         )
-        mild, severe = (excess(_on_default(names, lgd)) for lgd in draws)
-        by_recession = jnp.sum(weights * pd * (severe - mild), axis=0)
-    return NameSums(chance.sum(axis=-1), drawn.sum(axis=-1), spared, weights * by_pd, by_recession)
+        mild, severe = (excess(on_default(each)) for each in draws)
+        by_recession = weights * pd * (severe - mild)
+
+    in_tails = (each.sum(axis=-1) for each in (chance, chance * share, drawn * share))
+    if when is None:
+        along = jnp.sum(weights * by_pd * (pd if slopes is None else slopes), axis=-1)
+        return NameSums(*in_tails, spared, weights * by_pd, by_recession.sum(axis=0), along)
+    return NameSums(
+        *in_tails, spared, *_by_curves(book, tile, when, weights * by_pd * pd, by_recession, slopes)
+    )
+
+
+def _by_curves(
+    book: NameBook,
+    tile: NameTile,
+    when: DefaultTime,
+    excess: Array,
+    by_recession: Array,
+    slopes: Array | None,
+) -> tuple[Array, Array, Array]:
+    """The derivatives of `NameSums`, from each row's mean `excess`, which grows as its slot's PD does."""
+    assert book.clock is not None and tile.curves is not None
+    curves, to_rows = tile.curves, book.clock.to_rows
+    after = jnp.arange(len(curves.pd))[:, None, None] - when.slot
+    signs = (after == 1).astype(excess.dtype) - (after == 0)
+
+    def in_slot(values: Array) -> Array:
+        return sum_slots(signs * to_rows(values))
+
+    slot_pd = in_slot(curves.pd)
+    by_slot_pd = _stored(jnp.where(slot_pd > 0, excess / slot_pd, 0), tile)
+    (by_pd,) = jax.linear_transpose(to_rows, curves.pd)(signs * by_slot_pd)
+    along = excess if slopes is None else by_slot_pd * in_slot(slopes)
+    if curves.recession is not None:
+        by_recession = (after == 1) * by_recession
+    return by_pd.reshape(-1, by_pd.shape[-1]), by_recession.sum(axis=-2), along.sum(axis=-1)
 
 
 class _Layers(NamedTuple):
@@ -265,7 +382,7 @@ def _restarting_sums(values: Array, restarts: Array, reverse: bool) -> Array:
 
 def _folded(values: Array, join: Callable[[Array, Array], Array], nothing: float) -> Array:
     """A quarter as many rows. XLA fuses this into what makes them, as it does not a reduction."""
-    padded = jnp.pad(values, [(0, -len(values) % 4), (0, 0)], constant_values=nothing)
+    padded = jnp.pad(values, [(0, -len(values) % 4)] + [(0, 0)] * (values.ndim - 1), constant_values=nothing)
     first, second, third, fourth = jnp.split(padded, 4)
     return join(join(first, second), join(third, fourth))
 

@@ -12,63 +12,89 @@ from jax.scipy.special import logit
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.basel import basel_correlation
 from jaxcredit.kernels.logit_normal import intercept_for, mean_probability
-from jaxcredit.kernels.scenarios import Cells, shifted_pd
+from jaxcredit.kernels.scenarios import Cells, horizon_pd, shifted_pd
 
 _YEAR_PATHS, _CORRECTIONS, _HERMITE_NODES = 4096, 4, 16
 _ALMOST_SURE = 1 - 1e-15
 _ALMOST_NEVER = 1e-100  # Added to a PD, it gives one of 0 a logit, and so a derivative.
 
 
+def at_ends(by_period: Array, ends: Array) -> Array:
+    """From cumulative PDs as [period, scenario, ...] to [scenario, end, ...]. The `ends` count from 0."""
+    has_begun = jnp.expand_dims(ends > 0, range(1, by_period.ndim))
+    return jnp.where(has_begun, by_period[ends - 1], 0).swapaxes(0, 1)
+
+
 def pd_by_end(cells: Cells, paths: Array, shifts: Array, start: Array, matrix: Array, ends: Array) -> Array:
-    """`shifted_pd` by each of some `ends`, in periods from 0, as [scenario, end × run, shift]."""
-    by_period = shifted_pd(cells, paths, shifts, start, matrix)
-    by_end = jnp.where(ends[:, None, None, None] > 0, by_period[ends - 1], 0).swapaxes(0, 1)
-    return by_end.reshape(len(by_end), -1, by_end.shape[-1])
+    """`shifted_pd` by each of some `ends`, as [scenario, end, run, shift]."""
+    return at_ends(shifted_pd(cells, paths, shifts, start, matrix), ends)
 
 
-@partial(jax.jit, static_argnames=("per_year", "periods"))
+def cumulative_pds(cells: Cells, paths: Array, matrix: Array | None) -> Array:
+    """[period, scenario, cell] `horizon_pd`, or with a matrix `migrating_pd`, by the end of each period."""
+    moves = jnp.ones((1, 1)) if matrix is None else matrix
+    size, scenarios = len(moves), paths.shape[1]
+
+    def forth(state: tuple[Array, Array], factors: Array) -> tuple[tuple[Array, Array], Array]:
+        alive, pd = state
+        defaults = alive * horizon_pd(cells, factors[None]).reshape(scenarios, -1, 1, size)
+        pd = pd + defaults.sum(axis=-1)
+        return (alive - defaults if matrix is None else (alive - defaults) @ moves, pd), pd
+
+    runs = (scenarios, cells.intercept.shape[-1] // size, size)
+    start = (jnp.broadcast_to(jnp.eye(size), (*runs, size)), jnp.zeros(runs))
+    return jnp.minimum(lax.scan(forth, start, paths)[1], 1).reshape(len(paths), scenarios, -1)
+
+
+@partial(jax.jit, static_argnames=("per_year", "periods", "years"))
 def vasicek_nodes(
     pd: Array,
     correlation: Array | None,
     basel_class: Array | None,
-    ends: Array,
     chain: tuple[Cells, Array, Array] | None,
     *,
     per_year: int,
     periods: int,
+    years: int,
 ) -> tuple[Array, Array]:
-    """The unconditional PDs and the asset correlations of Vasicek's model, by each end.
+    """The unconditional PDs and the asset correlations of Vasicek's model.
 
     Args:
         pd: [band, node] Through-the-cycle one-year PDs.
         correlation: One asset correlation, or one for each band; or None for Basel's.
         basel_class: [band] The asset class, for Basel's.
-        ends: The numbers of periods by which PDs are needed.
         chain: With migration, the `cells`, `start` and `matrix` of `shifted_pd`. A move then shifts a
             loan's logit PD by the difference between the two ratings' long-run ones.
         per_year: The number of periods in a year.
-        periods: The number of periods in the horizon.
+        periods: The number of periods in all.
+        years: How many systematic factors they are divided among.
 
     Returns:
-        Both as [end × band, node].
+        The [year, period, band, node] PDs of those who begin each year, and the [band, node] correlations.
     """
     if correlation is None:
         assert basel_class is not None
         by_node = basel_correlation(pd, basel_class[:, None])
     else:
         by_node = jnp.broadcast_to(correlation[..., None], pd.shape)
-    correlations = jnp.tile(by_node, (len(ends), 1))
     if chain is None:
-        return _compounded(pd, ends[:, None, None] / per_year).reshape(correlations.shape), correlations
+        within = _compounded(pd, (1 + jnp.arange(periods // years))[:, None, None] / per_year)
+        return jnp.broadcast_to(within, (years, *within.shape)), by_node
 
     cells, start, matrix = chain
     long_run = logit(mean_probability(cells.intercept, _root(jnp.sum(cells.loading**2, axis=1))))
     at_start = jnp.sum(long_run.reshape(start.shape) * start, axis=1, keepdims=True)
     shifts = logit(_compounded(pd + _ALMOST_NEVER, 1 / per_year)) - at_start
     without_cycle = Cells(long_run, jnp.zeros((len(long_run), 1)))
-    by_end = pd_by_end(without_cycle, jnp.zeros((periods, 1, 1)), shifts, start, matrix, ends)[0]
-    is_zero = jnp.tile(pd == 0, (len(ends), 1))
-    return by_end - is_zero * lax.stop_gradient(by_end), correlations
+    cumulative = shifted_pd(without_cycle, jnp.zeros((periods, 1, 1)), shifts, start, matrix)[:, 0]
+    return by_year(cumulative - (pd == 0) * lax.stop_gradient(cumulative), years), by_node
+
+
+def by_year(cumulative: Array, years: int) -> Array:
+    """From [period, ...] cumulative PDs to [year, period, ...] ones, for those who survive to each year."""
+    within = cumulative.reshape(years, -1, *cumulative.shape[1:])
+    before = jnp.concatenate([jnp.zeros_like(within[:1, :1]), within[:-1, -1:]])
+    return ((within - before) / (1 - jnp.minimum(before, _ALMOST_SURE))).clip(None, 1)
 
 
 @partial(jax.jit, static_argnames="per_year")

@@ -27,9 +27,19 @@ from jaxcredit.kernels._lgd_draws import (
     is_distribution,
     lookup,
 )
+from jaxcredit.kernels._timing import Clock, Curves, default_time
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.lanes import MAX_LANE_LENGTH, Lanes
-from jaxcredit.kernels.thinning import GradedLanes, Grades, pooler, probability, take, thinner
+from jaxcredit.kernels.thinning import (
+    GradedLanes,
+    Grades,
+    curve_reader,
+    pooler,
+    spare_uniform,
+    take,
+    thinner,
+    unthinned,
+)
 from jaxcredit.kernels.threefry import threefry
 
 __all__ = [
@@ -110,6 +120,7 @@ class _Step(NamedTuple):
     obligor: Int32[Array, "lane scenario"]
     drawn: Float32[Array, "lane scenario"]
     fixed: Float32[Array, "lane scenario"] | None
+    is_by: Array | None  # [slot, lane, scenario] whether it falls by the end of each slot, if that is asked
 
 
 @kernel(promote=False)
@@ -138,24 +149,39 @@ def scenario_losses(
         an amount is NaN, or if the lanes reach beyond the amounts or the PDs' columns.
     """
     scenarios, obligors, lgd = _checked("scenario_losses", scenarios, obligors, lgd)
+    losses = lane_losses(key, scenarios, obligors, lgd, shape=shape)
+    return forward_only(losses, "scenario_losses by the amounts or the LGDs", _LINEAR)
+
+
+def lane_losses(
+    key: Array,
+    scenarios: Scenarios,
+    obligors: Obligors,
+    lgd: LgdTable | LgdMixtures | None,
+    clock: Clock | None = None,
+    curves: Curves | None = None,
+    shape: Tile | None = None,
+) -> Array:
+    """`scenario_losses`; or with a clock and curves, the [scenario, slot] losses by the end of each slot."""
     dtype = scenarios.pd.dtype
     size, rows = _tiled(shape, scenarios, obligors.lanes)
     described = _described(obligors, scenarios.pd.shape[1])
+    slots = () if curves is None else (curves.pd.shape[1] - 1,)
 
-    def record(loss: Array, step: _Step) -> Array:
-        return loss + (step.drawn if step.fixed is None else step.drawn + step.fixed)
+    def record(losses: Array, step: _Step) -> Array:
+        loss = step.drawn if step.fixed is None else step.drawn + step.fixed
+        return losses + (loss if step.is_by is None else jnp.where(step.is_by, loss, 0))
 
-    def tile_losses(tile: Scenarios) -> Array:
-        walk = _walker(key, tile, obligors, lgd, described, record)
+    def tile_losses(tile: Scenarios, own: Curves | None) -> Array:
+        walk = _walker(key, tile, obligors, lgd, described, record, clock, own)
 
         def add(total: Array, lanes: Any) -> tuple[Array, None]:
-            losses, has_answer = walk(lanes, jnp.zeros((len(lanes.cell), size), jnp.float32))
-            return total + jnp.where(has_answer, losses, jnp.nan).astype(dtype).sum(axis=0), None
+            losses, has_answer = walk(lanes, jnp.zeros((*slots, len(lanes.cell), size), jnp.float32))
+            return total + jnp.where(has_answer, losses, jnp.nan).astype(dtype).sum(axis=-2), None
 
-        return lax.scan(add, jnp.zeros(size, dtype), rows)[0]
+        return lax.scan(add, jnp.zeros((*slots, size), dtype), rows)[0].T
 
-    losses = _over_tiles(tile_losses, scenarios, obligors.lanes, size)
-    return forward_only(losses, "scenario_losses by the amounts or the LGDs", _LINEAR)
+    return _over_tiles(tile_losses, obligors.lanes, size, scenarios, curves)
 
 
 @kernel(promote=False)
@@ -208,7 +234,7 @@ def group_losses(
         sums, has_answer = lax.scan(add, start, rows)[0]
         return jnp.where(has_answer[:, None, None], sums, jnp.nan)
 
-    losses = _over_tiles(tile_losses, scenarios, obligors.lanes, size)
+    losses = _over_tiles(tile_losses, obligors.lanes, size, scenarios)
     return forward_only(losses, "group_losses by the amounts or the LGDs", _LINEAR)
 
 
@@ -267,7 +293,9 @@ def _tiled(shape: Tile | None, scenarios: Scenarios, lanes: Any) -> tuple[int, A
     return min(size, max(len(scenarios.number), 128)), jax.tree.map(joined, lanes)
 
 
-def _over_tiles(function: Callable[[Scenarios], Array], scenarios: Scenarios, lanes: Any, each: int) -> Array:
+def _over_tiles(
+    function: Callable[..., Array], lanes: Any, each: int, scenarios: Scenarios, *more: Any
+) -> Array:
     """A tile runs as long as its worst scenario, so scenarios go in order of expected defaults."""
     size, cells = scenarios.pd.shape[:2]
     lengths = (lanes.end - lanes.start).astype(scenarios.pd.dtype)
@@ -276,7 +304,7 @@ def _over_tiles(function: Callable[[Scenarios], Array], scenarios: Scenarios, la
     padded = jnp.pad(order, (-size % each, 0), mode="edge")
 
     def tile(members: Array) -> Array:
-        return function(jax.tree.map(lambda column: column[members], scenarios))
+        return function(*jax.tree.map(lambda column: column[members], (scenarios, *more)))
 
     results = lax.map(tile, padded.reshape(-1, each))
     results = results.reshape(len(padded), *results.shape[2:])[-size:]
@@ -297,25 +325,39 @@ def _walker(
     lgd: LgdTable | LgdMixtures | None,
     described: Array,
     record: Callable[[Array, _Step], Array],
+    clock: Clock | None = None,
+    curves: Curves | None = None,
 ) -> Callable[[Any, Array], tuple[Array, Array]]:
     """A function that takes some lanes to their ends, and folds each default into a tally.
 
     It also says whether each lane has an answer in each scenario, at no cost to the inner loop: a PD that is
     no probability makes its lanes' scale NaN.
     """
-    thin: Any = obligors.grades and thinner(key, tile.number, tile.pd, obligors.grades)
+    thin: Any = unthinned(key, tile.number, tile.pd)
+    if obligors.grades is not None:
+        thin = thinner(key, tile.number, tile.pd, obligors.grades)
     if obligors.cell is not None:
         thin = pooler(key, tile.number, tile.pd, obligors.cell)
-    gap_scale = None if thin else _gap_scale(probability(tile.pd.T))
-    pick, value = lookup(lgd, tile.number, tile.recession)
+    read = curves and curve_reader(curves.pd, obligors.grades, obligors.cell)
+    by_slot = None if curves is None or curves.recession is None else curves.recession.T
+    pick, value = lookup(lgd, tile.number, tile.recession if by_slot is None else 0 * tile.recession)
 
     def walk(lanes: Any, tally: Array) -> tuple[Array, Array]:
         start, end = lanes.start[:, None], lanes.end[:, None]
-        if gap_scale is None:
-            bound, kept = thin(lanes)
-            scale, stream = _gap_scale(bound), getattr(lanes, "stream", lanes.start)[:, None]
-        else:
-            scale, kept, stream = gap_scale[lanes.cell], None, start
+        (bound, kept, level), stream = thin(lanes), getattr(lanes, "stream", lanes.start)[:, None]
+        scale, pds = _gap_scale(bound), read and read(lanes)
+
+        def strike(row: Array, choice: Array) -> _Step:
+            struck = (row < end) & kept(row) if kept else row < end
+            obligor = row + (stream - start) if kept else row
+            if clock is None or pds is None:
+                return _step(obligors, row, struck, value(choice, row, obligor))
+            when = default_time(clock, row, level(row), pds(row), by_slot)
+            in_recession = (
+                None if by_slot is None else spare_uniform(key, tile.number, obligor) < when.recession
+            )
+            step = _step(obligors, row, struck, value(choice, row, obligor, in_recession), when.share)
+            return step._replace(is_by=when.is_by)
 
         def draw(counter: Array) -> Array:
             """Gap and LGD entry in one word, so that XLA generates their bits only once."""
@@ -326,9 +368,7 @@ def _walker(
         def turn(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             counter, obligor, word, tally = state
             obligor = jnp.minimum(obligor + 1 + (word >> 16), end)
-            struck = (obligor < end) & kept(obligor) if kept else obligor < end
-            lgd = value(word & 0xFFFF, obligor, obligor + (stream - start) if kept else obligor)
-            tally = record(tally, _step(obligors, obligor, struck, lgd))
+            tally = record(tally, strike(obligor, word & 0xFFFF))
             # The next word goes in the carry, which keeps its arithmetic out of the loops that gather.
             return counter + 1, obligor, draw(counter + 1), tally
 
@@ -346,12 +386,13 @@ def _gap_scale(pd: Array) -> Array:
     return 1 / jnp.abs(jnp.log1p(-pd.astype(jnp.float32)))
 
 
-def _step(obligors: Obligors, obligor: Array, struck: Array, lgd: Array) -> _Step:
+def _step(obligors: Obligors, obligor: Array, struck: Array, lgd: Array, share: Array | None = None) -> _Step:
     def of_defaulter(amounts: Array) -> Array:
-        return jnp.where(struck, take(amounts, obligor), 0)
+        amount = take(amounts, obligor)
+        return jnp.where(struck, amount if share is None else amount * share, 0)
 
     fixed = None if obligors.fixed is None else of_defaulter(obligors.fixed)
-    return _Step(obligor, of_defaulter(obligors.at_stake) * lgd, fixed)
+    return _Step(obligor, of_defaulter(obligors.at_stake) * lgd, fixed, None)
 
 
 def _exponential(bits: Array) -> Array:

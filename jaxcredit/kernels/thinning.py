@@ -54,6 +54,20 @@ class Grades(NamedTuple):
     share: Float32[Array, " _"] | None = None
 
 
+class Thinning(NamedTuple):
+    """What decides the hits in a tile of lanes. Each array is (lane, scenario).
+
+    Attributes:
+        bound: The lane's highest PD, at which it jumps.
+        kept: From the rows that are hit to whether they default. None if every hit is a default.
+        level: From the same to a uniform below the bound. A default's is below its own PD.
+    """
+
+    bound: Array
+    kept: Callable[[Array], Array] | None
+    level: Callable[[Array], Array]
+
+
 def chebyshev_points(count: int) -> np.ndarray:
     """The positions, from −1 to 1, at which a curve of `count` points is given."""
     return np.sin(np.pi * np.linspace(-0.5, 0.5, count)) * (count > 1)
@@ -64,9 +78,7 @@ def to_powers(count: int) -> np.ndarray:
     return np.linalg.inv(np.vander(chebyshev_points(count)))
 
 
-def thinner(
-    key: Array, number: Array, curves: Array, grades: Grades
-) -> Callable[[GradedLanes], tuple[Array, Callable[[Array], Array]]]:
+def thinner(key: Array, number: Array, curves: Array, grades: Grades) -> Callable[[GradedLanes], Thinning]:
     """Prepare the thinning of lanes whose obligors have PDs of their own.
 
     Args:
@@ -74,16 +86,10 @@ def thinner(
         number: The scenarios' numbers, as (scenario,).
         curves: PDs at Chebyshev's points, as (scenario, curve, point).
         grades: Where each row reads its PD.
-
-    Returns:
-        A function from a tile of lanes to their highest PDs, as (lane, scenario), and to a test of whether a
-        hit on a row is a default.
     """
-    conversion = to_powers(curves.shape[2]).astype(curves.dtype)
-    powers = jnp.einsum("pn,scn->pcs", conversion, probability(curves)).astype(jnp.float32)
-    salt = _salt(key, number)
+    powers, salt = _powers(curves), _salt(key, number)
 
-    def of_lanes(lanes: GradedLanes) -> tuple[Array, Callable[[Array], Array]]:
+    def of_lanes(lanes: GradedLanes) -> Thinning:
         ends = (lanes.span[:, :1], lanes.span.mean(axis=1, keepdims=True), lanes.span[:, 1:])
         low, middle, high = (_horner(powers[:, lanes.cell], position) for position in ends)
         # The second difference covers any bulge between the three.
@@ -92,40 +98,82 @@ def thinner(
         bound = jnp.where(jnp.isnan(earlier[-1] + later[-1]), jnp.nan, bound)
         shift = (lanes.stream - lanes.start)[:, None]
 
+        def level(row: Array) -> Array:
+            return _uniform(_bits(salt, row + shift)) * bound
+
         def kept(row: Array) -> Array:
             position = take(grades.position, row)
             pd = _horner(later, position)
             if grades.share is not None:
                 share = take(grades.share, row)
                 pd = share * pd + (1 - share) * _horner(earlier, position)
-            bits = _bits(salt, row + shift)
-            return (bits >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24 * bound < pd
+            return level(row) < pd
 
-        return bound, kept
+        return Thinning(bound, kept, level)
 
     return of_lanes
 
 
-def pooler(
-    key: Array, number: Array, pd: Array, cell: Array
-) -> Callable[[Any], tuple[Array, Callable[[Array], Array]]]:
+def pooler(key: Array, number: Array, pd: Array, cell: Array) -> Callable[[Any], Thinning]:
     """`thinner` for lanes that pool cells. `pd` is (scenario, cell), and `cell` each obligor's."""
     (scenarios, cells), salt = pd.shape, _salt(key, number)
     # A maximum may pass over NaN. A bound of 2 survives it, and gives the lane no answer.
     pd = jnp.where(jnp.isnan(probability(pd)), 2, pd).astype(jnp.float32).T
 
-    def of_lanes(lanes: Any) -> tuple[Array, Callable[[Array], Array]]:
+    def of_lanes(lanes: Any) -> Thinning:
         places = jnp.arange(cells)
         inside = (places >= take(cell, lanes.start)[:, None]) & (places <= lanes.cell[:, None])
         bound = jnp.max(jnp.where(inside[:, :, None], pd, 0), axis=1)
 
+        def level(row: Array) -> Array:
+            return (_bits(salt, row).astype(jnp.float32) + 0.5) * 2.0**-32 * bound
+
         def kept(row: Array) -> Array:
             own = take(pd.ravel(), take(cell, row) * scenarios + jnp.arange(scenarios, dtype=jnp.int32))
-            return (_bits(salt, row).astype(jnp.float32) + 0.5) * 2.0**-32 * bound <= own
+            return level(row) <= own
 
-        return bound, kept
+        return Thinning(bound, kept, level)
 
     return of_lanes
+
+
+def unthinned(key: Array, number: Array, pd: Array) -> Callable[[Any], Thinning]:
+    """The same for lanes that each lie in one cell."""
+    by_cell, salt = probability(pd.T).astype(jnp.float32), _salt(key, number)
+
+    def of_lanes(lanes: Any) -> Thinning:
+        bound = by_cell[lanes.cell]
+        return Thinning(bound, None, lambda row: _uniform(_bits(salt, row)) * bound)
+
+    return of_lanes
+
+
+def curve_reader(
+    curves: Array, grades: Grades | None, cell: Array | None
+) -> Callable[[Any], Callable[[Array], Array]]:
+    """From a tile of lanes, and then the rows that are hit, to their PDs as (end, lane, scenario).
+
+    Args:
+        curves: Cumulative PDs as (scenario, end, segment, point).
+        grades: Where each row reads its PD, if the segments are bands.
+        cell: Each row's cell, if the lanes pool cells.
+    """
+    scenarios, ends, segments, points = curves.shape
+    powers = _powers(curves.reshape(scenarios, -1, points)).reshape(points, ends, segments, scenarios)
+
+    def of_lanes(lanes: Any) -> Callable[[Array], Array]:
+        if cell is not None:
+            by_end, scenario = powers.reshape(ends, -1), jnp.arange(scenarios, dtype=jnp.int32)
+            return lambda row: by_end.at[:, take(cell, row) * scenarios + scenario].get(mode="clip")
+        own = powers[:, :, lanes.cell % segments]
+        return lambda row: own[0] if grades is None else _horner(own, take(grades.position, row))
+
+    return of_lanes
+
+
+def spare_uniform(key: Array, number: Array, obligor: Array) -> Array:
+    """One more uniform for an obligor in a scenario, which has no part in its default."""
+    return _uniform(_bits(_scrambled(~_salt(key, number)), obligor))
 
 
 def probability(value: Array) -> Array:
@@ -136,6 +184,16 @@ def probability(value: Array) -> Array:
 def take(values: Array, index: Array) -> Array:
     """The entries of `values` at `index`, with no check of its range, for the kernel's inner loop."""
     return values.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def _powers(curves: Array) -> Array:
+    """From (scenario, curve, point) values to (power, curve, scenario) coefficients."""
+    conversion = to_powers(curves.shape[2]).astype(curves.dtype)
+    return jnp.einsum("pn,scn->pcs", conversion, probability(curves)).astype(jnp.float32)
+
+
+def _uniform(bits: Array) -> Array:
+    return (bits >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24
 
 
 def _salt(key: Array, number: Array) -> Array:

@@ -14,9 +14,9 @@ CHUNK = 2**15
 Found = TypeVar("Found")
 
 
-def chunks(size: int) -> list[slice]:
+def chunks(size: int, each: int = CHUNK) -> list[slice]:
     """Slices that cover so many rows. There is always one. The machine has no say in them."""
-    return between([*range(0, max(size, 1), CHUNK), size])
+    return between([*range(0, max(size, 1), each), size])
 
 
 def between(cuts: Sequence[int]) -> list[slice]:

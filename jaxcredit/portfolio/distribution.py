@@ -44,6 +44,11 @@ def deviations(sums: NDArray, scenarios: int) -> NDArray:
     return centred * (np.sqrt(used / (used - 1)) / scenarios)
 
 
+def level_key(level: float) -> str:
+    """A level as a JSON key: "0.999"."""
+    return np.format_float_positional(level)
+
+
 def mean_of(values: NDArray) -> Measure:
     """The mean of a value for each scenario, in order of their numbers."""
     sums = np.bincount(np.arange(len(values)) % REPLICATES, values, REPLICATES)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.portfolio.chunks import chunks, over
+from jaxcredit.portfolio.horizon import Horizon, whole_months
 from jaxcredit.tables.book import Book
 from jaxcredit.tables.reading.labels import look_up
 
@@ -24,14 +25,14 @@ class Exposures:
         amount: [loan] The exposure at default.
         obligor: [loan] Its obligor, numbered from 0 with no gap.
         obligors: How many there are.
-        periods: [loan] How many periods of the horizon it is at risk for; one number if none matures.
+        slots: [loan] How many slots of the horizon it is at risk for; one number if none matures.
     """
 
     rows: Selection
     amount: NDArray
     obligor: NDArray
     obligors: int
-    periods: NDArray | int
+    slots: NDArray | int
 
     def __len__(self) -> int:
         return len(self.amount)
@@ -75,8 +76,8 @@ class Exposures:
         return chosen[self.obligor]
 
 
-def index_exposures(book: Book, horizon: int, per_year: int) -> Exposures:
-    """The book's performing loans, over a `horizon` of periods of which a year has `per_year`."""
+def index_exposures(book: Book, horizon: Horizon) -> Exposures:
+    """The book's performing loans. Under a schedule or with collateral, they last for whole months."""
     rows = ~book.in_default if book.in_default.any() else EVERY
     amount = book.exposure[rows]
     if book.obligor is None:
@@ -84,8 +85,13 @@ def index_exposures(book: Book, horizon: int, per_year: int) -> Exposures:
     else:
         present, obligor = renumber(book.obligor[rows])
         obligors = len(present)
-    periods = horizon if book.maturity is None else np.fmin(per_year * book.maturity[rows], horizon)
-    return Exposures(rows, amount, obligor, obligors, periods)
+    if book.maturity is None:
+        return Exposures(rows, amount, obligor, obligors, horizon.slots)
+    if book.asked.schedule or book.asked.collateral:
+        slots = whole_months(book.maturity[rows]) / horizon.slot_months
+    else:
+        slots = 12 // horizon.slot_months * book.maturity[rows]
+    return Exposures(rows, amount, obligor, obligors, np.fmin(slots, horizon.slots))
 
 
 def renumber(codes: NDArray) -> tuple[NDArray, NDArray]:

@@ -1,6 +1,7 @@
-"""The factors that move all PDs together, and the one systematic factor that sums them up."""
+"""The factors that move all PDs together, and the systematic factor that sums up each year of them."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -26,7 +27,8 @@ class Paths(NamedTuple):
     Attributes:
         draw: [scenario] Its draw of today's factors, and of the parameters if they are uncertain.
         factors: [period, scenario, factor] The factors over the horizon.
-        systematic: [scenario] The systematic factor, standard normal in the long run; None if unused.
+        systematic: [year, scenario] The systematic factor, standard normal in the long run; None if unused.
+            With no history, one stands for all the years.
     """
 
     draw: Array
@@ -48,7 +50,8 @@ class ReferencePortfolio(NamedTuple):
     Attributes:
         cells: The history's cells.
         shares: [cell] Their shares of the obligors last at risk.
-        rates: Its default rate over the horizon, in equally likely scenarios of the stationary cycle.
+        rates: Its default rate over a year, or a shorter horizon, in equally likely scenarios of the
+            stationary cycle.
         knots: The quantiles of those, which turn a rate into a normal score.
     """
 
@@ -57,9 +60,9 @@ class ReferencePortfolio(NamedTuple):
     rates: Array
     knots: Array
 
-    def systematic(self, draw: Array, factors: Array) -> Array:
-        """The systematic factor of these paths."""
-        return _systematic(self.cells, self.shares, self.knots, draw, factors)
+    def systematic(self, draw: Array, factors: Array, years: int = 1) -> Array:
+        """[year, scenario] The systematic factor of paths that last so many years."""
+        return _systematic(self.cells, self.shares, self.knots, draw, factors, years)
 
     def scores(self, rates: Array) -> Array:
         """The systematic factor at these default rates."""
@@ -75,24 +78,28 @@ class CycleFactors:
         cycle: Their dynamics and today's draws, given any macro scenario.
         unconditional: The same without the scenario.
         reference: What defines the systematic factor, if anything needs that.
-        periods: The number of periods in a path.
+        periods: The number of periods in a path. Beyond one year, a systematic factor needs whole years.
+        years: The number of systematic factors in a path.
     """
 
     cycle: Cycle
     unconditional: Cycle
     reference: ReferencePortfolio | None
     periods: int = field(metadata={"static": True})
+    years: int = field(metadata={"static": True})
 
     def paths(self, draw: Array, shocks: Array) -> Paths:
         """The paths that follow from these draws and [period, scenario, factor] normal shocks."""
         factors = _factor_paths(self.cycle, draw, shocks)
-        return Paths(draw, factors, self.reference and self.reference.systematic(draw, factors))
+        return Paths(draw, factors, self.reference and self.reference.systematic(draw, factors, self.years))
 
     def unconditional_scores(self) -> Array:
-        """The systematic factor in equally likely scenarios that ignore any macro scenario."""
+        """[year, scenario] The systematic factor in equally likely scenarios, with no macro scenario."""
         assert self.reference is not None
         cells, shares = self.reference.cells, self.reference.shares
-        return self.reference.scores(_default_rates(cells, shares, self.unconditional, self.periods))
+        return self.reference.scores(
+            _default_rates(cells, shares, self.unconditional, self.periods, self.years)
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -102,15 +109,15 @@ class NormalFactor:
 
     cycle = Cycle(persistence=np.zeros(1), today=np.zeros((1, 1)), weights=np.ones(1))
     reference = None
-    periods = 1
+    periods = years = 1
 
     def paths(self, draw: Array, shocks: Array) -> Paths:
         """The factor is the shock."""
-        return Paths(draw, shocks, shocks.reshape(-1))
+        return Paths(draw, shocks, shocks.reshape(1, -1))
 
     def unconditional_scores(self) -> Array:
         """The factor in equally likely scenarios."""
-        return NORMAL_SCORES
+        return NORMAL_SCORES[None]
 
 
 Factors = CycleFactors | NormalFactor
@@ -119,37 +126,42 @@ Factors = CycleFactors | NormalFactor
 def reference_portfolio(
     data: Data, state: FilteredState, periods: int, prepared: ReferencePortfolio | None = None
 ) -> ReferencePortfolio:
-    """The reference portfolio of a history, over a horizon of so many periods.
+    """The reference portfolio of a history, over so many periods.
 
     Given the one that was `prepared` at other parameters, its knots are a smooth function of the change.
     """
     at_risk = data.history.last_at_risk
     cells, shares = data.layout().cells(state.parameters), at_risk / at_risk.sum()
-    rates = _default_rates(cells, shares, cycle_from(state, "stationary"), periods)
+    rates = _default_rates(cells, shares, cycle_from(state, "stationary"), periods, 1)[0]
     knots = factor_knots(rates) if prepared is None else moved_knots(prepared.knots, prepared.rates, rates)
     return ReferencePortfolio(cells, shares, rates, knots)
 
 
-def _default_rates(cells: Cells, shares: Array, cycle: Cycle, periods: int) -> Array:
+def _default_rates(cells: Cells, shares: Array, cycle: Cycle, periods: int, years: int) -> Array:
     """On stratified paths. With one factor, one period and fitted parameters, those are an exact grid."""
-    return _rates_by_block(cells, shares, cycle, *stratified(cycle, periods, STRATIFIED_BLOCKS))
+    return _rates_by_block(cells, shares, cycle, *stratified(cycle, periods, STRATIFIED_BLOCKS), years)
 
 
-def _default_rate(cells: Cells, shares: Array, draw: Array, factors: Array) -> Array:
-    return horizon_pd(of_draws(cells, draw), factors) @ shares
+def _yearly_rates(cells: Cells, shares: Array, draw: Array, factors: Array, years: int) -> Array:
+    own = of_draws(cells, draw)
+    return lax.map(
+        lambda year: horizon_pd(own, year) @ shares, factors.reshape(years, -1, *factors.shape[1:])
+    )
 
 
-@jax.jit
-def _rates_by_block(cells: Cells, shares: Array, cycle: Cycle, draws: Array, shocks: Array) -> Array:
+@partial(jax.jit, static_argnames="years")
+def _rates_by_block(
+    cells: Cells, shares: Array, cycle: Cycle, draws: Array, shocks: Array, years: int
+) -> Array:
     def of_block(block: tuple[Array, Array]) -> Array:
-        return _default_rate(cells, shares, block[0], factor_paths(cycle, *block))
+        return _yearly_rates(cells, shares, block[0], factor_paths(cycle, *block), years)
 
-    return lax.map(jax.checkpoint(of_block), (draws, shocks)).ravel()
+    return lax.map(jax.checkpoint(of_block), (draws, shocks)).swapaxes(0, 1).reshape(years, -1)
 
 
-@jax.jit
-def _systematic(cells: Cells, shares: Array, knots: Array, draw: Array, factors: Array) -> Array:
-    return systematic_factor(knots, _default_rate(cells, shares, draw, factors))
+@partial(jax.jit, static_argnames="years")
+def _systematic(cells: Cells, shares: Array, knots: Array, draw: Array, factors: Array, years: int) -> Array:
+    return systematic_factor(knots, _yearly_rates(cells, shares, draw, factors, years))
 
 
 _factor_paths = jax.jit(factor_paths)

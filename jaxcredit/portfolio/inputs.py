@@ -14,6 +14,7 @@ import numpy as np
 from jaxcredit.errors import InputError, as_label_map, as_labels, listing
 from jaxcredit.models.frailty.state import Data
 from jaxcredit.models.lgd_inputs import fixed_lgd
+from jaxcredit.portfolio.horizon import Horizon, horizon_of
 from jaxcredit.portfolio.lgd_correlation import horizon_starts
 from jaxcredit.portfolio.macro_covariates import macro_covariates, macro_values
 from jaxcredit.portfolio.migration import match_classes
@@ -144,9 +145,14 @@ class LossInputs:
     proposals: Book | None = None
 
     @property
+    def span(self) -> Horizon:
+        """The horizon, in its own unit and in the PD model's."""
+        return horizon_of(self.options.horizon, self.models.timeline)
+
+    @property
     def horizon(self) -> int:
-        """The number of periods to simulate."""
-        return self.options.periods(self.models.timeline)
+        """How many of the PD model's periods begin within it."""
+        return self.span.periods
 
     @property
     def periods(self) -> tuple[str, ...]:
@@ -205,7 +211,8 @@ def check_lgd_link(
             "dynamic one, or use the link 'independent'."
         )
     if history and dependence.link == "cycle" and dependence.lgd_correlation is None:
-        horizon_starts(lgd.periods, lgd.undated, history, options.periods(history.timeline))
+        year = history.timeline.per_year
+        horizon_starts(lgd.periods, lgd.undated, history, min(options.periods(history.timeline), year))
 
 
 def read_loans(

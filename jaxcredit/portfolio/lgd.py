@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
@@ -36,6 +37,11 @@ class LossOnDefault(NamedTuple):
         """[regime, loan] The mean loss."""
         return self.fixed + self.at_stake * self.mean_draws
 
+    def secured(self, is_secured: Array, exposure: Array, xp: ModuleType = np) -> "LossOnDefault":
+        """With no draw for the secured loans. Their amount is the exposure, and their profile has the LGD."""
+        at_stake, fixed = xp.where(is_secured, 0, self.at_stake), xp.where(is_secured, exposure, self.fixed)
+        return self._replace(at_stake=at_stake, fixed=fixed)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -43,8 +49,9 @@ class ConstantRegimes:
     """The links "independent" and "downturn": the same chance of a recession LGD in every scenario.
 
     Attributes:
-        chance: That chance.
-        whole_scenarios: Whether a scenario draws one regime for all its defaults, or each default its own.
+        chance: [year or 1] That chance.
+        whole_scenarios: Whether a scenario draws one regime for all the defaults of a year, or each default
+            its own.
     """
 
     chance: Array
@@ -53,8 +60,8 @@ class ConstantRegimes:
     moves_each_default = False
 
     def conditional(self, paths: Paths) -> Array:
-        """[scenario] The chance of a recession LGD."""
-        return self.chance + np.zeros(len(paths.draw))
+        """[year or 1, scenario] The chance of a recession LGD."""
+        return self.chance[:, None] + np.zeros(len(paths.draw))
 
 
 @jax.tree_util.register_dataclass
@@ -63,7 +70,7 @@ class LinkedRegimes:
     """The link "cycle": the chance of a recession LGD is Φ((threshold + ρ · s) / √(1 − ρ²)).
 
     Attributes:
-        threshold: From `link_threshold`.
+        threshold: [year or 1] From `link_threshold`.
         correlation: ρ, that of the regime with the systematic factor s.
         whole_scenarios: As in `ConstantRegimes`.
     """
@@ -78,11 +85,18 @@ class LinkedRegimes:
         return not self.whole_scenarios
 
     def conditional(self, paths: Paths) -> Array:
-        """[scenario] The chance of a recession LGD."""
-        return link_probability(self.threshold, self.correlation, paths.systematic)
+        """[year or 1, scenario] The chance of a recession LGD."""
+        return link_probability(self.threshold[:, None], self.correlation, paths.systematic)
 
 
 Regimes = ConstantRegimes | LinkedRegimes
+
+
+def regime_probability(chance: Array, drawn: Array) -> Array:
+    """[scenario] How likely its `drawn` regimes are. One uniform draws them all, so bad years go together."""
+    xp = jnp if isinstance(chance, jax.Array) else np
+    chance, is_recession = chance.reshape(len(chance), -1), drawn.reshape(len(chance), -1) > 0
+    return xp.where(is_recession, chance, 1).min(axis=1) - xp.where(is_recession, 0, chance).max(axis=1)
 
 
 def loss_on_default(exposure: Array, lgd: Array, fitted: LoanLgds, xp: ModuleType = np) -> LossOnDefault:

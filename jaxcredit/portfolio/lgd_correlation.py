@@ -68,7 +68,7 @@ def estimate_correlation(
     smoothed = cycle.smoothed[-history.timeline.size :]
     windows = smoothed[starts[used] + np.arange(horizon)[:, None]]
     reference = reference_portfolio(cycle.data, cycle.fitted, horizon)
-    scores = reference.systematic(np.zeros(used.sum(), int), windows)
+    scores = reference.systematic(np.zeros(used.sum(), int), windows)[0]
 
     start = np.array([ndtri(np.clip(share, 0.01, 0.99)), 0])
     found = _fit_probit(start, scores, lgds.evidence[used], lgds.repeats[used])

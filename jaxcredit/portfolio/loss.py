@@ -50,7 +50,7 @@ def simulate_loss(
     precision: float | None = None,
     max_scenarios: int = MAX_SCENARIOS,
     method: str = "auto",
-    horizon: int | None = None,
+    horizon: int | str | None = None,
     levels: Sequence[float] = LEVELS,
     link: str = "independent",
     correlation: float | None = None,
@@ -97,7 +97,8 @@ def simulate_loss(
         max_scenarios: With `precision`, the most scenarios to simulate.
         method: "auto" draws the small obligors as one pool, where that moves VaR and ES by under a tenth of
             their Monte Carlo errors. "exact" draws every default.
-        horizon: In periods of the default history, or in years without one. By default, one year.
+        horizon: In words, such as "9 quarters", "18 months" or "3 years". A number counts periods of the
+            default history, or years without one. By default, one year.
         levels: The confidence levels to report. Contributions are at the highest.
         link: How LGD moves with defaults: "independent", "downturn" or "cycle".
         correlation: For the link "cycle", that of the LGD regime with the systematic factor. By default it

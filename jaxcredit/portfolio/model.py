@@ -1,7 +1,8 @@
 """The loss model: given the factors, the PD at every node and the LGD that goes with it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcredit.kernels._timing import recession_by_node
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.portfolio.factors import Factors, IntegrationPoints, Paths
+from jaxcredit.portfolio.horizon import Horizon
 from jaxcredit.portfolio.lgd import Regimes
 from jaxcredit.portfolio.pd import Pds
 
@@ -23,8 +26,9 @@ class Conditional(NamedTuple):
     """What some scenarios hold for the book.
 
     Attributes:
-        pd: [scenario, segment, node] The conditional PDs.
-        recession: [scenario] The chance that LGD comes from the recession regime.
+        pd: [scenario, end × segment, node] The conditional PDs.
+        recession: [scenario] The chance that LGD comes from the recession regime. If that changes from year
+            to year it is [scenario, end], for the slot that closes at each end.
     """
 
     pd: Array
@@ -41,18 +45,23 @@ class LossModel:
         pds: From paths to conditional PDs.
         lgd: From paths to the chance of a recession LGD.
         amounts: [regime, node] The book's mean loss on default, gathered at the nodes.
+        ends: The numbers of slots by which it gives PDs.
+        horizon: What the slots are.
     """
 
     factors: Factors
     pds: Pds
     lgd: Regimes
     amounts: Array
+    ends: Array
+    horizon: Horizon = field(metadata={"static": True})
 
     @property
     def width(self) -> int:
         """About how many numbers it takes to work out one scenario."""
         periods = self.factors.periods
-        return max(periods * self.factors.cycle.today.shape[1], self.pds.width(periods))
+        slots_a_period = self.horizon.period_months // self.horizon.slot_months
+        return max(periods * self.factors.cycle.today.shape[1], self.pds.width(periods) * slots_a_period)
 
     @property
     def block(self) -> int:
@@ -63,14 +72,23 @@ class LossModel:
         """The same factors and link, with other PDs."""
         return replace(self, pds=pds)
 
+    def by_slot(self) -> "LossModel":
+        """With every end, from 0. Its `amounts` then belong to other nodes."""
+        return replace(self, ends=np.arange(self.horizon.slots + 1))
+
     def conditional(self, draw: Array, shocks: Array, live: int | None = None) -> Conditional:
         """The scenarios that follow from these draws and shocks. Nobody defaults after the first `live`.
 
         Each part is a program of its own, so that a variant compiles only the part in which it differs.
         """
         paths = self.factors.paths(draw, shocks)
-        pd = _live_pd(self.pds, paths, len(draw) if live is None else live)
-        return Conditional(pd, self.lgd.conditional(paths))
+        pd = _live_pd(self.pds, paths, self.ends, len(draw) if live is None else live, self.horizon)
+        by_year = self.lgd.conditional(paths)
+        if isinstance(by_year, jax.Array) and not isinstance(by_year, jax.core.Tracer):
+            by_year = np.asarray(by_year)  # Indexing in JAX would compile.
+        return Conditional(
+            pd, by_year[0] if len(by_year) == 1 else by_year[self.horizon.year_of(self.ends)].T
+        )
 
 
 def block_size(platform: str, width: int) -> int:
@@ -83,6 +101,11 @@ def conditional_loss(pd: Array, recession: Array, amounts: Array) -> Array:
     """Each scenario's mean loss, from its [scenario, node] PDs and the [regime, node] amounts."""
     # Unlike a matrix product, NumPy's einsum wakes no BLAS threads to compete with the devices.
     xp = jnp if isinstance(pd, jax.Array) else np
+    if recession.ndim > 1:
+        in_recession = pd * recession_by_node(pd, recession)
+        return xp.einsum("sn,n->s", pd, amounts[0]) + xp.einsum(
+            "sn,n->s", in_recession, amounts[1] - amounts[0]
+        )
     in_expansion, in_recession = (xp.einsum("sn,n->s", pd, each) for each in amounts)
     return (1 - recession) * in_expansion + recession * in_recession
 
@@ -102,7 +125,23 @@ def mean_loss(model: LossModel, points: IntegrationPoints) -> Array:
     return jnp.average(lax.map(jax.checkpoint(of_block), (draws, shocks)).ravel(), weights=points.weights)
 
 
-@jax.jit
-def _live_pd(pds: Pds, paths: Paths, live: int) -> Array:
-    pd = pds.conditional(paths)
+@partial(jax.jit, static_argnames=("horizon", "years"))
+def first_losses(pds: Pds, amounts: Array, ends: Array, horizon: Horizon, years: int, factor: Array) -> Array:
+    """The mean loss at each value of the first of so many systematic factors, for as long as that holds."""
+    paths = Paths(jnp.zeros(len(factor), int), factor, jnp.broadcast_to(factor, (years, len(factor))))
+    ends = ends if years == 1 else jnp.minimum(ends, 12 // horizon.slot_months)
+    return _live_pd(pds, paths, ends, len(factor), horizon).reshape(len(factor), -1) @ amounts.sum(axis=0)
+
+
+@partial(jax.jit, static_argnames="horizon")
+def _live_pd(pds: Pds, paths: Paths, ends: Array, live: int, horizon: Horizon) -> Array:
+    """The `pd` of a `Conditional`. Where a slot is shorter than a period, it is linear within the period."""
+    parts = horizon.period_months // horizon.slot_months
+    if parts == 1:
+        pd = pds.conditional(paths, ends)
+    else:
+        by_period = pds.conditional(paths, jnp.arange(horizon.periods + 1))
+        earlier, later = by_period[:, ends // parts], by_period[:, -(-ends // parts)]
+        pd = earlier + (ends % parts / parts)[:, None, None] * (later - earlier)
+    pd = pd.reshape(len(pd), -1, pd.shape[-1])
     return jnp.where(jnp.arange(len(pd))[:, None, None] < live, pd, 0)

@@ -7,6 +7,7 @@ from numbers import Real
 from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, check_between, check_choice, check_flag, check_seed, check_whole
 from jaxcredit.models.frailty.forecast import STARTS
+from jaxcredit.portfolio.horizon import check_horizon, horizon_of
 from jaxcredit.tables.reading.periods import Timeline
 
 SCENARIOS, MAX_SCENARIOS = 100_000, 100_000_000
@@ -22,7 +23,7 @@ class SimulationOptions:
     """A job's `[simulation]`, and the arguments of `simulate_loss` of the same names."""
 
     scenarios: int | None = None
-    horizon: int | None = None
+    horizon: int | str | None = None
     levels: Sequence[float] = LEVELS
     seed: int = 0
     parameters: str = "fitted"
@@ -43,8 +44,7 @@ class SimulationOptions:
             object.__setattr__(self, "scenarios", SCENARIOS)
         if self.scenarios is not None:
             check_whole("scenarios", self.scenarios, 2, self.max_scenarios)
-        if self.horizon is not None:
-            check_whole("horizon", self.horizon, 1, 600)
+        check_horizon(self.horizon)
         levels = list(self.levels) if isinstance(self.levels, Iterable) else [self.levels]
         if not levels:
             raise InputError("levels is empty. Give at least one, such as 0.999.")
@@ -67,8 +67,8 @@ class SimulationOptions:
         return None if self.precision else self.fewest
 
     def periods(self, timeline: Timeline) -> int:
-        """The horizon in periods of the timeline, which by default is a year."""
-        return int(self.horizon or timeline.per_year)
+        """How many periods of the timeline begin within the horizon, which by default is a year."""
+        return horizon_of(self.horizon, timeline).periods
 
     def check_scenario(self) -> None:
         """Refuse the options that cannot go with a macro scenario."""

@@ -1,34 +1,35 @@
 """Conditional PDs: a small pytree for each way in which a scenario sets them.
 
-Each has `conditional(paths)`, which gives [scenario, segment, node] PDs. Where loans mature within the
-horizon, the segments come once for each end: see `segments`.
+Each has `conditional(paths, ends)`, which gives the cumulative PDs as [scenario, end, segment, node].
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.basel import vasicek_conditional_pd
-from jaxcredit.kernels.calibration import pd_by_end
+from jaxcredit.kernels.calibration import at_ends, cumulative_pds, pd_by_end
 from jaxcredit.kernels.scenarios import Cells, horizon_pd, migrating_pd, of_draws
 from jaxcredit.portfolio.factors import NORMAL_SCORES, Factors, Paths
+
+MeanLosses = Callable[[Array], Array]
+"""From values of the systematic factor to the book's mean loss at each, over a year at most."""
 
 
 class Pds(Protocol):
     """What the rest of the loss model knows of any kind of PDs."""
 
-    def conditional(self, paths: Paths) -> Array:
-        """The [scenario, segment, node] PDs over the horizon, given the factors."""
+    def conditional(self, paths: Paths, ends: Array) -> Array:
+        """The PDs by the `ends`, which are numbers of periods from 0, given the factors."""
 
-    def long_run_defaults(self, factors: Factors, amounts: Array) -> tuple[Array, Array]:
-        """Values of the systematic factor, and the relative weight of the defaults that fall at each.
-
-        `amounts` are the [regime, node] losses on default.
-        """
+    def long_run_defaults(self, factors: Factors, losses: MeanLosses) -> tuple[Array, Array]:
+        """Values of the systematic factor, and the relative weight of the defaults that fall at each."""
 
     def width(self, periods: int) -> int:
         """About how many numbers it takes to work out one scenario."""
@@ -37,7 +38,7 @@ class Pds(Protocol):
 class _OnTheFittedCycle:
     """PDs that move by the fitted loadings, and so as those of the reference portfolio do."""
 
-    def long_run_defaults(self, factors: Factors, amounts: Array) -> tuple[Array, Array]:
+    def long_run_defaults(self, factors: Factors, losses: MeanLosses) -> tuple[Array, Array]:
         reference = factors.reference
         assert reference is not None
         return reference.scores(reference.rates), reference.rates
@@ -58,16 +59,20 @@ class RatedPds(_OnTheFittedCycle):
     migration: Array | None = None
     place: Array | None = None
 
-    def conditional(self, paths: Paths) -> Array:
-        """One minus the product of the periods' survival probabilities."""
+    def conditional(self, paths: Paths, ends: Array) -> Array:
+        """One minus the product of the periods' survival probabilities. A single end is the horizon's."""
         cells = of_draws(self.cells, paths.draw)
-        if self.migration is None:
-            return horizon_pd(cells, paths.factors)[..., None]
-        return migrating_pd(cells, paths.factors, self.migration)[:, self.place, None]
+        if len(ends) > 1:
+            pd = at_ends(cumulative_pds(cells, paths.factors, self.migration), ends)
+        elif self.migration is None:
+            pd = horizon_pd(cells, paths.factors)[:, None]
+        else:
+            pd = migrating_pd(cells, paths.factors, self.migration)[:, None]
+        return (pd if self.place is None else pd[..., self.place])[..., None]
 
     def width(self, periods: int) -> int:
-        """One number for each cell."""
-        return self.cells.intercept.shape[-1]
+        """Each cell's PD by every period."""
+        return self.cells.intercept.shape[-1] * periods
 
 
 @jax.tree_util.register_dataclass
@@ -80,20 +85,18 @@ class LogisticPds(_OnTheFittedCycle):
         shifts: [band, node] What is added to the intercepts; with a leading axis if each draw has its own.
         start: [band, rating] 1 for the rating in which the band's loans start.
         migration: [rating, rating] How survivors move. With no migration it is 1.
-        ends: The numbers of periods by which PDs are needed.
     """
 
     cells: Cells
     shifts: Array
     start: Array
     migration: Array
-    ends: Array
 
-    def conditional(self, paths: Paths) -> Array:
+    def conditional(self, paths: Paths, ends: Array) -> Array:
         """The cumulative PDs by each end."""
         shifts = self.shifts[paths.draw] if self.shifts.ndim == 3 else self.shifts
         cells = of_draws(self.cells, paths.draw)
-        return pd_by_end(cells, paths.factors, shifts, self.start, self.migration, self.ends)
+        return pd_by_end(cells, paths.factors, shifts, self.start, self.migration, ends)
 
     def width(self, periods: int) -> int:
         """Each node's PD by every period, or in every rating."""
@@ -106,29 +109,31 @@ class VasicekPds:
     """Vasicek's model, which is the Gaussian copula with one factor.
 
     Attributes:
-        pd: [segment, node] The unconditional PD by the segment's end.
+        pd: [year, period, segment, node] The unconditional PD from the start of each year to the end of each
+            of its periods. With no history, one factor holds throughout, and all periods are one "year".
         correlation: [segment, node] The asset correlation.
     """
 
     pd: Array
     correlation: Array
 
-    def conditional(self, paths: Paths) -> Array:
-        """Φ((Φ⁻¹(pd) + √ρ · s) / √(1 − ρ)), where s is the systematic factor."""
+    def conditional(self, paths: Paths, ends: Array) -> Array:
+        """Within a year, Φ((Φ⁻¹(pd) + √ρ · s) / √(1 − ρ)), where s is that year's systematic factor."""
         assert paths.systematic is not None
-        return vasicek_conditional_pd(self.pd, self.correlation, paths.systematic[:, None, None])
+        factor = paths.systematic[..., None, None]
+        year, period = jnp.divmod(jnp.maximum(ends - 1, 0), self.pd.shape[1])
+        pd = vasicek_conditional_pd(self.pd[year, period, None], self.correlation, factor[year])
+        if len(self.pd) > 1:
+            yearly = vasicek_conditional_pd(self.pd[:, -1, None], self.correlation, factor)
+            _, before = lax.scan(lambda by, own: (by + (1 - by) * own, by), jnp.zeros_like(yearly[0]), yearly)
+            pd = before[year] + (1 - before[year]) * pd
+        return jnp.where(ends[:, None, None, None] > 0, pd, 0).swapaxes(0, 1)
 
-    def long_run_defaults(self, factors: Factors, amounts: Array) -> tuple[Array, Array]:
+    def long_run_defaults(self, factors: Factors, losses: MeanLosses) -> tuple[Array, Array]:
         """The factor is standard normal, and defaults count by what this book loses on them."""
-        return NORMAL_SCORES, _mean_losses(self, amounts)
+        found = losses(NORMAL_SCORES)
+        return NORMAL_SCORES, jnp.where(found.sum() > 0, found, 1)
 
     def width(self, periods: int) -> int:
-        """One number for each node."""
+        """Each node's PD by every period."""
         return self.pd.size
-
-
-@jax.jit
-def _mean_losses(pds: VasicekPds, amounts: Array) -> Array:
-    conditional = vasicek_conditional_pd(pds.pd.ravel(), pds.correlation.ravel(), NORMAL_SCORES[:, None])
-    losses = conditional @ amounts.sum(axis=0)
-    return jnp.where(losses.sum() > 0, losses, 1)

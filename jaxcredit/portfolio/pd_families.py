@@ -21,6 +21,7 @@ from jaxcredit.kernels.scenarios import Cycle, next_pd
 from jaxcredit.models.frailty.forecast import cycle_from, pd_by_rating
 from jaxcredit.models.frailty.state import CycleInputs, Layout
 from jaxcredit.portfolio.exposures import Exposures
+from jaxcredit.portfolio.horizon import Horizon
 from jaxcredit.portfolio.options import AssetCorrelation
 from jaxcredit.portfolio.parameters import LossParameters, simulated_cycle
 from jaxcredit.portfolio.pd import LogisticPds, Pds, RatedPds, VasicekPds
@@ -50,8 +51,8 @@ class PdInputs:
         cycle: The fitted credit cycle, if there is a history.
         migration: [rating, rating] How survivors move between periods, if they do.
         asset_correlation: As the user gave it.
-        horizon: The number of periods simulated.
-        per_year: The number of periods in a year.
+        span: The horizon.
+        is_timed: Whether what a default loses depends on when it falls.
     """
 
     book: Book
@@ -59,8 +60,32 @@ class PdInputs:
     cycle: CycleInputs | None
     migration: NDArray | None
     asset_correlation: AssetCorrelation
-    horizon: int
-    per_year: int
+    span: Horizon
+    is_timed: bool
+
+    @property
+    def horizon(self) -> int:
+        """How many periods begin within the horizon."""
+        return self.span.periods
+
+    @property
+    def per_year(self) -> int:
+        """The number of periods in a year."""
+        return self.span.per_year
+
+    @property
+    def years(self) -> int:
+        """The number of systematic factors: one for each year with a history, and otherwise one in all."""
+        return 1 if self.cycle is None else self.span.years
+
+    @property
+    def whole_years(self) -> int:
+        """The number of periods that those factors cover."""
+        return self.years * self.per_year if self.years > 1 else self.horizon
+
+    def bands(self, kind: NDArray, width: float) -> PdBands:
+        """The loans in bands of their obligors' PDs, of one `kind` and at most so many logits wide."""
+        return pd_bands(self.by_obligor.pd, kind, width, self.exposures.slots, self.span.slots, self.is_timed)
 
     @cached_property
     def by_facility(self) -> ThroughTheCyclePds:
@@ -174,7 +199,7 @@ class RatedFamily(_FittedLoadings):
         cycle, pds = self.inputs.fitted, self.inputs.by_facility
         cells = cycle.data.layout(pds.codes).cells(cycle.fitted.parameters)
         next_pds = np.asarray(next_pd(cells, cycle_from(cycle.fitted)))
-        return rated_cells(self.inputs.exposures, pds.cell, pds.codes, next_pds)
+        return rated_cells(self.inputs.exposures, pds.cell, pds.codes, next_pds, self.inputs.span.slots)
 
     def calibrate(self, parameters: LossParameters) -> Pds:
         """There is nothing to solve: the cells' intercepts are the fitted ones."""
@@ -193,7 +218,7 @@ class RatedFamily(_FittedLoadings):
 
 
 class LogisticFamily(_FittedLoadings):
-    """Some loans have their own PDs, or mature within the horizon."""
+    """Some loans have their own PDs or mature within the horizon, or a default's time matters."""
 
     @cached_property
     def segments(self) -> PdBands:
@@ -203,7 +228,7 @@ class LogisticFamily(_FittedLoadings):
         rating = np.zeros(len(loadings)) if inputs.moves is None else pds.codes[:, 0]
         _, alike = np.unique(np.column_stack([loadings, rating]), axis=0, return_inverse=True)
         kind = np.where(pds.own, len(loadings) + alike.ravel()[pds.cell], pds.cell)
-        return pd_bands(pds.pd, kind, 1.0, inputs.exposures.periods, inputs.horizon)
+        return inputs.bands(kind, 1.0)
 
     def own_parameters(self) -> dict[str, NDArray]:
         """The PDs at the nodes."""
@@ -224,7 +249,7 @@ class LogisticFamily(_FittedLoadings):
             intercepts += intercept_changes(parameters.pd, intercepts, at_fit, at_draws, inputs.per_year)
         shifts = bands.own[:, None] * (intercepts - cells.intercept[..., None])
         runs, start, migration = inputs.runs(bands)
-        return LogisticPds(runs.cells(simulated), shifts, start, migration, self.segments.ends)
+        return LogisticPds(runs.cells(simulated), shifts, start, migration)
 
     def raised(self, parameters: LossParameters) -> RaisedPds:
         """A band that goes by its rating has no PD of its own to raise. It rises with its intercept."""
@@ -261,7 +286,7 @@ class VasicekFamily(PdFamily):
         return found
 
     def calibrate(self, parameters: LossParameters) -> Pds:
-        """Carry each node's PD to each end, through any migration between the history's ratings."""
+        """Carry each node's PD to each period, through any migration between the history's ratings."""
         inputs, bands = self.inputs, self._bands
         chain = None
         if inputs.moves is not None and parameters.cycle is not None:
@@ -272,10 +297,10 @@ class VasicekFamily(PdFamily):
             parameters.pd,
             parameters.asset_correlation,
             basel_class,
-            bands.ends,
             chain,
             per_year=inputs.per_year,
-            periods=inputs.horizon,
+            periods=inputs.whole_years,
+            years=inputs.years,
         )
         return VasicekPds(pd, correlation)
 
@@ -325,7 +350,7 @@ class VasicekFamily(PdFamily):
             kinds = len(self._correlations)
         if inputs.moves is not None:
             kind += kinds * pds.cell
-        return pd_bands(pds.pd, kind, width, inputs.exposures.periods, inputs.horizon)
+        return inputs.bands(kind, width)
 
 
 class EmptyFamily(VasicekFamily):
@@ -334,7 +359,9 @@ class EmptyFamily(VasicekFamily):
     @cached_property
     def segments(self) -> Segments:
         """That segment."""
-        return RatedCells(np.zeros(0, np.int16), np.zeros((1, 1), int), np.zeros(1))
+        return RatedCells(
+            np.zeros(0, np.int16), np.zeros((1, 1), int), np.zeros(1), np.array([self.inputs.span.slots])
+        )
 
     def own_parameters(self) -> dict[str, NDArray]:
         """None."""
@@ -342,7 +369,7 @@ class EmptyFamily(VasicekFamily):
 
     def calibrate(self, parameters: LossParameters) -> Pds:
         """A PD of 0."""
-        return VasicekPds(np.zeros((1, 1)), np.zeros((1, 1)))
+        return VasicekPds(np.zeros((1, self.inputs.whole_years, 1, 1)), np.zeros((1, 1)))
 
     def raised(self, parameters: LossParameters) -> RaisedPds:
         """Nothing changes."""
@@ -359,6 +386,7 @@ def choose_family(inputs: PdInputs) -> PdFamily:
     """The simplest family that can hold this book."""
     if inputs.asset_correlation is not None:
         return VasicekFamily(inputs) if len(inputs.exposures) else EmptyFamily(inputs)
-    if inputs.by_facility.own.any() or np.any(inputs.exposures.periods < inputs.horizon):
+    matures = np.any(inputs.exposures.slots < inputs.span.slots)
+    if inputs.is_timed or matures or inputs.by_facility.own.any():
         return LogisticFamily(inputs)
     return RatedFamily(inputs)

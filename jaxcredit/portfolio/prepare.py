@@ -1,7 +1,7 @@
 """From checked inputs to a prepared model: the book indexed, and the loss model calibrated to it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxcredit.models.frailty.forecast import cycle_from, scenario_warnings
 from jaxcredit.models.frailty.state import CycleInputs
 from jaxcredit.models.lgd_inputs import LgdDraws, LgdInputs, LoanLgds
 from jaxcredit.models.results import Estimate
-from jaxcredit.portfolio.chunks import chunks, over
+from jaxcredit.portfolio.chunks import CHUNK, chunks
 from jaxcredit.portfolio.distribution import Measure
 from jaxcredit.portfolio.exposures import EVERY, Exposures, Selection, index_exposures
 from jaxcredit.portfolio.factors import (
@@ -32,11 +32,15 @@ from jaxcredit.portfolio.lgd import ConstantRegimes, LinkedRegimes, LossOnDefaul
 from jaxcredit.portfolio.lgd_correlation import estimate_correlation
 from jaxcredit.portfolio.lgd_error import LGD_DRAWS, LgdError, book_lgd_error
 from jaxcredit.portfolio.migration import survivors_matrix
-from jaxcredit.portfolio.model import LossModel, mean_loss
+from jaxcredit.portfolio.model import LossModel, first_losses, mean_loss
+from jaxcredit.portfolio.node_sums import NodeSums, sum_at_nodes
 from jaxcredit.portfolio.parameters import LossParameters, check_parameters, read_only, simulated_cycle
 from jaxcredit.portfolio.pd import Pds
 from jaxcredit.portfolio.pd_families import PdFamily, PdInputs, choose_family
-from jaxcredit.portfolio.strata import MeanPds, integration_points, main_strata, mean_pds
+from jaxcredit.portfolio.profiles import Profiles, SlotWeights, loan_profiles, loss_weights
+from jaxcredit.portfolio.schedules import todays_lgds
+from jaxcredit.portfolio.segments import NodeWeights
+from jaxcredit.portfolio.strata import MeanPds, integration_points, main_strata, mean_curves
 from jaxcredit.tables.book import Book
 from jaxcredit.warning import CodedWarning
 
@@ -51,8 +55,9 @@ class PreparedModel:
         family: The book's segments, and how their PDs are calibrated.
         lgds: The LGD model's distributions, for every row of the book.
         steps_ahead: How far the horizon lies from the last period of a chain of LGD regimes.
-        recession_share: The long-run share of defaults in recession; with a chain of regimes, its forecast.
-        whole_scenarios: Whether there is such a chain, so that a regime holds for a whole scenario.
+        recession_share: [year or 1] The long-run share of defaults in recession; with a chain of regimes, its
+            forecast.
+        whole_scenarios: Whether there is such a chain, so that a regime holds for a whole year of a scenario.
         lgd_correlation: That of the link "cycle", with its error if it was estimated.
         warnings: What preparing it found.
     """
@@ -62,7 +67,7 @@ class PreparedModel:
     family: PdFamily
     lgds: LoanLgds
     steps_ahead: NDArray
-    recession_share: float
+    recession_share: NDArray
     whole_scenarios: bool
     lgd_correlation: Estimate | None
     warnings: tuple[CodedWarning, ...]
@@ -103,7 +108,7 @@ class PreparedModel:
 
     def calibrate(self, parameters: LossParameters) -> LossModel:
         """The loss model at other parameters. It is differentiable in all of them."""
-        amounts = self.family.segments.weights().to_nodes(self.traced_losses(parameters).means)
+        amounts = self.loss_weights().to_nodes(self.traced_losses(parameters).means)
         return self.calibrate_with(parameters, amounts)
 
     def calibrate_with(self, parameters: LossParameters, amounts: Array) -> LossModel:
@@ -112,9 +117,9 @@ class PreparedModel:
 
     def traced_losses(self, parameters: LossParameters) -> LossOnDefault:
         """What each loan loses if it defaults, as a differentiable function of the parameters."""
-        return loss_on_default(
-            jnp.asarray(parameters.exposure), jnp.asarray(parameters.lgd), self.performing_lgds, jnp
-        )
+        exposure = jnp.asarray(parameters.exposure)
+        losses = loss_on_default(exposure, jnp.asarray(parameters.lgd), self.performing_lgds, jnp)
+        return losses.secured(self.is_secured(), exposure, jnp) if self.has_collateral else losses
 
     def reweighting(self, model: LossModel) -> Array:
         """[draw] Its probability in a `model` at other parameters, over that by which it is drawn."""
@@ -122,15 +127,41 @@ class PreparedModel:
         return model.factors.cycle.weights / np.where(own > 0, own, 1)
 
     def loss_on_default(self, loans: Selection = EVERY) -> LossOnDefault:
-        """What these loans lose if they default."""
-        lgd = np.asarray(self.parameters.lgd)
-        own = lgd[loans] if lgd.ndim else lgd
-        return loss_on_default(self.exposures.amount[loans], own, self.performing_lgds.of_rows(loans))
+        """What these loans lose if they default, before the `share` of any profile."""
+        lgd, exposure = np.asarray(self.parameters.lgd), self.exposures.amount[loans]
+        losses = loss_on_default(
+            exposure, lgd[loans] if lgd.ndim else lgd, self.performing_lgds.of_rows(loans)
+        )
+        return losses.secured(self.is_secured(loans), exposure) if self.has_collateral else losses
+
+    def downturn_losses(self, loans: Selection) -> NDArray:
+        """[loan] What it would lose on default today, in a recession."""
+        losses = self.loss_on_default(loans).means[1]
+        if not self.has_collateral:
+            return losses
+        return np.where(self.is_secured(loans), losses * np.asarray(self.parameters.lgd)[loans], losses)
+
+    @property
+    def has_collateral(self) -> bool:
+        """Whether the job takes LGDs from collateral."""
+        return self.inputs.book.asked.collateral is not None
+
+    def is_secured(self, loans: Selection = EVERY) -> NDArray | bool:
+        """[loan] Whether its collateral sets its LGD."""
+        return self.profiles is not None and self.profiles.of(loans).is_secured
+
+    def loss_weights(self, loans: Selection = EVERY) -> NodeWeights | SlotWeights:
+        """What turns the nodes' PDs into each loan's expected loss, for a unit of `loss_on_default`."""
+        return loss_weights(self.family.segments.of(loans), self.profiles and self.profiles.of(loans))
+
+    def chunks(self) -> list[slice]:
+        """Slices of the loans, for a pass over them all."""
+        return chunks(len(self.exposures), self.profiles.chunk if self.profiles else CHUNK)
 
     def for_book(self, book: Book) -> "PreparedModel":
         """Other loans under the very same factors and link."""
         inputs, pd_inputs = replace(self.inputs, book=book), self.family.inputs
-        family = _family(inputs, pd_inputs.cycle, pd_inputs.migration)
+        family = _family(inputs, pd_inputs.cycle, pd_inputs.migration, self.recession_share)
         lgds = inputs.models.lgd_inputs().distributions(book.design, self.steps_ahead)
         own, exposures = family.own_parameters(), family.inputs.exposures
         parameters = replace(
@@ -138,10 +169,11 @@ class PreparedModel:
             pd=own.get("pd"),
             asset_correlation=own.get("asset_correlation"),
             exposure=exposures.amount,
-            lgd=_mean_lgds(book.lgd, lgds, exposures),
+            lgd=_mean_lgds(inputs, lgds, exposures),
         )
         other = replace(self, parameters=parameters, inputs=inputs, family=family, lgds=lgds)
-        model = replace(self.calibrated, pds=family.calibrate(parameters), amounts=other._at_nodes[:2])
+        pds, amounts = family.calibrate(parameters), other.at_nodes.loss
+        model = replace(self.calibrated, pds=pds, amounts=amounts, ends=family.segments.ends)
         vars(other).update(calibrated=model, points=self.points)
         return other
 
@@ -149,6 +181,11 @@ class PreparedModel:
     def exposures(self) -> Exposures:
         """The book's performing loans."""
         return self.family.inputs.exposures
+
+    @cached_property
+    def profiles(self) -> Profiles | None:
+        """How their losses on default change with time, under a schedule or with collateral."""
+        return loan_profiles(self.inputs, self.exposures.rows) if len(self.exposures) else None
 
     @cached_property
     def performing_lgds(self) -> LoanLgds:
@@ -159,13 +196,13 @@ class PreparedModel:
     @double_precision
     def calibrated(self) -> LossModel:
         """The loss model at its own parameters."""
-        return self._calibrate(self.parameters, self._at_nodes[:2], None)
+        return self._calibrate(self.parameters, self.at_nodes.loss, None)
 
     @cached_property
     @double_precision
     def strata(self) -> Strata:
         """Those of a plain sample."""
-        return main_strata(self.calibrated, self._at_nodes[2])
+        return main_strata(self.calibrated, self.at_nodes.exposure)
 
     @cached_property
     @double_precision
@@ -177,9 +214,14 @@ class PreparedModel:
 
     @cached_property
     @double_precision
+    def mean_curves(self) -> MeanPds:
+        """The PDs by the end of each slot."""
+        return mean_curves(self.calibrated, self.points, len(self.family.segments))
+
+    @cached_property
     def mean_pds(self) -> MeanPds:
-        """Each node's PD over the horizon."""
-        return mean_pds(self.calibrated, self.points)
+        """Each node's PD."""
+        return self.mean_curves.at(self.family.segments.ends)
 
     @property
     def mean(self) -> Measure:
@@ -198,61 +240,74 @@ class PreparedModel:
         """What those draws make of this book's losses."""
         if self.lgd_draws is None:
             return None
-        segments, pds = self.family.segments, self.mean_pds.value.sum(axis=0)
-        pd = np.concatenate(
-            [segments.of(chunk).weights().to_loans(pds) for chunk in chunks(len(self.exposures))]
-        )
-        in_default = np.zeros(len(self.inputs.book.exposure))
+        book, pds = self.inputs.book, self.mean_pds.value.sum(axis=0)
+        pd = np.concatenate([self.loss_weights(chunk).to_loans(pds) for chunk in self.chunks()])
+        in_default = np.zeros(len(book.exposure))
         in_default[self.exposures.rows] = pd * self.exposures.amount
-        return book_lgd_error(self.lgd_draws, self.steps_ahead, self.inputs.book, in_default)
+        if self.has_collateral:
+            own = np.nan if book.lgd is None else book.lgd
+            book = replace(book, lgd=np.where(np.isnan(book.terms.collateral), own, 1))
+        return book_lgd_error(self.lgd_draws, self.steps_ahead, book, in_default)
 
     def release_memory(self) -> None:
         """Drop the large arrays that are quick to work out again, so that a job can keep many models."""
-        for name in ("performing_lgds", "points", "lgd_draws"):
+        for name in ("performing_lgds", "profiles", "points", "lgd_draws"):
             vars(self).pop(name, None)
         self.family.inputs.release_memory()
 
     @cached_property
-    def _at_nodes(self) -> NDArray:
-        """[3, node] The mean loss on default in expansion and in recession, and the exposure."""
-
-        def of_chunk(loans: slice) -> NDArray:
-            amounts = np.vstack([self.loss_on_default(loans).means, self.exposures.amount[loans]])
-            return segments.of(loans).weights().to_nodes(amounts)
-
-        segments, _ = self.family.segments, self.performing_lgds
-        return sum(over(of_chunk, chunks(len(self.exposures))), np.zeros(()))
+    @double_precision
+    def at_nodes(self) -> NodeSums:
+        """The book's amounts, gathered at the nodes."""
+        _ = self.performing_lgds  # before the threads need it
+        return sum_at_nodes(
+            self.family.segments, self.profiles, self.exposures, self.loss_on_default, self.chunks()
+        )
 
     def _calibrate(self, parameters: LossParameters, amounts: Array, prepared: LossModel | None) -> LossModel:
         factors = self._factors(parameters, prepared)
         pds = self.family.calibrate(parameters)
-        return LossModel(factors, pds, self._regimes(parameters, factors, pds, amounts), amounts)
+        regimes = self._regimes(parameters, factors, pds, amounts)
+        return LossModel(factors, pds, regimes, amounts, self.family.segments.ends, self.inputs.span)
 
     def _factors(self, parameters: LossParameters, prepared: LossModel | None) -> Factors:
-        cycle, horizon, start = self.family.inputs.cycle, self.inputs.horizon, self.inputs.options.start
+        inputs, start = self.family.inputs, self.inputs.options.start
+        cycle = inputs.cycle
         if cycle is None:
             return NormalFactor()
         state = replace(cycle.simulated, parameters=simulated_cycle(parameters))
         reference = prepared.factors.reference if prepared else None
         is_needed = self.family.uses_systematic_factor or parameters.lgd_correlation is not None
+        periods, years = (inputs.whole_years, inputs.years) if is_needed else (inputs.horizon, 1)
         if is_needed and (prepared is None or state.parameters is not simulated_cycle(self.parameters)):
-            reference = reference_portfolio(cycle.data, state, horizon, reference)
+            reference = reference_portfolio(cycle.data, state, periods // years, reference)
         conditional = cycle_from(state, start, parameters.scenario)
-        return CycleFactors(conditional, cycle_from(state, start), reference, horizon)
+        return CycleFactors(conditional, cycle_from(state, start), reference, periods, years)
 
     def _regimes(self, parameters: LossParameters, factors: Factors, pds: Pds, amounts: Array) -> Regimes:
         """The link, calibrated. A macro scenario has no part in that, so that it can move the regime."""
-        share, correlation = np.array(self.recession_share), parameters.lgd_correlation
+        share, correlation = self.recession_share, parameters.lgd_correlation
         if correlation is None:
             is_downturn = self.inputs.dependence.link == "downturn"
-            return ConstantRegimes(np.array(1.0) if is_downturn else share, self.whole_scenarios)
+            return ConstantRegimes(np.ones(1) if is_downturn else share, self.whole_scenarios)
         if self.whole_scenarios:
             scores = factors.unconditional_scores()
-            weights = np.ones(len(scores))
+            weights = np.ones(scores.shape[1])
         else:
-            scores, weights = pds.long_run_defaults(factors, amounts)
-        threshold = link_threshold(scores, weights, share, correlation)
-        return LinkedRegimes(threshold, correlation, self.whole_scenarios)
+            losses = partial(
+                first_losses, pds, amounts, self.family.segments.ends, self.inputs.span, factors.years
+            )
+            scores, weights = pds.long_run_defaults(factors, losses)
+        return LinkedRegimes(
+            _thresholds(scores, weights, share, correlation), correlation, self.whole_scenarios
+        )
+
+
+@jax.jit
+def _thresholds(scores: Array, weights: Array, share: Array, correlation: Array) -> Array:
+    """[year or 1] `link_threshold` for each year's scores, or for its share, or for both."""
+    scores, share = jnp.broadcast_arrays(scores, share[:, None])
+    return jax.vmap(link_threshold, (0, None, 0, None))(scores, weights, share[:, 0], correlation)
 
 
 @double_precision
@@ -261,15 +316,18 @@ def prepare_model(inputs: LossInputs) -> PreparedModel:
     models, options = inputs.models, inputs.options
     cycle = None if models.defaults is None else models.defaults.loss_inputs(options.parameters)
     migration, migration_warnings = _migration(inputs)
-    family = _family(inputs, cycle, migration)
 
     lgd: LgdInputs = models.lgd_inputs()
     steps_ahead = np.array([np.inf])
     if lgd.chain and options.start == "today":
-        steps_ahead = lgd.chain.steps_to(models.timeline, inputs.horizon)
+        steps_ahead = lgd.chain.steps_to(models.timeline, inputs.horizon)[: inputs.span.months]
     lgds = lgd.distributions(inputs.book.design, steps_ahead)
-    share = float(lgd.chain.ahead(steps_ahead).mean()) if lgd.chain else lgd.recession_share
-    correlation, link_warnings = _lgd_correlation(inputs, cycle, lgd, share)
+    share = np.array([lgd.recession_share])
+    if lgd.chain:
+        by_year = np.split(steps_ahead, np.arange(12, len(steps_ahead), 12))
+        share = np.array([lgd.chain.ahead(steps).mean() for steps in by_year])
+    correlation, link_warnings = _lgd_correlation(inputs, cycle, lgd, share[0])
+    family = _family(inputs, cycle, migration, share)
 
     parameters = LossParameters(
         **family.own_parameters(),
@@ -277,7 +335,7 @@ def prepare_model(inputs: LossInputs) -> PreparedModel:
         posterior=cycle.simulated.parameters if cycle and options.parameters == "uncertain" else None,
         scenario=inputs.scenario.values,
         exposure=family.inputs.exposures.amount,
-        lgd=_mean_lgds(inputs.book.lgd, lgds, family.inputs.exposures),
+        lgd=_mean_lgds(inputs, lgds, family.inputs.exposures),
         lgd_correlation=None if correlation is None else np.array(correlation.value),
     )
     parameters = jax.tree.map(read_only, parameters)
@@ -295,17 +353,21 @@ def model_warnings(prepared: PreparedModel) -> list[CodedWarning]:
     return [*inputs.scenario.warnings, *strained, *prepared.warnings, *drawn, *inputs.book.warnings]
 
 
-def _family(inputs: LossInputs, cycle: CycleInputs | None, migration: NDArray | None) -> PdFamily:
-    per_year = inputs.models.timeline.per_year
-    exposures = index_exposures(inputs.book, inputs.horizon, per_year)
+def _family(
+    inputs: LossInputs, cycle: CycleInputs | None, migration: NDArray | None, share: NDArray
+) -> PdFamily:
+    asked, link, span = inputs.book.asked, inputs.dependence.link, inputs.span
+    follows_each_year = link == "cycle" and cycle is not None and span.years > 1
+    has_yearly_regimes = follows_each_year or (link != "downturn" and len(share) > 1)
+    exposures = index_exposures(inputs.book, span)
     pd_inputs = PdInputs(
         book=inputs.book,
         exposures=exposures,
         cycle=cycle,
         migration=migration,
         asset_correlation=inputs.dependence.asset_correlation,
-        horizon=inputs.horizon,
-        per_year=per_year,
+        span=span,
+        is_timed=bool(asked.schedule or asked.collateral or has_yearly_regimes),
     )
     return choose_family(pd_inputs)
 
@@ -338,14 +400,15 @@ def _lgd_correlation(
         return None, inherited
     if given is not None or cycle is None:
         return Estimate(given), inherited
-    estimate, warnings = estimate_correlation(cycle, lgd.dated, share, inputs.horizon)
+    estimate, warnings = estimate_correlation(
+        cycle, lgd.dated, share, min(inputs.horizon, inputs.span.per_year)
+    )
     return estimate, [*warnings, *inherited]
 
 
-def _mean_lgds(own: NDArray | None, lgds: LoanLgds, exposures: Exposures) -> NDArray:
-    """Each loan's own LGD where the book gives one, and otherwise the model's long-run mean."""
-    long_run = lgds.of_rows(exposures.rows).long_run
+def _mean_lgds(inputs: LossInputs, lgds: LoanLgds, exposures: Exposures) -> NDArray:
+    """Each loan's LGD by its collateral today, or else its own, and otherwise the model's long-run mean."""
+    long_run, own = lgds.of_rows(exposures.rows).long_run, todays_lgds(inputs.book, exposures.rows)
     if own is None:
         return long_run.reshape(()) if len(lgds.long_run) == 1 else long_run
-    own = own[exposures.rows]
     return np.where(np.isnan(own), long_run, own)

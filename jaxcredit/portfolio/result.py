@@ -5,17 +5,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxcredit.errors import InputError
 from jaxcredit.models.frailty.json_keys import term_structure_figures
 from jaxcredit.models.results import Estimate, Result, Status, estimates_table
-from jaxcredit.portfolio.distribution import Measure, StratifiedDistribution
+from jaxcredit.portfolio.distribution import Measure, StratifiedDistribution, level_key
 from jaxcredit.portfolio.inputs import read_proposals
 from jaxcredit.portfolio.measures.basel import Irb
 from jaxcredit.portfolio.measures.concentration import Concentration
 from jaxcredit.portfolio.measures.defaulted import DefaultedBook
+from jaxcredit.portfolio.measures.periods import group_tables, period_figures
 from jaxcredit.portfolio.measures.tables import LoanTable
 from jaxcredit.portfolio.measures.tail_scenario import TailScenario
 from jaxcredit.portfolio.measures.what_if import price_each
@@ -73,10 +73,14 @@ class LossResult(Result, StratifiedDistribution):
             standard deviation of each series of a macro scenario, as `scenario_<series>`.
         tail_scenario: The mean of the economy over the outcomes that make up that ES.
         levels: The confidence levels reported, in rising order.
-        horizon: The number of periods simulated.
+        horizon: The number of periods simulated, in the horizon's own unit.
         period_length: The length of one: "year", "half-year", "quarter" or "month".
         periods: Their labels, such as ("2026", "2027"). Without a default history there are none, and the
             horizon starts at the date of the book.
+        by_period: A row for each of them: the `exposure` at its start, before any default; the `default_rate`
+            of the exposure that survives to it; its `expected_loss`; and up to its end, the
+            `cumulative_expected_loss` and such columns as `cumulative_var_0.99` and `cumulative_es_0.99`.
+            Each loss has its error as `_se`.
         precision: The relative error of ES that was asked for, if any.
         seed: The seed of the simulation.
         link: How LGD moves with defaults.
@@ -114,6 +118,7 @@ class LossResult(Result, StratifiedDistribution):
     horizon: int
     period_length: str
     periods: tuple[str, ...]
+    by_period: pd.DataFrame
     precision: float | None
     seed: int
     link: str
@@ -158,6 +163,14 @@ class LossResult(Result, StratifiedDistribution):
         """
         return self._by_loan.take(slice(None))
 
+    @cached_property
+    def by_period_and_group(self) -> dict[str, pd.DataFrame]:
+        """The `exposure`, `default_rate` and `expected_loss` of `by_period`, by label and period.
+
+        It has a table for "rating", for "industry" if the book has one, and for each column of `group_by`.
+        """
+        return group_tables(self.model)
+
     @property
     def method(self) -> str:
         """How the defaults were drawn: "pooled" if the small obligors were one draw, and else "exact"."""
@@ -169,8 +182,8 @@ class LossResult(Result, StratifiedDistribution):
         length = f"{self.horizon} {self.period_length}{'s' if self.horizon > 1 else ''}"
         if not self.periods:
             return f"{length} from the date of the book"
-        span = self.periods[0] if self.horizon == 1 else f"{self.periods[0]} to {self.periods[-1]}"
-        return f"{length} ({span})"
+        first, last = self.periods[0].split("..")[0], self.periods[-1].split("..")[-1]
+        return f"{length} ({first})" if first == last else f"{length} ({first} to {last})"
 
     @property
     def reconciliation(self) -> Reconciliation:
@@ -253,6 +266,7 @@ class LossResult(Result, StratifiedDistribution):
             "tail_scenario": self.tail_scenario.figures(),
             "correlation": None if self.correlation is None else self.correlation.value,
             "correlation_se": None if self.correlation is None else self.correlation.se,
+            "by_period": period_figures(self.by_period, self.levels),
             "by_rating": _sums(self.by_rating),
             "by_industry": _sums(self.by_industry),
             "by_group": {name: _sums(table) for name, table in self.by_group.items()},
@@ -268,11 +282,6 @@ class LossResult(Result, StratifiedDistribution):
             "defaulted_book": self.defaulted_book.figures(),
             "reconciliation": self.reconciliation.figures(),
         }
-
-
-def level_key(level: float) -> str:
-    """A level as a JSON key: "0.999"."""
-    return np.format_float_positional(level)
 
 
 def percent(level: float) -> str:

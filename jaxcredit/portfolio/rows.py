@@ -1,4 +1,7 @@
-"""A book as it is simulated: a row for each obligor, or for each time at which some of its loans mature."""
+"""A book as it is simulated: a row for each obligor, or for each time at which some of its loans mature.
+
+Under a schedule or with collateral, each loan is a row.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +15,8 @@ from jaxcredit.portfolio.chunks import CHUNK, between, chunks
 from jaxcredit.portfolio.exposures import EVERY, Selection
 from jaxcredit.portfolio.lgd import draw_moments, for_rows, loss_moments
 from jaxcredit.portfolio.prepare import PreparedModel
-from jaxcredit.portfolio.segments import PdBands, Segments
+from jaxcredit.portfolio.profiles import Profiles, SlotWeights, loss_weights
+from jaxcredit.portfolio.segments import NodeWeights, PdBands, Segments
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,7 @@ class Rows:
         fixed: [row] Likewise; None if it is 0 throughout.
         lgd: What the draws come from. If None, they are 1.
         unit: A power of two, which rounds nothing and keeps any currency within the range of float32.
+        profiles: What multiplies each row's loss at the time of a default, if anything does.
     """
 
     segments: Segments
@@ -37,6 +42,7 @@ class Rows:
     fixed: NDArray | None
     lgd: LgdTable | Mixture | None
     unit: float
+    profiles: Profiles | None
 
     def __len__(self) -> int:
         return len(self.at_stake)
@@ -47,13 +53,15 @@ class Rows:
         if isinstance(lgd, Mixture) and lgd.weights.shape[-1] > 1:
             lgd = Mixture(lgd.weights[..., rows], lgd.slices)
         lead, fixed = (None if column is None else column[rows] for column in (self.lead, self.fixed))
-        return Rows(self.segments.of(rows), lead, self.at_stake[rows], fixed, lgd, self.unit)
+        profiles = self.profiles and self.profiles.of(rows)
+        return Rows(self.segments.of(rows), lead, self.at_stake[rows], fixed, lgd, self.unit, profiles)
 
     def chunks(self) -> list[slice]:
         """Slices that part no obligor's rows."""
-        if self.lead is None or len(self) <= CHUNK:
-            return chunks(len(self))
-        starts = self.first[self.obligor[::CHUNK]]
+        each = self.profiles.chunk if self.profiles else CHUNK
+        if self.lead is None or len(self) <= each:
+            return chunks(len(self), each)
+        starts = self.first[self.obligor[::each]]
         return between([*np.unique(starts), len(self)])
 
     @cached_property
@@ -98,11 +106,26 @@ class Rows:
         of_draws = for_rows(draw_moments(self.lgd), self.lgd)[:1]
         return np.broadcast_to(loss_moments(self.at_stake, self.fixed, of_draws)[0], (2, len(self)))
 
+    def loss_weights(self) -> NodeWeights | SlotWeights:
+        """What turns the nodes' PDs into each row's expected loss, for a unit of its `means`."""
+        return loss_weights(self.segments, self.profiles)
+
+    def slot_moments(self, of_draws: NDArray) -> NDArray:
+        """[order, regime or 1, slot, obligor] For rows with profiles, from the `for_rows` of their draws."""
+        assert self.profiles is not None
+        amounts = np.stack([0 * self.at_stake if self.fixed is None else self.fixed, self.at_stake])
+        return self.profiles.moments(amounts, of_draws, None if self.lead is None else self.obligor)
+
     def tie_breakers(self) -> list[NDArray]:
         """[obligor] Keys, the weakest first, by which obligors have an order that is not the book's."""
         keys = [] if self.fixed is None else [self.fixed]
         if isinstance(self.lgd, Mixture) and self.lgd.weights.shape[-1] > 1:
             keys.append(self.at_stake * (self.lgd.slices.mean(axis=1) @ self.lgd.weights).sum(axis=0))
+        if self.profiles is not None:
+            keys += [
+                (self.at_stake + (keys[0] if self.fixed is not None else 0)) * each
+                for each in self.profiles.columns
+            ]
         if isinstance(self.segments, PdBands):
             keys.append(self.at_stake * self.segments.time)
         return [self.by_obligor(key) for key in (*keys, self.at_stake)]
@@ -138,7 +161,8 @@ def index_rows(prepared: PreparedModel) -> tuple[Rows, Selection]:
         lgd = Mixture(sums / np.where(at_stake > 0, at_stake, 1), lgd.slices)
     unit = float(2.0 ** np.frexp(exposures.amount.max(initial=0))[1])
     fixed = summed(losses.fixed) / unit if losses.fixed.any() else None
-    return Rows(prepared.family.segments.of(loan), lead, at_stake / unit, fixed, lgd, unit), row
+    profiles = prepared.profiles and prepared.profiles.of(loan)
+    return Rows(prepared.family.segments.of(loan), lead, at_stake / unit, fixed, lgd, unit, profiles), row
 
 
 def _layers(prepared: PreparedModel) -> tuple[Selection, Selection, NDArray | None]:
@@ -146,7 +170,12 @@ def _layers(prepared: PreparedModel) -> tuple[Selection, Selection, NDArray | No
     exposures, segments = prepared.exposures, prepared.family.segments
     if exposures.obligors == len(exposures):
         return EVERY, EVERY, None
-    if isinstance(segments, PdBands) and np.any(exposures.periods < prepared.inputs.horizon):
+    if isinstance(segments, PdBands) and prepared.profiles is not None:
+        loan = np.lexsort((exposures.amount, -segments.time, exposures.obligor)).astype(np.int32)
+        row = np.empty_like(loan)
+        row[loan] = np.arange(len(loan), dtype=np.int32)
+        return row, loan, np.diff(exposures.obligor[loan], prepend=-1) > 0
+    if isinstance(segments, PdBands) and np.any(exposures.slots < prepared.inputs.span.slots):
         times, time = np.unique(-segments.time, return_inverse=True)
         keys, row = np.unique(exposures.obligor.astype(np.int64) * len(times) + time, return_inverse=True)
         lead = np.diff(keys // len(times), prepend=-1) > 0

@@ -7,12 +7,11 @@ from numpy.typing import NDArray
 
 from jaxcredit.kernels.schedule import Schedules
 from jaxcredit.portfolio.exposures import Selection
+from jaxcredit.portfolio.horizon import whole_months
 from jaxcredit.tables.book import Book
 
 if TYPE_CHECKING:
     from jaxcredit.portfolio.inputs import LossInputs
-
-_ROUNDING = 1e-6  # months, so that 7/12 of a year is 7 months and not 8
 
 
 class Secured(NamedTuple):
@@ -44,14 +43,21 @@ def schedules_of(book: Book, rows: Selection) -> Schedules:
     return Schedules(balance, terms.commitment, months, terms.repayment, rate, terms.prepayment)
 
 
-def whole_months(years: NDArray) -> NDArray:
-    """The months that begin within so many years; `inf` for NaN."""
-    return np.where(np.isnan(years), np.inf, np.ceil(np.maximum(12 * years - _ROUNDING, 0)))
-
-
 def loan_collateral(inputs: "LossInputs", rows: Selection, months: int) -> Secured | None:
     """The collateral of some rows, with its price over so many months; None unless the job uses it."""
     collateral = inputs.book.asked.collateral
     if collateral is None:
         return None
     return Secured(inputs.book.terms.collateral[rows], collateral.floor, np.ones(months))
+
+
+def todays_lgds(book: Book, rows: Selection) -> NDArray | None:
+    """What the book says of some rows' LGDs today: by collateral if the job uses it, or else their own."""
+    own, collateral = None if book.lgd is None else book.lgd[rows], book.asked.collateral
+    if collateral is None:
+        return own
+    exposure = book.exposure[rows]
+    secured = np.maximum(
+        collateral.floor, 1 - book.terms.collateral[rows] / np.where(exposure > 0, exposure, 1)
+    )
+    return secured if own is None else np.where(np.isnan(secured), own, secured)

@@ -1,7 +1,7 @@
 """Segments of the book: loans whose PDs a scenario gives together, at a few nodes.
 
 A rated cell is a segment with one node. A band of PDs has up to seven, through which a polynomial gives each
-loan's PD. If loans mature within the horizon, a band has its nodes once for each period in which some do.
+loan's PD. A band has its nodes once for each *end*: a number of the horizon's slots by which PDs are needed.
 """
 
 from dataclasses import dataclass, replace
@@ -43,6 +43,15 @@ class NodeWeights(NamedTuple):
         starts = np.arange(0, (loans + 1) * points, points, dtype=self.node.dtype)
         return sparse.csr_array((self.weight.ravel(), self.node.ravel(), starts), (loans, self.nodes))
 
+    def refined(self, part: NDArray, weight: NDArray, parts: int) -> "NodeWeights":
+        """With each node in so many parts, of which a loan reads some by [loan, part] weights."""
+        node = (parts * self.node[..., None] + part[:, None]).reshape(
+            len(part), self.node.shape[1] * part.shape[1]
+        )
+        return NodeWeights(
+            node, (self.weight[..., None] * weight[:, None]).reshape(node.shape), parts * self.nodes
+        )
+
     def to_loans(self, values: NDArray) -> NDArray:
         """From [node, ...] values, such as PDs, to the loans'."""
         return self.matrix @ values
@@ -67,11 +76,13 @@ class RatedCells:
         segment: [loan] The cell of its obligor's loan with the highest PD for the next period.
         codes: [cell, dimension] Each cell's categories. The cells are in order of that PD.
         next_pd: [cell] That PD.
+        ends: The one end, which is the horizon's.
     """
 
     segment: NDArray
     codes: NDArray
     next_pd: NDArray
+    ends: NDArray
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -101,6 +112,8 @@ class RatedCells:
             self.segment.astype(np.int32)[:, None], np.ones((len(self.segment), 1)), self.nodes
         )
 
+    within = weights
+
 
 @dataclass(frozen=True, eq=False)
 class PdBands:
@@ -110,10 +123,10 @@ class PdBands:
         segment: [loan] Its band.
         position: [loan] Where its PD lies in the band, from −1 to 1.
         later: [loan] The first of the `ends` at or after its maturity, as a place among them.
-        share: [loan] The share of the period before that end for which it is at risk.
+        share: [loan] The share of the slot before that end for which it is at risk.
         example: [band] One of its loans.
         pd: [band, node] The through-the-cycle PD at each node.
-        ends: The numbers of periods by which PDs are needed, perhaps from 0.
+        ends: The numbers of slots by which PDs are needed, perhaps from 0.
     """
 
     segment: NDArray
@@ -159,16 +172,22 @@ class PdBands:
             self, **{name: getattr(self, name)[loans] for name in ("segment", "position", "later", "share")}
         )
 
-    def weights(self) -> NodeWeights:
-        """Each loan's weights on the nodes: a polynomial in PD, and a line between two ends."""
+    def within(self) -> NodeWeights:
+        """Each loan's weights on the nodes of any one end: a polynomial in PD."""
         points = self.pd.shape[1]
         powers = np.ones((points, len(self.position)))
         for place in range(points - 2, -1, -1):
             np.multiply(powers[place + 1], self.position, out=powers[place])
-        weight, within = powers.T @ to_powers(points), np.arange(points, dtype=np.int32)
-        node = self._first_node(self.later)[:, None] + within
+        node = self._first_node(np.zeros((), int))[:, None] + np.arange(points, dtype=np.int32)
+        return NodeWeights(node, powers.T @ to_powers(points), self.pd.size)
+
+    def weights(self) -> NodeWeights:
+        """The same on all the nodes, for its PD by its maturity: a line between two ends."""
+        node, weight, each = self.within()
         if len(self.ends) > 1:
-            node = np.hstack([node, self._first_node(self.earlier)[:, None] + within])
+            node = np.hstack(
+                [node + each * end.astype(np.int32)[:, None] for end in (self.later, self.earlier)]
+            )
             weight = np.hstack([weight * self.share[:, None], weight * (1 - self.share[:, None])])
         return NodeWeights(node, weight, self.nodes)
 
@@ -179,24 +198,29 @@ class PdBands:
 Segments = RatedCells | PdBands
 
 
-def rated_cells(exposures: Exposures, cell: NDArray, codes: NDArray, next_pd: NDArray) -> RatedCells:
+def rated_cells(
+    exposures: Exposures, cell: NDArray, codes: NDArray, next_pd: NDArray, slots: int
+) -> RatedCells:
     """Put the cells in order of `next_pd`, and each obligor in the last `cell` that it has a loan in."""
     order = np.argsort(next_pd, kind="stable")
     rank = np.argsort(order).astype(np.int16 if len(order) < 2**15 else np.int32)
     riskiest = np.zeros(exposures.obligors, rank.dtype)
     np.maximum.at(riskiest, exposures.obligor, rank[cell])
-    return RatedCells(riskiest[exposures.obligor], codes[order], next_pd[order])
+    return RatedCells(riskiest[exposures.obligor], codes[order], next_pd[order], np.array([slots]))
 
 
-def pd_bands(pd: NDArray, kind: NDArray, width: float, periods: NDArray | int, horizon: int) -> PdBands:
+def pd_bands(
+    pd: NDArray, kind: NDArray, width: float, at_risk: NDArray | int, slots: int, every_end: bool
+) -> PdBands:
     """Band the loans.
 
     Args:
         pd: [loan] The through-the-cycle PD.
         kind: [loan] Loans of different kinds never share a band.
         width: The most that a band may span, in logits.
-        periods: For how many periods each loan is at risk.
-        horizon: The number of periods simulated.
+        at_risk: For how many slots each loan is at risk.
+        slots: The number of slots in the horizon.
+        every_end: Whether PDs are needed by the end of every slot, and not only where loans mature.
     """
     logits = np.maximum(logit(pd), _LOGIT_OF_ZERO)
     slot = ((logits - _LOGIT_OF_ZERO) / width).astype(np.int64)
@@ -211,17 +235,19 @@ def pd_bands(pd: NDArray, kind: NDArray, width: float, periods: NDArray | int, h
     middle, half_width = (low + high) / 2, (high - low) / 2
     position = np.clip((logits - middle[band]) / np.where(half_width > 0, half_width, 1)[band], -1, 1)
     nodes = middle[:, None] + half_width[:, None] * chebyshev_points(_NODES if half_width.any() else 1)
-    if nodes.size * horizon > _MOST_NODES:
+    if nodes.size * slots > _MOST_NODES:
         raise InputError(
-            f"The book's PDs need {nodes.size:,} points for each of {horizon} periods, over the limit of "
+            f"The book's PDs need {nodes.size:,} points for each of {slots} periods, over the limit of "
             f"{_MOST_NODES:,} in all. Round the PDs to a master scale, or shorten the horizon."
         )
 
-    time = np.atleast_1d(periods)
-    last_period = np.ceil(time - _ROUNDING).astype(np.intp)
-    share = np.where(last_period - time < _ROUNDING, 1, time - last_period + 1)
-    ends = np.flatnonzero(np.bincount(np.concatenate([last_period, last_period[share < 1] - 1])))
+    time = np.atleast_1d(at_risk)
+    last_slot = np.ceil(time - _ROUNDING).astype(np.intp)
+    share = np.where(last_slot - time < _ROUNDING, 1, time - last_slot + 1)
+    ends = np.flatnonzero(np.bincount(np.concatenate([last_slot, last_slot[share < 1] - 1])))
+    if every_end:
+        ends = np.arange(slots + 1)
     node_pd = np.where(nodes > _LOGIT_OF_ZERO, expit(nodes), 0)
-    later = np.searchsorted(ends, last_period).astype(np.int16)
+    later = np.searchsorted(ends, last_slot).astype(np.int16)
     later, share = (np.broadcast_to(each, len(band)) for each in (later, share))
     return PdBands(band, position, later, share, example, node_pd, ends)

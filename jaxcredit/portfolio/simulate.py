@@ -13,6 +13,7 @@ from jaxcredit.portfolio.measures.basel import irb_figures
 from jaxcredit.portfolio.measures.concentration import name_concentration
 from jaxcredit.portfolio.measures.contributions import attribute, named_loans
 from jaxcredit.portfolio.measures.defaulted import value_defaulted
+from jaxcredit.portfolio.measures.periods import period_table
 from jaxcredit.portfolio.measures.tail import sum_tail
 from jaxcredit.portfolio.prepare import PreparedModel, model_warnings, prepare_model
 from jaxcredit.portfolio.result import LossResult
@@ -47,7 +48,7 @@ def _simulate(inputs: LossInputs, resources: Resources) -> LossResult:
     model, named, unit = keep_sample(split, run), named_loans(split), split.rows.unit
     del split, run  # In a large book, the tables below need their memory.
     found = attribute(model, named, sums, unit, sample.distribution)
-    defaulted = value_defaulted(model)
+    defaulted, by_period = value_defaulted(model), period_table(model, sample)
 
     def summed(name: str, labels: Labels | None) -> pd.DataFrame | None:
         return labels and tables.by_label(name, labels, exposures, found)
@@ -72,9 +73,10 @@ def _simulate(inputs: LossInputs, resources: Resources) -> LossResult:
         sensitivities=sums.sensitivities,
         tail_scenario=sums.scenario,
         levels=tuple(options.levels),
-        horizon=inputs.horizon,
-        period_length=models.timeline.unit,
-        periods=inputs.periods,
+        horizon=inputs.span.steps,
+        period_length=inputs.span.unit,
+        periods=tuple(by_period.index) if models.history else (),
+        by_period=by_period,
         precision=options.precision,
         seed=int(options.seed),
         link=dependence.link,
@@ -87,7 +89,7 @@ def _simulate(inputs: LossInputs, resources: Resources) -> LossResult:
         loans=len(exposures),
         obligors=exposures.obligors,
         own_pds=own_pds,
-        maturing=int(np.sum(exposures.periods < inputs.horizon)),
+        maturing=int(np.sum(exposures.slots < inputs.span.slots)),
         exposure=float(exposures.amount.sum()),
         defaulted_book=defaulted.totals,
         by_rating=summed("rating", book.categories["rating"]),
@@ -118,7 +120,7 @@ def _posterior_warnings(inputs: LossInputs) -> tuple[CodedWarning, ...]:
 def _downturn_probability(prepared: PreparedModel) -> float | None:
     if not prepared.whole_scenarios:
         return None
-    return 1.0 if prepared.inputs.dependence.link == "downturn" else prepared.recession_share
+    return 1.0 if prepared.inputs.dependence.link == "downturn" else float(prepared.recession_share.mean())
 
 
 def _migration_table(prepared: PreparedModel) -> pd.DataFrame | None:

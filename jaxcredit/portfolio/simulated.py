@@ -10,13 +10,16 @@ from numpy.typing import NDArray
 
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.inference.processes import ProcessGroup
+from jaxcredit.kernels._names import Names
 from jaxcredit.kernels._pool import over_nodes, pool_losses
+from jaxcredit.kernels._shortfall import Simulation, SmallObligors, Twist, shortfall
+from jaxcredit.kernels._timing import Curves, recession_by_node
 from jaxcredit.kernels.arrays import Array
-from jaxcredit.kernels.loss import Scenarios, scenario_losses
-from jaxcredit.kernels.shortfall import Names, SmallObligors, Twist, expected_shortfall
-from jaxcredit.portfolio.lgd import LossOnDefault, draw_moments, for_rows
+from jaxcredit.kernels.loss import Scenarios
+from jaxcredit.portfolio.lgd import LossOnDefault, draw_moments, for_rows, regime_probability
 from jaxcredit.portfolio.parameters import LossParameters, check_parameters
 from jaxcredit.portfolio.prepare import PreparedModel
+from jaxcredit.portfolio.profiles import SlotWeights
 from jaxcredit.portfolio.simulation.engine import Engine, Generated, Parts, Stream
 from jaxcredit.portfolio.simulation.packing import KernelBook
 from jaxcredit.portfolio.simulation.sampling import Run
@@ -79,9 +82,8 @@ class SimulatedModel(PreparedModel):
 
     def engine(self) -> Engine:
         """What gives the kept sample's scenarios and its names' defaults again."""
-        return Engine(
-            device_mesh(), ProcessGroup(), self.calibrated, self.lgd_error, self.kept.parts, self.kept.stream
-        )
+        model, kept, is_timed = self.calibrated, self.kept, self.family.inputs.is_timed
+        return Engine(device_mesh(), ProcessGroup(), model, self.lgd_error, kept.parts, kept.stream, is_timed)
 
     def _shortfall(self, parameters: LossParameters) -> Array:
         kept, size = self.kept, len(self.kept.sample)
@@ -103,23 +105,34 @@ class SimulatedModel(PreparedModel):
         pd, recession = model.conditional(draw, joined("shocks", axis=1))
         weights = joined("weights") * self.reweighting(model)[draw]
         if self.whole_scenarios:
-            # Each scenario keeps the regime that it drew, and is weighted by that regime's new chance.
-            drawn, chance = joined("recession"), joined("chance")
-            old_chance = np.where(drawn > 0, chance, 1 - chance)
-            weights *= jnp.where(drawn > 0, recession, 1 - recession) / old_chance
+            # Each scenario keeps the regimes that it drew, and is weighted by their new chance.
+            drawn = joined("recession")
+            weights *= regime_probability(recession, drawn) / regime_probability(joined("chance"), drawn)
             recession = drawn
-        scenarios = Scenarios(joined("number"), pd, recession)
-        losses = self.traced_losses(parameters)
-        others = _simulated_others(parts, kept.stream, jax.lax.stop_gradient(scenarios), joined("pool_score"))
-        scenarios = scenarios._replace(pd=pd.reshape(size, -1))
+        by_node, by_end = pd.reshape(size, -1), recession if recession.ndim > 1 else None
+        scenarios = Scenarios(joined("number"), by_node, jnp.asarray(recession_by_node(by_node, recession)))
+        curves = (
+            Curves(pd.reshape(size, len(model.ends), -1, pd.shape[-1]), by_end) if engine.is_timed else None
+        )
+        losses, held = (
+            self.traced_losses(parameters),
+            jax.lax.stop_gradient((scenarios._replace(pd=pd), curves)),
+        )
+        others = _simulated_others(parts, kept.stream, *held, joined("pool_score"))
         small = _small_obligors(book, losses, scenarios, others)
-        names, lgd = _names(book, losses), parts.names[1] if parts.names else None
+        names, lgd = _names(book, losses), parts.names and parts.names.lgd
+        clock = parts.names.clock if parts.names and engine.is_timed else None
         odds = kept.stream.odds if parts.names else np.ones((len(kept.stream.odds), 1))
         twist = Twist(odds, joined("component"), joined("chances"))
         level, key = self.inputs.options.levels[-1], kept.stream.keys.names
-        return parts.unit * expected_shortfall(
-            key, scenarios, names, level, weights, lgd, small, twist, joined("multiples")
+        simulation = Simulation(
+            key, scenarios, names, weights, lgd, small, twist, joined("multiples"), clock, by_end
         )
+        return parts.unit * _shortfall(level, simulation)
+
+
+_shortfall = jax.jit(shortfall, static_argnums=0)
+_lane_losses = jax.jit(KernelBook.losses)
 
 
 def keep_sample(book: SplitBook, run: Run) -> SimulatedModel:
@@ -135,12 +148,15 @@ def keep_sample(book: SplitBook, run: Run) -> SimulatedModel:
     return model
 
 
-def _simulated_others(parts: Parts, stream: Stream, scenarios: Scenarios, pool_score: NDArray) -> Array:
+def _simulated_others(
+    parts: Parts, stream: Stream, scenarios: Scenarios, curves: Curves | None, pool_score: NDArray
+) -> Array:
     """[scenario] The loss of the lanes and the pool, at their own amounts."""
     losses = jnp.zeros(len(pool_score))
     if parts.lanes is not None:
-        lanes = KernelBook(stream.keys.lanes, *parts.lanes)
-        losses += scenario_losses(lanes.key, lanes.shaped(scenarios), lanes.obligors, lanes.lgd)
+        own = scenarios._replace(recession=scenarios.recession.reshape(len(losses), -1)[:, -1])
+        found = _lane_losses(KernelBook(stream.keys.lanes, *parts.lanes), own, curves)
+        losses += found if curves is None else found[:, -1]
     if parts.pool is not None:
         pd = scenarios.pd.reshape(len(losses), -1)
         losses += pool_losses(jax.tree.map(jnp.asarray, parts.pool), pd, scenarios.recession, pool_score)
@@ -151,7 +167,7 @@ def _names(book: SplitBook, losses: LossOnDefault) -> Names:
     """With differentiable amounts. A book without names gets one that cannot default."""
     if book.all_pooled.names is None:
         return Names(jnp.zeros(1), node=np.zeros((1, 1), np.int32), weight=np.zeros((1, 1)))
-    names = book.all_pooled.names[0]
+    names = book.all_pooled.names.names
 
     def summed(amounts: Array) -> Array:
         own = _by_row(book, amounts)[book.name_rows]
@@ -164,6 +180,27 @@ def _small_obligors(
     book: SplitBook, losses: LossOnDefault, scenarios: Scenarios, simulated: Array
 ) -> SmallObligors:
     """Their sums, differentiable in the amounts; and their loss, moved to the mean and variance of those."""
+    rows, squares = book.rows, _squares(book, losses)
+    if rows.profiles is None:
+        squares = rows.segments.weights().to_nodes(squares)
+    else:
+        # An obligor's loans may run off unevenly, so this is near enough only for the change.
+        own = SlotWeights.of(rows.segments.within(), rows.profiles.shares().square)
+        squares = book.small.square + own.to_nodes(squares - _squares(book, book.prepared.loss_on_default()))
+    of_loans = losses.means / rows.unit * ~book.is_name[book.prepared.exposures.obligor]
+    means = book.prepared.loss_weights().to_nodes(of_loans)
+
+    pd, recession = scenarios.pd, scenarios.recession
+    old_mean, mean = (over_nodes(pd, recession, jnp.asarray(each)) for each in (book.small.mean, means))
+    old, new = (
+        over_nodes(pd * (1 - pd), recession, jnp.asarray(each)) for each in (book.small.square, squares)
+    )
+    moved = mean + (simulated - old_mean) * jnp.sqrt(jnp.where(old > 0, new / old, 1).clip(0))
+    return SmallObligors(jax.lax.stop_gradient(moved), means, squares)
+
+
+def _squares(book: SplitBook, losses: LossOnDefault) -> Array:
+    """[regime, row] What it adds to the mean squared loss of its obligor's later rows; 0 for a name."""
     rows, is_small = book.rows, ~book.rows.to_rows(book.is_name)
     first, second = for_rows(draw_moments(rows.lgd)[:2], rows.lgd)
     at_stake, fixed = (_by_row(book, each) * is_small for each in (losses.at_stake, losses.fixed))
@@ -176,17 +213,7 @@ def _small_obligors(
         return fixed**2 + 2 * fixed * at_stake * first + at_stake**2 * second
 
     squares = square(later(at_stake) + at_stake, later(fixed) + fixed) - square(later(at_stake), later(fixed))
-    squares = rows.segments.weights().to_nodes(jnp.broadcast_to(squares, (2, len(rows))))
-    of_loans = losses.means / rows.unit * ~book.is_name[book.prepared.exposures.obligor]
-    means = book.prepared.family.segments.weights().to_nodes(of_loans)
-
-    pd, recession = scenarios.pd, scenarios.recession
-    old_mean, mean = (over_nodes(pd, recession, jnp.asarray(each)) for each in (book.small.mean, means))
-    old, new = (
-        over_nodes(pd * (1 - pd), recession, jnp.asarray(each)) for each in (book.small.square, squares)
-    )
-    moved = mean + (simulated - old_mean) * jnp.sqrt(jnp.where(old > 0, new / old, 1).clip(0))
-    return SmallObligors(jax.lax.stop_gradient(moved), means, squares)
+    return jnp.broadcast_to(squares, (2, len(rows)))
 
 
 def _by_row(book: SplitBook, amounts: Array) -> Array:

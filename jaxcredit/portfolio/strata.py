@@ -1,5 +1,6 @@
 """The direction in which a book's loss grows, and points along it for means that need no defaults."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.inference.shapes import pad_rows
 from jaxcredit.kernels._strata import REPLICATES, Strata, draw_stratified
+from jaxcredit.kernels._timing import recession_by_node
 from jaxcredit.portfolio.factors import IntegrationPoints, NormalFactor
 from jaxcredit.portfolio.model import LossModel
 
@@ -30,12 +32,21 @@ class MeanPds(NamedTuple):
     """The mean of the conditional PD times each regime's chance.
 
     Attributes:
-        value: [regime, node] The means.
-        deviations: [replicate, regime, node] Rows whose sums of products are their covariances.
+        value: [regime, node] The means; or for curves, [regime, slot, segment, node].
+        deviations: The same after an axis of replicates: rows whose sums of products are their covariances.
     """
 
     value: NDArray
     deviations: NDArray
+
+    def at(self, ends: NDArray) -> "MeanPds":
+        """From curves to the nodes of these ends."""
+
+        def chosen(curves: NDArray) -> NDArray:
+            at_ends = curves[..., ends - 1, :, :] * (ends > 0)[:, None, None]
+            return at_ends.reshape(*curves.shape[:-3], -1)
+
+        return MeanPds(chosen(self.value), chosen(self.deviations))
 
 
 def keys_for(seed: int, purpose: str) -> Keys:
@@ -97,22 +108,37 @@ def integration_points(model: LossModel, strata: Strata, seed: int, scenarios: i
     )
 
 
-def mean_pds(model: LossModel, points: IntegrationPoints) -> MeanPds:
-    """Integrate the PDs over the points. A grid leaves no error."""
-    sums = np.zeros((REPLICATES, *model.amounts.shape))
+def mean_curves(model: LossModel, points: IntegrationPoints, segments: int) -> MeanPds:
+    """Integrate the PDs by the end of every slot over the points. A grid leaves no error."""
+    slots, sums = model.horizon.slots, np.zeros(())
+    model = model.by_slot() if slots > 1 else replace(model, ends=np.ones(1, int))
     for first in range(0, len(points.draw), model.block):
         own = slice(first, first + model.block)
         shocks = pad_rows(points.shocks[:, own].swapaxes(0, 1), model.block).swapaxes(0, 1)
         pd, recession = map(np.asarray, model.conditional(pad_rows(points.draw[own], model.block), shocks))
-        weights = pad_rows(points.weights[own], model.block) * np.stack([1 - recession, recession])
-        by_replicate = pd.reshape(-1, REPLICATES, sums.shape[2]).swapaxes(0, 1)
-        sums += weights.reshape(2, -1, REPLICATES).transpose(2, 0, 1) @ by_replicate
+        sums = sums + _by_replicate(
+            pd.reshape(len(pd), -1), recession, pad_rows(points.weights[own], model.block)
+        )
+    sums = sums.reshape(REPLICATES, 2, len(model.ends), segments, -1)[:, :, -slots:]
     totals = points.weights.reshape(-1, REPLICATES).sum(axis=0)
     value = sums.sum(axis=0) / totals.sum()
     if isinstance(model.factors, NormalFactor):
         return MeanPds(value, np.zeros_like(sums))
-    deviations = (sums - totals[:, None, None] * value) / totals.sum()
+    deviations = (sums - np.multiply.outer(totals, value)) / totals.sum()
     return MeanPds(value, deviations * np.sqrt(REPLICATES / (REPLICATES - 1)))
+
+
+def _by_replicate(pd: NDArray, recession: NDArray, weights: NDArray) -> NDArray:
+    """[replicate, regime, node] The weighted sums of the chances of a default in each regime."""
+
+    def summed(weights: NDArray, pd: NDArray) -> NDArray:
+        by_replicate = pd.reshape(-1, REPLICATES, pd.shape[1]).swapaxes(0, 1)
+        return weights.reshape(len(weights), -1, REPLICATES).transpose(2, 0, 1) @ by_replicate
+
+    if recession.ndim == 1:
+        return summed(weights * np.stack([1 - recession, recession]), pd)
+    in_recession = summed(weights[None], pd * recession_by_node(pd, recession))
+    return np.hstack([summed(weights[None], pd) - in_recession, in_recession])
 
 
 def _rounded(values: NDArray) -> NDArray:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcredit.kernels._shortfall import TIE
 from jaxcredit.kernels._strata import REPLICATES
-from jaxcredit.kernels.shortfall import TIE
 from jaxcredit.portfolio.distribution import deviations
 from jaxcredit.portfolio.simulation.shifted import edge_tails
 
@@ -102,13 +102,13 @@ class SortedSample:
         Args:
             outcomes: The obligors.
             pd: [scenario, column] The conditional PDs.
-            regimes: [regime, scenario] Each regime's chance, times the scenario's multiple of losses.
+            regimes: [regime, scenario, column or 1] Each regime's chance, times the scenario's multiple.
         """
         starts = np.flatnonzero(np.diff(outcomes.obligor, prepend=-1))
         largest = np.maximum.reduceat(outcomes.size, starts)
         first = self._after(self._var[1, 0] - largest.max()) if largest.max() else len(self._losses)
         in_reach = self._order[first:]
-        weighted = (regimes[:, in_reach] * self._weights[first:]).T[..., None] * pd[in_reach, None]
+        weighted = (regimes[:, in_reach] * self._weights[first:, None]).swapaxes(0, 1) * pd[in_reach, None]
         mass, moment = _from_each(weighted), _from_each(weighted * self._losses[first:, None, None])
 
         def gains(table: NDArray, own: Outcomes, var: NDArray) -> NDArray:
@@ -154,7 +154,7 @@ class SortedSample:
             np.bincount(outcomes.obligor, outcomes.chance * outcomes.size**power) for power in (1, 2)
         )
         size = square / (mean + 1e-300)
-        sums = self._replicate_sums(self._weights * (regimes.sum(axis=0) * pd.mean(axis=1))[self._order])
+        sums = self._replicate_sums(self._weights * (regimes.sum(axis=0) * pd).mean(axis=1)[self._order])
         raised, usual = self._sums(sums, var - size), self._sums(sums, var)
         beyond, excess = raised[0] - usual[0], raised[1] - usual[1]
         total = excess.sum(axis=0)

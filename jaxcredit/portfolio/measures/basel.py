@@ -81,7 +81,7 @@ def irb_figures(prepared: PreparedModel) -> Irb:
 
     def of_chunk(loans: slice) -> NDArray:
         pd, amount = np.maximum(unfloored[loans], book.options.pd_floor), exposures.amount[loans]
-        downturn_loss, classes = prepared.loss_on_default(loans).means[1], asset_class[loans]
+        downturn_loss, classes = prepared.downturn_losses(loans), asset_class[loans]
         maturity = _USUAL_MATURITY if years is None else np.nan_to_num(years[loans], nan=_USUAL_MATURITY)
         correlation, plain, adjusted = _formula(pd, classes, maturity)
         is_below, adds = pd < BASEL_PD_FLOOR, np.zeros(len(pd))

@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcredit.portfolio.chunks import chunks, over
+from jaxcredit.portfolio.chunks import over
 from jaxcredit.portfolio.distribution import Measure, StratifiedDistribution, deviations
 from jaxcredit.portfolio.measures.tail import TailSums
 from jaxcredit.portfolio.prepare import PreparedModel
-from jaxcredit.portfolio.segments import NodeWeights
 from jaxcredit.portfolio.simulation.split import SplitBook
 from jaxcredit.warning import CodedWarning
 
@@ -117,16 +116,13 @@ def _of_small_obligors(prepared: PreparedModel, sums: TailSums) -> tuple[list[ND
         below = np.minimum(place.astype(np.int32), len(sizes) - 2)
         above = means * (place - below)
         shares = np.stack([*(means - above), *above], axis=1)
-        node, weight, _ = own.weights()
-        first = 2 * (node * len(sizes) + below[:, None])
-        entries = (first[..., None] + np.arange(4, dtype=np.int32)).reshape(len(place), 4 * node.shape[1])
-        weights = (weight[..., None] * shares[:, None]).reshape(entries.shape)
-        values = NodeWeights(entries, weights, len(table)).to_loans(table)
+        parts = 2 * below[:, None] + np.arange(4, dtype=np.int32)
+        values = prepared.loss_weights(loans).refined(parts, shares, 2 * len(sizes)).to_loans(table)
         for column, value in zip(found, values.T, strict=True):
             np.maximum(value, 0, out=column[loans])
         kind[loans] = own.nearest.astype(np.int32) * len(sizes) + np.rint(place).astype(np.int32)
 
-    list(over(of_chunk, chunks(len(exposures))))
+    list(over(of_chunk, prepared.chunks()))
     return found, kind
 
 

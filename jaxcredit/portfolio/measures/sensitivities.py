@@ -11,10 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.kernels._names import TILE
+from jaxcredit.kernels._shortfall import small_slopes
 from jaxcredit.kernels._strata import REPLICATES
-from jaxcredit.kernels.shortfall import small_slopes
+from jaxcredit.kernels._timing import recession_by_node
 from jaxcredit.models.results import Estimate
 from jaxcredit.portfolio.distribution import deviations
+from jaxcredit.portfolio.lgd import regime_probability
 from jaxcredit.portfolio.parameters import LossParameters
 from jaxcredit.portfolio.prepare import PreparedModel
 from jaxcredit.portfolio.simulation.shifted import TailBlock
@@ -40,23 +42,29 @@ class Sensitivities:
         Args:
             block: The scenarios.
             by_pd: [scenario, node] The names' derivatives of the weighted excess over VaR by the PDs.
-            by_recession: [scenario] Theirs by the chance of a recession LGD.
+            by_recession: Theirs by the chance of a recession LGD, in its shape.
             with_pds: [scenario, node] How the PDs move as all through-the-cycle PDs rise in proportion.
         """
         generated, prepared, small = block.generated, self._book.prepared, self._book.small
         pd, chance, draws = generated.node_pd, generated.chance, generated.draws
-        slopes = small_slopes(pd, generated.recession, small.mean, small.square, block.tail)
-        by_pd, by_recession = by_pd + slopes.by_pd, by_recession + slopes.by_recession
+        slopes = small_slopes(pd, generated.node_recession, small.mean, small.square, block.tail)
+        by_pd = by_pd + slopes.by_pd
         excess = block.tail.weights * block.tail.gap[0].clip(0)
-        if prepared.whole_scenarios:
-            # The regime was drawn, so its chance moves the scenario's weight.
-            by_recession = excess / np.where(generated.recession > 0, chance, chance - 1)
 
         self._add("pd", block, np.einsum("sn,sn->s", by_pd, with_pds))
         for name, model in self._models.items():
             moved_pd, moved_chance = map(np.asarray, model.conditional(draws.draw, draws.shocks))
-            change = np.einsum("sn,sn->s", by_pd, moved_pd.reshape(pd.shape) - pd)
-            change += by_recession * (moved_chance - chance)
+            moved_pd = moved_pd.reshape(pd.shape)
+            change = np.einsum("sn,sn->s", by_pd, moved_pd - pd)
+            if prepared.whole_scenarios:
+                # The regimes were drawn, so their chances move the scenario's weight.
+                old, new = (regime_probability(each, generated.recession) for each in (chance, moved_chance))
+                change += excess * (new / old - 1)
+                moved_chance = generated.recession
+            else:
+                change += _by_scenario(by_recession * (moved_chance - chance))
+            moved = recession_by_node(moved_pd, moved_chance)
+            change += _by_scenario(slopes.by_recession * (moved - generated.node_recession))
             change += excess * (np.asarray(prepared.reweighting(model))[draws.draw] - 1)
             self._add(name, block, change / _STEP)
 
@@ -82,6 +90,10 @@ class Sensitivities:
 
     def _add(self, name: str, block: TailBlock, values: NDArray) -> None:
         block.add(self._sums[name], values.reshape(-1, TILE).sum(axis=1))
+
+
+def _by_scenario(values: NDArray) -> NDArray:
+    return values.reshape(len(values), -1).sum(axis=1)
 
 
 def _moves(prepared: PreparedModel) -> Iterator[tuple[str, LossParameters]]:

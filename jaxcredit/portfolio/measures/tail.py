@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.kernels._names import TILE, NameSums, in_tail, untiled
+from jaxcredit.kernels._shortfall import excess_slopes
 from jaxcredit.kernels._strata import REPLICATES
-from jaxcredit.kernels.shortfall import excess_slopes
 from jaxcredit.models.results import Estimate
 from jaxcredit.portfolio.chunks import over
 from jaxcredit.portfolio.distribution import Measure
@@ -27,26 +27,29 @@ class NameTotals:
     """The names' sums over the scenarios.
 
     Attributes:
-        fixed: [replicate, edge, row] Of the weighted chance that the row defaults in that tail.
+        fixed: [replicate, edge, row] Of the weighted chance that the row defaults in that tail, times the
+            share of its amounts that is then lost.
         drawn: [replicate, edge, row] Of the same times its LGD.
         mass: [replicate, edge, row] Of the tail's weight, with its obligor's default taken as a probability.
         per_pd: [row] Of the derivative of the excess over VaR by its through-the-cycle PD.
     """
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, is_timed: bool) -> None:
         self._lead = rows.first[rows.obligor]
         self.fixed, self.drawn, self.mass = np.zeros((3, REPLICATES, 3, len(rows)))
         self.per_pd = np.zeros(len(rows))
-        self._to_rows = rows.segments.weights().matrix
+        self._to_rows = None if is_timed else rows.segments.weights().matrix
 
-    def add(self, block: TailBlock, sums: NameSums, pd_slopes: NDArray) -> tuple[NDArray, NDArray]:
+    def add(self, block: TailBlock, sums: NameSums) -> tuple[NDArray, NDArray]:
         """Add a block. Return its derivatives by the [scenario, node] PDs and by the chances of recession."""
         rows = len(self.per_pd)
         block.add(self.fixed, sums.fixed[..., :rows])
         block.add(self.drawn, sums.drawn[..., :rows])
-        block.add(self.mass, sums.fixed[..., self._lead] + sums.spared[..., :rows])
+        block.add(self.mass, sums.defaulted[..., self._lead] + sums.spared[..., :rows])
+        self.per_pd += sums.along[:, :rows].sum(axis=0, dtype=float)
+        if self._to_rows is None:
+            return untiled(sums.by_pd), untiled(sums.by_recession)
         by_pd = sums.by_pd[:, :rows].swapaxes(0, 1).reshape(rows, -1).astype(float)
-        self.per_pd += np.einsum("rs,rs->r", by_pd, self._to_rows @ pd_slopes.T)
         return (self._to_rows.T @ by_pd).T, untiled(sums.by_recession)
 
 
@@ -70,23 +73,34 @@ class SmallTotals:
 
     def add(self, block: TailBlock, pd_slopes: NDArray) -> None:
         """Add a block. `pd_slopes` [scenario, node] are derivatives by the through-the-cycle PDs."""
-        tail, pd, recession = block.tail, block.generated.node_pd, block.generated.recession
-        weights = tail.weights * np.stack([1 - recession, recession])
+        tail, pd, recession = block.tail, block.generated.node_pd, block.generated.node_recession
+
+        def by_regime(columns: NDArray, values: NDArray) -> NDArray:
+            """[tile, ..., regime, size, node] The [..., size, scenario] columns times the nodes' values."""
+            columns = (columns * tail.weights)[..., None, :, :]
+            if recession.ndim == 1:
+                return _by_tile(columns * np.stack([1 - recession, recession])[:, None], values)
+            whole, in_recession = _by_tile(columns, values), _by_tile(columns, values * recession)
+            return np.concatenate([whole - in_recession, in_recession], axis=-3)
+
         raised = in_tail(tail.gap[:, None] + self.sizes[:, None], tail.tolerance[:, None], tail.tie[:, None])
-        for reach, power in ((raised, pd), (raised[:, :1] - raised, pd * pd)):
-            columns = reach[:, None] * weights[:, None]
-            by_tile = columns.reshape(-1, len(pd) // TILE, TILE).swapaxes(0, 1) @ power.reshape(
-                -1, TILE, pd.shape[1]
-            )
-            by_tile = by_tile.reshape(-1, *self.in_tail.shape)
-            self.in_tail += by_tile.sum(axis=0)
-            block.add(self.by_replicate, np.einsum("r,tergn->tegn", self._by_regime, by_tile))
+        by_tile = by_regime(raised, pd) + by_regime(raised[:, :1] - raised, pd * pd)
+        self.in_tail += by_tile.sum(axis=0)
+        block.add(self.by_replicate, np.einsum("r,tergn->tegn", self._by_regime, by_tile))
 
         rising, falling = (
             np.vstack([raised[0, :1], each]) for each in excess_slopes(tail.gap[0], self.sizes[1:, None])
         )
-        self.per_pd += (weights[:, None] * rising) @ pd_slopes
-        self.per_pd += (weights[:, None] * (falling - rising)) @ (pd * pd_slopes)
+        self.per_pd += (by_regime(rising, pd_slopes) + by_regime(falling - rising, pd * pd_slopes)).sum(
+            axis=0
+        )
+
+
+def _by_tile(columns: NDArray, values: NDArray) -> NDArray:
+    """[tile, ..., node] The products of [..., scenario] columns and [scenario, node] values, in each tile."""
+    tiles = len(values) // TILE
+    found = columns.reshape(-1, tiles, TILE).swapaxes(0, 1) @ values.reshape(tiles, TILE, -1)
+    return found.reshape(tiles, *columns.shape[:-1], -1)
 
 
 class TailSums(NamedTuple):
@@ -130,19 +144,19 @@ def sum_tail(book: SplitBook, run: Run) -> TailSums:
     size = _sizes(book, recession)
     grid = _grid(size, (edges.var[2] - edges.var[1]) / book.rows.unit)
     small = SmallTotals(grid, book.rows.segments.nodes, book.small.mean.sum(axis=1))
-    names = NameTotals(book.rows.of(book.name_rows))
+    names = NameTotals(book.rows.of(book.name_rows), engine.is_timed)
     sensitivities, scenario = Sensitivities(book), ScenarioSums(prepared)
     raised = prepared.family.raised(prepared.parameters)
     for block in sample.in_blocks(engine, edges):
         draws = block.generated.draws
-        running = block.start_names(engine) if len(book.names) else None
         higher = np.asarray(model.with_pds(raised.pds).conditional(draws.draw, draws.shocks).pd)
         pd_slopes = (higher.reshape(len(higher), -1) - block.generated.node_pd) / raised.step
+        running = block.start_names(engine, pd_slopes) if len(book.names) else None
         small.add(block, pd_slopes)
         scenario.add(block)
         by_pd = by_recession = np.zeros(())
         if running is not None:
-            by_pd, by_recession = names.add(block, engine.collected(running), pd_slopes)
+            by_pd, by_recession = names.add(block, engine.collected(running))
         sensitivities.add(block, by_pd, by_recession, pd_slopes * raised.pd)
 
     es = sample.distribution._tail(level)["es"]
@@ -159,6 +173,9 @@ def _sizes(book: SplitBook, recession: float) -> NDArray:
     def of_chunk(chunk: slice) -> NDArray:
         rows = book.rows.of(chunk)
         own = for_rows(of_draws, rows.lgd)
+        if rows.profiles is not None:
+            mean, square = np.sum(rows.slot_moments(own)[:2].sum(axis=2) * chances[:, None], axis=1)
+            return (square / (mean + 1e-300)).astype(np.float32)
         own = np.sum(own * chances[:, None], axis=1, keepdims=True)
         own = own if rows.lead is None or own.shape[-1] == 1 else own[..., rows.first]
         fixed = None if rows.fixed is None else rows.by_obligor(rows.fixed)

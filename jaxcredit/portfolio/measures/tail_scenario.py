@@ -22,7 +22,7 @@ class TailScenario:
     Attributes:
         default_rate: The conditional PD over the horizon, with each loan weighted by its loss on default.
         usual_default_rate: The same over all outcomes.
-        systematic_factor: In standard deviations; None if the model has no need of one.
+        systematic_factor: In standard deviations, as a mean over the years; None if the model needs none.
         recession: The chance of a recession LGD; None if LGD has no regimes.
         factors: Each factor by period, in standard deviations.
         usual_factors: The same over all outcomes.
@@ -52,7 +52,9 @@ class ScenarioSums:
     def __init__(self, prepared: PreparedModel) -> None:
         self._prepared, factors = prepared, prepared.calibrated.factors
         self._single = np.zeros((REPLICATES, 4))
-        self._paths = np.zeros((2, factors.periods, factors.cycle.today.shape[1]))
+        self._paths = np.zeros(
+            (2, min(factors.periods, prepared.inputs.horizon), factors.cycle.today.shape[1])
+        )
         self._weight = 0.0
         amounts = prepared.calibrated.amounts.sum(axis=0)
         self._shares = amounts / (amounts.sum() or 1)
@@ -62,13 +64,15 @@ class ScenarioSums:
         generated, tail = block.generated, block.tail
         weights = block.weights * in_tail(tail.gap[0], tail.tolerance[0], tail.tie[0])
         paths = self._prepared.calibrated.factors.paths(generated.draws.draw, generated.draws.shocks)
-        systematic = 0 * weights if paths.systematic is None else np.asarray(paths.systematic)
+        systematic = 0 * weights if paths.systematic is None else np.asarray(paths.systematic).mean(axis=0)
         values = np.column_stack(
-            [np.ones(len(weights)), generated.node_pd @ self._shares, systematic, generated.recession]
+            [np.ones(len(weights)), generated.node_pd @ self._shares, systematic, generated.mean_recession]
         )
         block.add(self._single, (weights[:, None] * values).reshape(-1, TILE, 4).sum(axis=1))
         usual = generated.draws.weights * (block.weights > 0)
-        self._paths += np.einsum("ks,psf->kpf", np.stack([weights, usual]), np.asarray(paths.factors))
+        self._paths += np.einsum(
+            "ks,psf->kpf", np.stack([weights, usual]), np.asarray(paths.factors)[: self._paths.shape[1]]
+        )
         self._weight += usual.sum()
 
     def means(self, scenarios: int) -> TailScenario:

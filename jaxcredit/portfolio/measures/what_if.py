@@ -10,19 +10,18 @@ from numpy.typing import NDArray
 
 from jaxcredit.inference.devices import one_blas_thread
 from jaxcredit.inference.precision import double_precision
-from jaxcredit.inference.shapes import pad_rows
 from jaxcredit.kernels import _names
 from jaxcredit.kernels._pool import Pool, pool_losses
 from jaxcredit.models.results import Estimate
-from jaxcredit.portfolio.lgd import draw_points
-from jaxcredit.portfolio.measures.additions import Outcomes, SortedSample, Tails, changes
+from jaxcredit.portfolio.measures.additions import SortedSample, Tails, changes
 from jaxcredit.portfolio.measures.contributions import ROUGH
+from jaxcredit.portfolio.measures.outcomes import case_outcomes
 from jaxcredit.portfolio.proposals import index_cases
-from jaxcredit.portfolio.rows import Rows, index_rows
+from jaxcredit.portfolio.rows import index_rows
 from jaxcredit.portfolio.simulated import SimulatedModel
 from jaxcredit.portfolio.simulation.engine import Engine, Generated, Parts
 from jaxcredit.portfolio.simulation.moments import sum_moments
-from jaxcredit.portfolio.simulation.names import MOST_NAMES, hashed, kernel_names
+from jaxcredit.portfolio.simulation.names import MOST_NAMES, hashed, pack_names
 from jaxcredit.portfolio.strata import keys_for
 from jaxcredit.tables.book import Book
 from jaxcredit.warning import CodedWarning
@@ -79,11 +78,16 @@ def price_all(model: SimulatedModel, proposals: Book) -> WhatIf:
 
 
 class _Scenarios(NamedTuple):
-    """The kept scenarios: their blocks, the cases' [scenario, node] PDs, and [regime, scenario] weights."""
+    """The kept scenarios: the cases' [scenario, node] PDs, the chances of a recession and multiples.
+
+    The `blocks` are the book's, and `own` are the same scenarios for the cases.
+    """
 
     blocks: list[Generated]
+    own: list[Generated]
     pd: NDArray
-    regimes: NDArray
+    recession: NDArray
+    multiples: NDArray
 
 
 class _Pricing:
@@ -165,19 +169,22 @@ class _Pricing:
 
     def _added(self, sample: SortedSample, cases: NDArray) -> Tails:
         """The tail with each of these cases, which share a segment and so a few columns of PDs."""
-        outcomes = _outcomes(self.rows.of(self.rows.rows_of(cases)), _SMALL * self.base.window)
+        rows, is_small = self.rows.of(self.rows.rows_of(cases)), self.size[cases] <= _SMALL * self.base.window
+        outcomes = case_outcomes(rows, is_small)
         columns, node = np.unique(outcomes.node, return_inverse=True)
-        _, pd, regimes = self._scenarios
-        if self.rows.lgd is None:
-            regimes = regimes.sum(axis=0, keepdims=True)
-        return sample.with_each(
-            outcomes._replace(node=node.reshape(outcomes.node.shape)), pd[:, columns], regimes
-        )
+        _, _, pd, recession, multiples = self._scenarios
+        chance = recession[:, columns] if recession.ndim > 1 else recession[:, None]
+        regimes = np.ones((1, len(pd), 1)) if self.rows.lgd is None else np.stack([1 - chance, chance])
+        own = outcomes._replace(node=node.reshape(outcomes.node.shape))
+        return sample.with_each(own, pd[:, columns], regimes * multiples[:, None])
 
     @cached_property
     def _segment(self) -> NDArray:
-        """[case] Its segment."""
-        return self.rows.segments.segment[self.rows.first]
+        """[case] Its segment. With profiles, the small cases of each are one apart from the large."""
+        segment = self.rows.segments.segment[self.rows.first].astype(np.intp)
+        return (
+            segment if self.rows.profiles is None else 2 * segment + (self.size <= _SMALL * self.base.window)
+        )
 
     @cached_property
     def _added_size(self) -> NDArray:
@@ -189,7 +196,7 @@ class _Pricing:
     def _expected(self) -> NDArray:
         """[1 + replicate, case + 1] The expected loss and its deviations; and last, nothing."""
         value, deviations = self.prepared.mean_pds
-        by_node, to_rows = np.vstack([value[None], deviations]), self.rows.segments.weights()
+        by_node, to_rows = np.vstack([value[None], deviations]), self.rows.loss_weights()
         in_expansion, in_recession = (
             to_rows.to_loans(by_node[:, regime].T).T * means for regime, means in enumerate(self.rows.means())
         )
@@ -204,13 +211,12 @@ class _Pricing:
             engine.generate(np.arange(first, min(first + engine.model.block, size)))
             for first in range(0, size, engine.model.block)
         ]
-        pds = [
-            np.asarray(model.conditional(each.draws.draw, each.draws.shocks).pd, np.float32)
-            for each in blocks
-        ]
-        multiples = np.concatenate([each.multiples for each in blocks])[:size]
-        regimes = multiples * np.stack([1 - self.sample.recession, self.sample.recession])
-        return _Scenarios(blocks, np.concatenate(pds).reshape(-1, self.rows.segments.nodes)[:size], regimes)
+        own = [engine.conditional(model, *each[:3]) for each in blocks]
+        columns = zip(
+            *((each.node_pd.astype(np.float32), each.node_recession, each.multiples) for each in own),
+            strict=True,
+        )
+        return _Scenarios(blocks, own, *(np.concatenate(each)[:size] for each in columns))
 
     def _name_losses(self, names: NDArray) -> NDArray:
         """[name, scenario] What these of the book's names lost."""
@@ -243,10 +249,10 @@ class _Pricing:
 
         engine = self.model.engine()
         labels, odds = self._bits(engine, borrowers)
-        names = kernel_names(rows, labels[slots // 2])
-        size = len(names.at_stake)
+        packed = pack_names(rows, labels[slots // 2], self.model.inputs.span)
+        size = len(packed.names.at_stake)
         lead = np.append(np.searchsorted(borrower, borrower), np.arange(len(rows), size)).astype(np.int32)
-        parts = Parts((names._replace(lead=lead), rows.kernel_lgd(size)), None, None, rows.unit)
+        parts = Parts(packed._replace(names=packed.names._replace(lead=lead)), None, None, rows.unit)
         odds = np.pad(odds[:, borrower], [(0, 0), (0, size - len(rows))], constant_values=1)
         engine = replace(engine, parts=parts, stream=engine.stream._replace(odds=odds))
 
@@ -254,17 +260,14 @@ class _Pricing:
         last = 2 * len(in_turn)
         sums = np.zeros((last + 1, size), np.float32)
         sums[np.minimum(slot, last), np.arange(len(rows))] = np.where((slot < last) | (is_after == 1), 1, -1)
-        blocks, pd, _ = self._scenarios
-        pds = pad_rows(pd, len(blocks) * engine.model.block).reshape(len(blocks), engine.model.block, -1)
-        blocks = [block._replace(pd=each) for block, each in zip(blocks, pds, strict=True)]
-        found = self._row_losses(engine, blocks, sums)
+        found = self._row_losses(engine, self._scenarios.own, sums)
         return found[:-1:2], found[1::2], found[-1]
 
     def _bits(self, engine: Engine, borrowers: NDArray) -> tuple[NDArray, NDArray]:
         """Each [borrower]'s label and [component, borrower] odds. A name keeps those that it had."""
         name, taken = self.name[borrowers], np.zeros(0, np.uint32)
         if engine.parts.names is not None:
-            taken = np.asarray(engine.parts.names[0].label)
+            taken = np.asarray(engine.parts.names.names.label)
         labels = hashed([self.cases.ids[each] for each in borrowers], taken.tolist())
         odds = np.ones((len(engine.stream.odds), len(borrowers)), np.float32)
         if (is_name := name >= 0).any():
@@ -274,52 +277,17 @@ class _Pricing:
 
     def _pooled(self, borrowers: NDArray) -> NDArray:
         """[scenario] The change in these small borrowers' loss, as one draw."""
-        before, (_, pd, regimes) = self.cases.before[borrowers], self._scenarios
+        before, (_, _, pd, recession, multiples) = self.cases.before[borrowers], self._scenarios
         new, old = (
             sum_moments(self.rows.of(self.rows.rows_of(each))) for each in (borrowers, before[before >= 0])
         )
         random = np.random.default_rng(keys_for(self.model.inputs.options.seed, "proposals").names)
-        losses = pool_losses(Pool(*(new - old)), pd, self.sample.recession, random.standard_normal(len(pd)))
-        return losses * regimes.sum(axis=0) * self.rows.unit
+        losses = pool_losses(Pool(*(new - old)), pd, recession, random.standard_normal(len(pd)))
+        return losses * multiples * self.rows.unit
 
 
 def _leads(engine: Engine) -> NDArray:
     """[row] The first row of its obligor, among the rows of the engine's names."""
     assert engine.parts.names is not None
-    names = engine.parts.names[0]
+    names = engine.parts.names.names
     return np.arange(len(names.at_stake)) if names.lead is None else np.asarray(names.lead)
-
-
-def _outcomes(rows: Rows, small: float) -> Outcomes:
-    """A row's PD is the chance of a default that hits it and the later rows, in place of those alone."""
-    at_stake = rows.at_stake * rows.unit
-    fixed = 0 * at_stake if rows.fixed is None else rows.fixed * rows.unit
-    is_small = rows.to_rows(rows.size * rows.unit <= small) | (rows.lgd is None)
-    stakes, floors = rows.running(at_stake), rows.running(fixed)
-    sizes, own = _losses_on_default(rows, stakes, floors, is_small)
-    later_sizes, later = _losses_on_default(rows, stakes - at_stake, floors - fixed, is_small)
-    own[:, -1] -= later[:, -1]  # Both end with a loss of nothing, so one term serves.
-    sizes = np.concatenate([sizes, later_sizes[:, :-1]], axis=1).transpose(2, 0, 1)
-    own = np.concatenate([own, -later[:, :-1]], axis=1).transpose(2, 0, 1)
-    is_kept = np.abs(own) > 1e-12
-    is_kept[:, 0, 0] = True
-    row, regime, _ = np.nonzero(is_kept)
-    node, weight, _ = rows.segments.weights()
-    return Outcomes(rows.obligor[row], regime, sizes[is_kept], own[is_kept], node[row], weight[row])
-
-
-def _losses_on_default(
-    rows: Rows, stake: NDArray, floor: NDArray, is_small: NDArray
-) -> tuple[NDArray, NDArray]:
-    """[regime, point, row] The values of `floor + stake × draw`, the last of them 0, and their chances."""
-    points, chances = draw_points(rows.lgd)
-    sizes = floor + stake * points[..., None]
-    chances = np.broadcast_to(chances, sizes.shape).copy()
-    # One loss and one chance can keep the first two moments. With nothing at stake, one is all there is.
-    mean, square = np.sum(chances * sizes, axis=1), np.sum(chances * sizes**2, axis=1)
-    is_single = is_small | (stake <= 0)
-    chances[:, :, is_single] = 0
-    sizes[:, 0, is_single] = (square / (mean + 1e-300))[:, is_single]
-    chances[:, 0, is_single] = (mean**2 / (square + 1e-300))[:, is_single]
-    left_over = 1 - chances.sum(axis=1, keepdims=True)
-    return np.concatenate([sizes, 0 * left_over], axis=1), np.concatenate([chances, left_over], axis=1)

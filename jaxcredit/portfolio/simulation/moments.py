@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from jaxcredit.kernels._pool import Pool
 from jaxcredit.portfolio.chunks import over
 from jaxcredit.portfolio.lgd import draw_moments, for_rows, loss_moments
+from jaxcredit.portfolio.profiles import by_end, gathered
 from jaxcredit.portfolio.rows import Rows
 from jaxcredit.portfolio.segments import PdBands
 
@@ -19,6 +20,9 @@ def sum_moments(rows: Rows, is_left_out: NDArray | None = None) -> NDArray:
 
     def of_chunk(chunk: slice) -> NDArray:
         own = rows.of(chunk)
+        if own.profiles is not None:
+            is_counted = np.ones(len(own.first), bool) if left_out is None else ~left_out[chunk][own.first]
+            return _with_profiles(own, for_rows(of_draws, own.lgd), is_counted)
         terms = _terms(own, for_rows(of_draws, own.lgd))
         if left_out is not None:
             terms[..., left_out[chunk]] = 0
@@ -66,14 +70,47 @@ def _terms(rows: Rows, of_draws: NDArray) -> NDArray:
     return terms
 
 
+def _with_profiles(rows: Rows, of_draws: NDArray, is_counted: NDArray) -> NDArray:
+    """[field × regime, node] An obligor's moments lie on every end, and their products at its last maturity.
+
+    The products are exact if PDs are in proportion to time, as those of `_over_time` are.
+    """
+    bands = rows.segments.of(rows.first)
+    assert isinstance(bands, PdBands)
+    moments = rows.slot_moments(of_draws) * is_counted
+    mean, square = moments[:2].sum(axis=2)
+    squared_time, cubed_time = (np.maximum(_power_of_time(bands, power), 1e-300) for power in (2, 3))
+
+    terms = np.zeros((len(Pool._fields), *mean.shape))
+    pool = Pool(*terms)
+    pool.count[:] = mean.any(axis=0)
+    pool.most[:] = rows.size * is_counted
+    pool.mean_squared[:] = mean**2 / squared_time
+    pool.mean_by_square[:] = mean * square / squared_time
+    pool.mean_cubed[:] = mean**3 / cubed_time
+    pool.regime_gap[:] = (mean[-1] - mean[0]) ** 2 / squared_time
+    if len(bands.ends) > 2:
+        pool.doubt[:] = moments[0].max(axis=1) ** 2 - pool.mean_squared
+    sums = bands.weights().to_nodes(terms.reshape(-1, len(is_counted))).reshape(*terms.shape[:2], -1)
+    pool, by_slot = Pool(*sums), moments.reshape(-1, *moments.shape[2:])
+    own = gathered(bands.within(), by_end(by_slot)).reshape(*moments.shape[:2], -1)
+    pool.mean[:], pool.square[:], pool.cube[:], pool.fourth[:] = own
+    return sums.reshape(-1, sums.shape[-1])
+
+
+def _power_of_time(bands: PdBands, power: int) -> NDArray:
+    """[row] What its weights make of this power of the ends."""
+    later, earlier = (bands.ends[each].astype(float) for each in (bands.later, bands.earlier))
+    return bands.share * later**power + (1 - bands.share) * earlier**power
+
+
 def _over_time(rows: Rows, bands: PdBands, mean: NDArray, square: NDArray) -> tuple[NDArray, ...]:
     """Each row's obligor's two moments, weighted by time at risk; and the row's shares of their products.
 
     The cumulants need powers of an obligor's mean PD over its rows, but the nodes hold powers of the PDs at
     the ends of periods. The shares turn those into these, exactly if PDs are in proportion to time.
     """
-    later, earlier = (bands.ends[each].astype(float) for each in (bands.later, bands.earlier))
-    time, squared, cubed = (bands.share * later**k + (1 - bands.share) * earlier**k for k in (1, 2, 3))
+    time, squared, cubed = (_power_of_time(bands, power) for power in (1, 2, 3))
     by_time, square_by_time, by_squared, by_cubed = (
         rows.to_rows(rows.by_obligor(each))
         for each in (mean * time, square * time, mean * squared, mean * cubed)

@@ -3,18 +3,30 @@
 import hashlib
 from collections import Counter
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.inference.shapes import pad_rows
-from jaxcredit.kernels.shortfall import Names
+from jaxcredit.kernels._names import NameClock, Names
+from jaxcredit.kernels.loss import LgdMixtures, LgdTable
+from jaxcredit.portfolio.horizon import Horizon
 from jaxcredit.portfolio.prepare import PreparedModel
+from jaxcredit.portfolio.profiles import kernel_clock
 from jaxcredit.portfolio.rows import Rows
 
 MOST_NAMES = 128
 
 _MOST_ROWS = 4096
+
+
+class PackedNames(NamedTuple):
+    """The names, their LGD distribution, and what the time of a default does to their losses."""
+
+    names: Names
+    lgd: LgdTable | LgdMixtures | None
+    clock: NameClock
 
 
 def largest_obligors(rows: Rows, most: int = MOST_NAMES) -> NDArray:
@@ -62,14 +74,14 @@ def hashed(ids: Iterable[str], taken: Iterable[int] = ()) -> NDArray:
     return np.array(words, np.uint32)
 
 
-def kernel_names(rows: Rows, labels: NDArray) -> Names:
+def pack_names(rows: Rows, labels: NDArray, horizon: Horizon) -> PackedNames:
     """The rows, padded to one of a few sizes with rows that cannot default. `labels` are their obligors'."""
     size = next(
         (each for each in (32, 64, 96, MOST_NAMES) if len(rows) <= each), 2 ** (len(rows) - 1).bit_length()
     )
     node, weight, _ = rows.segments.weights()
     lead = None if rows.lead is None else np.append(rows.first[rows.obligor], np.arange(len(rows), size))
-    return Names(
+    names = Names(
         at_stake=pad_rows(rows.at_stake.astype(np.float32), size),
         fixed=np.zeros(size, np.float32)
         if rows.fixed is None
@@ -79,3 +91,6 @@ def kernel_names(rows: Rows, labels: NDArray) -> Names:
         label=pad_rows(rows.to_rows(labels), size),
         lead=None if lead is None else lead.astype(np.int32),
     )
+    within = (pad_rows(each, size) for each in rows.segments.within()[:2])
+    clock = NameClock(kernel_clock(horizon, rows.profiles, size), *within, horizon.slots + 1)
+    return PackedNames(names, rows.kernel_lgd(size), clock)

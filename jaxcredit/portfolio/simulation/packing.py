@@ -6,13 +6,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.inference.shapes import pad_rows, padded_size
+from jaxcredit.kernels._timing import Clock, Curves
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.lanes import Lanes, plan_lanes
-from jaxcredit.kernels.loss import LgdMixtures, LgdTable, Obligors, Scenarios
+from jaxcredit.kernels.loss import LgdMixtures, LgdTable, Obligors, Scenarios, lane_losses
 from jaxcredit.kernels.thinning import Grades
+from jaxcredit.portfolio.horizon import Horizon
+from jaxcredit.portfolio.profiles import kernel_clock
 from jaxcredit.portfolio.rows import Rows
 from jaxcredit.portfolio.segments import PdBands, RatedCells
 from jaxcredit.portfolio.simulation.layers import lay_out
+
+
+class PackedLanes(NamedTuple):
+    """Obligors in lanes, their LGD distribution, and what the time of a default does to their losses."""
+
+    obligors: Obligors
+    lgd: LgdTable | LgdMixtures | None
+    clock: Clock
 
 
 class KernelBook(NamedTuple):
@@ -21,6 +32,11 @@ class KernelBook(NamedTuple):
     key: Array
     obligors: Obligors
     lgd: LgdTable | LgdMixtures | None
+    clock: Clock | None = None
+
+    def losses(self, scenarios: Scenarios, curves: Curves | None) -> Array:
+        """[scenario] Their loss; or with curves, [scenario, slot] that by the end of each slot."""
+        return lane_losses(self.key, self.shaped(scenarios), self.obligors, self.lgd, self.clock, curves)
 
     def shaped(self, scenarios: Scenarios) -> Scenarios:
         """With PDs as these lanes read them: plain lanes have no axis of nodes."""
@@ -38,12 +54,12 @@ class _Arrangement(NamedTuple):
     cell: NDArray | None = None
 
 
-def pack_lanes(rows: Rows, periods: int, per_year: int) -> tuple[Obligors, LgdTable | LgdMixtures | None]:
-    """Sort the obligors and cut them into lanes, for a horizon of so many periods."""
+def pack_lanes(rows: Rows, horizon: Horizon) -> PackedLanes:
+    """Sort the obligors and cut them into lanes."""
     if isinstance(rows.segments, RatedCells):
-        arranged = _arrange_cells(rows.segments, rows, periods)
+        arranged = _arrange_cells(rows.segments, rows, horizon.periods)
     else:
-        arranged = _arrange_bands(rows.segments, rows, periods / per_year)
+        arranged = _arrange_bands(rows.segments, rows, horizon.months / 12)
     rows = rows.of(arranged.order)
     obligors = Obligors(
         lanes=arranged.lanes,
@@ -52,7 +68,8 @@ def pack_lanes(rows: Rows, periods: int, per_year: int) -> tuple[Obligors, LgdTa
         grades=arranged.grades,
         cell=None if arranged.cell is None else _padded(arranged.cell, np.int32),
     )
-    return obligors, rows.kernel_lgd(len(obligors.at_stake))
+    size = len(obligors.at_stake)
+    return PackedLanes(obligors, rows.kernel_lgd(size), kernel_clock(horizon, rows.profiles, size))
 
 
 def _arrange_cells(cells: RatedCells, rows: Rows, periods: int) -> _Arrangement:

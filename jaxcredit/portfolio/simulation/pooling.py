@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.kernels._pool import Pool, cumulants, over_nodes
-from jaxcredit.portfolio.distribution import StratifiedDistribution
+from jaxcredit.portfolio.distribution import StratifiedDistribution, level_key
 from jaxcredit.portfolio.options import SimulationOptions
 from jaxcredit.portfolio.simulation.engine import Block
 from jaxcredit.portfolio.simulation.shifted import ShiftedSample
@@ -67,14 +67,16 @@ class Pooling:
 
     def figures(self) -> dict[str, Any]:
         """Its JSON keys."""
-        levels = {np.format_float_positional(level): bound for level, bound in self.bounds.items()}
+        levels = {level_key(level): bound for level, bound in self.bounds.items()}
         bounds = {
             name: {key: getattr(bound, name) for key, bound in levels.items()} for name in ("var", "es")
         }
         return {"obligors": self.obligors, "share": self.share, "bound": bounds}
 
 
-def error_bounds(pool: Pool, unit: float, step: float, pilot: list[Block], levels: Any) -> dict[float, Bound]:
+def error_bounds(
+    pool: Pool, unit: float, step: float, pilot: list[Block], levels: Any, steps: int
+) -> dict[float, Bound]:
     """The bounds at each level, from the pilot's scenarios. With few defaults expected they are infinite.
 
     Args:
@@ -83,6 +85,7 @@ def error_bounds(pool: Pool, unit: float, step: float, pilot: list[Block], level
         step: That of any lattice on which the pool's true loss lies, from `lattice_step`.
         pilot: Scenarios of the whole book, shifted into its tail.
         levels: The confidence levels.
+        steps: The number of steps by which losses are given. Each needs its own defaults.
     """
     sample = ShiftedSample.of(pilot)
     terms = np.concatenate([_terms(pool, block) for block in pilot], axis=1)
@@ -94,7 +97,7 @@ def error_bounds(pool: Pool, unit: float, step: float, pilot: list[Block], level
             terms, axis=1, weights=sample.weights * (wider - narrower) + 1e-300
         )
         scale = (edges.var[2] - edges.var[1]) / np.log(edges.tail[1] / edges.tail[2]) / unit
-        if defaults < _FEWEST_DEFAULTS or not scale:
+        if defaults < _FEWEST_DEFAULTS * steps or not scale:
             bounds[level] = Bound(np.inf, np.inf, 0.0)
             continue
         var = for_var + step / 2 + doubt / (2 * scale)
@@ -114,7 +117,7 @@ def lattice_step(sizes: NDArray) -> float:
 def _terms(pool: Pool, block: Block) -> NDArray:
     """[4, scenario] The defaults expected, the terms for VaR and for ES, and the doubt in the variance."""
     generated = block.generated
-    pd, recession, score = generated.node_pd, generated.recession, generated.draws.pool_score
+    pd, recession, score = generated.node_pd, generated.node_recession, generated.draws.pool_score
     _, variance, third = cumulants(pool, pd, recession)
     variance = variance + 1e-100
     # The true fourth cumulant is at most the fourth moments' sum. The gamma's is 1.5 κ₃² / κ₂.

@@ -82,15 +82,16 @@ def _odds(engine: Engine, sample: ShiftedSample, level: float) -> NDArray:
     A name that seldom defaults may still make much of the excess over VaR. It then goes by that share.
     """
     assert engine.parts.names is not None
-    names, edges = engine.parts.names[0], sample.edges(level)
+    names, edges = engine.parts.names.names, sample.edges(level)
     lead = np.arange(len(names.at_stake)) if names.lead is None else names.lead
     to_rows = NodeWeights(np.asarray(names.node), np.asarray(names.weight), engine.model.amounts.shape[1])
     defaulted, own_excess, usual = np.zeros((3, len(lead)))
     for block in sample.in_blocks(engine, edges):
-        sums, pd = engine.collected(block.start_names(engine)), to_rows.to_loans(block.generated.node_pd.T).T
-        defaulted += sums.fixed[:, 0].sum(axis=0)
-        own_excess += np.einsum("trs,tsr->r", sums.by_pd, pd.reshape(len(sums.by_pd), -1, len(lead)))
-        usual += (block.weights * (block.tail.gap[0] >= -block.tail.tolerance[0])) @ pd
+        pd = block.generated.node_pd
+        sums = engine.collected(block.start_names(engine, pd))
+        defaulted += sums.defaulted[:, 0].sum(axis=0)
+        own_excess += sums.along.sum(axis=0)
+        usual += to_rows.to_loans((block.weights * (block.tail.gap[0] >= -block.tail.tolerance[0])) @ pd)
     reached = sample.weights @ (sample.losses >= edges.var[0])
     excess = sample.weights @ np.maximum(sample.losses - edges.var[0], 0) / engine.parts.unit
     share_of_excess = np.bincount(lead, own_excess, len(lead)) / excess if excess else 0

@@ -25,16 +25,17 @@ _SEEN_DEFAULTS = 30
 _LUMPY_ODDS = 10  # where the tail raises a name's odds so far, the others' shares need twice the scenarios
 _FEWEST_SHIFTED, _USUAL_SHIFTED, _MOST_SHIFTED = 2048, 16_384, 2**18
 _MOST_PDS, _FREE_DEFAULTS = 2**24, 5e7  # in the shifted sample
+_MOST_EARLIER = 2**24  # losses by the end of a step
 
 
 class Checkpoint(Protocol):
     """Keeps the losses as they come, so that a later run need not simulate them."""
 
-    def begin(self, fingerprint: str) -> NDArray:
-        """The losses that are kept already, of the simulation that now begins."""
+    def begin(self, fingerprint: str, steps: int) -> NDArray:
+        """The [scenario, step] losses that are kept already, of the simulation that now begins."""
 
     def add(self, first: int, losses: NDArray) -> None:
-        """Keep the losses of the scenarios from the number `first`."""
+        """Keep the [scenario, step] losses of the scenarios from the number `first`."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,15 @@ class Sample(NamedTuple):
         distribution: The losses.
         factor_weights: [scenario] With importance sampling, the likelihood ratios of the factors alone.
         first: The first scenarios, with all that the tail's sums need.
+        earlier: [scenario, step] The loss by the end of each step but the last. A very long run keeps it for
+            its first scenarios alone.
         warnings: About the precision of the measures.
     """
 
     distribution: StratifiedDistribution
     factor_weights: NDArray | None
     first: ShiftedSample
+    earlier: NDArray
     warnings: list[CodedWarning]
 
 
@@ -91,7 +95,7 @@ def run_simulation(book: SplitBook, resources: Resources) -> Run:
     stream = shifted if options.importance_sampling else plain.stream
     for parts, pooling, is_pooled in _ways_to_draw(book, pilot):  # noqa: B007
         engine = replace(plain, parts=parts, stream=stream)
-        sample = run_scenarios(engine, book, resources)
+        sample = run_scenarios(replace(engine, by_step=True), book, resources)
         if pooling is None or pooling.holds_for(sample.distribution):
             break
         resources.advance(-sample.distribution.scenarios)
@@ -102,7 +106,7 @@ def run_simulation(book: SplitBook, resources: Resources) -> Run:
     )
     if options.importance_sampling and size <= len(sample.first):
         return Run(sample, pooling, is_pooled, engine, sample.first.head(size))
-    known = sample.first.losses if options.importance_sampling else np.zeros(0)
+    known = sample.first.losses[:, None] if options.importance_sampling else np.zeros(0)
     return Run(
         sample, pooling, is_pooled, engine, ShiftedSample.of(engine.blocks(0, size, len(known), known))
     )
@@ -112,10 +116,11 @@ def plain_engine(book: SplitBook, resources: Resources) -> Engine:
     """An engine that shifts nothing, with every small obligor in the pool."""
     prepared, parts = book.prepared, book.all_pooled
     odds = np.ones(
-        (len(prepared.strata.shares), len(parts.names[0].at_stake) if parts.names else 0), np.float32
+        (len(prepared.strata.shares), len(parts.names.names.at_stake) if parts.names else 0), np.float32
     )
     stream = Stream(keys_for(prepared.inputs.options.seed, "losses"), prepared.strata, odds)
-    return Engine(resources.mesh, resources.processes, prepared.calibrated, prepared.lgd_error, parts, stream)
+    model, is_timed = prepared.calibrated, prepared.family.inputs.is_timed
+    return Engine(resources.mesh, resources.processes, model, prepared.lgd_error, parts, stream, is_timed)
 
 
 def run_scenarios(engine: Engine, book: SplitBook, resources: Resources) -> Sample:
@@ -124,7 +129,7 @@ def run_scenarios(engine: Engine, book: SplitBook, resources: Resources) -> Samp
     fingerprint = engine.fingerprint if checkpoint or processes.size > 1 else ""
     remedy = "Machines of different kinds round differently: fit once, and name the saved fits in the job."
     processes.agree({"their fitted models": fingerprint}, remedy)
-    kept = checkpoint.begin(fingerprint) if checkpoint else np.zeros(0)
+    kept = checkpoint.begin(fingerprint, len(engine.ends)) if checkpoint else np.zeros(0)
     known = int(processes.broadcast(np.array([len(kept)]))[0])
 
     tally = _Tally(book)
@@ -132,8 +137,8 @@ def run_scenarios(engine: Engine, book: SplitBook, resources: Resources) -> Samp
     while done < goal:
         for block in engine.blocks(done, goal, known, kept):
             if checkpoint:
-                checkpoint.add(done, block.losses)
-            tally.add(block, is_early=done < _MOST_SHIFTED)
+                checkpoint.add(done, block.by_step)
+            tally.add(block, done)
             done += len(block.losses)
             resources.advance(len(block.losses))
         distribution = tally.distribution()
@@ -145,6 +150,7 @@ def run_scenarios(engine: Engine, book: SplitBook, resources: Resources) -> Samp
         distribution,
         factor_weights,
         first,
+        np.concatenate(tally.earlier),
         list(stopping.precision_warnings(distribution, options, unseen_error)),
     )
 
@@ -155,8 +161,10 @@ def _ways_to_draw(book: SplitBook, pilot: Pilot) -> Iterator[tuple[Parts, Poolin
     es = ShiftedSample.of(pilot.blocks).distribution.es(options.levels[-1])
     for is_pooled in book.pools() if options.method == "auto" else ():
         pool, size = book.pool(is_pooled), rows.size
-        step = lattice_step(size[is_pooled]) if rows.lgd is None else 0.0
-        bounds = error_bounds(pool, rows.unit, step, pilot.blocks, options.levels)
+        step = lattice_step(size[is_pooled]) if rows.lgd is None and rows.profiles is None else 0.0
+        bounds = error_bounds(
+            pool, rows.unit, step, pilot.blocks, options.levels, book.prepared.inputs.span.steps
+        )
         pooling = Pooling(int(np.count_nonzero(is_pooled)), float(pool.most[0].sum() / size.sum()), bounds)
         if pooling.may_hold(options, es):
             yield book.parts(is_pooled, pool), pooling, is_pooled
@@ -197,8 +205,9 @@ class _Tally:
         self.is_weighted = book.prepared.inputs.options.importance_sampling
         self.losses, self.means, self.weights, self.factor_weights = (list[NDArray]() for _ in range(4))
         self.first: list[tuple] = []
+        self.earlier: list[NDArray] = []
 
-    def add(self, block: Block, is_early: bool) -> None:
+    def add(self, block: Block, first: int) -> None:
         generated, amounts = block.generated, self.prepared.calibrated.amounts
         means = conditional_loss(generated.node_pd, generated.recession, amounts) * generated.multiples
         self.losses.append(block.losses)
@@ -206,8 +215,10 @@ class _Tally:
         if self.is_weighted:
             self.weights.append(block.weights)
             self.factor_weights.append(generated.draws.weights[: generated.size])
-        if is_early:
+        if first < _MOST_SHIFTED:
             self.first.append(block[:4])
+        if first * block.by_step.shape[1] < _MOST_EARLIER:
+            self.earlier.append(block.by_step[:, :-1].copy())
 
     def distribution(self) -> StratifiedDistribution:
         losses, means = np.concatenate(self.losses), np.concatenate(self.means)
@@ -231,6 +242,8 @@ def _unseen_error(book: SplitBook, distribution: StratifiedDistribution) -> floa
     rows = book.rows.of(book.rows.rows_of(large))
     pd = rows.segments.weights().to_loans(prepared.mean_pds.value.sum(axis=0))
     amount = rows.means().min(axis=0)
+    if rows.profiles is not None and len(rows):
+        amount = amount * rows.profiles.shares().loss.max(axis=0)
     whole = rows.to_rows(rows.by_obligor(amount))
     # The expected loss, which stands for the others' loss, has this obligor's own in it.
     squared_excess = amount / np.where(whole > 0, whole, 1) * np.maximum(whole * (1 - pd) - headroom, 0) ** 2

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from jaxcredit.inference.shapes import pad_rows
 from jaxcredit.kernels import _names
 from jaxcredit.kernels._names import TILE, TailTile, in_tail, tiled
+from jaxcredit.kernels._shortfall import TIE, tie_share
 from jaxcredit.kernels._strata import REPLICATES
-from jaxcredit.kernels.shortfall import TIE, tie_share
 from jaxcredit.portfolio.distribution import Measure, StratifiedDistribution
 from jaxcredit.portfolio.simulation.engine import Block, Engine, Generated
 
@@ -55,10 +55,11 @@ class TailBlock(NamedTuple):
     weights: NDArray
     tail: TailTile
 
-    def start_names(self, engine: Engine) -> Any:
-        """Start the work whose result, once collected, is the `NameSums` of each tile."""
+    def start_names(self, engine: Engine, pd_slopes: NDArray) -> Any:
+        """Start the work that gives each tile's `NameSums`, along these [scenario, node] slopes."""
         tiles = jax.tree.map(lambda values: tiled(values.T.astype(np.float32)), self.tail)
-        return engine.over_names(_SUMS[engine.model.lgd.moves_each_default], self.generated, tiles)
+        work = _SUMS[engine.model.lgd.moves_each_default]
+        return engine.over_names(work, self.generated, tiles, engine.name_slopes(pd_slopes))
 
     def add(self, totals: NDArray, by_tile: NDArray) -> None:
         """Add each tile's values to its replicate's totals."""

@@ -12,16 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.kernels._pool import Pool, cumulants
+from jaxcredit.kernels._timing import recession_by_node
 from jaxcredit.portfolio.exposures import Selection
 from jaxcredit.portfolio.prepare import PreparedModel
 from jaxcredit.portfolio.rows import Rows, index_rows
 from jaxcredit.portfolio.simulation.engine import Parts
 from jaxcredit.portfolio.simulation.moments import as_pool, sum_moments
 from jaxcredit.portfolio.simulation.names import (
-    kernel_names,
     larger_than_the_rest,
     largest_obligors,
     name_labels,
+    pack_names,
 )
 from jaxcredit.portfolio.simulation.packing import pack_lanes
 
@@ -62,9 +63,8 @@ class SplitBook:
         """The parts with every small obligor in the pool, however poor an approximation that is."""
         names = None
         if len(self.names):
-            rows = self.rows.of(self.name_rows)
-            own = kernel_names(rows, name_labels(self.prepared, self.names))
-            names = (own, rows.kernel_lgd(len(own.at_stake)))
+            labels = name_labels(self.prepared, self.names)
+            names = pack_names(self.rows.of(self.name_rows), labels, self.prepared.inputs.span)
         return Parts(names, None, self.small if self.small.most.any() else None, self.rows.unit)
 
     def pools(self) -> Iterator[NDArray]:
@@ -91,9 +91,9 @@ class SplitBook:
         in_lanes = ~self.is_name & (self.rows.size > 0)
         if is_pooled is not None:
             in_lanes &= ~is_pooled
-        lanes, inputs = None, self.prepared.family.inputs
+        lanes = None
         if in_lanes.any():
-            lanes = pack_lanes(self.rows.of(self.rows.to_rows(in_lanes)), inputs.horizon, inputs.per_year)
+            lanes = pack_lanes(self.rows.of(self.rows.to_rows(in_lanes)), self.prepared.inputs.span)
         return self.all_pooled._replace(lanes=lanes, pool=pool)
 
 
@@ -112,7 +112,8 @@ def _standard_deviation(prepared: PreparedModel, pool: Pool) -> float:
     model, points = prepared.calibrated, prepared.points
     chosen = np.arange(model.block) * len(points.draw) // model.block
     pd, recession = map(np.asarray, model.conditional(points.draw[chosen], points.shocks[:, chosen]))
-    mean, variance, _ = cumulants(pool, pd.reshape(model.block, -1), recession)
+    pd = pd.reshape(model.block, -1)
+    mean, variance, _ = cumulants(pool, pd, recession_by_node(pd, recession))
     weights = points.weights[chosen]
     return float(
         np.sqrt(np.average(variance + (mean - np.average(mean, weights=weights)) ** 2, weights=weights))

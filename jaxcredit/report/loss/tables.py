@@ -117,7 +117,7 @@ def _contributions_grid(
 def term_grid(result: JobResult) -> Grid:
     """Each rating's PD over the job's horizon, for the job and each variant whose PDs differ."""
     curves = term_structures(result)
-    horizon = min(result.loss.horizon, *map(len, curves.values()))
+    horizon = min(result.loss.model.inputs.horizon, *map(len, curves.values()))
     table = pd.DataFrame({name: curve.iloc[horizon - 1] for name, curve in curves.items()})
     return Grid(["Rating", *curves], [[rating, *map(percentage, row)] for rating, *row in table.itertuples()])
 

@@ -1,0 +1,202 @@
+"""When a default falls within the horizon, and what share of today's exposure is lost then.
+
+The horizon is cut into slots of equal length, within each of which the cumulative PD is linear. A default's
+*level* is uniform from 0 to that PD at its loan's maturity, and it falls where the PD passes its level.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.schedule import Schedules, plain_exposure, plain_secured_lgd
+from jaxcredit.kernels.thinning import take
+
+
+class Profile(NamedTuple):
+    """How some loans' losses on default change with time, for a unit of today's exposure.
+
+    Attributes:
+        schedules: Their repayments, with a balance and a commitment that sum to 1.
+        cover: [loan] What its collateral would fetch today; NaN if it has none. None if no loan's counts.
+        floor: The least LGD of a secured loan.
+        index: [month] The price of collateral over the horizon.
+    """
+
+    schedules: Schedules
+    cover: Array | None
+    floor: Array
+    index: Array
+
+    def mapped(self, change: Callable[[Array], Array]) -> "Profile":
+        """With a `change` to each column that has an entry for each loan."""
+        columns = (self.schedules, self.cover)
+        schedules, cover = jax.tree.map(lambda each: change(each) if each.ndim else each, columns)
+        return self._replace(schedules=schedules, cover=cover)
+
+    def exposure(self, month: Array) -> Array:
+        """The exposure in a month, counted from 1."""
+        return plain_exposure(self.schedules, month)
+
+    def share(self, month: Array) -> Array:
+        """What multiplies the loss on default: the exposure, and for a secured loan its LGD as well."""
+        if self.cover is None:
+            return self.exposure(month)
+        cover = jnp.nan_to_num(self.cover) * take(self.index, month.astype(jnp.int32) - 1)
+        return self.exposure(month) * plain_secured_lgd(self.schedules, month, cover, self.floor)
+
+
+class Clock(NamedTuple):
+    """What gives a default's time its effect: the months in a slot, and any `profile` of the rows."""
+
+    slot_months: Array
+    profile: Profile | None
+
+
+class Curves(NamedTuple):
+    """Some scenarios through time. Their second axis is the number of slots that have passed, from 0.
+
+    Attributes:
+        pd: [scenario, end, segment, node] The cumulative PDs.
+        recession: [scenario, end] The chance of a recession LGD in the slot that closes there; None if it is
+            the same throughout.
+    """
+
+    pd: Array
+    recession: Array | None
+
+
+class DefaultTime(NamedTuple):
+    """When some defaults fall. The arrays end in the axes [row, scenario].
+
+    Attributes:
+        is_by: [slot, ...] Whether it falls by the end of the slot.
+        slot: Its slot, from 0.
+        share: What multiplies its loss; None without a profile.
+        recession: The chance that its LGD is a recession's; None if that does not change with time.
+    """
+
+    is_by: Array
+    slot: Array
+    share: Array | None
+    recession: Array | None
+
+
+def default_time(clock: Clock, row: Array, level: Array, pd: Array, recession: Array | None) -> DefaultTime:
+    """Find where the rows' cumulative PDs pass their levels.
+
+    Args:
+        clock: With the profile of all rows.
+        row: [row, scenario or 1] The places of these among them.
+        level: [row, scenario] The defaults' levels.
+        pd: [end, row, scenario] The cumulative PDs, from that of 0.
+        recession: [end, scenario] As in `Curves`.
+    """
+    slots, scenarios = len(pd) - 1, level.shape[-1]
+    passed = (level - pd[:-1]) / jnp.maximum(pd[1:] - pd[:-1], jnp.finfo(pd.dtype).tiny)
+    time = sum_slots(passed.clip(0, 1))
+    slot = jnp.minimum(time.astype(jnp.int32), slots - 1)
+    is_by = (level < pd[1:]) | (jnp.arange(slots) == slots - 1)[:, None, None]
+    share = None
+    if clock.profile is not None:
+        own = clock.profile.mapped(lambda column: take(column, row))
+        last = jnp.minimum(own.schedules.months, slots * clock.slot_months)  # Rounding must not pass it.
+        share = own.share(jnp.minimum(jnp.floor(time * clock.slot_months) + 1, last).clip(1))
+    if recession is not None:
+        recession = take(recession.ravel(), (slot + 1) * scenarios + jnp.arange(scenarios, dtype=jnp.int32))
+    return DefaultTime(is_by, slot, share, recession)
+
+
+def sum_slots(values: Array) -> Array:
+    """The sum over the first axis. XLA fuses a few additions into what makes them, but not a reduction."""
+    return values.sum(axis=0) if len(values) > 16 else sum(values[1:], values[0])
+
+
+def recession_by_node(pd: Array, recession: Array) -> Array:
+    """The chance of a recession LGD given a default by a node's end, for NumPy's arrays or JAX's.
+
+    Args:
+        pd: [scenario, node] The cumulative PDs, in order of end.
+        recession: [scenario] The chance, if it holds throughout; or as in `Curves`, with every end a node's.
+
+    Returns:
+        [scenario] or [scenario, node] likewise.
+    """
+    if recession.ndim == 1:
+        return recession
+    xp = jnp if isinstance(pd, jax.Array) or isinstance(recession, jax.Array) else pd.__array_namespace__()
+    by_end, chance = pd.reshape(*recession.shape, -1), recession[..., None]
+    joint = xp.cumsum(xp.diff(by_end, axis=1, prepend=0.0) * chance, axis=1)
+    return xp.where(by_end > 0, joint / xp.where(by_end > 0, by_end, 1), chance).reshape(pd.shape)
+
+
+class SlotShares(NamedTuple):
+    """A `Profile` by slot, as [slot, loan].
+
+    Attributes:
+        loss: The mean of its `share`.
+        square: The mean of the square of that.
+        exposure: The mean exposure.
+        opening: The exposure in the slot's first month.
+    """
+
+    loss: Array
+    square: Array
+    exposure: Array
+    opening: Array
+
+
+@jax.jit
+def slot_shares(profile: Profile, months: Array) -> SlotShares:
+    """Average the profile over each slot's [slot, month] `months`, one slot at a time."""
+
+    def of_slot(own: Array) -> SlotShares:
+        share, exposure = profile.share(own[:, None]), profile.exposure(own[:, None])
+        means = (sum_slots(each) / len(own) for each in (share, share**2, exposure))
+        return SlotShares(*means, exposure[0])
+
+    return lax.map(of_slot, months)
+
+
+@jax.jit
+def slot_moments(
+    profile: Profile, months: Array, amounts: Array, of_draws: Array, obligor: Array | None
+) -> Array:
+    """The first four moments of each obligor's loss, given a default at any time in a slot.
+
+    Args:
+        profile: That of the loans.
+        months: [slot, month] Each slot's months.
+        amounts: [2, loan] What each loses for certain, and what the draw of LGD multiplies.
+        of_draws: [order, regime or 1, loan or 1] The moments of its draw. An obligor's loans share one.
+        obligor: [loan] Its obligor, in rising order; None if each is its own.
+
+    Returns:
+        [slot, order, regime or 1, obligor] The moments, padded to as many obligors as there are loans.
+    """
+
+    def summed(values: Array) -> Array:
+        if obligor is None:
+            return values
+        return jnp.zeros_like(values).at[..., obligor].add(values, indices_are_sorted=True)
+
+    def of_month(month: Array) -> Array:
+        fixed, at_stake = amounts * profile.share(month)
+        floor, stake = summed(fixed), summed(at_stake)
+        draws = of_draws
+        if obligor is not None and of_draws.shape[-1] > 1:
+            draws = summed(at_stake * of_draws) / jnp.where(stake > 0, stake, 1)
+        first, second, third, fourth = (stake ** (order + 1) * draws[order] for order in range(4))
+        return jnp.stack(
+            [
+                first + floor,
+                second + floor * (2 * first + floor),
+                third + floor * (3 * second + floor * (3 * first + floor)),
+                fourth + floor * (4 * third + floor * (6 * second + floor * (4 * first + floor))),
+            ]
+        )
+
+    return lax.map(lambda own: sum_slots(jax.vmap(of_month)(own)) / len(own), months)

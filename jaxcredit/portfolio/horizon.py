@@ -1,0 +1,119 @@
+"""The horizon, in its own unit and in the periods of the PD model."""
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcredit.errors import InputError, check_whole
+from jaxcredit.tables.reading.periods import PERIOD_MONTHS, Timeline
+
+LONGEST = 600
+
+_ROUNDING = 1e-6  # months, so that 7/12 of a year is 7 months and not 8
+_IN_WORDS = re.compile(r"\s*(\d{1,9})\s*(year|half[- ]?year|quarter|month)s?\s*", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """Results are given by *step*, and the PD model works by *period*. A *slot* is the shorter of the two.
+
+    Attributes:
+        steps: The horizon's length in its own unit.
+        step_months: The months in that unit.
+        period_months: The months in a period of the PD model.
+    """
+
+    steps: int
+    step_months: int
+    period_months: int
+
+    @property
+    def months(self) -> int:
+        """Its length in months."""
+        return self.steps * self.step_months
+
+    @property
+    def periods(self) -> int:
+        """How many of the PD model's periods begin within it."""
+        return math.ceil(self.months / self.period_months)
+
+    @property
+    def years(self) -> int:
+        """How many years begin within it."""
+        return math.ceil(self.months / 12)
+
+    @property
+    def per_year(self) -> int:
+        """The number of the PD model's periods in a year."""
+        return 12 // self.period_months
+
+    @property
+    def slot_months(self) -> int:
+        """The months in a slot."""
+        return min(self.step_months, self.period_months)
+
+    @property
+    def slots(self) -> int:
+        """Its length in slots."""
+        return self.months // self.slot_months
+
+    @property
+    def step_ends(self) -> NDArray:
+        """[step] The number of slots by its end."""
+        return np.arange(1, self.steps + 1) * (self.slots // self.steps)
+
+    @property
+    def unit(self) -> str:
+        """The name of a step's length, such as "quarter"."""
+        return Timeline(0, 1, self.step_months, dated=False).unit
+
+    def year_of(self, ends: NDArray) -> NDArray:
+        """The year, from 0, of the slot that closes each of these numbers of slots."""
+        return (ends * self.slot_months - 1).clip(0) // 12
+
+    def labels(self, history: Timeline | None) -> list[str]:
+        """The steps that follow a history, such as 2026Q1. With no dates, they count from 1 in their unit."""
+        if history is None or not (history.dated or history.months == self.step_months):
+            return [f"{self.unit} {step + 1}" for step in range(self.steps)]
+        first, offset = divmod(history.end_month, self.step_months)
+        if not offset:
+            return Timeline(first, self.steps, self.step_months, history.dated).labels
+        each = self.step_months // history.months
+        starts = history.size + each * np.arange(self.steps)
+        return [f"{history.label(start)}..{history.label(start + each - 1)}" for start in starts]
+
+
+def check_horizon(given: int | str | None) -> None:
+    """Refuse anything but None, a number of periods, or a length in words."""
+    if isinstance(given, str):
+        _from_words(given)
+    elif given is not None:
+        check_whole("horizon", given, 1, LONGEST)
+
+
+def horizon_of(given: int | str | None, timeline: Timeline) -> Horizon:
+    """A number counts the timeline's periods, and None is a year of them."""
+    if isinstance(given, str):
+        return Horizon(*_from_words(given), timeline.months)
+    return Horizon(int(given or timeline.per_year), timeline.months, timeline.months)
+
+
+def whole_months(years: NDArray) -> NDArray:
+    """The months that begin within so many years; `inf` for NaN."""
+    return np.where(np.isnan(years), np.inf, np.ceil(np.maximum(12 * years - _ROUNDING, 0)))
+
+
+def _from_words(text: str) -> tuple[int, int]:
+    """The number of steps, and the months in each."""
+    if match := _IN_WORDS.fullmatch(text):
+        unit = "half-year" if match[2].lower().startswith("half") else match[2].lower()
+        steps, months = int(match[1]), PERIOD_MONTHS[unit]
+        if 1 <= steps * months <= LONGEST:
+            return steps, months
+    raise InputError(
+        f"horizon is {text!r}, but must be a whole number of months, quarters, half-years or years, up to "
+        f'{LONGEST // 12} years, such as "9 quarters"; or a number of periods, without quotation marks.'
+    )
