@@ -239,7 +239,7 @@ class _Checker:
         history = models.history
         if models.defaults is None:
             history = self._without_defaults(job)
-        future = attempt(lambda: read_future(reader.scenario(job), models, options))
+        future = attempt(lambda: read_future(reader.scenario(job), models, options, job.asked))
         shared = attempt(lambda: shared_covariates(models, future and reader.scenario(job), options)) or ()
         if models.lgd is not None:
             attempt(lambda: check_lgd_link(models, job.dependence, options, history))

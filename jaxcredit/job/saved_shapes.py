@@ -221,6 +221,8 @@ def _check_macro(macro: Any) -> None:
     for monthly in (macro.raw, macro.later):
         if monthly is not None:
             _expect(monthly, "values", None, series // 2 if lagged else series)
+    if macro.others is not None:
+        _expect(macro.others, "values", None, len(macro.unused))
 
 
 def _check_cycle(cycle: Any, draws: int) -> None:

@@ -1,6 +1,7 @@
 """From through-the-cycle PDs to the parameters of the conditional ones. All of it is differentiable."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,20 @@ from jaxcredit.kernels.scenarios import Cells, horizon_pd, shifted_pd
 _YEAR_PATHS, _CORRECTIONS, _HERMITE_NODES = 4096, 4, 16
 _ALMOST_SURE = 1 - 1e-15
 _ALMOST_NEVER = 1e-100  # Added to a PD, it gives one of 0 a logit, and so a derivative.
+
+
+class LogitCycle(NamedTuple):
+    """How each band's logit PD varies in the long run. Draws add a leading axis.
+
+    Attributes:
+        loading: [band, factor] Its loadings on the factors.
+        persistence: [factor] The factors' autocorrelations.
+        others: [band, lag] The autocovariances of all else that moves it, at each lag within a year.
+    """
+
+    loading: Array
+    persistence: Array
+    others: Array
 
 
 def at_ends(by_period: Array, ends: Array) -> Array:
@@ -82,7 +97,7 @@ def vasicek_nodes(
         return jnp.broadcast_to(within, (years, *within.shape)), by_node
 
     cells, start, matrix = chain
-    long_run = logit(mean_probability(cells.intercept, _root(jnp.sum(cells.loading**2, axis=1))))
+    long_run = logit(mean_probability(cells.intercept, safe_root(jnp.sum(cells.loading**2, axis=1))))
     at_start = jnp.sum(long_run.reshape(start.shape) * start, axis=1, keepdims=True)
     shifts = logit(_compounded(pd + _ALMOST_NEVER, 1 / per_year)) - at_start
     without_cycle = Cells(long_run, jnp.zeros((len(long_run), 1)))
@@ -97,49 +112,46 @@ def by_year(cumulative: Array, years: int) -> Array:
     return ((within - before) / (1 - jnp.minimum(before, _ALMOST_SURE))).clip(None, 1)
 
 
-@partial(jax.jit, static_argnames="per_year")
-def yearly_intercepts(pd: Array, loading: Array, persistence: Array, per_year: int) -> Array:
+@jax.jit
+def yearly_intercepts(pd: Array, cycle: LogitCycle) -> Array:
     """The intercepts at which a year of the stationary cycle gives these PDs.
 
     A period's mean PD is by quadrature. Sobol's points give only the year's PD as a multiple of it.
 
     Args:
         pd: [band, node] Through-the-cycle one-year PDs.
-        loading: [band, factor] The loadings of each band's logit PD.
-        persistence: [factor] The factors' autocorrelations.
-        per_year: The number of periods in a year.
+        cycle: How each band's logit PD varies.
 
     Returns:
         The [band, node] intercepts.
     """
-    pd = pd + _ALMOST_NEVER
-    logit_sd = _root(jnp.sum(loading**2, axis=1, keepdims=True))
+    pd, per_year = pd + _ALMOST_NEVER, cycle.others.shape[-1]
+    autocorrelations = jnp.stack([cycle.persistence**lag for lag in range(per_year)])
+    autocovariances = cycle.loading**2 @ autocorrelations.T + cycle.others
+    logit_sd = safe_root(autocovariances[:, :1])
     period_pd = _compounded(pd, 1 / per_year)
     if per_year > 1:
         noise = scipy.special.ndtri(scipy.stats.qmc.Sobol(per_year, seed=0).random(_YEAR_PATHS)).T
-        autocorrelations = jnp.stack([persistence**lag for lag in range(per_year)])
         apart = np.abs(np.subtract.outer(np.arange(per_year), np.arange(per_year)))
 
         def corrected(band: tuple[Array, ...]) -> Array:
-            goal, first_guess, loading, logit_sd = band
-            cycle = _principal_root((autocorrelations @ loading**2)[apart]) @ noise
+            goal, first_guess, by_lag, logit_sd = band
+            logits = _principal_root(by_lag[apart]) @ noise
 
             def correct(_: int, period_pd: Array) -> Array:
-                chances = jax.nn.sigmoid(intercept_for(period_pd, logit_sd)[:, None, None] + cycle)
+                chances = jax.nn.sigmoid(intercept_for(period_pd, logit_sd)[:, None, None] + logits)
                 yearly = -jnp.expm1(_log_survival(chances).sum(axis=1)).mean(axis=1)
                 multiple = jnp.log1p(-goal) / _log_survival(yearly)
                 return -jnp.expm1(multiple * _log_survival(chances.mean(axis=(1, 2))))
 
             return lax.fori_loop(0, _CORRECTIONS, correct, first_guess)
 
-        period_pd = lax.map(jax.checkpoint(corrected), (pd, period_pd, loading, logit_sd))
+        period_pd = lax.map(jax.checkpoint(corrected), (pd, period_pd, autocovariances, logit_sd))
     return intercept_for(period_pd, logit_sd)
 
 
-@partial(jax.jit, static_argnames="per_year")
-def intercept_changes(
-    pd: Array, intercepts: Array, at_fit: tuple[Array, Array], at_draws: tuple[Array, Array], per_year: int
-) -> Array:
+@jax.jit
+def intercept_changes(pd: Array, intercepts: Array, at_fit: LogitCycle, at_draws: LogitCycle) -> Array:
     """How far `yearly_intercepts` move when drawn parameters take the place of the fitted ones.
 
     It treats a year's periods as equally correlated, which is close enough for a difference.
@@ -147,22 +159,22 @@ def intercept_changes(
     Args:
         pd: [band, node] Through-the-cycle one-year PDs.
         intercepts: [band, node] Their intercepts at the fit.
-        at_fit: The fitted loadings and persistences, as `yearly_intercepts` takes them.
+        at_fit: How each band's logit PD varies, at the fitted parameters.
         at_draws: The same, with a leading axis of draws.
-        per_year: The number of periods in a year.
 
     Returns:
         The [draw, band, node] changes.
     """
     nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
     weights = weights / weights.sum()
-    goal = jnp.log(-jnp.log1p(-pd - _ALMOST_NEVER))
+    goal, per_year = jnp.log(-jnp.log1p(-pd - _ALMOST_NEVER)), at_fit.others.shape[-1]
 
-    def solve(parameters: tuple[Array, Array]) -> Array:
-        loading, persistence = parameters
-        shared = _mean_autocorrelation(persistence, per_year)
-        shared_sd = _root(loading**2 @ shared)[:, None, None]
-        own_sd = _root(loading**2 @ (1 - shared))[:, None, None, None]
+    def solve(cycle: LogitCycle) -> Array:
+        loading, persistence, others = cycle
+        shared = _shared_variance(jnp.stack([persistence**lag for lag in range(per_year)], axis=1))
+        others_shared = _shared_variance(others)
+        shared_sd = safe_root(loading**2 @ shared + others_shared)[:, None, None]
+        own_sd = safe_root(loading**2 @ (1 - shared) + others[:, 0] - others_shared)[:, None, None, None]
 
         def log_hazard(intercept: Array) -> Array:
             logits = intercept[..., None] + shared_sd * nodes
@@ -192,15 +204,16 @@ def _log_survival(pd: Array) -> Array:
     return jnp.log1p(-jnp.minimum(pd, _ALMOST_SURE))
 
 
-def _mean_autocorrelation(persistence: Array, periods: int) -> Array:
-    """Of each AR(1) factor, over all pairs of so many successive periods."""
+def _shared_variance(autocovariances: Array) -> Array:
+    """The mean covariance over all pairs of a year's periods, from the [..., lag] autocovariances."""
+    periods, variance = autocovariances.shape[-1], autocovariances[..., 0]
     if periods == 1:
-        return jnp.ones_like(persistence)
-    pairs = sum((periods - lag) * persistence**lag for lag in range(1, periods))
-    return jnp.clip(pairs / (periods * (periods - 1) / 2), 0, 1)
+        return variance
+    pairs = periods - np.arange(1, periods)
+    return jnp.clip(autocovariances[..., 1:] @ (pairs / pairs.sum()), 0, variance)
 
 
-def _root(variance: Array) -> Array:
+def safe_root(variance: Array) -> Array:
     """The square root, with a derivative of 0 at 0."""
     return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
 
@@ -211,4 +224,4 @@ def _principal_root(covariance: Array) -> Array:
     # Eigenvectors have no derivative where two eigenvalues meet, as they do with no cycle.
     are_distinct = jnp.diff(values).min() > 1e-12 * values[-1]
     values, vectors = jnp.linalg.eigh(jnp.where(are_distinct, covariance, lax.stop_gradient(covariance)))
-    return (vectors * _root(values))[:, ::-1]
+    return (vectors * safe_root(values))[:, ::-1]

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.scenarios import Cells, Cycle, factor_paths, horizon_pd, of_draws
 from jaxcredit.kernels.systematic import factor_knots, moved_knots, systematic_factor
+from jaxcredit.models.frailty.columns import cells_ahead
 from jaxcredit.models.frailty.forecast import cycle_from, stratified
 from jaxcredit.models.frailty.state import Data, FilteredState
 
@@ -131,8 +132,8 @@ def reference_portfolio(
     Given the one that was `prepared` at other parameters, its knots are a smooth function of the change.
     """
     at_risk = data.history.last_at_risk
-    cells, shares = data.layout().cells(state.parameters), at_risk / at_risk.sum()
-    rates = _default_rates(cells, shares, cycle_from(state, "stationary"), periods, 1)[0]
+    cells, shares = cells_ahead(data, state.parameters), at_risk / at_risk.sum()
+    rates = _default_rates(cells, shares, cycle_from(data, state, "stationary"), periods, 1)[0]
     knots = factor_knots(rates) if prepared is None else moved_knots(prepared.knots, prepared.rates, rates)
     return ReferencePortfolio(cells, shares, rates, knots)
 

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcredit.errors import InputError, as_label_map, as_labels, listing
+from jaxcredit.models.frailty.forecast import series_of
 from jaxcredit.models.frailty.state import Data
+from jaxcredit.models.frailty.stress import scenario_for
 from jaxcredit.models.lgd_inputs import fixed_lgd
 from jaxcredit.portfolio.horizon import Horizon, horizon_of
 from jaxcredit.portfolio.lgd_correlation import horizon_starts
-from jaxcredit.portfolio.macro_covariates import macro_covariates, macro_values
+from jaxcredit.portfolio.macro_covariates import PriceIndex, macro_covariates, macro_values, price_index
 from jaxcredit.portfolio.migration import match_classes
 from jaxcredit.portfolio.options import Dependence, SimulationOptions
 from jaxcredit.portfolio.through_the_cycle import rating_correlations
@@ -25,7 +27,7 @@ from jaxcredit.tables.book import Book, read_book
 from jaxcredit.tables.book_terms import TermOptions
 from jaxcredit.tables.covariate_encoding import Encoding, SharedValue
 from jaxcredit.tables.history import History
-from jaxcredit.tables.macro import NO_SCENARIO, Scenario, read_scenario
+from jaxcredit.tables.macro import NO_SCENARIO, Macro, Scenario
 from jaxcredit.tables.ratings import RatingScale
 from jaxcredit.tables.reading.periods import Timeline
 from jaxcredit.tables.reading.reader import Columns, TableLike, headings
@@ -51,6 +53,11 @@ class Models(NamedTuple):
     def data(self) -> Data | None:
         """The default history and its macro series."""
         return None if self.defaults is None else self.defaults.loss_inputs().data
+
+    @property
+    def series(self) -> Macro | None:
+        """The macro series that a scenario may set."""
+        return series_of(self.data) if self.data else None
 
     @property
     def history(self) -> History | None:
@@ -162,6 +169,13 @@ class LossInputs:
         timeline = self.models.timeline
         return tuple(timeline.label(timeline.size + step) for step in range(self.horizon))
 
+    def collateral_prices(self, months: int) -> PriceIndex:
+        """The index that the collateral follows over so many months. Without any it is 1."""
+        collateral = self.book.asked.collateral
+        return price_index(
+            collateral.series if collateral else None, self.models.series, self.scenario, months
+        )
+
 
 def _uncached(_key: object, read: Callable[[], Book]) -> Book:
     return read()
@@ -193,7 +207,7 @@ def read_inputs(
     history = models.history
     check_lgd_link(models, dependence, options, history)
     check_workouts(models.workouts and models.workouts.loss_inputs(), history)
-    future = read_future(scenario, models, options)
+    future = read_future(scenario, models, options, book.asked)
     shared = shared_covariates(models, scenario, options)
     loans = read_loans(book, history.categories if history else None, models, dependence, cache, shared)
     scales = migration_scales(models, history, book, migration_ratings)
@@ -257,22 +271,24 @@ def read_proposals(
     return proposals
 
 
-def read_future(source: ScenarioSource | None, models: Models, options: SimulationOptions) -> Scenario:
+def read_future(
+    source: ScenarioSource | None, models: Models, options: SimulationOptions, asked: TermOptions
+) -> Scenario:
     """The macro scenario, checked against the periods that will be simulated."""
-    if source is None or (data := models.data) is None:
-        return NO_SCENARIO
-    horizon = options.periods(data.history.timeline)
-    covariates = macro_covariates(models.encoding, data.macro)
-    return read_scenario(source.table, data.macro, source.columns, source.drop, horizon, covariates)
+    price, future = asked.collateral.series if asked.collateral else None, NO_SCENARIO
+    if source is not None and (data := models.data) is not None:
+        followed = [*macro_covariates(models.encoding, models.series), *filter(None, [price])]
+        future = scenario_for(data, *source, options.periods(data.history.timeline), followed)
+    price_index(price, models.series, future, 1)  # A series that cannot serve is refused before any fit.
+    return future
 
 
 def shared_covariates(
     models: Models, scenario: ScenarioSource | None, options: SimulationOptions
 ) -> tuple[SharedValue, ...]:
     """The values of the recovery model's covariates that are macro series."""
-    macro = models.data.macro if models.data else None
     horizon = options.periods(models.timeline)
-    return macro_values(models.encoding, macro, scenario, horizon, options.start == "stationary")
+    return macro_values(models.encoding, models.series, scenario, horizon, options.start == "stationary")
 
 
 def migration_scales(

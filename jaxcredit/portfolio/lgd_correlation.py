@@ -11,6 +11,7 @@ from jaxcredit.inference.curvature import Curvature
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.optimise import maximise
 from jaxcredit.kernels.systematic import link_loglik
+from jaxcredit.models.frailty.columns import past_columns
 from jaxcredit.models.frailty.state import CycleInputs
 from jaxcredit.models.regime_cycle import DatedLgds
 from jaxcredit.models.results import Estimate
@@ -65,8 +66,7 @@ def estimate_correlation(
     history = cycle.data.history
     starts = horizon_starts(lgds.periods, lgds.undated, history, horizon)
     used = starts >= 0
-    smoothed = cycle.smoothed[-history.timeline.size :]
-    windows = smoothed[starts[used] + np.arange(horizon)[:, None]]
+    windows = past_columns(cycle)[starts[used] + np.arange(horizon)[:, None]]
     reference = reference_portfolio(cycle.data, cycle.fitted, horizon)
     scores = reference.systematic(np.zeros(used.sum(), int), windows)[0]
 

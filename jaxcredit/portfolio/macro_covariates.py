@@ -1,4 +1,4 @@
-"""The recovery model's covariates that are macro series, and so follow the scenario."""
+"""The macro series that LGD follows through a scenario: a recovery model's covariates, and collateral."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxcredit.errors import InputError, did_you_mean, listing
 from jaxcredit.tables.covariate_encoding import Encoding, SharedValue
-from jaxcredit.tables.macro import Macro
+from jaxcredit.tables.macro import Macro, Scenario
 from jaxcredit.tables.reading.periods import Timeline
 from jaxcredit.tables.reading.reader import Columns, TableLike
 from jaxcredit.tables.reading.text import plain_name
 from jaxcredit.tables.series import Monthly, SeriesTable, read_series
+from jaxcredit.warning import CodedWarning
 
 
 class _Form(NamedTuple):
@@ -32,6 +34,76 @@ _CHANGES = {
         _Form("growth", 100, "growth over a year, in percent"),
     ],
 }
+
+
+class PriceIndex(NamedTuple):
+    """A price in each [month] ahead, over today's; and the rule for any months that no scenario gives."""
+
+    values: NDArray
+    warnings: tuple[CodedWarning, ...] = ()
+
+
+def price_index(name: str | None, macro: Macro | None, scenario: Scenario, months: int) -> PriceIndex:
+    """A series of the scenario as an index: its levels over the last level in the macro table.
+
+    A month takes the value of the scenario's period in which it lies. A month that the scenario lacks keeps
+    the value before it, so with no scenario the index is 1.
+
+    Args:
+        name: The series, which need not move defaults. None holds the price level.
+        macro: The default model's series, from `series_of`.
+        scenario: One that was read with `name` among its covariates.
+        months: The number of months.
+    """
+    level = np.ones(months)
+    if name is None:
+        return PriceIndex(level)
+    known = (*macro.names, *macro.unused) if macro else ()
+    if known and plain_name(name) not in map(plain_name, known):
+        raise InputError(
+            f"collateral is {name!r}, which is not in the macro table.{did_you_mean(name, known)} Its series "
+            f"are: {listing(known, 30)}."
+        )
+    given = next((each for own, each in scenario.levels.items() if plain_name(own) == plain_name(name)), None)
+    if macro is None or given is None or np.isnan(given).all():
+        return PriceIndex(level, (_held_level(name, scenario),))
+    if np.nanmin(given) <= 0:
+        raise InputError(
+            f"{scenario.name}: collateral follows {name!r}, which falls to {np.nanmin(given):g}. Name a "
+            "series of price levels, not of changes."
+        )
+    today, warnings = _last_price(name, macro)
+    ahead = np.pad(given, (0, max(months - len(given), 0)), constant_values=np.nan)[:months]
+    index = pd.Series(ahead / today).ffill().fillna(1).to_numpy()
+    if held := np.isnan(ahead).sum():
+        text = (
+            f"The scenario has no {name} for {held:,} of the {months:,} months ahead. In those, collateral "
+            "keeps the value that it last had."
+        )
+        warnings.append(CodedWarning("collateral_held", text))
+    return PriceIndex(index, tuple(warnings))
+
+
+def _held_level(name: str, scenario: Scenario) -> CodedWarning:
+    if not scenario.levels:
+        return CodedWarning("collateral_held", "There is no scenario, so collateral keeps today's value.")
+    text = f"The scenario has no {name}, so collateral keeps today's value. Add its column to stress LGD."
+    return CodedWarning("scenario_lacks_collateral", text, headline=True)
+
+
+def _last_price(name: str, macro: Macro) -> tuple[float, list[CodedWarning]]:
+    past, levels = macro.timeline, macro.levels_of(name)
+    seen, end = np.flatnonzero(~np.isnan(levels)), past.label(past.size - 1)
+    if not len(seen) or levels[seen[-1]] <= 0:
+        raise InputError(
+            f"collateral follows {name!r}, but the fit has no price for it up to {end} to measure the "
+            "scenario from. Give its levels in the macro table, and fit again."
+        )
+    price, period = float(levels[seen[-1]]), past.label(int(seen[-1]) // past.months)
+    if period == end:
+        return price, []
+    text = f"The macro table's last {name} is for {period}. It stands for the price of collateral in {end}."
+    return price, [CodedWarning("stale_collateral_price", text, headline=True)]
 
 
 def macro_covariates(encoding: Encoding | None, macro: Macro | None) -> list[str]:

@@ -21,9 +21,11 @@ class LossParameters:
         asset_correlation: One number, or [segment] if it was given by rating. Basel's follows from `pd`.
         cycle: The fitted credit cycle: `intercept` [category], `loading` [category, factor] and
             `persistence` [factor]; and the macro series' `series_loading` and `noise`. The categories are
-            the history's ratings, then its industries and ages.
+            the history's ratings, then its industries and ages. With drivers it has `slope` [category, term],
+            for a standardised unit of each; and with noise, the variances `cell_noise` [cell].
         posterior: With uncertain parameters, the same with a leading axis of draws. Scenarios then use these.
         scenario: [period, series] The macro scenario, transformed and standardised. It is NaN where silent.
+            Its series are those behind the macro factors, and then the other drivers.
         exposure: [loan] Each performing loan's exposure at default.
         lgd: The long-run mean LGD: one number, or one for each performing loan if they differ.
         lgd_correlation: That of the link "cycle".

@@ -17,8 +17,9 @@ from jaxcredit.inference.shapes import in_pieces
 from jaxcredit.kernels.basel import basel_correlation
 from jaxcredit.kernels.calibration import intercept_changes, vasicek_nodes, yearly_intercepts
 from jaxcredit.kernels.logit_normal import asset_correlation, intercept_for
-from jaxcredit.kernels.scenarios import Cycle, next_pd
-from jaxcredit.models.frailty.forecast import cycle_from, pd_by_rating
+from jaxcredit.kernels.scenarios import Cycle
+from jaxcredit.models.frailty.columns import cells_ahead, logit_cycle, long_run_cells
+from jaxcredit.models.frailty.forecast import next_pds, pd_by_rating
 from jaxcredit.models.frailty.state import CycleInputs, Layout
 from jaxcredit.portfolio.exposures import Exposures
 from jaxcredit.portfolio.horizon import Horizon
@@ -197,17 +198,16 @@ class RatedFamily(_FittedLoadings):
     def segments(self) -> RatedCells:
         """The book's cells."""
         cycle, pds = self.inputs.fitted, self.inputs.by_facility
-        cells = cycle.data.layout(pds.codes).cells(cycle.fitted.parameters)
-        next_pds = np.asarray(next_pd(cells, cycle_from(cycle.fitted)))
-        return rated_cells(self.inputs.exposures, pds.cell, pds.codes, next_pds, self.inputs.span.slots)
+        next_pd = next_pds(cycle.data, cycle.fitted, cycle.data.layout(pds.codes))
+        return rated_cells(self.inputs.exposures, pds.cell, pds.codes, next_pd, self.inputs.span.slots)
 
     def calibrate(self, parameters: LossParameters) -> Pds:
         """There is nothing to solve: the cells' intercepts are the fitted ones."""
         data, codes, cycle = self.inputs.fitted.data, self.segments.codes, simulated_cycle(parameters)
         if self.inputs.moves is None:
-            return RatedPds(data.layout(codes).cells(cycle))
+            return RatedPds(cells_ahead(data, cycle, data.layout(codes)))
         runs, place = data.with_every_rating(codes)
-        return RatedPds(runs.cells(cycle), self.inputs.moves, place)
+        return RatedPds(cells_ahead(data, cycle, runs), self.inputs.moves, place)
 
     def raised(self, parameters: LossParameters) -> RaisedPds:
         """A cell's PD rises with its intercept."""
@@ -224,7 +224,8 @@ class LogisticFamily(_FittedLoadings):
     def segments(self) -> PdBands:
         """Loans with their own PDs share bands across the cells that move alike."""
         inputs, pds = self.inputs, self.inputs.by_obligor
-        loadings = inputs.fitted.data.layout(pds.codes).cells(inputs.fitted.fitted.parameters).loading
+        data = inputs.fitted.data
+        loadings = cells_ahead(data, inputs.fitted.fitted.parameters, data.layout(pds.codes)).loading
         rating = np.zeros(len(loadings)) if inputs.moves is None else pds.codes[:, 0]
         _, alike = np.unique(np.column_stack([loadings, rating]), axis=0, return_inverse=True)
         kind = np.where(pds.own, len(loadings) + alike.ravel()[pds.cell], pds.cell)
@@ -239,17 +240,18 @@ class LogisticFamily(_FittedLoadings):
         inputs, bands = self.inputs, self._examples
         fitted, simulated = parameters.cycle, simulated_cycle(parameters)
         assert fitted is not None
-        layout = inputs.fitted.data.layout(bands.codes[bands.cell])
-        loading = layout.cells(fitted).loading
-        cells = layout.cells(simulated)
+        data = inputs.fitted.data
+        layout = data.layout(bands.codes[bands.cell])
+        at_fit, cells = logit_cycle(data, fitted, layout), layout.cells(simulated)
 
-        intercepts = yearly_intercepts(parameters.pd, loading, fitted.persistence, inputs.per_year)
+        intercepts = yearly_intercepts(parameters.pd, at_fit)
         if parameters.posterior is not None:
-            at_fit, at_draws = (loading, fitted.persistence), (cells.loading, simulated.persistence)
-            intercepts += intercept_changes(parameters.pd, intercepts, at_fit, at_draws, inputs.per_year)
+            intercepts += intercept_changes(
+                parameters.pd, intercepts, at_fit, logit_cycle(data, simulated, layout)
+            )
         shifts = bands.own[:, None] * (intercepts - cells.intercept[..., None])
         runs, start, migration = inputs.runs(bands)
-        return LogisticPds(runs.cells(simulated), shifts, start, migration)
+        return LogisticPds(cells_ahead(data, simulated, runs), shifts, start, migration)
 
     def raised(self, parameters: LossParameters) -> RaisedPds:
         """A band that goes by its rating has no PD of its own to raise. It rises with its intercept."""
@@ -291,7 +293,7 @@ class VasicekFamily(PdFamily):
         chain = None
         if inputs.moves is not None and parameters.cycle is not None:
             runs, start, migration = inputs.runs(self._examples)
-            chain = (runs.cells(parameters.cycle), start, migration)
+            chain = (long_run_cells(inputs.fitted.data, parameters.cycle, runs), start, migration)
         basel_class = self._kind[bands.example] if parameters.asset_correlation is None else None
         pd, correlation = vasicek_nodes(
             parameters.pd,

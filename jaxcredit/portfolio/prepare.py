@@ -15,6 +15,7 @@ from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.systematic import link_threshold
 from jaxcredit.models.frailty.forecast import cycle_from, scenario_warnings
 from jaxcredit.models.frailty.state import CycleInputs
+from jaxcredit.models.frailty.stress import link_warnings
 from jaxcredit.models.lgd_inputs import LgdDraws, LgdInputs, LoanLgds
 from jaxcredit.models.results import Estimate
 from jaxcredit.portfolio.chunks import CHUNK, chunks
@@ -281,8 +282,8 @@ class PreparedModel:
         periods, years = (inputs.whole_years, inputs.years) if is_needed else (inputs.horizon, 1)
         if is_needed and (prepared is None or state.parameters is not simulated_cycle(self.parameters)):
             reference = reference_portfolio(cycle.data, state, periods // years, reference)
-        conditional = cycle_from(state, start, parameters.scenario)
-        return CycleFactors(conditional, cycle_from(state, start), reference, periods, years)
+        conditional = cycle_from(cycle.data, state, start, parameters.scenario)
+        return CycleFactors(conditional, cycle_from(cycle.data, state, start), reference, periods, years)
 
     def _regimes(self, parameters: LossParameters, factors: Factors, pds: Pds, amounts: Array) -> Regimes:
         """The link, calibrated. A macro scenario has no part in that, so that it can move the regime."""
@@ -326,7 +327,7 @@ def prepare_model(inputs: LossInputs) -> PreparedModel:
     if lgd.chain:
         by_year = np.split(steps_ahead, np.arange(12, len(steps_ahead), 12))
         share = np.array([lgd.chain.ahead(steps).mean() for steps in by_year])
-    correlation, link_warnings = _lgd_correlation(inputs, cycle, lgd, share[0])
+    correlation, of_link = _lgd_correlation(inputs, cycle, lgd, share[0])
     family = _family(inputs, cycle, migration, share)
 
     parameters = LossParameters(
@@ -339,7 +340,7 @@ def prepare_model(inputs: LossInputs) -> PreparedModel:
         lgd_correlation=None if correlation is None else np.array(correlation.value),
     )
     parameters = jax.tree.map(read_only, parameters)
-    warnings = (*link_warnings, *migration_warnings)
+    warnings = (*of_link, *migration_warnings)
     return PreparedModel(
         parameters, inputs, family, lgds, steps_ahead, share, bool(lgd.chain), correlation, warnings
     )
@@ -350,7 +351,17 @@ def model_warnings(prepared: PreparedModel) -> list[CodedWarning]:
     inputs, cycle = prepared.inputs, prepared.family.inputs.cycle
     strained = scenario_warnings(cycle.simulated, prepared.calibrated.factors.cycle) if cycle else []
     drawn = prepared.lgd_draws.warnings if prepared.lgd_draws else ()
-    return [*inputs.scenario.warnings, *strained, *prepared.warnings, *drawn, *inputs.book.warnings]
+    weak = link_warnings(cycle, inputs.scenario, inputs.horizon) if cycle else []
+    held = inputs.collateral_prices(inputs.span.months).warnings
+    return [
+        *weak,
+        *inputs.scenario.warnings,
+        *strained,
+        *held,
+        *prepared.warnings,
+        *drawn,
+        *inputs.book.warnings,
+    ]
 
 
 def _family(

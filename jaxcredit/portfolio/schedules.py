@@ -48,7 +48,8 @@ def loan_collateral(inputs: "LossInputs", rows: Selection, months: int) -> Secur
     collateral = inputs.book.asked.collateral
     if collateral is None:
         return None
-    return Secured(inputs.book.terms.collateral[rows], collateral.floor, np.ones(months))
+    index = inputs.collateral_prices(months).values
+    return Secured(inputs.book.terms.collateral[rows], collateral.floor, index)
 
 
 def todays_lgds(book: Book, rows: Selection) -> NDArray | None:

@@ -9,6 +9,7 @@ from scipy.special import logit
 
 from jaxcredit.errors import InputError, listing
 from jaxcredit.kernels.logit_normal import mean_probability
+from jaxcredit.models.frailty.columns import long_run_cells
 from jaxcredit.models.frailty.state import CycleInputs
 from jaxcredit.portfolio.exposures import Exposures, Selection, renumber
 from jaxcredit.portfolio.options import AssetCorrelation
@@ -85,7 +86,7 @@ def rating_correlations(book: Book, correlation: AssetCorrelation) -> NDArray | 
 
 def cell_pds(cycle: CycleInputs, codes: NDArray, shift: float = 0) -> tuple[NDArray, NDArray]:
     """These cells' long-run one-year PDs, with any `shift` of their logits; and those logits' deviations."""
-    cells = cycle.data.layout(codes).cells(cycle.fitted.parameters)
+    cells = long_run_cells(cycle.data, cycle.fitted.parameters, cycle.data.layout(codes))
     logit_sd = np.linalg.norm(cells.loading, axis=1)
     period_pd = np.minimum(mean_probability(cells.intercept + shift, logit_sd), _ALMOST_SURE)
     yearly = -np.expm1(cycle.data.history.timeline.per_year * np.log1p(-period_pd))

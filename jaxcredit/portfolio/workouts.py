@@ -13,6 +13,7 @@ from jaxcredit.kernels.loss import LgdTable
 from jaxcredit.kernels.scenarios import Cycle, factor_paths
 from jaxcredit.models.cure.calendar import Index
 from jaxcredit.models.cure.valuation import WorkoutInputs, WorkoutOutline
+from jaxcredit.models.frailty.columns import cells_ahead, past_columns, term_columns
 from jaxcredit.models.frailty.forecast import stratified
 from jaxcredit.models.frailty.state import CycleInputs
 from jaxcredit.models.lgd_inputs import LgdDraws, LgdInputs, LoanLgds, Mixture, mixture_lgds
@@ -55,12 +56,13 @@ def check_workouts(workouts: WorkoutInputs | WorkoutOutline | None, history: His
 
 @double_precision
 def cycle_outlook(fitted: CycleInputs, future: Cycle, months: int) -> CycleOutlook:
-    """The factors, combined as the history's last mix of obligors loads on them."""
-    history = fitted.data.history
-    timeline = history.timeline
-    loading = history.last_at_risk @ np.asarray(fitted.data.layout().cells(fitted.fitted.parameters).loading)
+    """The factors and any drivers, combined as the history's last mix of obligors loads on them."""
+    data, parameters = fitted.data, fitted.fitted.parameters
+    history, timeline = data.history, data.history.timeline
+    loading = history.last_at_risk @ np.asarray(cells_ahead(data, parameters).loading)
+    loading[data.factors.size : term_columns(data).start] = 0  # Noise is no part of the cycle.
     direction = loading / (np.linalg.norm(loading) or 1)
-    past = np.append(fitted.smoothed[-timeline.size :] @ direction, 0)
+    past = np.append(past_columns(fitted) @ direction, 0)
 
     def index(calendar_months: NDArray) -> NDArray:
         place = calendar_months // timeline.months - timeline.first

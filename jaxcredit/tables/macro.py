@@ -1,18 +1,20 @@
 """Macro series and scenarios, at the frequency of a default history and standardised."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, did_you_mean, listing
 from jaxcredit.tables.history import History
+from jaxcredit.tables.reading import audit
 from jaxcredit.tables.reading.periods import Timeline, month_after
 from jaxcredit.tables.reading.reader import Columns, TableLike
 from jaxcredit.tables.reading.text import plain_name
-from jaxcredit.tables.series import Monthly, check_varies, read_series
+from jaxcredit.tables.series import Monthly, SeriesTable, check_varies, read_series
 from jaxcredit.warning import CodedWarning
 
 _FEWEST_PERIODS = 3
@@ -34,6 +36,26 @@ class Macro:
     spacing: int  # months between the table's rows
     unused: tuple[str, ...]  # the table's other series
     later: Monthly | None = None  # its rows after the history, which fill the months before a scenario
+    others: Monthly | None = None  # the levels of the `unused` series, which a price index may follow
+
+    def places_of(self, names: Sequence[str]) -> NDArray[np.int64]:
+        """The places of some of its series."""
+        own = [plain_name(name) for name in self.names]
+        return np.array([own.index(plain_name(name)) for name in names], int)
+
+    def on_scale_of(self, other: "Macro", values: Any) -> Any:
+        """From [period, series] standardised values of its series, those of `other`, on that scale."""
+        places = self.places_of(other.names)
+        return (self.centre[places] - other.centre + self.scale[places] * values[:, places]) / other.scale
+
+    def levels_of(self, name: str) -> NDArray:
+        """[month] Any series of the table as it is written, over the timeline; NaN where it is unknown."""
+        start, months = self.timeline.first * self.timeline.months, self.timeline.size * self.timeline.months
+        for names, monthly in ((self.names, self.raw), (self.unused, self.others)):
+            for place, own in enumerate(names):
+                if monthly and plain_name(own) == plain_name(name):
+                    return monthly.window(start, months)[:, place]
+        return np.full(months, np.nan)
 
     def until(self, timeline: Timeline, over: NDArray[np.bool_] | None = None) -> "Macro":
         """Up to the end of `timeline`, and standardised afresh: over all periods, or those marked in it."""
@@ -48,10 +70,19 @@ class Macro:
 
 
 class Scenario(NamedTuple):
-    """Future values on the macro panel's scale, as (period, series) with NaN where none is given."""
+    """Future values of some macro series.
+
+    Attributes:
+        values: [period, series] On the macro panel's scale, with NaN where none is given.
+        warnings: What reading it found.
+        levels: For each series that a model follows, its [month] values as written, from the history's end.
+        name: What messages call its table.
+    """
 
     values: NDArray | None
     warnings: Sequence[CodedWarning]
+    levels: Mapping[str, NDArray] = {}
+    name: str = ""
 
 
 NO_SCENARIO = Scenario(None, ())
@@ -112,7 +143,50 @@ def read_macro(
         later = found.monthly(names, ["level"] * len(names), ~used, "")
     if warnings is not None:
         warnings += found.table.warnings
-    return Macro(timeline, names, transforms, *_standardised(values[empty:]), raw, spacing, unused, later)
+    others = _other_levels(found, unused, used, raw)
+    standardised = _standardised(values[empty:])
+    return Macro(timeline, names, transforms, *standardised, raw, spacing, unused, later, others)
+
+
+def _other_levels(found: SeriesTable, names: Sequence[str], used: NDArray, raw: Monthly) -> Monthly:
+    """No model is fitted to these series, so one that cannot be read is unknown, and no fault."""
+    values = np.full((len(raw.values), len(names)), np.nan)
+    for place, name in enumerate(names):
+        with audit.auditing(audit.Audit(keeps=True)), suppress(InputError):
+            values[:, place] = found.monthly([name], ["level"], used, "").values[:, 0]
+    return Monthly(raw.first_month, values)
+
+
+def joined_series(first: Macro, second: Macro) -> Macro:
+    """The series of `first`, and then those of `second` that it lacks. Both come from one table."""
+    known = set(map(plain_name, first.names))
+    added = [at for at, name in enumerate(second.names) if plain_name(name) not in known]
+    names = (*first.names, *(second.names[at] for at in added))
+    timeline = max(first.timeline, second.timeline, key=lambda each: each.size)
+
+    def padded(macro: Macro) -> NDArray:
+        return np.pad(macro.values, [(timeline.size - len(macro.values), 0), (0, 0)], constant_values=np.nan)
+
+    def beside(left: Monthly, right: Monthly) -> Monthly:
+        return Monthly(
+            left.first_month,
+            np.hstack([left.values, right.window(left.first_month, len(left.values))[:, added]]),
+        )
+
+    unused = [at for at, name in enumerate(first.unused) if plain_name(name) not in map(plain_name, names)]
+    return Macro(
+        timeline,
+        names,
+        (*first.transforms, *(second.transforms[at] for at in added)),
+        np.hstack([padded(first), padded(second)[:, added]]),
+        np.append(first.centre, second.centre[added]),
+        np.append(first.scale, second.scale[added]),
+        beside(first.raw, second.raw),
+        first.spacing,
+        tuple(first.unused[at] for at in unused),
+        first.later and second.later and beside(first.later, second.later),
+        first.others and Monthly(first.others.first_month, first.others.values[:, unused]),
+    )
 
 
 def other_panels(macro: Macro) -> dict[str, Macro]:
@@ -151,11 +225,12 @@ def read_scenario(
         columns: A map from our column names to the user's.
         drop: Columns to ignore.
         horizon: The number of periods that the scenario is to drive, some of which it must cover.
-        covariates: Series that the recovery model follows, whether or not the default model does.
+        covariates: Series that LGD follows, whether or not the default model does.
     """
     if macro is None:
         raise InputError(
-            "There is a scenario, but the default model has no macro factors. Give it a macro table."
+            "There is a scenario, but the default model has no macro factors or drivers. Give it a macro "
+            "table."
         )
     past = macro.timeline
     found = read_series(source, "scenario", past, columns, drop, macro.names)
@@ -174,8 +249,15 @@ def read_scenario(
     used, last = found.start >= past.end_month, past.label(past.size - 1)
     size = int(found.start.max() - past.end_month) // past.months + 1
     places = [at for at, name in enumerate(macro.names) if found.table.has(name)]
-    if size > 0 and not places and any(map(found.table.has, covariates)):
-        return Scenario(None, warnings)
+    written = {}
+    if 0 < size <= _LONGEST_SCENARIO:
+        written = {
+            name: found.monthly([name], ["level"], used, "").window(past.end_month, size * past.months)[:, 0]
+            for name in found.names
+            if plain_name(name) in followed
+        }
+    if written and not places:
+        return Scenario(None, [*warnings, *found.table.warnings], written, table)
     if not (0 < size <= _LONGEST_SCENARIO and places):
         raise InputError(
             f"{table} must give some of {listing(macro.names)} for periods after {last}, where the "
@@ -183,7 +265,8 @@ def read_scenario(
         )
     if not used.all():
         text = (
-            f"The scenario's {np.sum(~used):,} rows up to {last} are ignored: the forecast starts after it."
+            f"The scenario's {np.sum(~used):,} rows up to {last} are ignored: the forecast starts after it. "
+            f"To run it from its first row, set as_of to {_label(past, found.start.min() - past.months)}."
         )
         warnings.append(CodedWarning("scenario_rows_ignored", text))
 
@@ -199,15 +282,15 @@ def read_scenario(
     joined = Monthly(past.end_month - 12, np.vstack([before, future]))
     scores = (joined.by_period(ahead, transforms) - macro.centre[places]) / macro.scale[places]
     levels = joined.by_period(ahead, ["level"] * len(names))
-    for name, score, level, seen in zip(names, scores.T, levels.T, macro.raw.values.T[places], strict=True):
+    for name, score, level, place in zip(names, scores.T, levels.T, places, strict=True):
         _check_measured(f"{table}: the series {name!r}", score, level, ahead)
-        shrunk = 0 < np.nanmin(seen) > 4 * np.nanmin(level) > 0
-        if shrunk or np.nanmax(np.abs(score)) > _EXTREME:
+        shrunk = 0 < np.nanmin(macro.raw.values[:, place]) > 4 * np.nanmin(level) > 0
+        if shrunk or np.nanmax(np.abs(score)) > max(_EXTREME, np.nanmax(np.abs(macro.values[:, place]))):
             text = f"The scenario's {name} lies far outside its history. {units}"
             warnings.append(CodedWarning("extreme_scenario", text, headline=True))
     values = np.full((size, len(macro.names)), np.nan)
     values[:, places] = scores
-    return Scenario(values, [*warnings, *found.table.warnings])
+    return Scenario(values, [*warnings, *found.table.warnings], written, table)
 
 
 def _check_coverage(table: str, given: NDArray, ahead: Timeline, horizon: int) -> list[CodedWarning]:

@@ -73,7 +73,7 @@ def test_other_panels_lag_by_six_months_and_change_by_quarters():
 @pytest.mark.parametrize("frequency", [("Y", 1), ("Q", 4)])
 def test_a_scenario_is_transformed_as_the_same_values_would_be_once_observed(frequency):
     macro, table = read(monthly(), frequency[0]), monthly()[:"2005-12"]
-    values, warnings = read_scenario(table["2004-11":].drop(columns="spread"), macro)
+    values, warnings, *_ = read_scenario(table["2004-11":].drop(columns="spread"), macro)
     expected = transformed(table, *frequency)["2005":].assign(spread=np.nan)
     assert_allclose(unscaled(macro, values), expected)
     assert "other is ignored" in warnings[0] and "2 rows up to" in warnings[1]
@@ -81,7 +81,7 @@ def test_a_scenario_is_transformed_as_the_same_values_would_be_once_observed(fre
 
 def test_a_yearly_scenario_follows_monthly_data_and_wrong_units_are_warned_of():
     macro = read(monthly())
-    values, warnings = read_scenario({"year": [2005, 2006], "Jobless": [2, 250]}, macro)
+    values, warnings, *_ = read_scenario({"year": [2005, 2006], "Jobless": [2, 250]}, macro)
     assert_allclose(unscaled(macro, values)[:, 0], [2 - monthly()["jobless"]["2004"].mean(), 248])
     assert "far outside" in warnings[0]
 

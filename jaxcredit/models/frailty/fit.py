@@ -16,7 +16,8 @@ from jaxcredit.inference.series import principal_components
 from jaxcredit.kernels.logit_normal import asset_correlation, mean_probability
 from jaxcredit.models.chains import Chains
 from jaxcredit.models.distribution import DatedDistribution
-from jaxcredit.models.frailty import diagnostics, forecast
+from jaxcredit.models.frailty import diagnostics, forecast, stress
+from jaxcredit.models.frailty.columns import long_run_cells
 from jaxcredit.models.frailty.diagnostics import Sampling
 from jaxcredit.models.frailty.estimates import Errors, Smoothed, slope_table
 from jaxcredit.models.frailty.intervals import Intervals
@@ -31,7 +32,7 @@ from jaxcredit.models.frailty.validation import Validation
 from jaxcredit.models.results import Estimate, IntervalEstimate, Result, Status
 from jaxcredit.tables.exclusions import runs_of
 from jaxcredit.tables.history import DIMENSIONS
-from jaxcredit.tables.macro import NO_SCENARIO, Macro, read_scenario
+from jaxcredit.tables.macro import NO_SCENARIO, Macro
 from jaxcredit.tables.reading.reader import Columns, TableLike
 from jaxcredit.warning import CodedWarning
 
@@ -282,10 +283,14 @@ class FrailtyFit(Result):
         check_whole("horizon", horizon, 1, 600)
         future = NO_SCENARIO
         if scenario is not None:
-            future = read_scenario(scenario, self._data.macro, columns, drop, horizon)
-        cycle = forecast.cycle_from(self._outlook, scenario=future.values)
+            future = stress.scenario_for(self._data, scenario, columns, drop, horizon)
+        cycle = forecast.cycle_from(self._data, self._outlook, scenario=future.values)
         table = forecast.pd_by_rating(self._data, self._outlook.parameters, cycle, horizon)
-        table.attrs["warnings"] = [*future.warnings, *forecast.scenario_warnings(self._outlook, cycle)]
+        table.attrs["warnings"] = [
+            *stress.link_warnings(self.loss_inputs(), future, horizon),
+            *future.warnings,
+            *forecast.scenario_warnings(self._outlook, cycle),
+        ]
         return table
 
     @double_precision
@@ -322,7 +327,7 @@ class FrailtyFit(Result):
         simulated = self._outlook if parameters == "fitted" else self._uncertain
         if simulated is None:
             raise InputError("This fit has no posterior draws. Use sample_posterior first.")
-        return CycleInputs(self._data, self._outlook, simulated, self._smoothed.mean)
+        return CycleInputs(self._data, self._outlook, simulated, self._smoothed.mean, self._link_covariance())
 
     def to_arviz(self) -> Any:
         """Export the posterior's draws to ArviZ. Needs a posterior, and the extra `arviz`.
@@ -405,6 +410,14 @@ class FrailtyFit(Result):
     def _figures_in_job(self) -> dict[str, Any]:
         return self._figures(checks=False)
 
+    def _link_covariance(self) -> NDArray | None:
+        """A fit that an earlier version saved knows only the error of each cell's macro loadings."""
+        if self._errors.link is not None:
+            return self._errors.link
+        at_risk = self._data.history.last_at_risk
+        errors = at_risk @ self._errors.loading[:, self._data.factors.macro] / at_risk.sum()
+        return None if self._data.drivers else np.diag(errors**2)
+
     def _macro(self) -> Macro:
         if self._data.macro is None:
             raise InputError("This fit has no macro series. Give fit a macro table.")
@@ -448,7 +461,7 @@ class FrailtyFit(Result):
                 table |= {f"{name}_lower": lower, f"{name}_upper": upper}
         if (noise := self._outlook.parameters.cell_noise) is not None:
             table["noise_sd"] = np.sqrt(noise)
-        spread = np.linalg.norm(cells.loading, axis=1)
+        spread = np.linalg.norm(long_run_cells(self._data, self._outlook.parameters).loading, axis=1)
         return pd.DataFrame(self._data.history.cell_labels).assign(
             **table,
             next_pd=forecast.next_pds(self._data, self._outlook),

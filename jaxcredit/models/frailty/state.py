@@ -191,12 +191,15 @@ class CycleInputs(NamedTuple):
         fitted: The filtered state at the fitted parameters.
         simulated: The same; or, if the parameters are uncertain, with a set of them for each draw.
         smoothed: [period, factor] The factors' means given all the data, from the first macro period.
+        link_covariance: That of the estimates of the loadings on the macro factors and then of the slopes,
+            each averaged over the cells last at risk. None if it is unknown.
     """
 
     data: Data
     fitted: FilteredState
     simulated: FilteredState
     smoothed: NDArray
+    link_covariance: NDArray | None = None
 
 
 def series_design(parameters: Parameters) -> Array:

@@ -1,7 +1,7 @@
 """Out-of-time validation: each period's defaults against the forecast of a fit that had not seen them."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -142,7 +142,7 @@ def score_period(
     cells = layout.cells(fitted.parameters)
     if (slopes := layout.slopes(fitted.parameters)) is not None:
         cells = cells._replace(intercept=cells.intercept + slopes @ terms)
-    factors_alone = cycle_from(fitted)
+    factors_alone = cycle_from(replace(data, drivers=None, has_noise=False), fitted)
     cycle = scores(next_period_pds(cells, factors_alone, _BLOCKS), fitted.parameters)
     static_pd = expit(layout.cells(static).intercept)
     if data.has_noise:

@@ -108,10 +108,10 @@ def _moves(prepared: PreparedModel) -> Iterator[tuple[str, LossParameters]]:
         yield "loading", replace(own, cycle=cycle, posterior=posterior)
     if own.lgd_correlation is not None:
         yield "lgd_correlation", replace(own, lgd_correlation=own.lgd_correlation + _STEP)
-    if own.scenario is not None and (data := prepared.inputs.models.data) and data.macro:
+    if own.scenario is not None and (macro := prepared.inputs.models.series):
         scenario = np.asarray(own.scenario)
         reach = np.where(np.isnan(scenario), -1, np.abs(scenario)).max(axis=0, initial=-1)
         for series in np.sort(np.argsort(-reach, kind="stable")[:_MOST_SERIES]):
             if reach[series] >= 0:
                 moved = scenario + _STEP * (np.arange(len(reach)) == series)
-                yield SCENARIO + data.macro.names[series], replace(own, scenario=moved)
+                yield SCENARIO + macro.names[series], replace(own, scenario=moved)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.kernels._names import TILE, in_tail
 from jaxcredit.kernels._strata import REPLICATES
+from jaxcredit.models.frailty.forecast import implied_series
 from jaxcredit.models.results import Estimate
 from jaxcredit.portfolio.distribution import deviations
 from jaxcredit.portfolio.prepare import PreparedModel
@@ -26,8 +27,9 @@ class TailScenario:
         recession: The chance of a recession LGD; None if LGD has no regimes.
         factors: Each factor by period, in standard deviations.
         usual_factors: The same over all outcomes.
-        macro: The macro series that those imply, by period and after their transformations. Where a macro
-            scenario gives a value, it is that. It is empty without macro series.
+        macro: The drivers, and the macro series that those factors imply, by period and after their
+            transformations. Where a macro scenario gives a value, it is that. It is empty without macro
+            series.
         usual_macro: The same over all outcomes.
     """
 
@@ -93,18 +95,16 @@ class ScenarioSums:
             usual_default_rate=float(prepared.mean_pds.value.sum(axis=0) @ self._shares),
             systematic_factor=systematic if has_systematic else None,
             recession=recession if prepared.inputs.models.lgd_inputs().has_regimes else None,
-            factors=pd.DataFrame(in_the_tail, periods, names),
-            usual_factors=pd.DataFrame(usual, periods, names),
+            factors=pd.DataFrame(in_the_tail[:, : len(names)], periods, names),
+            usual_factors=pd.DataFrame(usual[:, : len(names)], periods, names),
             macro=self._series(in_the_tail, periods),
             usual_macro=self._series(usual, periods),
         )
 
-    def _series(self, factors: NDArray, periods: pd.Index) -> pd.DataFrame:
-        data, parameters = self._prepared.inputs.models.data, self._prepared.parameters
-        if data is None or data.macro is None or parameters.cycle is None:
+    def _series(self, path: NDArray, periods: pd.Index) -> pd.DataFrame:
+        inputs, parameters = self._prepared.inputs, self._prepared.parameters
+        data, series = inputs.models.data, inputs.models.series
+        if data is None or series is None or parameters.cycle is None:
             return pd.DataFrame(index=periods)
-        values = factors[:, data.factors.macro] @ np.asarray(parameters.cycle.series_loading).T
-        if parameters.scenario is not None:
-            given = np.asarray(parameters.scenario)[: len(values)]
-            values[: len(given)] = np.where(np.isnan(given), values[: len(given)], given)
-        return pd.DataFrame(data.macro.centre + data.macro.scale * values, periods, list(data.macro.names))
+        values = implied_series(data, parameters.cycle, path, inputs.scenario.values, inputs.options.start)
+        return pd.DataFrame(series.centre + series.scale * values, periods, list(series.names))

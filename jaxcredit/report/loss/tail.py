@@ -75,11 +75,11 @@ def scenario_grid(loss: LossResult) -> Grid | None:
         ]
         for name, path in tail.factors.items()
     ]
-    if data.macro is not None:
-        moves = np.abs(tail.macro.mean() - tail.usual_macro.mean()).to_numpy() / data.macro.scale
+    if series := loss.model.inputs.models.series:
+        moves = np.abs(tail.macro.mean() - tail.usual_macro.mean()).to_numpy() / series.scale
         for place in np.sort(np.argsort(-moves, kind="stable")[:_MOST_SERIES]):
             means = (figure(table.iloc[:, place].mean(), 3) for table in (tail.macro, tail.usual_macro))
-            rows.append([data.macro.names[place] + _TRANSFORMS.get(data.macro.transforms[place], ""), *means])
+            rows.append([series.names[place] + _TRANSFORMS.get(series.transforms[place], ""), *means])
     return Grid(["Mean over the horizon", "In the tail", "Over all outcomes"], rows)
 
 
