@@ -71,6 +71,9 @@ def frailty(
             help="Let this series move PDs directly, at these lags, such as unemployment=0,1. Repeatable.",
         ),
     ] = None,
+    rank_drivers: Annotated[
+        bool, Option("--rank-drivers", help="Rank the series and their lags as drivers.")
+    ] = False,
     industry_factors: Annotated[
         bool, Option("--industry-factors", help="Give each industry a factor.")
     ] = False,
@@ -109,6 +112,7 @@ def frailty(
         macro_factors=macro_factors,
         series=name_map("--series", "NAME=TRANSFORM, such as gdp=growth", series),
         drivers=_lags(drivers),
+        rank_drivers=rank_drivers,
         industry_factors=industry_factors,
         as_of=as_of,
         period_length=period_length,

@@ -79,6 +79,10 @@ def check_frailty(fit: Any) -> None:
     if (validation := fit._validation) is not None:
         _expect(validation, "at_risk defaults converged", len(validation.periods))
         _expect(validation, "cycle static", len(validation.periods), 5)
+    if (ranking := fit._ranking) is not None:
+        _expect(ranking, "lag slope slope_se gain converged replay replay_error", len(ranking.series))
+        _expect_length(ranking, "transforms", len(ranking.series))
+        _expect_length(ranking, "replayed", 2 if ranking.replayed else 0)
     for compared in fit.comparisons.values():
         for other in compared.values():
             check_frailty(other)

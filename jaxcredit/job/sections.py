@@ -177,7 +177,11 @@ class DefaultsSection(ModelSection):
     @classmethod
     def known_keys(cls) -> list[str]:
         """All but the model's options that `[macro]` sets."""
-        return [key for key in super().known_keys() if key not in ("macro_factors", "series", "drivers")]
+        return [
+            key
+            for key in super().known_keys()
+            if key not in ("macro_factors", "series", "drivers", "rank_drivers")
+        ]
 
     @classmethod
     def fitting_keys(cls) -> set[str]:
@@ -212,23 +216,26 @@ class MacroSection(TableSection):
 
     Attributes:
         file: The path of the macro series.
-        factors: The number of macro factors. By default one, or none beside `drivers`.
+        factors: The number of macro factors. By default one, or none beside `drivers` or `rank_drivers`.
         series: The series to use, each as its "level", "difference" or "growth", such as
             `{ unemployment_rate = "difference", output = "growth" }`. By default all, as levels.
         drivers: The series that move PDs directly, each with its lags in the history's periods, such as
             `{ unemployment_rate = [0], output = [1, 2] }`. One that `series` lacks is used as a level.
+        rank_drivers: Whether to rank the series and their lags as drivers, by likelihood and by replay.
         as_of: The last period whose data are used. Give it here or in `[defaults]`, but not in both.
     """
 
     factors: int = 1
     series: dict[str, str] = {}
     drivers: dict[str, Any] = {}
+    rank_drivers: bool = False
     as_of: Any = None
 
     @model_validator(mode="before")
     @classmethod
     def _without_factors_beside_drivers(cls, given: Any) -> Any:
-        return {"factors": 0} | given if isinstance(given, dict) and given.get("drivers") else given
+        has_drivers = isinstance(given, dict) and (given.get("drivers") or given.get("rank_drivers"))
+        return {"factors": 0} | given if has_drivers else given
 
 
 class LgdSection(ModelSection):

@@ -100,6 +100,7 @@ class Job(Section):
             macro_factors=self.macro.factors,
             series=self.macro.series,
             drivers=self.macro.drivers,
+            rank_drivers=self.macro.rank_drivers,
             as_of=as_of,
         )
 

@@ -1,5 +1,6 @@
 """Macro drivers: the series that move PDs directly, each at some lags."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from jaxcredit.tables.history import History
 from jaxcredit.tables.macro import Macro, read_macro
 from jaxcredit.tables.reading.reader import Columns, TableLike
 from jaxcredit.tables.reading.text import plain_name
+from jaxcredit.tables.series import usual_transform
 from jaxcredit.warning import CodedWarning
 
 LONGEST_LAG, MOST_TERMS = 60, 40
@@ -133,6 +135,31 @@ def read_drivers(
     if warnings is not None:
         warnings += [warning for warning in found if warning not in warnings]
     return drivers, history
+
+
+def read_candidates(
+    source: TableLike,
+    history: History,
+    series: Mapping[str, str],
+    drivers: Iterable[str],
+    as_of: str | None,
+    columns: Columns = None,
+    drop: Sequence[str] = (),
+) -> Macro:
+    """The series among which drivers are ranked, with arguments as `read_drivers` takes them.
+
+    They are those of `series` and the drivers. Without `series` they are all the table's, and any that has a
+    trend, and is no driver, is taken as its change.
+    """
+    own = set(map(plain_name, drivers))
+    chosen = dict(series)
+    if not chosen:
+        levels = read_macro(source, history, {}, as_of, columns, drop)
+        for name, values in zip(levels.names, levels.raw.values.T, strict=True):
+            words = re.findall(r"[^\W\d_]+|%", name.casefold())
+            chosen[name] = "level" if plain_name(name) in own else usual_transform(words, values)
+    chosen |= {name: "level" for name in drivers if plain_name(name) not in map(plain_name, chosen)}
+    return read_macro(source, history, chosen, as_of, columns, drop)
 
 
 def check_terms(drivers: Drivers, history: History) -> None:

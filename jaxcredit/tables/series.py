@@ -1,6 +1,6 @@
 """Time series of any frequency, laid on one grid of months."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +26,8 @@ from jaxcredit.tables.reading.text import as_text, is_text, plain_name
 
 TRANSFORMS = ("level", "difference", "growth")
 
+_TREND = 0.85  # a series' correlation with time
+_RATES = {"rate", "yield", "spread", "growth", "inflation", "ratio", "change", "%", "volatility"}
 # Even if it cannot be read, as 1.5m or #REF! cannot.
 _NUMBER_OR_ERROR = r"^#|^(?:[A-Z]{3} |[A-Z]{0,2}[$])?\PL*\d\PL*(?:[eE][-+]?\d+|\pL{1,3})?$"
 
@@ -197,6 +199,16 @@ def _calendar_length(start: NDArray) -> int:
     """Quarters, half-years and years may be written as their first or last day."""
     spacing = int(np.gcd.reduce(start - start[0]))
     return spacing if spacing in (3, 6, 12) and start[0] % spacing in (0, spacing - 1) else 1
+
+
+def usual_transform(words: Iterable[str], values: NDArray) -> str:
+    """That for a series with these `words` in its name. A level that only rises says nothing of the cycle."""
+    values = values[~np.isnan(values)]
+    if len(set(values)) < 3 or not _RATES.isdisjoint(words):
+        return "level"
+    if abs(np.corrcoef(values, np.arange(len(values)))[0, 1]) < _TREND:
+        return "level"
+    return "growth" if values.min() > 0 else "difference"
 
 
 def check_varies(subject: str, values: NDArray, size: NDArray | float) -> None:

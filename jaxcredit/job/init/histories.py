@@ -11,17 +11,15 @@ from jaxcredit.job.init.draft import Draft, Section
 from jaxcredit.job.init.headings import words_of
 from jaxcredit.job.init.roles import ROLES, last_month, series_of
 from jaxcredit.job.init.rows import DEFAULTED, WRITTEN_OFF, days_of, labels_like
-from jaxcredit.job.init.sample import Field, Sample, condition, is_numeric, set_fraction_unit, use
+from jaxcredit.job.init.sample import Sample, condition, is_numeric, set_fraction_unit, use
 from jaxcredit.tables.history import History, read_history
 from jaxcredit.tables.lgds import read_lgds
 from jaxcredit.tables.macro import read_macro, read_scenario
 from jaxcredit.tables.reading.text import plain_name
+from jaxcredit.tables.series import usual_transform
 from jaxcredit.tables.workouts import read_workouts
 
 Read = TypeVar("Read")
-
-_TREND = 0.85  # a series' correlation with time
-_RATES = {"rate", "yield", "spread", "growth", "inflation", "ratio", "change", "%", "volatility"}
 
 
 def attempt(section: Section, read: Callable[[], Read]) -> Read | None:
@@ -85,7 +83,11 @@ def use_series(draft: Draft, samples: Sequence[Sample], history: History | None)
     """Write `[macro]` from the longest table, and a variant for each that carries its series forward."""
     past, *others = sorted(samples, key=lambda sample: -len(sample.table))
     section, fields = start(draft, "macro", past, "series"), series_of(past)
-    series = {each.heading: _transform(each) for each in fields if len(each.labels) > 2}
+    series = {
+        each.heading: usual_transform(words_of(each.heading), each.numbers)
+        for each in fields
+        if len(each.labels) > 2
+    }
     if trending := [name for name, transform in series.items() if transform != "level"]:
         verb = "has a trend, so its change is" if len(trending) == 1 else "have trends, so their changes are"
         section.remark(f"{', '.join(map(repr, trending))} {verb} used.")
@@ -115,13 +117,3 @@ def use_series(draft: Draft, samples: Sequence[Sample], history: History | None)
         if macro:
             source, columns, drop = other.as_drafted(variant)
             attempt(variant, partial(read_scenario, source, macro, columns, drop, macro.timeline.per_year))
-
-
-def _transform(field: Field) -> str:
-    """A level that only rises says nothing of the cycle."""
-    values = field.numbers[~np.isnan(field.numbers)]
-    if len(set(values)) < 3 or not _RATES.isdisjoint(words_of(field.heading)):
-        return "level"
-    if abs(np.corrcoef(values, np.arange(len(values)))[0, 1]) < _TREND:
-        return "level"
-    return "growth" if values.min() > 0 else "difference"

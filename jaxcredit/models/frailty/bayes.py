@@ -13,19 +13,24 @@ from numpyro import distributions
 
 from jaxcredit.errors import InputError, check_choice
 from jaxcredit.kernels._guided_paths import guided_path, prior_path
+from jaxcredit.kernels._noisy_counts import noisy_binomial_loglik
 from jaxcredit.kernels.arrays import Array
-from jaxcredit.kernels.counts import CountModel, Counts, binomial_loglik, expand
+from jaxcredit.kernels.counts import Counts, binomial_loglik
 from jaxcredit.kernels.kalman import Dynamics
 from jaxcredit.kernels.steps import Steps, conditional_steps
 from jaxcredit.models.frailty.design import (
     NOISE_FLOOR,
     Design,
     build_design,
+    cell_noise_at,
     fitted_coefficients,
+    fitted_noise,
+    fitted_slopes,
     loading_kinds,
 )
 from jaxcredit.models.frailty.fit import FrailtyFit, data_of, filtered_state, smoothed_factors
-from jaxcredit.models.frailty.state import Data, Parameters, count_model, series_design
+from jaxcredit.models.frailty.likelihood import Likelihood, likelihood_of
+from jaxcredit.models.frailty.state import Data, Observations, Parameters, series_design
 
 SHOCKS = "shocks"
 
@@ -43,6 +48,10 @@ def default_priors(data: Data, design: Design, loadings: str) -> dict[str, Any]:
         priors[f"{kind}_persistence"] = distributions.Uniform(-1.0, 1.0).expand(
             [int(np.sum(data.factors.kinds == kind))]
         )
+    if design.slope_basis is not None:
+        priors["slope"] = distributions.Normal(0.0, 1.0).expand([design.slope_basis.shape[2]])
+    if design.noise_basis is not None:
+        priors["cell_noise"] = distributions.HalfNormal(0.5).expand([design.noise_basis.shape[1]])
     if data.macro:
         series = len(data.macro.names)
         priors["series_loading"] = distributions.Normal(0.0, 1.0).expand([series, data.factors.macros])
@@ -54,13 +63,18 @@ def parameters_of(sites: Mapping[str, Array], data: Data, design: Design) -> Par
     """The parameters that the sites' values stand for. Those may have leading axes of draws."""
     lead, kinds = sites["intercept"].shape[:-1], dict.fromkeys(data.factors.kinds)
     loading = jnp.concatenate([sites[f"{kind}_loading"] for kind in kinds], axis=-1)
-    basis = design.loading_basis
+
+    def expanded(coefficients: Array, basis: NDArray) -> Array:
+        return (coefficients @ basis.reshape(-1, basis.shape[2]).T).reshape(*lead, *basis.shape[:2])
+
     return Parameters(
         sites["intercept"] @ design.intercept_basis.T,
-        (loading @ basis.reshape(-1, basis.shape[2]).T).reshape(*lead, *basis.shape[:2]),
+        expanded(loading, design.loading_basis),
         jnp.concatenate([sites[f"{kind}_persistence"] for kind in kinds], axis=-1),
         sites.get("series_loading", np.zeros((*lead, 0, 0))),
         NOISE_FLOOR + sites.get("series_noise", np.zeros((*lead, 0))),
+        None if design.slope_basis is None else expanded(sites["slope"], design.slope_basis),
+        cell_noise_at(sites.get("cell_noise", np.zeros(0)), design),
     )
 
 
@@ -70,9 +84,11 @@ def build_model(fit: FrailtyFit, priors: Mapping[str, Any]) -> Callable[[], dict
     usual = default_priors(data, design, fit.loadings)
     for name in priors:
         check_choice("A key of priors", name, usual)
-    counts, series = data.observations()
-    fitted = design.layout.cells(filtered_state(fit).parameters)
+    seen, estimates = data.observations(), filtered_state(fit).parameters
+    series, fitted = seen.series, design.layout.cells(estimates)
     fitted_logit = fitted.intercept + smoothed_factors(fit) @ fitted.loading.T
+    if (slopes := design.layout.slopes(estimates)) is not None:
+        fitted_logit = fitted_logit + seen.terms @ slopes.T
 
     def model() -> dict[str, Array]:
         # Predictive masks every density. The model has no argument by which to withhold its data.
@@ -81,11 +97,10 @@ def build_model(fit: FrailtyFit, priors: Mapping[str, Any]) -> Callable[[], dict
             name: _parameter(name, priors.get(name, prior), prior.shape()) for name, prior in usual.items()
         }
         parameters = parameters_of(sites, data, design)
-        cycle = count_model(parameters, design.layout, series)
-        factors = _latent_factors(cycle, counts, fitted_logit, predicting)
-        logit = cycle.intercept + factors @ cycle.loading.T
-        defaults = _Defaults(logit, counts.trials.astype(int)).to_event()
-        numpyro.sample("defaults", defaults, obs=None if predicting else counts.events)
+        likelihood = likelihood_of(parameters, design.layout, seen)
+        factors = _latent_factors(likelihood, fitted_logit, predicting)
+        logit = likelihood.model.intercept + factors @ likelihood.model.loading.T
+        _observe(seen, logit, parameters.cell_noise, predicting)
         if series is not None:
             noise = distributions.Normal(factors @ series_design(parameters).T, jnp.sqrt(parameters.noise))
             observed = None if predicting else np.nan_to_num(series)
@@ -112,6 +127,10 @@ def start_values(fit: FrailtyFit) -> dict[str, NDArray]:
         "series_noise": np.maximum(parameters.noise - NOISE_FLOOR, 0.02),
         SHOCKS: np.zeros((data.periods, data.factors.size)),
     }
+    if (slopes := design.layout.slopes(parameters)) is not None:
+        values["slope"] = fitted_slopes(design, slopes)
+    if parameters.cell_noise is not None:
+        values["cell_noise"] = np.maximum(fitted_noise(design, parameters.cell_noise), 0.01)
     for kind in dict.fromkeys(data.factors.kinds):
         floor = 0.05 if fit.loadings == "common" and kind != "macro" else -np.inf
         values[f"{kind}_loading"] = np.maximum(loading[kinds == kind], floor)
@@ -131,12 +150,26 @@ def _parameter(name: str, prior: Any, shape: tuple[int, ...]) -> Array:
     return value
 
 
-def _latent_factors(model: CountModel, counts: Counts, fitted_logit: NDArray, predicting: bool) -> Array:
+def _observe(seen: Observations, logit: Array, variance: Array | None, predicting: bool) -> None:
+    """The site `defaults`; or for rates alone, `logit_rates`."""
+    if seen.rates is None:
+        trials = seen.counts.trials.astype(int)
+        defaults = _Defaults(logit, trials) if variance is None else _NoisyDefaults(logit, trials, variance)
+        numpyro.sample("defaults", defaults.to_event(), obs=None if predicting else seen.counts.events)
+        return
+    is_seen = ~jnp.isnan(seen.rates)
+    observed = None if predicting else jax.scipy.special.logit(jnp.where(is_seen, seen.rates, 0.5))
+    noise = distributions.Normal(logit, jnp.sqrt(variance))
+    numpyro.sample("logit_rates", noise.mask(is_seen).to_event(), obs=observed)
+
+
+def _latent_factors(likelihood: Likelihood, fitted_logit: NDArray, predicting: bool) -> Array:
     """Factors with their AR(1) prior, sampled through shocks that are near standard normal given the data.
 
     That spares NUTS the narrow ridges between the parameters and the factors.
     """
-    steps, *_ = conditional_steps(model.dynamics, expand(model, counts, fitted_logit))
+    model = likelihood.model
+    steps, *_ = conditional_steps(model.dynamics, likelihood.expand_at(fitted_logit))
     prior = _Shocks(model.dynamics, steps)
     shocks = numpyro.sample(SHOCKS, prior)
     factors, log_ratio = guided_path(model.dynamics, steps, shocks)
@@ -177,3 +210,22 @@ class _Defaults(distributions.BinomialLogits):
     def log_prob(self, value: Array) -> Array:
         events, trials = (jnp.asarray(each, float) for each in (value, self.total_count))
         return binomial_loglik(Counts(events, trials), self.logits)
+
+
+class _NoisyDefaults(distributions.BinomialLogits):
+    """The binomial whose logit has normal noise of each cell's `variance`, which the density integrates out."""
+
+    pytree_data_fields = ("variance",)
+
+    def __init__(self, logits: Array, total_count: Array, variance: Array) -> None:
+        self.variance = variance
+        super().__init__(logits, total_count)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        for_noise, for_counts = jax.random.split(key)
+        noise = jnp.sqrt(self.variance) * jax.random.normal(for_noise, self.shape(sample_shape))
+        return distributions.BinomialLogits(self.logits + noise, self.total_count).sample(for_counts)
+
+    def log_prob(self, value: Array) -> Array:
+        events, trials = (jnp.asarray(each, float) for each in (value, self.total_count))
+        return noisy_binomial_loglik(Counts(events, trials), self.logits, self.variance)

@@ -92,6 +92,14 @@ def fitted_coefficients(design: Design, loading: NDArray) -> NDArray:
     return np.linalg.lstsq(on_cells[exposed > 0], loading[exposed > 0])[0]
 
 
+def mean_slopes(design: Design, factors: Factors, coordinates: int, sizes: NDArray) -> NDArray:
+    """(term, coordinate): from a position to each term's slope, averaged over cells of these sizes."""
+    assert design.slope_basis is not None
+    places = Blocks.of(np.arange(coordinates), design, factors).slope
+    shares = sizes @ design.layout.members / sizes.sum()
+    return np.tensordot(shares, design.slope_basis, 1) @ np.eye(coordinates)[places]
+
+
 def fitted_slopes(design: Design, slopes: NDArray) -> NDArray:
     """The slope coefficients that come closest to each cell's `slopes`, which are (cell, term)."""
     if design.slope_basis is None:

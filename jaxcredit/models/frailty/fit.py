@@ -27,6 +27,7 @@ from jaxcredit.models.frailty.json_keys import (
     rolling_book_figures,
     term_structure_figures,
 )
+from jaxcredit.models.frailty.ranking import Ranking
 from jaxcredit.models.frailty.state import CycleInputs, Data, FilteredState
 from jaxcredit.models.frailty.validation import Validation
 from jaxcredit.models.results import Estimate, IntervalEstimate, Result, Status
@@ -73,6 +74,7 @@ class FrailtyFit(Result):
     _uncertain: FilteredState | None = None
     _validation: Validation | None = None
     _intervals: Intervals | None = None
+    _ranking: Ranking | None = None
 
     @property
     def validation(self) -> pd.DataFrame | None:
@@ -81,6 +83,15 @@ class FrailtyFit(Result):
         That has its `expected` number, its 95% band, the `pit` and the `log_score`; then the static model's.
         """
         return self._validation.table if self._validation else None
+
+    @property
+    def driver_ranking(self) -> pd.DataFrame | None:
+        """With `rank_drivers`: each candidate `series` and `lag`, fitted alone, with the likeliest first.
+
+        `loglik_gain` is over the model without it, and `sign` is "plausible", "implausible" or "unknown".
+        `replay` is the ratio of predicted to observed defaults out of time, and `replay_error` ranks that.
+        """
+        return self._ranking.table if self._ranking else None
 
     @property
     def aic(self) -> float:
@@ -398,6 +409,8 @@ class FrailtyFit(Result):
             figures["rolling_book"] = rolling_book_figures(self.rolling_book)
         if self._validation:
             figures["validation"] = self._validation.figures()
+        if self._ranking:
+            figures["driver_ranking"] = self._ranking.figures()
         if self.comparisons:
             figures["comparisons"] = {
                 kind: {name: other._comparison_keys(kind) for name, other in others.items()}
@@ -484,6 +497,11 @@ def filtered_state(fit: FrailtyFit) -> FilteredState:
 def validation_of(fit: FrailtyFit) -> Validation | None:
     """The out-of-time validation, if the model asked for it."""
     return fit._validation
+
+
+def ranking_of(fit: FrailtyFit) -> Ranking | None:
+    """The ranking of candidate drivers, if the model asked for it."""
+    return fit._ranking
 
 
 def smoothed_factors(fit: FrailtyFit) -> NDArray:

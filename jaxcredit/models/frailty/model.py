@@ -1,5 +1,6 @@
 """The frailty model: default counts and macro series in, a fitted credit cycle out."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -21,13 +22,15 @@ from jaxcredit.inference.precision import double_precision
 from jaxcredit.models.frailty.assembly import fit_design
 from jaxcredit.models.frailty.design import Design, build_design
 from jaxcredit.models.frailty.estimation import KINDS
-from jaxcredit.models.frailty.fit import FrailtyFit
+from jaxcredit.models.frailty.fit import FrailtyFit, filtered_state, smoothed_factors
+from jaxcredit.models.frailty.influence import undone_links
 from jaxcredit.models.frailty.posterior import sample_posterior
+from jaxcredit.models.frailty.ranking import Candidates, candidates_of, rank_drivers
 from jaxcredit.models.frailty.refits import validate
 from jaxcredit.models.frailty.state import Data, Factors
 from jaxcredit.models.frailty.validation import FIRST_FIT, forecast_periods
 from jaxcredit.tables.default_rates import RateOptions, as_sizes
-from jaxcredit.tables.drivers import as_lags, read_drivers
+from jaxcredit.tables.drivers import as_lags, read_candidates, read_drivers
 from jaxcredit.tables.exclusions import as_runs
 from jaxcredit.tables.history import History, read_history
 from jaxcredit.tables.macro import Macro, other_panels, read_macro
@@ -65,10 +68,12 @@ class FrailtyModel(ChainSettings):
         noise: Whether each cell's logit has noise of its own, as the counts of very large pools need. Rates
             without `at_risk` always have it.
         exclude: Periods whose defaults are treated as missing, singly or as runs such as "2020Q2..2021Q4".
-        macro_factors: How many factors the macro table has. By default one, or none beside `drivers`.
+        macro_factors: How many factors the macro table has. By default one, or none beside `drivers` or
+            `rank_drivers`.
         series: The series to use, each with "level", "difference" or "growth". By default all, as levels.
         drivers: The series that move PDs directly, each with its lags in the history's periods, such as
             `{"unemployment": [0, 1]}`. One that `series` lacks is used as a level.
+        rank_drivers: Whether to rank the macro series and their lags as drivers, by likelihood and by replay.
         industry_factors: Whether each industry has a factor of its own.
         as_of: The last period whose data are used. By default the history's last.
         period_length: "year", "half-year", "quarter" or "month". By default the periods tell it, and
@@ -94,6 +99,7 @@ class FrailtyModel(ChainSettings):
     macro_factors: int | None = None
     series: Mapping[str, str] = field(default_factory=dict)
     drivers: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    rank_drivers: bool = False
     industry_factors: bool = False
     as_of: Any = None
     period_length: str | None = None
@@ -123,7 +129,15 @@ class FrailtyModel(ChainSettings):
             check_choice("period_length", self.period_length, PERIOD_MONTHS)
         check_whole("importance_draws", self.importance_draws, 100, 100_000)
         check_whole("compare_factors", self.compare_factors, 0, _MOST_FACTORS)
-        for name in ("noise", "industry_factors", "compare", "compare_panels", "validate", "posterior"):
+        for name in (
+            "noise",
+            "rank_drivers",
+            "industry_factors",
+            "compare",
+            "compare_panels",
+            "validate",
+            "posterior",
+        ):
             check_flag(name, getattr(self, name))
 
     @plain_numbers
@@ -178,6 +192,7 @@ class FrailtyProblem(NamedTuple):
     design: Design
     warnings: list[CodedWarning]
     earlier: dict[int, tuple[Data, Design]]  # for validation: the data before each period
+    candidates: Candidates | None = None  # for the ranking of drivers
 
     def loss_inputs(self) -> "FrailtyProblem":
         """What a job can check before the fit, which is the `data`."""
@@ -221,23 +236,27 @@ def prepare_frailty(
         The problem, for `estimate_frailty`.
     """
     history, name, warnings = history_for(model, table, columns, drop)
-    drivers = None
+    macro_file = (macro_columns, macro_drop)
+    drivers = candidates = None
+    for option in ("drivers", "rank_drivers"):
+        if getattr(model, option) and macro_table is None:
+            raise InputError(f"{option} needs a table of macro series. Give one, or leave it out.")
+        if getattr(model, option) and model.macro_factors is None:
+            model = replace(model, macro_factors=0)
     if model.drivers:
-        if macro_table is None:
-            raise InputError("drivers needs a macro table that has those series. Give one, or leave it out.")
         drivers, history = read_drivers(
             macro_table,
             history,
             model.series,
             model.drivers,
             model.as_of,
-            macro_columns,
-            macro_drop,
+            *macro_file,
             warnings,
             model.exclude,
         )
-        if model.macro_factors is None:
-            model = replace(model, macro_factors=0)
+    if model.rank_drivers:
+        series = read_candidates(macro_table, history, model.series, model.drivers, model.as_of, *macro_file)
+        candidates = candidates_of(history, series, warnings)
 
     def with_factors(model: FrailtyModel, history: History, warnings: list[CodedWarning]) -> Data:
         macro = None
@@ -271,13 +290,15 @@ def prepare_frailty(
                 f"{name}: validate needs {FIRST_FIT} periods that can be fitted, and 2 more to forecast. "
                 "Give a longer history, or leave it out."
             )
-    return FrailtyProblem(model, data, design, list(dict.fromkeys(warnings + design_warnings)), earlier)
+    return FrailtyProblem(
+        model, data, design, list(dict.fromkeys(warnings + design_warnings)), earlier, candidates
+    )
 
 
 @double_precision
 def estimate_frailty(problem: FrailtyProblem, seed: int) -> FrailtyFit:
     """The maximum-likelihood fit, with the comparisons that its model asks for."""
-    model, data, design, warnings, _ = problem
+    model, data, design, warnings, *_ = problem
 
     def fitted(data: Data, driving: Sequence[str] = KINDS) -> FrailtyFit:
         own = design if data is problem.data else build_design(data, "", model.loadings)[0]
@@ -288,6 +309,9 @@ def estimate_frailty(problem: FrailtyProblem, seed: int) -> FrailtyFit:
     for kind, name, other in _comparisons(model, data, fit, fitted):
         comparisons.setdefault(kind, {})[name] = other
     warnings = [*warnings, *fit.warnings]
+    if math.isfinite(fit.loglik):
+        warnings += undone_links(data, design, filtered_state(fit).parameters, smoothed_factors(fit))
+    ranking = problem.candidates and rank_drivers(problem.candidates, data.has_noise, model.loadings)
     for kind, others in comparisons.items():
         for name, other in others.items():
             if other.status != "converged" and other is not fit:
@@ -300,7 +324,9 @@ def estimate_frailty(problem: FrailtyProblem, seed: int) -> FrailtyFit:
         warnings += validation.warnings(data.history)
     if fit.status != "converged":  # The reason comes first.
         warnings = [*fit.warnings, *warnings]
-    return replace(fit, warnings=tuple(warnings), comparisons=comparisons, _validation=validation)
+    return replace(
+        fit, warnings=tuple(warnings), comparisons=comparisons, _validation=validation, _ranking=ranking
+    )
 
 
 def _comparisons(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import jax
@@ -15,7 +16,9 @@ from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.inference.devices import device_mesh
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.inference.progress import progress_bar
+from jaxcredit.kernels._autoregression import next_terms
 from jaxcredit.models.chains import Chains
+from jaxcredit.models.frailty.columns import driver_steps
 from jaxcredit.models.frailty.fit import FrailtyFit, data_of
 from jaxcredit.models.frailty.state import Data, FilteredState, Parameters
 from jaxcredit.models.results import status_of
@@ -25,7 +28,8 @@ def numpyro_model(fit: FrailtyFit, priors: Mapping[str, Any] | None = None) -> C
     """Write a fit's model and data in NumPyro, to change its priors, extend it, or simulate from it.
 
     Under `numpyro.infer.Predictive` it gives the prior, or with MCMC samples the posterior predictive. The
-    sites `defaults` (period, cell) and `series` (period, series) then hold simulated data.
+    sites `defaults` (period, cell) and `series` (period, series) then hold simulated data. For a history of
+    rates alone, `logit_rates` takes the place of `defaults`.
 
     Args:
         fit: The fit whose data and structure to use.
@@ -33,7 +37,7 @@ def numpyro_model(fit: FrailtyFit, priors: Mapping[str, Any] | None = None) -> C
 
     Returns:
         A model without arguments. That returns its parameters' sites with `factors` (period, factor) and
-        `logit` (period, cell), so that a model of your own can call it and add to it. Give either to
+        `logit` (period, cell) before any noise, so that a model of your own can call it and add to it. Give either to
         `sample_posterior`.
     """
     from jaxcredit.models.frailty.bayes import build_model
@@ -135,12 +139,22 @@ def _identified(
         weights = by_rating
         labels |= {f"{kind}_loading": ratings for kind in ("frailty", "macro") if kind in factors.kinds}
     next_cycle = np.einsum("...jf,...f->...j", cells.loading, parameters.persistence * today)
+    slopes = layout.slopes(parameters)
+    if slopes is not None:
+        next_cycle = next_cycle + slopes @ next_terms(driver_steps(data))[0]
     draws = {
         "frailty_loading": np.sqrt(squares[..., 0] @ weights),
         "frailty_persistence": parameters.persistence[..., 0],
         "intercept": cells.intercept @ by_rating,
         "next_logit": (cells.intercept + next_cycle) @ by_rating,
     }
+    if data.drivers and slopes is not None:
+        names = [f"{series}, lag {lag}" for series, lag in data.drivers.terms]
+        own_units = np.swapaxes(slopes / data.drivers.scale, -1, -2) @ weights
+        draws["slope"] = own_units.reshape(*today.shape[:2], -1)
+        labels["slope"] = tuple(names if loadings == "common" else map(", ".join, product(names, ratings)))
+    if parameters.cell_noise is not None:
+        draws["noise_sd"], labels["noise_sd"] = np.sqrt(parameters.cell_noise @ by_rating), ratings
     if data.macro:
         draws["macro_loading"] = np.sqrt(squares[..., factors.macro].sum(axis=-1) @ weights)
         draws["macro_persistence"] = -np.sort(-parameters.persistence[..., factors.macro])

@@ -86,6 +86,12 @@ class Observations(NamedTuple):
     terms: NDArray | None = None  # (period, term): the drivers' terms, with 0 where nothing is observed
     rates: NDArray | None = None  # (period, cell), for rates alone: NaN in gaps. `counts` are then weights.
 
+    def without(self, marked: Array) -> "Observations":
+        """With no defaults seen in the `marked` periods, whose last is the last here."""
+        kept = ~jnp.pad(marked, (len(self.counts.events) - len(marked), 0))[:, None]
+        rates = None if self.rates is None else jnp.where(kept, self.rates, jnp.nan)
+        return self._replace(counts=Counts(*(grid * kept for grid in self.counts)), rates=rates)
+
 
 @dataclass(frozen=True, eq=False)
 class Data:

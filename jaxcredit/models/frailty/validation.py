@@ -207,11 +207,8 @@ def _last_log_score(
 ) -> Array:
     """The log-likelihood with the last period's cells less that without them, from the same noise."""
 
-    def loglik(is_shown: Array) -> Array:
-        kept = (jnp.arange(len(seen.counts.events)) < len(seen.counts.events) - 1)[:, None] | is_shown
-        rates = None if seen.rates is None else jnp.where(kept, seen.rates, jnp.nan)
-        own = seen._replace(counts=Counts(*(grid * kept for grid in seen.counts)), rates=rates)
-        return likelihood_of(parameters, layout, own).weighted(noise).loglik
+    def loglik(last_is_hidden: Array) -> Array:
+        return likelihood_of(parameters, layout, seen.without(last_is_hidden)).weighted(noise).loglik
 
-    before, after = jax.lax.map(loglik, jnp.array([False, True]))
+    before, after = jax.lax.map(loglik, jnp.array([[True], [False]]))
     return after - before
