@@ -249,7 +249,20 @@ def read_loans(
     )
     if dependence.asset_correlation is not None:
         rating_correlations(book, dependence.asset_correlation)
+    if models.history and models.history.is_stock:
+        _require_own_pds(book)
     return book
+
+
+def _require_own_pds(book: Book) -> None:
+    lacking = ~book.in_default if book.pd is None else ~book.in_default & np.isnan(book.pd)
+    if count := int(lacking.sum()):
+        first = as_text(book.ids.slice(int(lacking.argmax()), 1))[0].as_py()
+        raise InputError(
+            f"The history is of delinquency, which is a stock and no PD, so each loan needs a PD of its own. "
+            f"{count:,} have none, such as {first!r}. Give the book a column 'pd', or a master scale in pds. "
+            "If the history's rates are default rates after all, give delinquency = false."
+        )
 
 
 def read_proposals(

@@ -97,6 +97,21 @@ def rate_places(table: Table, reserved: Sequence[str]) -> list[int]:
     return list(numbers)
 
 
+def names_default_rates(heading: str) -> bool:
+    """Whether a heading, or a file's name, speaks of defaults, charge-offs or delinquency."""
+    return _says(heading, _FLOWS) or _says(heading, _STOCKS)
+
+
+def names_stock(heading: str) -> bool:
+    """Whether it speaks of delinquency."""
+    return _says(heading, _STOCKS)
+
+
+def looks_annualised(heading: str) -> bool:
+    """Whether it says so, or speaks of charge-offs, which are quoted by the year by custom."""
+    return _says(heading, rf"{_YEARLY}|charge.?off")
+
+
 def read_rates(table: Table, places: Sequence[int], unit: str | None) -> Rates:
     """Read the columns at these places. `unit` is any that the user gave for 'rate'."""
     headings, ratings = table.data.column_names, None

@@ -1,5 +1,6 @@
 """The sections for the histories that models are fitted to. Each is read as a job would read it."""
 
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
@@ -12,6 +13,8 @@ from jaxcredit.job.init.headings import words_of
 from jaxcredit.job.init.roles import ROLES, last_month, series_of
 from jaxcredit.job.init.rows import DEFAULTED, WRITTEN_OFF, days_of, labels_like
 from jaxcredit.job.init.sample import Sample, condition, is_numeric, set_fraction_unit, use
+from jaxcredit.tables.default_rates import RateOptions, looks_annualised, names_default_rates, names_stock
+from jaxcredit.tables.drivers import read_drivers
 from jaxcredit.tables.history import History, read_history
 from jaxcredit.tables.lgds import read_lgds
 from jaxcredit.tables.macro import read_macro, read_scenario
@@ -20,6 +23,8 @@ from jaxcredit.tables.series import usual_transform
 from jaxcredit.tables.workouts import read_workouts
 
 Read = TypeVar("Read")
+
+_ANY_SIZE = 1000  # to read a history whose number at risk the user has yet to give
 
 
 def attempt(section: Section, read: Callable[[], Read]) -> Read | None:
@@ -46,6 +51,45 @@ def use_history(draft: Draft, sample: Sample) -> History | None:
     for name in ("at_risk", "defaults"):
         use(section, sample, name, sample.candidates(name, is_numeric))
     return attempt(section, lambda: read_history(*sample.as_drafted(section))[0])
+
+
+def use_rates(draft: Draft, sample: Sample) -> History | None:
+    """Write `[defaults]` for a history of rates, and give the history unless it has a fault."""
+    section = start(draft, "defaults", sample, "rates")
+    rating = use(section, sample, "rating", sample.candidates("rating"))
+    sizes = use(section, sample, "at_risk", sample.candidates("at_risk", is_numeric))
+    fields = [
+        each
+        for each in series_of(sample)
+        if each.place not in (rating and rating.place, sizes and sizes.place)
+    ]
+    if "rate" in sample.table.renamed:
+        fields = sample.candidates("rate")
+    elif len(fields) > 1 and all(names_default_rates(each.heading) for each in fields):
+        by_kind = sorted(fields, key=lambda each: names_stock(each.heading))
+        fields = [use(section, sample, "rate", by_kind) or by_kind[0]]
+    largest = max(fields, key=lambda each: np.nanmax(each.numbers, initial=0))
+    set_fraction_unit(section, sample, "rate", largest)
+
+    def read(at_risk: int | None) -> History:
+        options = RateOptions(at_risk, section.get("annualised"))
+        return read_history(*sample.as_drafted(section), options=options)[0]
+
+    needs_size = not sizes and any(np.any(each.numbers == 0) for each in fields)
+    if needs_size:
+        section.ask(["at_risk"], "the rough number of obligors behind each rate, which a rate of 0 needs.")
+    history = attempt(section, partial(read, _ANY_SIZE if needs_size else None))
+    if history and history.timeline.per_year > 1 and not history.is_stock:
+        is_yearly = all(looks_annualised(each.heading) for each in fields)
+        quoted = "by the year" if is_yearly else f"for one {history.timeline.unit}, and not by the year"
+        section.guess(
+            "annualised", is_yearly, f"The rates of {sample.path.name} are taken to be quoted {quoted}."
+        )
+    if history and history.is_stock:
+        section.remark(
+            "Delinquency is a stock, so these rates give the cycle, and the book must have its own PDs."
+        )
+    return history
 
 
 def use_lgds(draft: Draft, sample: Sample) -> None:
@@ -97,6 +141,22 @@ def use_series(draft: Draft, samples: Sequence[Sample], history: History | None)
     if history:
         source, columns, drop = past.as_drafted(section)
         macro = attempt(section, lambda: read_macro(source, history, series, None, columns, drop))
+        # A few series of rates give a macro factor too little to go by, so they follow a driver.
+        driver = next((name for name in series if re.search("unemploy|unrate", name.casefold())), None)
+        if macro and driver and not history.is_counted:
+            lags = {driver: [0]}
+            section.guess(
+                "drivers", lags, f"PDs follow {driver!r}. To weigh others, add rank_drivers = true."
+            )
+            found = attempt(
+                section, partial(read_drivers, source, history, series, lags, None, columns, drop)
+            )
+            if found and found[1].timeline != history.timeline:
+                last = found[1].timeline.label(found[1].timeline.size - 1)
+                section.guess(
+                    "as_of", last, f"{past.path.name} ends with {last}, so the forecast starts after it."
+                )
+            macro, history = (found[0].macro, found[1]) if found else (None, history)
     names = {plain_name(each.heading) for each in fields}
     for other in others:
         is_ahead = (last_month(other) or 0) > (history.timeline.end_month if history else 0)

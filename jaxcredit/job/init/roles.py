@@ -9,12 +9,15 @@ import pyarrow.compute as pc
 from jaxcredit.errors import InputError
 from jaxcredit.job.init.headings import rank, words_of
 from jaxcredit.job.init.sample import Field, Sample, is_numeric
+from jaxcredit.tables.default_rates import names_default_rates
+from jaxcredit.tables.ratings import is_agency_grade
 from jaxcredit.tables.reading.joins import loose_keys
 from jaxcredit.tables.reading.periods import read_periods, with_period_column
 from jaxcredit.tables.reading.text import plain_name
 
 ROLES = {
     "history": "the default history",
+    "rates": "the default history, as rates",
     "workouts": "the history of workouts",
     "lgds": "the history of realised LGDs",
     "scale": "the master scale of PDs",
@@ -47,6 +50,8 @@ def role_of(other: Sample, book: Sample) -> str | None:
         return "moves"
     if from_ratings(other):
         return "matrix"
+    if is_dated and _holds_rates(other):
+        return "rates"
     rating, pd = other.find("rating"), other.find("pd", is_numeric)
     if rating and pd and rating.is_unique and not (other.find("obligor") or other.find("id")):
         return "scale"
@@ -108,6 +113,23 @@ def series_of(other: Sample) -> list[Field]:
     dated = with_period_column(other.table, ())
     taken = {dated.find("period"), *dated.dropped}
     return [each for each in other.fields if each.place not in taken and each.is_numeric]
+
+
+def _holds_rates(other: Sample) -> bool:
+    """Whether all its numbers are rates of default. Macro series may have one such among them."""
+    fields = [each for each in series_of(other) if each.place != other.table.find("rating")]
+    fields = [each for each in fields if rank(each.heading, "at_risk") is None]
+    if "rate" in other.table.renamed:
+        return True
+    if not any(np.any(np.nan_to_num(each.numbers) % 1) for each in fields):
+        return False
+    is_named_so = names_default_rates(other.path.stem) or other.table.has("rating") or len(fields) == 1
+    return all(
+        names_default_rates(each.heading)
+        or (is_agency_grade(each.heading.strip()) and "yield" not in words_of(other.path.stem))
+        or (is_named_so and plain_name(each.heading) == "rate")
+        for each in fields
+    )
 
 
 def _mixes_up_obligors(link: Link, book: Sample, other: Sample) -> bool:

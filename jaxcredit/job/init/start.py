@@ -149,7 +149,7 @@ def _sorted_out(book: Sample, others: Sequence[Sample], section: Section) -> tup
         other, tried = waiting.pop(tried), 0
         if role == "join":
             book = _joined(book, other, section)
-        elif files[role] and role != "series":
+        elif files[role] and role not in ("series", "rates"):
             section.remark(f"{other.path.name} is not used: {files[role][0].path.name} is {ROLES[role]} too.")
         else:
             files[role].append(other)
@@ -189,15 +189,19 @@ def _count_unmatched(book: Sample, section: Section) -> None:
 
 
 def _use_defaults(draft: Draft, files: dict[str, list[Sample]]) -> History | None:
-    if not files["history"]:
+    if files["history"]:
+        history = histories.use_history(draft, files["history"][0])
+    elif files["rates"]:
+        files["history"].append(files["rates"].pop(0))
+        history = histories.use_rates(draft, files["history"][0])
+    else:
         section = draft.section("defaults")
         section.guess("correlation", "basel", "With no default history, the asset correlation is Basel's.")
         for sample in (*files["moves"], *files["series"]):
             section.remark(f"{sample.path.name} is not used, since it needs a default history beside it.")
         return None
-    history = histories.use_history(draft, files["history"][0])
-    if files["series"]:
-        histories.use_series(draft, files["series"], history)
+    if series := files["series"] + files["rates"]:
+        histories.use_series(draft, series, history)
     if role := next(filter(files.get, ("matrix", "moves")), None):
         section = histories.start(draft, "migration", files[role][0], role)
         if history:

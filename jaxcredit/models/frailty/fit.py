@@ -128,6 +128,11 @@ class FrailtyFit(Result):
         return self._data.history.timeline.unit
 
     @property
+    def observations(self) -> str:
+        """What the history holds: "counts", "rates", or "delinquency rates", which are no PDs."""
+        return self._data.history.measure
+
+    @property
     def next_period(self) -> str:
         """The period that `next_pd` is for."""
         return self._data.history.timeline.label(self._data.history.timeline.size)
@@ -167,6 +172,7 @@ class FrailtyFit(Result):
         """For each driver's `series` and `lag`, the `slope` of the logit PD, and its error `slope_se`.
 
         A slope is for one unit of the series, after its `transform`. `rating` is None if all cells share it.
+        `slope_lower` and `slope_upper` are the ends of a 95% interval, which allows for a short history.
         """
         return slope_table(self._data, self._outlook.parameters, self._errors, self.loadings)
 
@@ -368,7 +374,7 @@ class FrailtyFit(Result):
             "loadings": self.loadings,
             "period_length": self.period_length,
             "next_period": self.next_period,
-            "observations": self._data.history.measure,
+            "observations": self.observations,
             "excluded": self.excluded,
             "drivers": driver_figures(self.drivers),
             "frailty": {

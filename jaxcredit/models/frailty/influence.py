@@ -67,9 +67,9 @@ def undone_links(
     summed = ", summed over its lags," if own.sum() > 1 else ""
     text = (
         f"The defaults of {named.replace('..', ' to ')} undo their link to "
-        f"{drivers.macro.names[run.series]!r}. Its slope{summed} is {before:.3g} with them, and {after:.3g} ± "
-        f"{np.sqrt(variance):.2g} without, so a stress may be far too mild. If they were exceptional, leave "
-        f"them out: exclude = {line} in [defaults], or --exclude {named}."
+        f"{drivers.macro.names[run.series]!r}. Its slope{summed} is {before:.3g} with them, and {after:.3g} "
+        f"± {np.sqrt(variance):.2g} without, so a stress may be far too mild. If they were exceptional, "
+        f"leave them out: exclude = {line} in [defaults], or --exclude {named}."
     )
     yield CodedWarning("link_undone", text, headline=True)
 

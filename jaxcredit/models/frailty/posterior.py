@@ -37,8 +37,8 @@ def numpyro_model(fit: FrailtyFit, priors: Mapping[str, Any] | None = None) -> C
 
     Returns:
         A model without arguments. That returns its parameters' sites with `factors` (period, factor) and
-        `logit` (period, cell) before any noise, so that a model of your own can call it and add to it. Give either to
-        `sample_posterior`.
+        `logit` (period, cell) before any noise, so that a model of your own can call it and add to it. Give
+        either to `sample_posterior`.
     """
     from jaxcredit.models.frailty.bayes import build_model
 

@@ -1,4 +1,4 @@
-"""Candidate drivers and lags, each fitted alone beside the frailty, and ranked by likelihood and by replay."""
+"""Candidate drivers and lags, each fitted alone beside the frailty, ranked by likelihood and by replay."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -122,7 +122,7 @@ def candidates_of(history: History, macro: Macro, warnings: list[CodedWarning]) 
             shared, is_kept[at] = shared & known[at], True
     if not is_kept.any():
         raise InputError(
-            f"rank_drivers needs a series with values in at least {_FIRST_FIT} periods of the default history "
+            f"rank_drivers needs a series with values in at least {_FIRST_FIT} periods of the history "
             f"({timeline.span}). Give longer ones, or leave it out."
         )
     if short := [

@@ -28,6 +28,7 @@ from jaxcredit.report.canvas import (
     shortened,
     time_axis,
 )
+from jaxcredit.report.frailty.drivers import drivers_figure, ranking_figure, shade_excluded
 from jaxcredit.report.frailty.tables import nested_title, title
 from jaxcredit.report.frailty.validation import validation_figure
 from jaxcredit.report.views import Plots, plots
@@ -41,6 +42,8 @@ def _plots(fit: FrailtyFit) -> Plots:
     return {
         "cycle": _cycle,
         "factors": _factors,
+        **({"drivers": drivers_figure} if data_of(fit).drivers else {}),
+        **({} if fit.driver_ranking is None else {"driver_ranking": ranking_figure}),
         "variance_shares": _shares,
         **({"principal_components": _components} if data_of(fit).macro else {}),
         "prediction_errors": partial(_errors, column="error"),
@@ -72,7 +75,8 @@ def term_figure(curves: Mapping[str, pd.DataFrame], palette: Sequence[str] = ())
 
 def _cycle(fit: FrailtyFit) -> Figure:
     figure, (rates, factor) = panels()
-    _rates(rates, fit, f"Default rate in each {fit.period_length}")
+    kind = "Delinquency" if data_of(fit).history.is_stock else "Default"
+    _rates(rates, fit, f"{kind} rate in each {fit.period_length}")
     _band(factor, fit.path, "Frailty factor")
     factor.set(ylabel="Standard deviations")
     time_axis(factor, data_of(fit).history.timeline)
@@ -85,6 +89,7 @@ def _rates(axes: Axes, fit: FrailtyFit, heading: str) -> None:
     edges = np.arange(len(path) + 1) - 0.5
     axes.stairs(path["observed_rate"].fillna(0), edges, fill=True, color=PALE, label="Observed")
     axes.plot(path["fitted_rate"], color=NAVY, linewidth=1.4, marker=".", markersize=3, label="Fitted")
+    shade_excluded(axes, data_of(fit).history)
     axes.set(title=heading, ylim=(0, None))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     time_axis(axes, data_of(fit).history.timeline)

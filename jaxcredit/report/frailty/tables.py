@@ -3,16 +3,18 @@
 import math
 from typing import Any
 
+from jaxcredit.errors import listing
 from jaxcredit.models.frailty.estimation import KINDS
 from jaxcredit.models.frailty.fit import FrailtyFit, data_of, validation_of
 from jaxcredit.models.frailty.forecast import STARTS
 from jaxcredit.models.frailty.json_keys import ROLLING_LEVEL
 from jaxcredit.report.chains import tables as chains
+from jaxcredit.report.frailty.drivers import drivers_grid, drivers_lead, ranking_grid, ranking_lead
 from jaxcredit.report.numbers import NOTHING, Grid, figure, formatted, percentage, plural, with_error
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
 COMPARISONS = {
-    "nested": "The nested models, each adding one kind of factor. A lower AIC or BIC is better.",
+    "nested": "The nested models, each adding one kind of factor, or the drivers. A lower AIC or BIC is better.",
     "macro_factors": "The number of macro factors. Lower is better; IC1 to IC3 are Bai and Ng's.",
     "panels": "Other timings of the macro series. If frailty were only a lag, its path would change.",
 }
@@ -24,6 +26,8 @@ _MOST_LOADINGS = 12
 @terminal_tables.register
 def _terminal(fit: FrailtyFit) -> Tables:
     tables = [(lead(fit), cells_grid(fit))]
+    if len(fit.drivers):
+        tables.append((drivers_lead(fit), drivers_grid(fit)))
     if has_intervals(fit):
         tables.append((intervals_lead(fit), intervals_grid(fit)))
     if len(fit.factors) > 1:
@@ -31,6 +35,8 @@ def _terminal(fit: FrailtyFit) -> Tables:
     tables += [(COMPARISONS[kind], comparison_grid(fit, kind)) for kind in fit.comparisons]
     if fit.validation is not None:
         tables.append((validation_lead(fit), validation_grid(fit)))
+    if fit.driver_ranking is not None:
+        tables.append((ranking_lead(fit), ranking_grid(fit)))
     if fit.posterior:
         tables.append((chains.lead(fit.posterior), chains.summary_grid(fit.posterior)))
     return tables
@@ -38,8 +44,10 @@ def _terminal(fit: FrailtyFit) -> Tables:
 
 @page_of.register
 def _page(fit: FrailtyFit) -> Page:
+    drivers = data_of(fit).drivers
+    driven = f" and {plural(len(drivers.macro.names), 'macro driver')}" if drivers else ""
     basis = (
-        f"PDs move with a credit cycle of {plural(len(fit.factors), 'factor')}, fitted to the default "
+        f"PDs move with a credit cycle of {plural(len(fit.factors), 'factor')}{driven}, fitted to the default "
         f"history of {data_of(fit).history.timeline.span}."
     )
     return Page("The credit cycle", "frailty/page.html", {"Defaults": basis})
@@ -61,8 +69,12 @@ def lead(fit: FrailtyFit) -> str:
     timeline = data.history.timeline
     counted = int(data.history.at_risk.any(axis=1).sum())
     series = f", and to {len(data.macro.names)} macro series" if data.macro else ""
+    without = (
+        f", leaving out {listing(run.replace('..', ' to ') for run in fit.excluded)}" if fit.excluded else ""
+    )
+    measure = data.history.measure
     return (
-        f"Fitted to {plural(counted, timeline.unit)} of counts in {timeline.span}{series}. Frailty "
+        f"Fitted to {plural(counted, timeline.unit)} of {measure} in {timeline.span}{without}{series}. Frailty "
         f"last stood at {last['mean']:+.2f} ± {last['sd']:.2f} standard deviations (higher means more "
         f"defaults), and its persistence is {with_error(fit.persistence, fit.persistence.se, 2)}. The "
         f"log-likelihood is {fit.loglik:.3f}, against {fit.static_loglik:.3f} without a cycle in defaults."
@@ -71,19 +83,25 @@ def lead(fit: FrailtyFit) -> str:
 
 def cells_grid(fit: FrailtyFit) -> Grid:
     """Each cell's PDs, parameters and asset correlation."""
-    dimensions = list(data_of(fit).history.categories)
+    history, noises = data_of(fit).history, ["noise_sd"] * data_of(fit).has_noise
+    dimensions = list(history.categories)
     rows = [
         [
             *(cell[name] for name in dimensions),
             percentage(cell["next_pd"]),
             percentage(cell["long_run_pd"]),
+            percentage(cell["observed_pd"]),
             with_error(cell["intercept"], cell["intercept_se"], 2),
             with_error(cell["frailty_loading"], cell["frailty_loading_se"], 2),
+            *(formatted("{:.2f}", cell[name]) for name in noises),
             formatted("{:.1%}", cell["asset_correlation"]),
         ]
         for cell in fit.cells.to_dict("records")
     ]
-    head = [f"PD {fit.next_period}", "Long-run PD", "Intercept", "Frailty loading", "Asset corr."]
+    head = [f"PD {fit.next_period}", "Long-run PD"]
+    if history.is_stock:
+        head = [f"Rate {fit.next_period}", "Long-run rate"]
+    head += ["Observed mean", "Intercept", "Frailty loading", *["Noise"] * len(noises), "Asset corr."]
     return Grid([*map(str.capitalize, dimensions), *head], rows, len(dimensions))
 
 
@@ -189,8 +207,9 @@ def validation_lead(fit: FrailtyFit) -> str:
     found = validation_of(fit)
     assert found is not None
     cycle, static = found.scores(found.cycle), found.scores(found.static)
+    given = ", given its drivers" if data_of(fit).drivers else ""
     return (
-        f"Each of {plural(len(found.periods), 'period')} was forecast by a fit up to the one before. The "
+        f"Each of {plural(len(found.periods), 'period')} was forecast by a fit up to the one before{given}. The "
         f"defaults fell within the 95% band in {cycle['covered']}, against {static['covered']} for the "
         f"static model. The mean log score is {cycle['log_score']:.2f} against {static['log_score']:.2f}; "
         "higher is better. The test that the probability integral transform is uniform has a p-value of "
@@ -201,14 +220,23 @@ def validation_lead(fit: FrailtyFit) -> str:
 def validation_grid(fit: FrailtyFit) -> Grid:
     """Each period's out-of-time forecast, and its outcome."""
     table: Any = fit.validation
+    is_counted = data_of(fit).history.is_counted
+
+    def outcome(row: Any) -> list[str]:
+        if is_counted:
+            band = formatted("{:,.0f} to {:,.0f}", row.lower, row.upper)
+            return [formatted("{:,.0f}", row.defaults), figure(row.expected, 3), band]
+        totals = row.defaults, row.expected, row.lower, row.upper
+        seen, expected, *ends = (percentage(total / max(row.at_risk, 1)) for total in totals)
+        return [seen, expected, formatted("{} to {}", *ends)]
+
     rows = [
         [
             row.Index,
-            formatted("{:,.0f}", row.defaults),
-            figure(row.expected, 3),
-            formatted("{:,.0f} to {:,.0f}", row.lower, row.upper),
+            *outcome(row),
             *(formatted("{:.2f}", value) for value in (row.pit, row.log_score, row.static_log_score)),
         ]
         for row in table.itertuples()
     ]
-    return Grid(["Period", "Defaults", "Expected", "95% band", "PIT", "Log score", "Static"], rows)
+    head = ["Period", "Defaults" if is_counted else "Mean rate", "Expected", "95% band"]
+    return Grid([*head, "PIT", "Log score", "Static"], rows)
