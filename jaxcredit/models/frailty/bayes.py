@@ -213,7 +213,7 @@ class _Defaults(distributions.BinomialLogits):
 
 
 class _NoisyDefaults(distributions.BinomialLogits):
-    """The binomial whose logit has normal noise of each cell's `variance`. Its density integrates that out."""
+    """The binomial whose logit has noise of each cell's `variance`, which the density integrates out."""
 
     pytree_data_fields = ("variance",)
 

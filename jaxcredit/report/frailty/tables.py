@@ -14,7 +14,7 @@ from jaxcredit.report.numbers import NOTHING, Grid, figure, formatted, percentag
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
 COMPARISONS = {
-    "nested": "The nested models, each adding one kind of factor, or the drivers. A lower AIC or BIC is better.",
+    "nested": "The nested models, each adding drivers or a kind of factor. A lower AIC or BIC is better.",
     "macro_factors": "The number of macro factors. Lower is better; IC1 to IC3 are Bai and Ng's.",
     "panels": "Other timings of the macro series. If frailty were only a lag, its path would change.",
 }
@@ -47,8 +47,8 @@ def _page(fit: FrailtyFit) -> Page:
     drivers = data_of(fit).drivers
     driven = f" and {plural(len(drivers.macro.names), 'macro driver')}" if drivers else ""
     basis = (
-        f"PDs move with a credit cycle of {plural(len(fit.factors), 'factor')}{driven}, fitted to the default "
-        f"history of {data_of(fit).history.timeline.span}."
+        f"PDs move with a credit cycle of {plural(len(fit.factors), 'factor')}{driven}, fitted to the "
+        f"default history of {data_of(fit).history.timeline.span}."
     )
     return Page("The credit cycle", "frailty/page.html", {"Defaults": basis})
 
@@ -74,9 +74,9 @@ def lead(fit: FrailtyFit) -> str:
     )
     measure = data.history.measure
     return (
-        f"Fitted to {plural(counted, timeline.unit)} of {measure} in {timeline.span}{without}{series}. Frailty "
-        f"last stood at {last['mean']:+.2f} ± {last['sd']:.2f} standard deviations (higher means more "
-        f"defaults), and its persistence is {with_error(fit.persistence, fit.persistence.se, 2)}. The "
+        f"Fitted to {plural(counted, timeline.unit)} of {measure} in {timeline.span}{without}{series}. "
+        f"Frailty last stood at {last['mean']:+.2f} ± {last['sd']:.2f} standard deviations (higher means "
+        f"more defaults), and its persistence is {with_error(fit.persistence, fit.persistence.se, 2)}. The "
         f"log-likelihood is {fit.loglik:.3f}, against {fit.static_loglik:.3f} without a cycle in defaults."
     )
 
@@ -209,8 +209,8 @@ def validation_lead(fit: FrailtyFit) -> str:
     cycle, static = found.scores(found.cycle), found.scores(found.static)
     given = ", given its drivers" if data_of(fit).drivers else ""
     return (
-        f"Each of {plural(len(found.periods), 'period')} was forecast by a fit up to the one before{given}. The "
-        f"defaults fell within the 95% band in {cycle['covered']}, against {static['covered']} for the "
+        f"Each of {plural(len(found.periods), 'period')} was forecast by a fit up to the one before{given}. "
+        f"The defaults fell within the 95% band in {cycle['covered']}, against {static['covered']} for the "
         f"static model. The mean log score is {cycle['log_score']:.2f} against {static['log_score']:.2f}; "
         "higher is better. The test that the probability integral transform is uniform has a p-value of "
         f"{cycle['pit_p_value']:.2f}."
