@@ -39,6 +39,7 @@ STUDIES = (
     "standard_errors",
     "kills",
     "frailty_coverage",
+    "driver_coverage",
     "panel_recovery",
     "panel_scaling",
     "cure_coverage",

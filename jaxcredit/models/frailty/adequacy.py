@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from jaxcredit.errors import listing
+from jaxcredit.kernels.logit_normal import mean_probability
+from jaxcredit.models.frailty.estimates import Errors, long_run_logits
 from jaxcredit.models.frailty.estimation import Optimum
 from jaxcredit.models.frailty.intervals import Intervals
-from jaxcredit.models.frailty.state import Data
-from jaxcredit.tables.history import History
+from jaxcredit.models.frailty.state import Data, Parameters
 from jaxcredit.warning import CodedWarning
 
 _FEWEST_EXPECTED = 5  # defaults, for Pearson's statistic to be near its chi-square
@@ -40,16 +40,17 @@ def excess_dispersion(data: Data, fitted_pd: NDArray) -> Iterator[CodedWarning]:
         )
 
 
-def missed_levels(history: History, cells: pd.DataFrame) -> Iterator[CodedWarning]:
-    """A warning of the `cells` whose long-run PD is further from their mean rate than the errors allow."""
-    fitted, observed = cells["long_run_pd"].to_numpy(), cells["observed_pd"].to_numpy()
+def missed_levels(data: Data, parameters: Parameters, errors: Errors) -> Iterator[CodedWarning]:
+    """A warning of the cells whose long-run PD is further from their mean rate than the errors allow."""
+    history = data.history
+    fitted, observed = np.asarray(mean_probability(*long_run_logits(data, parameters))), history.mean_rates
     seen = history.at_risk > 0
-    # Errors are relative to the larger of the two, so that a cell with few defaults is not accused.
     larger = np.maximum(fitted, observed)
-    variance = (fitted * (1 - fitted) * cells["intercept_se"].to_numpy()) ** 2
+    variance = (fitted * (1 - fitted) * errors.intercept) ** 2
     if history.is_counted:
+        # At the larger of the two PDs, so that a cell with few defaults is not accused.
         variance += larger * np.sum(seen / history.at_risk.clip(1), axis=0) / seen.sum(axis=0) ** 2
-    allowed = -ndtri(0.01 / len(cells)) * np.sqrt(variance)
+    allowed = -ndtri(0.01 / len(fitted)) * np.sqrt(variance)
     is_far = larger > _MISSED_LEVEL * np.minimum(fitted, observed)
     if len(missed := np.flatnonzero(is_far & (np.abs(fitted - observed) > allowed))):
         labels = history.cell_labels
@@ -57,7 +58,7 @@ def missed_levels(history: History, cells: pd.DataFrame) -> Iterator[CodedWarnin
             f"{' / '.join(labels[at].values())} ({100 * fitted[at]:.3g}% against {100 * observed[at]:.3g}%)"
             for at in missed
         ]
-        remedy = "additive loadings" + ("" if "noise_sd" in cells else ", noise = true")
+        remedy = "additive loadings" + ("" if data.has_noise else ", noise = true")
         yield CodedWarning(
             "long_run_pd_missed",
             f"The fitted long-run PD differs from the mean of the observed rates, by more than its error "

@@ -65,7 +65,11 @@ def fit_design(
         intervals = frailty_intervals(likelihoods, search, optimum)
         if not reasons:
             warnings += [*missing_intervals(intervals), *adequacy.frailty_or_noise(data, optimum, intervals)]
-    fit = FrailtyFit(
+    errors = _errors(optimum, data, design, found, signs, order)
+    if "frailty" in driving and not reasons:
+        warnings += adequacy.excess_dispersion(data, pd)
+        warnings += adequacy.missed_levels(data, parameters, errors)
+    return FrailtyFit(
         status=status_of(not reasons),
         warnings=tuple(warnings),
         loadings=loadings,
@@ -75,14 +79,10 @@ def fit_design(
         sampling=sampling,
         _data=data,
         _outlook=state,
-        _errors=_errors(optimum, data, design, found, signs, order),
+        _errors=errors,
         _smoothed=_smoothed(paths, weights, np.sum(history.with_excluded().at_risk * pd, axis=1)),
         _intervals=intervals,
     )
-    if reasons or "frailty" not in driving:
-        return fit
-    warnings += [*adequacy.excess_dispersion(data, pd), *adequacy.missed_levels(history, fit.cells)]
-    return replace(fit, warnings=tuple(warnings))
 
 
 def arranged_state(optimum: Optimum, data: Data, design: Design, loadings: str) -> FilteredState:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,17 +13,21 @@ from numpy.typing import NDArray
 from jaxcredit.errors import InputError, check_choice, check_whole
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.inference.series import principal_components
-from jaxcredit.kernels.logit_normal import asset_correlation, mean_probability
 from jaxcredit.models.chains import Chains
 from jaxcredit.models.distribution import DatedDistribution
 from jaxcredit.models.frailty import diagnostics, forecast, stress
-from jaxcredit.models.frailty.columns import long_run_cells
 from jaxcredit.models.frailty.diagnostics import Sampling
-from jaxcredit.models.frailty.estimates import Errors, Smoothed, slope_table
+from jaxcredit.models.frailty.estimates import (
+    Errors,
+    Smoothed,
+    cell_table,
+    link_covariance,
+    series_table,
+    slope_table,
+)
 from jaxcredit.models.frailty.intervals import Intervals
 from jaxcredit.models.frailty.json_keys import (
-    driver_figures,
-    factor_figures,
+    estimate_figures,
     rolling_book_figures,
     term_structure_figures,
 )
@@ -32,7 +36,6 @@ from jaxcredit.models.frailty.state import CycleInputs, Data, FilteredState
 from jaxcredit.models.frailty.validation import Validation
 from jaxcredit.models.results import Estimate, IntervalEstimate, Result, Status
 from jaxcredit.tables.exclusions import runs_of
-from jaxcredit.tables.history import DIMENSIONS
 from jaxcredit.tables.macro import NO_SCENARIO, Macro
 from jaxcredit.tables.reading.reader import Columns, TableLike
 from jaxcredit.warning import CodedWarning
@@ -185,14 +188,7 @@ class FrailtyFit(Result):
     @property
     def series(self) -> pd.DataFrame:
         """For each macro series, its noise variance, and each factor's loading and share of its variance."""
-        macro, parameters = self._macro(), self._outlook.parameters
-        table = {"transform": macro.transforms, "noise_variance": parameters.noise}
-        for name, grid in (
-            ("loading", parameters.series_loading),
-            ("share", diagnostics.series_shares(parameters)),
-        ):
-            table |= {f"{name}_{number + 1}": column for number, column in enumerate(grid.T)}
-        return pd.DataFrame(table, pd.Index(macro.names, name="series"))
+        return series_table(self._macro(), self._outlook.parameters)
 
     def summary(self) -> pd.DataFrame:
         """Give each cell's estimates and PDs. `next_pd` is for `next_period`.
@@ -344,7 +340,8 @@ class FrailtyFit(Result):
         simulated = self._outlook if parameters == "fitted" else self._uncertain
         if simulated is None:
             raise InputError("This fit has no posterior draws. Use sample_posterior first.")
-        return CycleInputs(self._data, self._outlook, simulated, self._smoothed.mean, self._link_covariance())
+        link = link_covariance(self._data, self._errors)
+        return CycleInputs(self._data, self._outlook, simulated, self._smoothed.mean, link)
 
     def to_arviz(self) -> Any:
         """Export the posterior's draws to ArviZ. Needs a posterior, and the extra `arviz`.
@@ -365,38 +362,6 @@ class FrailtyFit(Result):
         ends = f"{persistence.lower:.2f} to {persistence.upper:.2f}"
         return f"{dates} The frailty's persistence is {persistence:.2f}, with a 95% interval of {ends}."
 
-    def _estimate_keys(self) -> dict[str, Any]:
-        """The JSON keys that need no further calculation."""
-        cells = zip(self.cells.to_dict("records"), self.variance_shares().to_dict("records"), strict=True)
-        figures = self.information_criteria() | {
-            "loglik_se": self.loglik.se,
-            "static_loglik": self.static_loglik,
-            "loadings": self.loadings,
-            "period_length": self.period_length,
-            "next_period": self.next_period,
-            "observations": self.observations,
-            "excluded": self.excluded,
-            "drivers": driver_figures(self.drivers),
-            "frailty": {
-                "persistence": self.persistence,
-                "adjusted_persistence": self.adjusted_persistence,
-                "path": self.path,
-            },
-            **factor_figures(self.factors),
-            "cells": [
-                dict.fromkeys(DIMENSIONS) | cell | {"variance_shares": shares} for cell, shares in cells
-            ],
-            "importance_sampling": asdict(self.sampling),
-        }
-        if self._data.macro:
-            components = self.principal_components()
-            figures["series"] = self.series.to_dict("index")
-            figures["principal_components"] = {
-                "shares": components.attrs["shares"],
-                "path": components.reset_index(),
-            }
-        return figures
-
     def _comparison_keys(self, kind: str) -> dict[str, Any]:
         """The JSON keys of this fit as one of another's comparisons."""
         figures = {**self._status_keys(), **self.information_criteria(), "path": self.path}
@@ -406,7 +371,7 @@ class FrailtyFit(Result):
 
     def _figures(self, checks: bool = True) -> dict[str, Any]:
         """`checks` adds what takes a further calculation: errors, the term structure and the rolling book."""
-        figures = self._estimate_keys()
+        figures = estimate_figures(self, self._data)
         if checks:
             errors = self.prediction_errors()
             autocorrelations = diagnostics.error_autocorrelations(errors)
@@ -428,14 +393,6 @@ class FrailtyFit(Result):
 
     def _figures_in_job(self) -> dict[str, Any]:
         return self._figures(checks=False)
-
-    def _link_covariance(self) -> NDArray | None:
-        """A fit that an earlier version saved knows only the error of each cell's macro loadings."""
-        if self._errors.link is not None:
-            return self._errors.link
-        at_risk = self._data.history.last_at_risk
-        errors = at_risk @ self._errors.loading[:, self._data.factors.macro] / at_risk.sum()
-        return None if self._data.drivers else np.diag(errors**2)
 
     def _macro(self) -> Macro:
         if self._data.macro is None:
@@ -465,29 +422,7 @@ class FrailtyFit(Result):
     @cached_property
     @double_precision
     def _cells(self) -> pd.DataFrame:
-        cells, kinds = self._data.layout().cells(self._outlook.parameters), self._data.factors.kinds
-        groups = {"frailty_loading": kinds == "frailty"}
-        groups |= {
-            f"macro_loading_{at}": np.arange(len(kinds)) == at for at in np.flatnonzero(kinds == "macro")
-        }
-        if self._data.factors.industries:
-            groups["industry_loading"] = kinds == "industry"
-        table = {"intercept": cells.intercept, "intercept_se": self._errors.intercept}
-        for name, group in groups.items():
-            table |= {name: cells.loading @ group, f"{name}_se": self._errors.loading[:, group].sum(axis=1)}
-            if name == "frailty_loading":
-                lower, upper = self._known_intervals.loading.T
-                table |= {f"{name}_lower": lower, f"{name}_upper": upper}
-        if (noise := self._outlook.parameters.cell_noise) is not None:
-            table["noise_sd"] = np.sqrt(noise)
-        spread = np.linalg.norm(long_run_cells(self._data, self._outlook.parameters).loading, axis=1)
-        return pd.DataFrame(self._data.history.cell_labels).assign(
-            **table,
-            next_pd=forecast.next_pds(self._data, self._outlook),
-            long_run_pd=np.asarray(mean_probability(cells.intercept, spread)),
-            observed_pd=self._data.history.mean_rates,
-            asset_correlation=np.asarray(asset_correlation(cells.intercept, spread)),
-        )
+        return cell_table(self._data, self._outlook, self._errors, self._known_intervals)
 
 
 def data_of(fit: FrailtyFit) -> Data:

@@ -1,15 +1,49 @@
-"""The parts of a frailty fit's JSON that take another shape than in Python."""
+"""A frailty fit's JSON, and the parts of it that take another shape than in Python."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
 
 from jaxcredit.models.distribution import DatedDistribution
 from jaxcredit.models.frailty.forecast import STARTS
-from jaxcredit.models.results import Estimate
+from jaxcredit.models.frailty.state import Data
+from jaxcredit.models.results import IntervalEstimate
+from jaxcredit.tables.history import DIMENSIONS
 
 ROLLING_LEVEL = 0.99
+
+
+def estimate_figures(fit: Any, data: Data) -> dict[str, Any]:
+    """The keys of a `FrailtyFit` that need no further calculation."""
+    cells = zip(fit.cells.to_dict("records"), fit.variance_shares().to_dict("records"), strict=True)
+    figures = fit.information_criteria() | {
+        "loglik_se": fit.loglik.se,
+        "static_loglik": fit.static_loglik,
+        "loadings": fit.loadings,
+        "period_length": fit.period_length,
+        "next_period": fit.next_period,
+        "observations": fit.observations,
+        "excluded": fit.excluded,
+        "drivers": driver_figures(fit.drivers),
+        "frailty": {
+            "persistence": fit.persistence,
+            "adjusted_persistence": fit.adjusted_persistence,
+            "path": fit.path,
+        },
+        **factor_figures(fit.factors),
+        "cells": [dict.fromkeys(DIMENSIONS) | cell | {"variance_shares": shares} for cell, shares in cells],
+        "importance_sampling": asdict(fit.sampling),
+    }
+    if data.macro:
+        components = fit.principal_components()
+        figures["series"] = fit.series.to_dict("index")
+        figures["principal_components"] = {
+            "shares": components.attrs["shares"],
+            "path": components.reset_index(),
+        }
+    return figures
 
 
 def factor_figures(factors: Mapping[str, Any]) -> dict[str, Any]:
@@ -25,10 +59,12 @@ def factor_figures(factors: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def driver_figures(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """The rows of `FrailtyFit.drivers`, with each slope and its error as one estimate."""
+    """The rows of `FrailtyFit.drivers`, with each slope, its error and its interval as one estimate."""
     rows = table.to_dict("records")
     for row in rows:
-        row["slope"] = Estimate(row["slope"], row.pop("slope_se"))
+        row["slope"] = IntervalEstimate(
+            row["slope"], *(row.pop(f"slope_{part}") for part in ("se", "lower", "upper"))
+        )
     return rows
 
 
