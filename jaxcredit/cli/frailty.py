@@ -90,6 +90,15 @@ def frailty(
     validate: Annotated[
         bool, Option("--validate", help="Refit up to each period, and score the forecast of the next.")
     ] = False,
+    replay: Annotated[
+        str | None,
+        Option(
+            metavar="PERIOD", help="Also fit up to here, and predict what followed from the macro series."
+        ),
+    ] = None,
+    replay_horizon: Annotated[
+        str | None, Option(metavar="LENGTH", help="How far: a number of periods, or by default '9 quarters'.")
+    ] = None,
     posterior: Annotated[bool, Option("--posterior", help="Sample the posterior too.")] = False,
     thin: Thin = 1,
     importance_draws: Annotated[int, Option(metavar="N", help="Draws behind the likelihood.")] = 2000,
@@ -121,6 +130,10 @@ def frailty(
         compare_factors=compare_factors,
         compare_panels=compare_panels,
         validate=validate,
+        replay=replay,
+        replay_horizon=int(replay_horizon)
+        if replay_horizon and replay_horizon.isdecimal()
+        else replay_horizon,
         posterior=posterior,
         **vars(sampling),
         thin=thin,

@@ -83,6 +83,9 @@ def check_frailty(fit: Any) -> None:
         _expect(ranking, "lag slope slope_se gain converged replay replay_error", len(ranking.series))
         _expect_length(ranking, "transforms", len(ranking.series))
         _expect_length(ranking, "replayed", 2 if ranking.replayed else 0)
+    if (replay := fit._replay) is not None:
+        _expect(replay, "predicted lower upper observed weights", len(replay.periods), len(replay.ratings))
+        _expect(replay, "last", len(replay.ratings))
     for compared in fit.comparisons.values():
         for other in compared.values():
             check_frailty(other)

@@ -92,6 +92,8 @@ class Job(Section):
     def frailty_model(self) -> FrailtyModel:
         """The options of `[defaults]` and `[macro]` together."""
         model = self.defaults.options
+        if model.replay is not None and model.replay_horizon is None:
+            model = dataclasses.replace(model, replay_horizon=self.simulation.options.horizon or "1 year")
         if self.macro is None:
             return model
         as_of = model.as_of if self.macro.as_of is None else self.macro.as_of

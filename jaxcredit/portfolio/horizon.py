@@ -1,19 +1,15 @@
 """The horizon, in its own unit and in the periods of the PD model."""
 
 import math
-import re
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcredit.errors import InputError, check_whole
-from jaxcredit.tables.reading.periods import PERIOD_MONTHS, Timeline
-
-LONGEST = 600
+from jaxcredit.tables.lengths import check_length, from_words
+from jaxcredit.tables.reading.periods import Timeline
 
 _ROUNDING = 1e-6  # months, so that 7/12 of a year is 7 months and not 8
-_IN_WORDS = re.compile(r"\s*(\d{1,9})\s*(year|half[- ]?year|quarter|month)s?\s*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -88,32 +84,16 @@ class Horizon:
 
 def check_horizon(given: int | str | None) -> None:
     """Refuse anything but None, a number of periods, or a length in words."""
-    if isinstance(given, str):
-        _from_words(given)
-    elif given is not None:
-        check_whole("horizon", given, 1, LONGEST)
+    check_length("horizon", given)
 
 
 def horizon_of(given: int | str | None, timeline: Timeline) -> Horizon:
     """A number counts the timeline's periods, and None is a year of them."""
     if isinstance(given, str):
-        return Horizon(*_from_words(given), timeline.months)
+        return Horizon(*from_words("horizon", given), timeline.months)
     return Horizon(int(given or timeline.per_year), timeline.months, timeline.months)
 
 
 def whole_months(years: NDArray) -> NDArray:
     """The months that begin within so many years; `inf` for NaN."""
     return np.where(np.isnan(years), np.inf, np.ceil(np.maximum(12 * years - _ROUNDING, 0)))
-
-
-def _from_words(text: str) -> tuple[int, int]:
-    """The number of steps, and the months in each."""
-    if match := _IN_WORDS.fullmatch(text):
-        unit = "half-year" if match[2].lower().startswith("half") else match[2].lower()
-        steps, months = int(match[1]), PERIOD_MONTHS[unit]
-        if 1 <= steps * months <= LONGEST:
-            return steps, months
-    raise InputError(
-        f"horizon is {text!r}, but must be a whole number of months, quarters, half-years or years, up to "
-        f'{LONGEST // 12} years, such as "9 quarters"; or a number of periods, without quotation marks.'
-    )

@@ -14,8 +14,9 @@ def plot(result: Result, kind: str | None = None) -> Figure:
 
     The first kind of each result is its main one. A frailty fit has "cycle", "factors", "variance_shares",
     "principal_components", "prediction_errors", "smoothed_errors", "term_structure", "rolling_book",
-    "validation", and those of its comparisons: "nested", "macro_factors" and "panels". A job has "loss" and
-    "term_structure". A cure fit has "curves", "dependence", "survival", "groups" and "adverse".
+    "validation", "replay", and those of its comparisons: "nested", "macro_factors" and "panels".
+    A loss or a job has "loss", "periods", and with macro scenarios "scenarios"; a job has "term_structure".
+    A cure fit has "curves", "dependence", "survival", "groups" and "adverse".
     A migration fit has "matrix", "shares", "entries" (each one's posterior) and "chains".
     A recovery fit has "mixture", "coefficients", "cycle", "bayes_factor"
     and "chains". A downturn fit has "distribution" (also called "law"), and with period regimes "cycle". A

@@ -243,7 +243,8 @@ def read_scenario(
             )
     followed = [*known, *map(plain_name, covariates)]
     if idle := [name for name in found.names if plain_name(name) not in followed]:
-        text = f"The scenario's {listing(idle)} is ignored: the model does not use it."
+        verb, pronoun = ("is", "it") if len(idle) == 1 else ("are", "them")
+        text = f"The scenario's {listing(idle, 4)} {verb} ignored: the model does not use {pronoun}."
         warnings.append(CodedWarning("scenario_series_ignored", text))
 
     used, last = found.start >= past.end_month, past.label(past.size - 1)

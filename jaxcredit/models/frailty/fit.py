@@ -32,6 +32,7 @@ from jaxcredit.models.frailty.json_keys import (
     term_structure_figures,
 )
 from jaxcredit.models.frailty.ranking import Ranking
+from jaxcredit.models.frailty.replay import Replay
 from jaxcredit.models.frailty.state import CycleInputs, Data, FilteredState
 from jaxcredit.models.frailty.validation import Validation
 from jaxcredit.models.results import Estimate, IntervalEstimate, Result, Status
@@ -77,6 +78,7 @@ class FrailtyFit(Result):
     _uncertain: FilteredState | None = None
     _validation: Validation | None = None
     _intervals: Intervals | None = None
+    _replay: Replay | None = None
     _ranking: Ranking | None = None
 
     @property
@@ -95,6 +97,19 @@ class FrailtyFit(Result):
         `replay` is the ratio of predicted to observed defaults out of time, and `replay_error` ranks that.
         """
         return self._ranking.table if self._ranking else None
+
+    @property
+    def replay(self) -> pd.DataFrame | None:
+        """With `replay`: for each later `period` and `rating`, the `predicted` rate and the `observed` one.
+
+        `lower` and `upper` are the ends of a 95% band. `attrs["share"]` is the predicted over the observed
+        total, without any excluded periods.
+        """
+        if self._replay is None:
+            return None
+        table = self._replay.table
+        table.attrs["share"] = self._replay.share(self._replay.predicted)
+        return table
 
     @property
     def aic(self) -> float:
@@ -382,6 +397,8 @@ class FrailtyFit(Result):
             figures["validation"] = self._validation.figures()
         if self._ranking:
             figures["driver_ranking"] = self._ranking.figures()
+        if self._replay:
+            figures |= self._replay.figures()
         if self.comparisons:
             figures["comparisons"] = {
                 kind: {name: other._comparison_keys(kind) for name, other in others.items()}
@@ -443,6 +460,11 @@ def validation_of(fit: FrailtyFit) -> Validation | None:
 def ranking_of(fit: FrailtyFit) -> Ranking | None:
     """The ranking of candidate drivers, if the model asked for it."""
     return fit._ranking
+
+
+def replay_of(fit: FrailtyFit) -> Replay | None:
+    """The replay, if the model asked for one."""
+    return fit._replay
 
 
 def smoothed_factors(fit: FrailtyFit) -> NDArray:

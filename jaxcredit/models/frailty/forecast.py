@@ -208,6 +208,15 @@ def next_period_pds(cells: Cells, cycle: Cycle, blocks: int) -> Iterator[NDArray
         yield np.asarray(_horizon_pd(cells, _paths(cycle, draw, shocks)))
 
 
+def period_pds(cells: Cells, cycle: Cycle, horizon: int, blocks: int) -> Iterator[NDArray]:
+    """For each period ahead, its own PDs in equally likely scenarios, as (scenario, cell)."""
+    paths = [
+        np.asarray(_paths(cycle, *block)) for block in zip(*stratified(cycle, horizon, blocks), strict=True)
+    ]
+    for period in range(horizon):
+        yield np.vstack([_horizon_pd(cells, block[period][None]) for block in paths])
+
+
 def rolling_book(data: Data, state: FilteredState, start: str) -> tuple[NDArray, NDArray]:
     """A year's losses, and their conditional means, on a unit lent equally to all obligors last at risk.
 

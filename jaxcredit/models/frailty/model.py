@@ -26,13 +26,15 @@ from jaxcredit.models.frailty.fit import FrailtyFit, filtered_state, smoothed_fa
 from jaxcredit.models.frailty.influence import undone_links
 from jaxcredit.models.frailty.posterior import sample_posterior
 from jaxcredit.models.frailty.ranking import Candidates, candidates_of, rank_drivers
-from jaxcredit.models.frailty.refits import validate
+from jaxcredit.models.frailty.refits import refit_before, validate
+from jaxcredit.models.frailty.replay import Window, replay_window, replayed
 from jaxcredit.models.frailty.state import Data, Factors
 from jaxcredit.models.frailty.validation import FIRST_FIT, forecast_periods
 from jaxcredit.tables.default_rates import RateOptions, as_sizes
 from jaxcredit.tables.drivers import as_lags, read_candidates, read_drivers
 from jaxcredit.tables.exclusions import as_runs
 from jaxcredit.tables.history import History, read_history
+from jaxcredit.tables.lengths import check_length
 from jaxcredit.tables.macro import Macro, other_panels, read_macro
 from jaxcredit.tables.reading.pandas_periods import period_text
 from jaxcredit.tables.reading.periods import PERIOD_MONTHS
@@ -83,6 +85,10 @@ class FrailtyModel(ChainSettings):
         compare_factors: Fit every number of macro factors from 1 to this too.
         compare_panels: Whether to refit with the macro series lagged, and with quarterly changes.
         validate: Whether to refit up to each of the last periods, and score the forecast of the next.
+        replay: A past period, such as "2007Q4". The model is also fitted up to then, and predicts what
+            followed from the macro series alone.
+        replay_horizon: How far it predicts: a number of periods, or words such as "3 years". By default a
+            job's horizon, or else nine quarters.
         posterior: Whether to sample the posterior too, by `draws`, `warmup`, `chains` and `thin`.
         draws: The draws that each chain keeps.
         warmup: Each chain's steps of warm-up.
@@ -108,6 +114,8 @@ class FrailtyModel(ChainSettings):
     compare_factors: int = 0
     compare_panels: bool = False
     validate: bool = False
+    replay: Any = None
+    replay_horizon: int | str | None = None
     posterior: bool = False
 
     def __post_init__(self) -> None:
@@ -120,6 +128,10 @@ class FrailtyModel(ChainSettings):
         for name in ("annualised", "delinquency"):
             if getattr(self, name) is not None:
                 check_flag(name, getattr(self, name))
+        object.__setattr__(self, "replay", None if self.replay is None else period_text(self.replay))
+        check_length("replay_horizon", self.replay_horizon)
+        if self.replay is None and self.replay_horizon is not None:
+            raise InputError("replay_horizon has no effect without replay. Give that, or remove it.")
         check_choice("loadings", self.loadings, ("common", "additive"))
         if self.macro_factors is not None:
             check_whole("macro_factors", self.macro_factors, 0, _MOST_FACTORS)
@@ -193,6 +205,7 @@ class FrailtyProblem(NamedTuple):
     warnings: list[CodedWarning]
     earlier: dict[int, tuple[Data, Design]]  # for validation: the data before each period
     candidates: Candidates | None = None  # for the ranking of drivers
+    replay: Window | None = None
 
     def loss_inputs(self) -> "FrailtyProblem":
         """What a job can check before the fit, which is the `data`."""
@@ -290,8 +303,11 @@ def prepare_frailty(
                 f"{name}: validate needs {FIRST_FIT} periods that can be fitted, and 2 more to forecast. "
                 "Give a longer history, or leave it out."
             )
+    window = None
+    if model.replay is not None:
+        window = replay_window(data, model.replay, model.replay_horizon, name, model.loadings)
     return FrailtyProblem(
-        model, data, design, list(dict.fromkeys(warnings + design_warnings)), earlier, candidates
+        model, data, design, list(dict.fromkeys(warnings + design_warnings)), earlier, candidates, window
     )
 
 
@@ -311,7 +327,10 @@ def estimate_frailty(problem: FrailtyProblem, seed: int) -> FrailtyFit:
     warnings = [*warnings, *fit.warnings]
     if math.isfinite(fit.loglik):
         warnings += undone_links(data, design, filtered_state(fit).parameters, smoothed_factors(fit))
-    ranking = problem.candidates and rank_drivers(problem.candidates, data.has_noise, model.loadings)
+    replay_from = problem.replay.first if problem.replay else None
+    ranking = problem.candidates and rank_drivers(
+        problem.candidates, data.has_noise, model.loadings, replay_from
+    )
     for kind, others in comparisons.items():
         for name, other in others.items():
             if other.status != "converged" and other is not fit:
@@ -322,6 +341,10 @@ def estimate_frailty(problem: FrailtyProblem, seed: int) -> FrailtyFit:
     if problem.earlier:
         validation = validate(data, problem.earlier, model.loadings, model.importance_draws, seed)
         warnings += validation.warnings(data.history)
+    if window := problem.replay:
+        early = refit_before(data, window.first, "", model.loadings, model.importance_draws, seed)
+        replay = replayed(data, early.loss_inputs(), window.size, early.status == "converged", seed)
+        fit, warnings = replace(fit, _replay=replay), [*warnings, *replay.warnings()]
     if fit.status != "converged":  # The reason comes first.
         warnings = [*fit.warnings, *warnings]
     return replace(

@@ -96,7 +96,7 @@ def link_warnings(fitted: CycleInputs, scenario: Scenario, horizon: int) -> list
     change = f"changes the odds of default by {np.expm1(effect.value):+z.0%}"
     remedies = "leave out with exclude any periods that undo the link, or give a longer history"
     if data.drivers:
-        remedies = f"Try other drivers or lags, {remedies}."
+        remedies = f"Try other drivers or lags (rank_drivers ranks them), {remedies}."
     else:
         remedies = f"Name the series that move defaults as drivers, {remedies}."
     if effect.is_weak:

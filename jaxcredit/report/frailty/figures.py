@@ -29,6 +29,7 @@ from jaxcredit.report.canvas import (
     time_axis,
 )
 from jaxcredit.report.frailty.drivers import drivers_figure, ranking_figure, shade_excluded
+from jaxcredit.report.frailty.replay_figure import replay_figure
 from jaxcredit.report.frailty.tables import nested_title, title
 from jaxcredit.report.frailty.validation import validation_figure
 from jaxcredit.report.views import Plots, plots
@@ -51,6 +52,7 @@ def _plots(fit: FrailtyFit) -> Plots:
         "term_structure": lambda fit: term_figure({"Today": fit.term_structure()}),
         "rolling_book": _rolling,
         **({} if fit.validation is None else {"validation": validation_figure}),
+        **({} if fit.replay is None else {"replay": replay_figure}),
         **{kind: compared[kind] for kind in fit.comparisons},
     }
 

@@ -9,6 +9,7 @@ from jaxcredit.models.frailty.fit import FrailtyFit, data_of, validation_of
 from jaxcredit.models.frailty.forecast import STARTS
 from jaxcredit.models.frailty.json_keys import ROLLING_LEVEL
 from jaxcredit.report.chains import tables as chains
+from jaxcredit.report.frailty import replay
 from jaxcredit.report.frailty.drivers import drivers_grid, drivers_lead, ranking_grid, ranking_lead
 from jaxcredit.report.numbers import NOTHING, Grid, figure, formatted, percentage, plural, with_error
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
@@ -37,6 +38,8 @@ def _terminal(fit: FrailtyFit) -> Tables:
         tables.append((validation_lead(fit), validation_grid(fit)))
     if fit.driver_ranking is not None:
         tables.append((ranking_lead(fit), ranking_grid(fit)))
+    if fit.replay is not None:
+        tables.append((replay.replay_lead(fit), replay.replay_grid(fit)))
     if fit.posterior:
         tables.append((chains.lead(fit.posterior), chains.summary_grid(fit.posterior)))
     return tables

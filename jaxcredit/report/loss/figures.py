@@ -23,6 +23,8 @@ from jaxcredit.report.canvas import (
     shortened,
 )
 from jaxcredit.report.frailty.figures import term_figure
+from jaxcredit.report.loss.scenario_figures import periods_figure, series_figure
+from jaxcredit.report.loss.scenarios import levels_of, scenario_losses, through_time
 from jaxcredit.report.loss.tables import term_structures
 from jaxcredit.report.loss.variants import AS_WRITTEN, named_losses
 from jaxcredit.report.numbers import Money
@@ -30,8 +32,14 @@ from jaxcredit.report.views import Plots, plots
 
 
 @plots.register
-def _loss_plots(_loss: LossResult) -> Plots:
-    return {"loss": lambda loss: _distribution({AS_WRITTEN: loss}, None)}
+def _loss_plots(loss: LossResult) -> Plots:
+    kinds: Plots = {
+        "loss": lambda loss: _distribution({AS_WRITTEN: loss}, None),
+        "periods": lambda loss: periods_figure({AS_WRITTEN: loss}, {AS_WRITTEN: NAVY}, None),
+    }
+    if levels_of(loss):
+        kinds["scenarios"] = lambda loss: series_figure({"Scenario": loss}, {"Scenario": NAVY})
+    return kinds
 
 
 @plots.register
@@ -39,13 +47,20 @@ def _job_plots(job: JobResult) -> Plots:
     kinds: Plots = {"loss": lambda job: _distribution(named_losses(job), job.currency)}
     if term_structures(job):
         kinds["term_structure"] = _terms
+    if through_time(job):
+        kinds["periods"] = lambda job: periods_figure(through_time(job), _colours(job), job.currency)
+    if scenario_losses(job):
+        kinds["scenarios"] = lambda job: series_figure(scenario_losses(job), _colours(job))
     return kinds
 
 
-def _terms(job: JobResult) -> Figure:
+def _colours(job: JobResult) -> dict[str, str]:
     """Each variant keeps the colour that it has in the loss figure."""
-    curves = term_structures(job)
-    colours = dict(zip(named_losses(job), cycle(COLOURS)))
+    return dict(zip(named_losses(job), cycle(COLOURS)))
+
+
+def _terms(job: JobResult) -> Figure:
+    curves, colours = term_structures(job), _colours(job)
     return term_figure(curves, [colours[name] for name in curves])
 
 

@@ -8,7 +8,8 @@ from jaxcredit.portfolio.job_result import JobResult
 from jaxcredit.portfolio.measures.contributions import ROUGH
 from jaxcredit.portfolio.result import LossResult, percent
 from jaxcredit.report.cure.tables import defaulted_lead
-from jaxcredit.report.loss import assumptions, irb_and_concentration, tail, variants
+from jaxcredit.report.frailty.replay import replay_grid, replay_lead
+from jaxcredit.report.loss import assumptions, irb_and_concentration, scenarios, tail, variants
 from jaxcredit.report.loss.reconciliation import reconciliation_grid  # noqa: F401 (for the page)
 from jaxcredit.report.numbers import (
     Grid,
@@ -23,7 +24,7 @@ from jaxcredit.report.numbers import (
 )
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
-_MOST_LOANS, _MOST_GROUPS = 12, 25
+_MOST_LOANS, _MOST_GROUPS, _MOST_PERIODS = 12, 25, 20
 
 
 @terminal_tables.register
@@ -39,7 +40,14 @@ def _terminal(job: JobResult) -> Tables:
     ]
     lead = " ".join(filter(None, sentences))
     grid = variants.side_by_side(job, loss_money(loss)) if job.variants else measures_grid(loss)
-    return [(f"{job.title}\n{lead}" if job.title else lead, grid)]
+    tables = [(f"{job.title}\n{lead}" if job.title else lead, grid)]
+    if losses := scenarios.scenario_losses(job):
+        tables.append((scenarios.lead(job), scenarios.summary_grid(job)))
+        if 1 < max(len(each.by_period) for each in losses.values()) <= _MOST_PERIODS:
+            tables += [("The expected loss so far:", each) for each in scenarios.cumulative_grids(losses)]
+    if job.frailty and job.frailty.replay is not None:
+        tables.append((replay_lead(job.frailty), replay_grid(job.frailty)))
+    return tables
 
 
 @page_of.register
