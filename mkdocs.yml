@@ -73,6 +73,7 @@ nav:
       - how-to/books.md
       - how-to/report.md
       - how-to/frailty.md
+      - how-to/drivers.md
       - how-to/forecasts.md
       - how-to/posterior.md
       - how-to/nowcast.md

@@ -326,7 +326,7 @@ def test_the_card_charge_offs_give_statsmodels_slopes_and_2020_is_named(shared):
 def test_the_posterior_of_rates_agrees_with_the_fit(rates):
     fit = jc.sample_posterior(rates[2], draws=400, warmup=300, chains=3)
     table, driver = fit.posterior.summary(), fit.drivers.iloc[0]
-    row = table.loc["slope[unemployment, lag 1]"]
+    row = table.loc["driver_slope[unemployment, lag 1]"]
     assert fit.status == "converged" and abs(row["mean"] - driver["slope"]) < driver["slope_se"] / 2
     assert_allclose(row["sd"], driver["slope_se"], rtol=0.25)
     assert_allclose(table.loc["noise_sd[BB]", "mean"], fit.cells["noise_sd"][0], rtol=0.15)
@@ -345,20 +345,24 @@ def test_the_sampler_keeps_the_joint_distribution_with_slopes_and_noise(at_risk,
         "intercept": stats.norm(-3, 0.5),
         "frailty_loading": stats.halfnorm(0, 0.5),
         "frailty_persistence": stats.uniform(-1, 2),
-        "slope": stats.norm(0, 0.3),
+        "driver_slope": stats.norm(0, 0.3),
         "cell_noise": stats.halfnorm(0, 0.5),
     }
     priors = {
         "intercept": distributions.Normal(-3, 0.5),
         "frailty_loading": distributions.HalfNormal(0.5),
-        "slope": distributions.Normal(0, 0.3),
+        "driver_slope": distributions.Normal(0, 0.3),
     }
     sites = {name: law.rvs((size, 1), random) for name, law in laws.items()}
     frailty = np.array([autoregression(random, 6, each) for each in sites["frailty_persistence"][:, 0]])
     usual = data_of(fit).observations()
 
     def logits(sites, frailty):
-        return sites["intercept"] + sites["slope"] * usual.terms[:, 0] + sites["frailty_loading"] * frailty
+        return (
+            sites["intercept"]
+            + sites["driver_slope"] * usual.terms[:, 0]
+            + sites["frailty_loading"] * frailty
+        )
 
     pds = expit(logits(sites, frailty) + sites["cell_noise"] * random.normal(size=(size, 6)))
     drawn = pds if at_risk is None else random.binomial(at_risk, pds).astype(float)

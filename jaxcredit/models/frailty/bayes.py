@@ -49,7 +49,7 @@ def default_priors(data: Data, design: Design, loadings: str) -> dict[str, Any]:
             [int(np.sum(data.factors.kinds == kind))]
         )
     if design.slope_basis is not None:
-        priors["slope"] = distributions.Normal(0.0, 1.0).expand([design.slope_basis.shape[2]])
+        priors["driver_slope"] = distributions.Normal(0.0, 1.0).expand([design.slope_basis.shape[2]])
     if design.noise_basis is not None:
         priors["cell_noise"] = distributions.HalfNormal(0.5).expand([design.noise_basis.shape[1]])
     if data.macro:
@@ -73,7 +73,7 @@ def parameters_of(sites: Mapping[str, Array], data: Data, design: Design) -> Par
         jnp.concatenate([sites[f"{kind}_persistence"] for kind in kinds], axis=-1),
         sites.get("series_loading", np.zeros((*lead, 0, 0))),
         NOISE_FLOOR + sites.get("series_noise", np.zeros((*lead, 0))),
-        None if design.slope_basis is None else expanded(sites["slope"], design.slope_basis),
+        None if design.slope_basis is None else expanded(sites["driver_slope"], design.slope_basis),
         cell_noise_at(sites.get("cell_noise", np.zeros(0)), design),
     )
 
@@ -128,7 +128,7 @@ def start_values(fit: FrailtyFit) -> dict[str, NDArray]:
         SHOCKS: np.zeros((data.periods, data.factors.size)),
     }
     if (slopes := design.layout.slopes(parameters)) is not None:
-        values["slope"] = fitted_slopes(design, slopes)
+        values["driver_slope"] = fitted_slopes(design, slopes)
     if parameters.cell_noise is not None:
         values["cell_noise"] = np.maximum(fitted_noise(design, parameters.cell_noise), 0.01)
     for kind in dict.fromkeys(data.factors.kinds):

@@ -151,8 +151,10 @@ def _identified(
     if data.drivers and slopes is not None:
         names = [f"{series}, lag {lag}" for series, lag in data.drivers.terms]
         own_units = np.swapaxes(slopes / data.drivers.scale, -1, -2) @ weights
-        draws["slope"] = own_units.reshape(*today.shape[:2], -1)
-        labels["slope"] = tuple(names if loadings == "common" else map(", ".join, product(names, ratings)))
+        draws["driver_slope"] = own_units.reshape(*today.shape[:2], -1)
+        labels["driver_slope"] = tuple(
+            names if loadings == "common" else map(", ".join, product(names, ratings))
+        )
     if parameters.cell_noise is not None:
         draws["noise_sd"], labels["noise_sd"] = np.sqrt(parameters.cell_noise @ by_rating), ratings
     if data.macro:
