@@ -40,6 +40,7 @@ STUDIES = (
     "kills",
     "frailty_coverage",
     "driver_coverage",
+    "stress_replay",
     "panel_recovery",
     "panel_scaling",
     "cure_coverage",

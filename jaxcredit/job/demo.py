@@ -16,10 +16,11 @@ _LOANS = 20_000
 _AT_RISK = {"A": 500, "BBB": 900, "BB": 700, "B": 350, "CCC": 50}
 _INDUSTRIES = ("Construction", "Manufacturing", "Services")
 
-_ADVERSE = """\
-period,unemployment_rate,output
-2026,{unemployment:.1f},{output:.1f}
-"""
+# For each of three years: the rise in unemployment, the growth of output, and the credit spread.
+_SCENARIOS = {
+    "baseline.csv": ((0, 0, 0), (0.02, 0.02, 0.02), (2.2, 2.2, 2.2)),
+    "adverse.csv": ((2, 1.2, 0), (-0.02, -0.005, 0.015), (3.5, 3.1, 2.4)),
+}
 
 _JOB = """\
 # A simulated bank. Put your own files in its place, and run: jaxcredit run job.toml --out results
@@ -55,12 +56,17 @@ importance_sampling = true  # draws bad years more often, and weights them back:
 levels = [0.99, 0.999]
 seed = 0
 
+[variants.baseline]         # a stress test: two macro scenarios, side by side and year by year
+scenario.file = "baseline.csv"
+simulation = { horizon = "3 years", scenarios = 20_000 }
+
+[variants.adverse]          # unemployment up by over 3 points, and output down by 2.5%
+scenario.file = "adverse.csv"
+simulation = { horizon = "3 years", scenarios = 20_000 }
+
 [variants.cycle]            # LGD is worse in the years with many defaults
 lgd.link = "cycle"
 lgd.correlation = 0.4
-
-[variants.adverse]          # unemployment up by 2 points, and output down by 2%
-scenario.file = "adverse.csv"
 
 # [variants.uncertain]      # each scenario draws its own parameters: remove the #s, and allow a minute
 # simulation.parameters = "uncertain"
@@ -90,12 +96,9 @@ def write_demo(folder: Path) -> list[str]:
         "lgds.csv": simulate_lgds(5000).round(6),
         "workouts.csv": _workouts(),
         "book.csv": _book(),
+        **{name: _scenario(macro.iloc[-1], *moves) for name, moves in _SCENARIOS.items()},
     }
     texts = {name: table.to_csv(index=False, lineterminator="\n") for name, table in tables.items()}
-    last = macro.iloc[-1]
-    texts["adverse.csv"] = _ADVERSE.format(
-        unemployment=last["unemployment_rate"] + 2, output=0.98 * last["output"]
-    )
     texts["job.toml"] = _JOB
     check_folder(folder, texts, [])
     missing: dict[str, Writer] = {
@@ -115,6 +118,17 @@ def _in_usual_units(macro: pd.DataFrame) -> pd.DataFrame:
             "unemployment_rate": (3.5 + climb - climb.min()).round(1),
             "output": (100 * np.exp((0.02 - 0.015 * output).cumsum())).round(1),
             "credit_spread": (2.2 + 0.5 * spread).round(2),
+        }
+    )
+
+
+def _scenario(last: pd.Series, rises: tuple, growth: tuple, spreads: tuple) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "period": int(last["period"]) + 1 + np.arange(len(rises)),
+            "unemployment_rate": (last["unemployment_rate"] + np.cumsum(rises)).round(1),
+            "output": (last["output"] * np.cumprod(np.add(1, growth))).round(1),
+            "credit_spread": spreads,
         }
     )
 

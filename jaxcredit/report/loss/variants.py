@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcredit.portfolio.job_result import JobResult
 from jaxcredit.portfolio.result import LossResult, level_key, percent
-from jaxcredit.report.numbers import NOTHING, Grid, Money, formatted
+from jaxcredit.report.numbers import NOTHING, Grid, Money, formatted, plural
 from jaxcredit.report.provenance import Provenance, setting_text
 from jaxcredit.warning import CodedWarning
 
@@ -118,6 +118,10 @@ def side_by_side(job: JobResult, money: Money, *, changes: bool = False) -> Grid
             ],
         }
         rows += [[name, *cells] for name, cells in context.items() if len(set(cells)) > 1]
+    elif (
+        len(set(lengths := [plural(len(each.by_period), each.period_length) for each in losses.values()])) > 1
+    ):
+        rows.append(["Horizon", *lengths])
     return Grid(["Measure", *losses], rows)
 
 
