@@ -213,19 +213,19 @@ class _Defaults(distributions.BinomialLogits):
 
 
 class _NoisyDefaults(distributions.BinomialLogits):
-    """The binomial whose logit has noise of each cell's `variance`, which the density integrates out."""
+    """The binomial whose logit has each cell's variance of `noise`, which the density integrates out."""
 
-    pytree_data_fields = ("variance",)
+    pytree_data_fields = ("noise",)
 
-    def __init__(self, logits: Array, total_count: Array, variance: Array) -> None:
-        self.variance = variance
+    def __init__(self, logits: Array, total_count: Array, noise: Array) -> None:
+        self.noise = noise
         super().__init__(logits, total_count)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         for_noise, for_counts = jax.random.split(key)
-        noise = jnp.sqrt(self.variance) * jax.random.normal(for_noise, self.shape(sample_shape))
+        noise = jnp.sqrt(self.noise) * jax.random.normal(for_noise, self.shape(sample_shape))
         return distributions.BinomialLogits(self.logits + noise, self.total_count).sample(for_counts)
 
     def log_prob(self, value: Array) -> Array:
         events, trials = (jnp.asarray(each, float) for each in (value, self.total_count))
-        return noisy_binomial_loglik(Counts(events, trials), self.logits, self.variance)
+        return noisy_binomial_loglik(Counts(events, trials), self.logits, self.noise)
