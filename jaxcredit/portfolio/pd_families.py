@@ -361,9 +361,9 @@ class EmptyFamily(VasicekFamily):
     @cached_property
     def segments(self) -> Segments:
         """That segment."""
-        return RatedCells(
-            np.zeros(0, np.int16), np.zeros((1, 1), int), np.zeros(1), np.array([self.inputs.span.slots])
-        )
+        nobody, slots = np.zeros(0, np.int16), self.inputs.span.slots
+        ends = np.arange(slots + 1) if self.inputs.is_timed else np.array([slots])
+        return PdBands(nobody, nobody, nobody, nobody, nobody, np.zeros((1, 1)), ends)
 
     def own_parameters(self) -> dict[str, NDArray]:
         """None."""

@@ -151,13 +151,19 @@ MATURING = BOOK.assign(maturity=np.resize([0.5, 1.5, 4, 4, 2, 1, 4], len(BOOK)))
 COPIES = (BOOK[2:].assign(obligor=(np.arange(398) + 999 * copy).astype(str)) for copy in range(1, 30))
 LARGE = pd.concat([BOOK, *COPIES], ignore_index=True)
 STRESS = pd.DataFrame({"period": [2026, 2027], "series_1": [1.5, 1.0]})
+AMORTISING = MATURING.assign(
+    repayment=np.resize(["linear", "annuity", "bullet"], len(BOOK)),
+    interest_rate=0.1,
+)
+TERMS = {"schedule": jc.Schedule(prepayment=0.1), "horizon": "3 half-years"}
 LINKED = {"link": "cycle", "correlation": 0.4}
 
 KINDS = {
     "rated": (BOOK, {"scenarios": 16_384}),
     "maturities and migration": (MATURING, {"migration": "migration", "horizon": 2}),
     "a scenario and a link": (BOOK, {"lgd": "downturn", "horizon": 2, "scenario": STRESS, **LINKED}),
-    "a chain of regimes": (BOOK, {"lgd": "downturn-period-2", **LINKED}),
+    "a chain of regimes": (MATURING, {"lgd": "downturn-period-2", "horizon": 2, **LINKED}),
+    "schedules": (AMORTISING, {"lgd": "downturn", **TERMS}),
     "a pool with covariates": (LARGE, {"lgd": "recovery-1", "scenarios": 8192}),
 }
 
@@ -222,7 +228,7 @@ def test_contributions_and_sensitivities_are_the_slopes_of_reruns(kind):
 
 @pytest.mark.study
 @pytest.mark.parametrize(
-    "kind", ["maturities and migration", "a scenario and a link", "a pool with covariates"]
+    "kind", ["maturities and migration", "a scenario and a link", "schedules", "a pool with covariates"]
 )
 def test_proposals_add_what_they_add_to_a_rerun(kind):
     """Two go to the book's obligors, of which one is downgraded. They have columns that the book lacks."""
@@ -256,9 +262,9 @@ def test_the_compiled_gradient_agrees_with_the_runs_own_figures():
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("lgd", ["downturn-period-2", "recovery-1"])
-def test_the_gradient_of_es_takes_a_mixture_of_lgds(lgd):
-    loss = vasicek(BOOK.assign(pd=0.02), saved(lgd), importance_sampling=True, **LINKED)
+@pytest.mark.parametrize(("lgd", "terms"), [("downturn-period-2", TERMS), ("recovery-1", {})])
+def test_the_gradient_of_es_takes_a_mixture_of_lgds(lgd, terms):
+    loss = vasicek(AMORTISING.assign(pd=0.02), saved(lgd), importance_sampling=True, **LINKED | terms)
     own = loss.model.parameters
     with jax.enable_x64(True):
         es, found = jax.device_get(jax.jit(jax.value_and_grad(loss.model.expected_shortfall))(own))
