@@ -17,6 +17,7 @@ WORKLOADS = (
     "importance",
     "loss_memory",
     "large_book",
+    "stress",
     "pooling",
     "own_pds",
     "kalman",

@@ -53,8 +53,8 @@ def by_pyarrow(folder: Path) -> float:
     return reading + time.perf_counter() - began
 
 
-def by_command(folder: Path) -> Run:
-    command = [sys.executable, "-m", "jaxcredit", "run", "job.toml", "--out", "out", "--quiet"]
+def by_command(folder: Path, job: str = "job.toml") -> Run:
+    command = [sys.executable, "-m", "jaxcredit", "run", job, "--out", "out", "--quiet"]
     began = time.perf_counter()
     run = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     _, status, usage = os.wait4(run.pid, 0)

@@ -64,7 +64,7 @@ def vasicek(pd, correlation, factor):
 def dense_losses(tape, book, cumulative, period_months, draw_lgd, random):
     """[scenario, month] The loss in each month.
 
-    `cumulative` is [scenario, obligor, period], and `draw_lgd` goes from defaults' scenarios and months to LGDs.
+    `cumulative` is [scenario, obligor, period], and `draw_lgd` takes the defaults' scenarios and months.
     """
     owner, months = tape["obligor"].astype(int).to_numpy(), book.exposure.shape[1]
     level = random.random(cumulative.shape[:2])
@@ -85,7 +85,7 @@ def dense_losses(tape, book, cumulative, period_months, draw_lgd, random):
 
 
 def measures(batches, step_months, level):
-    """The [3, step] mean, VaR and ES of the cumulative loss, from batches of `dense_losses`; and their errors."""
+    """The [3, step] mean, VaR and ES of the cumulative loss, in batches of `dense_losses`; with errors."""
 
     def of(losses):
         var = np.quantile(losses, level, axis=0, method="inverted_cdf")

@@ -135,7 +135,7 @@ def test_a_pool_has_the_quantiles_of_a_dense_simulation():
     tape = random_tape(6000, obligors=5000).assign(maturity=lambda tape: 2 * tape["maturity"])
     loss = simulated(tape, scenarios=4096, **TERMS)
     assert loss.method == "pooled"
-    batches = one_factor(tape, secured_ledger(tape, 27), np.random.default_rng(0), scenarios=1024)
+    batches = one_factor(tape, secured_ledger(tape, 27), np.random.default_rng(0), 1024)
     assert_is_the_dense_simulation(loss, batches, 3)
 
 
