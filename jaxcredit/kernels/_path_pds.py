@@ -169,13 +169,19 @@ def shifted_pd(
         )
     matrix = _migration(cells, matrix)
 
-    def forth(alive: Array, factors: Array) -> tuple[Array, Array]:
-        logits = (cells.intercept + matvec(cells.loading, factors)).reshape(-1, len(start), 1, len(matrix))
-        defaults = alive * jax.nn.sigmoid(logits + shifts[..., None])
-        return matvec(matrix.T, alive - defaults), defaults.sum(axis=-1)
+    # The axes are (rating, run, shift, scenario), since XLA is slow along a short last axis.
+    own = jnp.moveaxis(shifts.reshape(-1, *shifts.shape[-2:]), 0, -1)
 
-    alive = jnp.broadcast_to(start[:, None], (paths.shape[1], *shifts.shape[-2:], len(matrix)))
-    return jnp.minimum(lax.scan(forth, alive, paths)[1].cumsum(axis=0), 1)
+    def forth(state: tuple[Array, Array], factors: Array) -> tuple[tuple[Array, Array], Array]:
+        alive, pd = state
+        logits = (cells.intercept + matvec(cells.loading, factors)).reshape(-1, len(start), 1, len(matrix))
+        defaults = alive * jax.nn.sigmoid(logits.transpose(3, 1, 2, 0) + own)
+        pd, alive = jnp.minimum(pd + sum(defaults[1:], defaults[0]), 1), alive - defaults
+        return (alive * matrix[0, 0] if len(matrix) == 1 else jnp.tensordot(matrix.T, alive, 1), pd), pd
+
+    shape = (*shifts.shape[-2:], paths.shape[1])
+    alive = jnp.broadcast_to(start.T[..., None, None], (len(matrix), *shape))
+    return jnp.moveaxis(lax.scan(forth, (alive, jnp.zeros(shape, alive.dtype)), paths)[1], -1, 1)
 
 
 def _migration(cells: Cells, matrix: Array) -> Array:

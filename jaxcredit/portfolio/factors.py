@@ -36,6 +36,14 @@ class Paths(NamedTuple):
     factors: Array
     systematic: Array | None
 
+    def in_tiles(self, size: int) -> "Paths":
+        """With a leading axis of tiles, each of so many scenarios."""
+
+        def tiled(values: Array) -> Array:
+            return values.reshape(len(values), -1, size, *values.shape[2:]).swapaxes(0, 1)
+
+        return Paths(self.draw.reshape(-1, size), *jax.tree.map(tiled, (self.factors, self.systematic)))
+
 
 class IntegrationPoints(NamedTuple):
     """Draws and shocks as `paths` takes them, and each scenario's weight in a mean, up to a constant."""

@@ -20,6 +20,7 @@ from jaxcredit.portfolio.pd import Pds
 BLOCK, GPU_BLOCK = 8192, 65536
 
 _NUMBERS_AT_ONCE, _NUMBERS_A_SCENARIO = 2**18, 512
+_TILE = 128  # scenarios whose PDs through time stay in a CPU's cache
 
 
 class Conditional(NamedTuple):
@@ -128,7 +129,7 @@ def mean_loss(model: LossModel, points: IntegrationPoints) -> Array:
 @partial(jax.jit, static_argnames=("horizon", "years"))
 def first_losses(pds: Pds, amounts: Array, ends: Array, horizon: Horizon, years: int, factor: Array) -> Array:
     """The mean loss at each value of the first of so many systematic factors, for as long as that holds."""
-    paths = Paths(jnp.zeros(len(factor), int), factor, jnp.broadcast_to(factor, (years, len(factor))))
+    paths = Paths(jnp.zeros(len(factor), int), factor[None, :, None], jnp.broadcast_to(factor, (years, len(factor))))
     ends = ends if years == 1 else jnp.minimum(ends, 12 // horizon.slot_months)
     return _live_pd(pds, paths, ends, len(factor), horizon).reshape(len(factor), -1) @ amounts.sum(axis=0)
 
@@ -136,12 +137,18 @@ def first_losses(pds: Pds, amounts: Array, ends: Array, horizon: Horizon, years:
 @partial(jax.jit, static_argnames="horizon")
 def _live_pd(pds: Pds, paths: Paths, ends: Array, live: int, horizon: Horizon) -> Array:
     """The `pd` of a `Conditional`. Where a slot is shorter than a period, it is linear within the period."""
-    parts = horizon.period_months // horizon.slot_months
-    if parts == 1:
-        pd = pds.conditional(paths, ends)
-    else:
+    parts, scenarios = horizon.period_months // horizon.slot_months, len(paths.draw)
+
+    def of_paths(paths: Paths) -> Array:
+        if parts == 1:
+            return pds.conditional(paths, ends)
         by_period = pds.conditional(paths, jnp.arange(horizon.periods + 1))
         earlier, later = by_period[:, ends // parts], by_period[:, -(-ends // parts)]
-        pd = earlier + (ends % parts / parts)[:, None, None] * (later - earlier)
-    pd = pd.reshape(len(pd), -1, pd.shape[-1])
-    return jnp.where(jnp.arange(len(pd))[:, None, None] < live, pd, 0)
+        return earlier + (ends % parts / parts)[:, None, None] * (later - earlier)
+
+    if horizon.slots > 1 and jax.default_backend() == "cpu":
+        pd = lax.map(of_paths, paths.in_tiles(math.gcd(scenarios, _TILE)))
+    else:
+        pd = of_paths(paths)
+    pd = pd.reshape(scenarios, -1, pd.shape[-1])
+    return jnp.where(jnp.arange(scenarios)[:, None, None] < live, pd, 0)
