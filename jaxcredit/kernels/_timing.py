@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcredit.kernels.arrays import Array
-from jaxcredit.kernels.schedule import Schedules, plain_exposure, plain_secured_lgd
+from jaxcredit.kernels.schedule import Rundown
 from jaxcredit.kernels.thinning import take
 
 
@@ -26,7 +26,7 @@ class Profile(NamedTuple):
         index: [month] The price of collateral over the horizon.
     """
 
-    schedules: Schedules
+    schedules: Rundown
     cover: Array | None
     floor: Array
     index: Array
@@ -39,14 +39,14 @@ class Profile(NamedTuple):
 
     def exposure(self, month: Array) -> Array:
         """The exposure in a month, counted from 1."""
-        return plain_exposure(self.schedules, month)
+        return self.schedules.exposure(month)
 
     def share(self, month: Array) -> Array:
         """What multiplies the loss on default: the exposure, and for a secured loan its LGD as well."""
         if self.cover is None:
             return self.exposure(month)
         cover = jnp.nan_to_num(self.cover) * take(self.index, month.astype(jnp.int32) - 1)
-        return self.exposure(month) * plain_secured_lgd(self.schedules, month, cover, self.floor)
+        return self.exposure(month) * self.schedules.secured_lgd(month, cover, self.floor)
 
 
 class Clock(NamedTuple):
@@ -133,70 +133,7 @@ def recession_by_node(pd: Array, recession: Array) -> Array:
     return xp.where(by_end > 0, joint / xp.where(by_end > 0, by_end, 1), chance).reshape(pd.shape)
 
 
-class SlotShares(NamedTuple):
-    """A `Profile` by slot, as [slot, loan].
-
-    Attributes:
-        loss: The mean of its `share`.
-        square: The mean of the square of that.
-        exposure: The mean exposure.
-        opening: The exposure in the slot's first month.
-    """
-
-    loss: Array
-    square: Array
-    exposure: Array
-    opening: Array
-
-
 @jax.jit
-def slot_shares(profile: Profile, months: Array) -> SlotShares:
-    """Average the profile over each slot's [slot, month] `months`, one slot at a time."""
-
-    def of_slot(own: Array) -> SlotShares:
-        share, exposure = profile.share(own[:, None]), profile.exposure(own[:, None])
-        means = (sum_slots(each) / len(own) for each in (share, share**2, exposure))
-        return SlotShares(*means, exposure[0])
-
-    return lax.map(of_slot, months)
-
-
-@jax.jit
-def slot_moments(
-    profile: Profile, months: Array, amounts: Array, of_draws: Array, obligor: Array | None
-) -> Array:
-    """The first four moments of each obligor's loss, given a default at any time in a slot.
-
-    Args:
-        profile: That of the loans.
-        months: [slot, month] Each slot's months.
-        amounts: [2, loan] What each loses for certain, and what the draw of LGD multiplies.
-        of_draws: [order, regime or 1, loan or 1] The moments of its draw. An obligor's loans share one.
-        obligor: [loan] Its obligor, in rising order; None if each is its own.
-
-    Returns:
-        [slot, order, regime or 1, obligor] The moments, padded to as many obligors as there are loans.
-    """
-
-    def summed(values: Array) -> Array:
-        if obligor is None:
-            return values
-        return jnp.zeros_like(values).at[..., obligor].add(values, indices_are_sorted=True)
-
-    def of_month(month: Array) -> Array:
-        fixed, at_stake = amounts * profile.share(month)
-        floor, stake = summed(fixed), summed(at_stake)
-        draws = of_draws
-        if obligor is not None and of_draws.shape[-1] > 1:
-            draws = summed(at_stake * of_draws) / jnp.where(stake > 0, stake, 1)
-        first, second, third, fourth = (stake ** (order + 1) * draws[order] for order in range(4))
-        return jnp.stack(
-            [
-                first + floor,
-                second + floor * (2 * first + floor),
-                third + floor * (3 * second + floor * (3 * first + floor)),
-                fourth + floor * (4 * third + floor * (6 * second + floor * (4 * first + floor))),
-            ]
-        )
-
-    return lax.map(lambda own: sum_slots(jax.vmap(of_month)(own)) / len(own), months)
+def by_month(profile: Profile, months: Array) -> Array:
+    """[month, loan] The profile's `share`. One month at a time is the fastest."""
+    return lax.map(profile.share, months)

@@ -52,7 +52,7 @@ def exposure_in_month(schedules: Schedules, month: Float[Array, "*#loan"]) -> Fl
     Returns:
         The exposure, which is 0 after month M. It is differentiable in all but `months` and `month`.
     """
-    return plain_exposure(schedules, month)
+    return rundown(schedules).exposure(month)
 
 
 @kernel
@@ -75,35 +75,57 @@ def secured_lgd(
     Returns:
         The LGD, as a fraction. It is `floor` where nothing is owed, and NaN where `cover` is.
     """
-    return plain_secured_lgd(schedules, month, cover, floor)
+    return rundown(schedules).secured_lgd(month, cover, floor)
 
 
-def plain_exposure(schedules: Schedules, month: Array) -> Array:
-    """`exposure_in_month` with no checks, for a kernel's inner loop."""
-    not_prepaid = jnp.exp((month - 1) * log_monthly_survival(schedules.prepayment))
-    exposure = schedules.balance * scheduled_share(schedules, month) * not_prepaid + schedules.commitment
-    return jnp.where(month <= schedules.months, exposure, 0)
+class Rundown(NamedTuple):
+    """Schedules, with what is the same in every month worked out. Each field is [loan], or one for all.
+
+    Attributes:
+        balance: As in `Schedules`.
+        commitment: Likewise.
+        months: Likewise.
+        growth: The log of 1 plus the `annuity_rate`.
+        whole: The `present_value` of all its payments; 0 if its balance does not fall.
+        log_kept: Its `log_monthly_survival`.
+    """
+
+    balance: Array
+    commitment: Array
+    months: Array
+    growth: Array
+    whole: Array
+    log_kept: Array
+
+    def scheduled(self, month: Array) -> Array:
+        """What is still owed of today's balance at the start of a month up to M, if none is prepaid."""
+        repays = self.whole > 0
+        left = jnp.where(repays, self.months - (month - 1), 0).clip(0, self.months)
+        share = present_value(left, self.growth) / jnp.where(repays, self.whole, 1)
+        return self.balance * jnp.where(repays, share, 1)
+
+    def exposure(self, month: Array) -> Array:
+        """`exposure_in_month`."""
+        exposure = self.scheduled(month) * jnp.exp((month - 1) * self.log_kept) + self.commitment
+        return jnp.where(month <= self.months, exposure, 0)
+
+    def secured_lgd(self, month: Array, cover: Array, floor: Array) -> Array:
+        """`secured_lgd`."""
+        owed = jnp.where(month <= self.months, self.scheduled(month) + self.commitment, 0)
+        return uncovered_share(owed, cover, floor)
 
 
-def plain_secured_lgd(schedules: Schedules, month: Array, cover: Array, floor: Array) -> Array:
-    """`secured_lgd` with no checks, likewise."""
-    owed = schedules.balance * scheduled_share(schedules, month) + schedules.commitment
-    return uncovered_share(jnp.where(month <= schedules.months, owed, 0), cover, floor)
+def rundown(schedules: Schedules) -> Rundown:
+    """Take the logarithms, which would cost more than all the rest if they were taken for each month."""
+    growth = jnp.log1p(annuity_rate(schedules))
+    whole = present_value(jnp.where(repays_over_time(schedules), schedules.months, 0), growth)
+    return Rundown(*schedules[:3], growth, whole, log_monthly_survival(schedules.prepayment))
 
 
 def uncovered_share(owed: Array, cover: Array, floor: Array) -> Array:
     """max(floor, 1 − cover / owed), and `floor` where nothing is owed."""
     is_covered = cover >= owed
     return jnp.maximum(floor, jnp.where(is_covered, 0, 1 - cover / jnp.where(is_covered, 1, owed)))
-
-
-def scheduled_share(schedules: Schedules, month: Array) -> Array:
-    """The share of today's balance that is still owed at the start of a month up to M."""
-    repays = repays_over_time(schedules)
-    months = jnp.where(repays, schedules.months, 1)
-    left = jnp.clip(months - (month - 1), 0, months)
-    growth = jnp.log1p(annuity_rate(schedules))
-    return jnp.where(repays, present_value(left, growth) / present_value(months, growth), 1)
 
 
 def repays_over_time(schedules: Schedules) -> Array:

@@ -129,7 +129,9 @@ def mean_loss(model: LossModel, points: IntegrationPoints) -> Array:
 @partial(jax.jit, static_argnames=("horizon", "years"))
 def first_losses(pds: Pds, amounts: Array, ends: Array, horizon: Horizon, years: int, factor: Array) -> Array:
     """The mean loss at each value of the first of so many systematic factors, for as long as that holds."""
-    paths = Paths(jnp.zeros(len(factor), int), factor[None, :, None], jnp.broadcast_to(factor, (years, len(factor))))
+    paths = Paths(
+        jnp.zeros(len(factor), int), factor[None, :, None], jnp.broadcast_to(factor, (years, len(factor)))
+    )
     ends = ends if years == 1 else jnp.minimum(ends, 12 // horizon.slot_months)
     return _live_pd(pds, paths, ends, len(factor), horizon).reshape(len(factor), -1) @ amounts.sum(axis=0)
 

@@ -40,7 +40,7 @@ def sum_at_nodes(
     def of_chunk(loans: slice) -> NDArray:
         own, losses, exposure = segments.of(loans), loss_on_default(loans).means, exposures.amount[loans]
         if profiles is not None:
-            shares = profiles.of(loans).shares()
+            shares = profiles.of(loans).by_slot()
             by_slot = [*losses[:, None] * shares.loss, exposure * shares.exposure, exposure * shares.opening]
             return gathered(own.within(), by_end(np.stack(by_slot)))
         sums = own.weights().to_nodes(np.vstack([losses, exposure]))

@@ -8,17 +8,34 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcredit.inference.shapes import padded_size
-from jaxcredit.kernels._timing import Clock, Profile, SlotShares, slot_moments, slot_shares
+from jaxcredit.inference.shapes import pad_rows, padded_size
+from jaxcredit.kernels._timing import Clock, Profile, by_month
 from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.schedule import Schedules, rundown
 from jaxcredit.portfolio.chunks import CHUNK
 from jaxcredit.portfolio.exposures import Selection
 from jaxcredit.portfolio.horizon import Horizon
 from jaxcredit.portfolio.inputs import LossInputs
-from jaxcredit.portfolio.schedules import loan_collateral, schedules_of
+from jaxcredit.portfolio.schedules import Secured, loan_collateral, schedules_of
 from jaxcredit.portfolio.segments import NodeWeights, Segments
 
 _FEWEST = 1024
+
+_rundown = jax.jit(rundown)
+
+
+class SlotShares(NamedTuple):
+    """For a unit of today's exposure, as [slot, loan].
+
+    Attributes:
+        loss: The mean of what multiplies the loss on default.
+        exposure: The mean exposure.
+        opening: The exposure in the slot's first month.
+    """
+
+    loss: NDArray
+    exposure: NDArray
+    opening: NDArray
 
 
 class SlotWeights(NamedTuple):
@@ -70,76 +87,68 @@ def gathered(within: NodeWeights, amounts: NDArray) -> NDArray:
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
-    """The `profile` of some loans over the `horizon`."""
+    """Some loans' `schedules` and any `collateral`, for a unit of today's exposure, over the `horizon`."""
 
-    profile: Profile
+    schedules: Schedules
+    collateral: Secured | None
     horizon: Horizon
 
     @property
     def chunk(self) -> int:
-        """How many loans to take at a time, so that their slots take little memory."""
-        return chunk_for(self.horizon.slots)
+        """How many loans to take at a time, so that their months take little memory."""
+        return chunk_for(self.horizon)
 
     @property
     def is_secured(self) -> NDArray | bool:
         """[loan] Whether its collateral sets its LGD."""
-        return self.profile.cover is not None and ~np.isnan(self.profile.cover)
+        return self.collateral is not None and ~np.isnan(self.collateral.value)
 
     @property
     def columns(self) -> list[NDArray]:
         """[loan] Each term in which the loans may differ."""
-        terms = jax.tree.leaves((self.profile.schedules, self.profile.cover))
+        terms = [*self.schedules, *(self.collateral or ())[:1]]
         return [np.nan_to_num(each, posinf=-1) for each in terms if each.ndim]
 
     def of(self, loans: Selection) -> "Profiles":
         """The same for some of the loans."""
-        return replace(self, profile=self.profile.mapped(lambda column: column[loans]))
+        schedules = Schedules._make(column[loans] if column.ndim else column for column in self.schedules)
+        collateral = self.collateral and self.collateral._replace(value=self.collateral.value[loans])
+        return Profiles(schedules, collateral, self.horizon)
 
-    def shares(self) -> SlotShares:
-        """Their means in each slot. Take a chunk of loans at a time."""
-        size = len(self.profile.schedules.months)
-        found = slot_shares(self._padded(self._size(size)), self._months)
-        return SlotShares._make(np.asarray(each)[:, :size] for each in found)
+    def shares(self) -> NDArray:
+        """[slot, month of the slot, loan] What multiplies its loss. Take a chunk of loans at a time."""
+        loans, months = len(self.schedules.months), 1.0 + np.arange(self.horizon.months)
+        size = _FEWEST if loans <= _FEWEST else padded_size(loans, self.chunk)
+        found = np.asarray(by_month(self.padded(size), months))[:, :loans]
+        return found.reshape(self.horizon.slots, self.horizon.slot_months, loans)
 
-    def moments(self, amounts: NDArray, of_draws: NDArray, obligor: NDArray | None) -> NDArray:
-        """`slot_moments` as [order, regime or 1, slot, obligor], likewise."""
-        loans = amounts.shape[1]
-        size = self._size(loans)
-        spare = [(0, 0), (0, size - loans)]
-        found = slot_moments(
-            self._padded(size),
-            self._months,
-            np.pad(amounts, spare),
-            np.pad(of_draws, [(0, 0), *spare]) if of_draws.shape[-1] > 1 else of_draws,
-            None if obligor is None else np.pad(obligor, spare[1], "edge"),
+    def by_slot(self) -> SlotShares:
+        """Their means in each slot, likewise."""
+        loss = self.shares()
+        exposure = loss if self.collateral is None else replace(self, collateral=None).shares()
+        return SlotShares(loss.mean(axis=1), exposure.mean(axis=1), exposure[:, 0])
+
+    def padded(self, size: int) -> Profile:
+        """As the kernels take them, for so many loans."""
+        schedules = _rundown(
+            Schedules._make(pad_rows(each, size) if each.ndim else each for each in self.schedules)
         )
-        return np.moveaxis(np.asarray(found), 0, 2)[..., : loans if obligor is None else obligor[-1] + 1]
-
-    def monthly(self) -> "Profiles":
-        """The same, with a slot for each month."""
-        return replace(self, horizon=replace(self.horizon, steps=self.horizon.months, step_months=1))
-
-    def _size(self, loans: int) -> int:
-        return _FEWEST if loans <= _FEWEST else padded_size(loans, self.chunk)
-
-    def _padded(self, size: int) -> Profile:
-        return self.profile.mapped(lambda column: np.pad(column, (0, size - len(column))))
-
-    @property
-    def _months(self) -> NDArray:
-        return 1.0 + np.arange(self.horizon.months).reshape(self.horizon.slots, -1)
+        if self.collateral is None:
+            return Profile(schedules, None, np.zeros(()), np.ones(1))
+        value, floor, index = self.collateral
+        return Profile(schedules, pad_rows(value, size), np.array(floor, float), index)
 
 
-def chunk_for(slots: int) -> int:
-    """How many loans to take at a time, where each has a few numbers for each of so many slots."""
-    return max(CHUNK >> max((slots - 1).bit_length() - 2, 0), _FEWEST)
+def chunk_for(horizon: Horizon) -> int:
+    """How many loans to take at a time, where each has a number for each month."""
+    return max(CHUNK >> max((horizon.months - 1).bit_length() - 3, 0), _FEWEST)
 
 
 def loss_weights(segments: Segments, profiles: Profiles | None) -> NodeWeights | SlotWeights:
     """What turns the nodes' PDs into the expected share of each loan's loss on default that is lost."""
     if profiles is None:
         return segments.weights()
-    return SlotWeights.of(segments.within(), profiles.shares().loss)
+    return SlotWeights.of(segments.within(), profiles.shares().mean(axis=1))
 
 
 def kernel_clock(horizon: Horizon, profiles: Profiles | None, rows: int) -> Clock:
@@ -147,10 +156,7 @@ def kernel_clock(horizon: Horizon, profiles: Profiles | None, rows: int) -> Cloc
     slot_months = np.float32(horizon.slot_months)
     if profiles is None:
         return Clock(slot_months, None)
-    narrow = jax.tree.map(
-        lambda each: each.astype(np.float32) if each.dtype.kind == "f" else each, profiles._padded(rows)
-    )
-    return Clock(slot_months, narrow)
+    return Clock(slot_months, jax.tree.map(lambda each: np.asarray(each, np.float32), profiles.padded(rows)))
 
 
 def loan_profiles(inputs: LossInputs, rows: Selection) -> Profiles | None:
@@ -167,8 +173,5 @@ def loan_profiles(inputs: LossInputs, rows: Selection) -> Profiles | None:
         commitment=commitment,
         months=np.broadcast_to(schedules.months, exposure.shape),
     )
-    schedules = jax.tree.map(np.asarray, schedules)
-    if secured is None:
-        return Profiles(Profile(schedules, None, np.zeros(()), np.ones(1)), horizon)
-    cover = np.broadcast_to(secured.value / scale, exposure.shape)
-    return Profiles(Profile(schedules, cover, np.array(secured.floor, float), secured.index), horizon)
+    collateral = secured and secured._replace(value=np.broadcast_to(secured.value / scale, exposure.shape))
+    return Profiles(jax.tree.map(np.asarray, schedules), collateral, horizon)

@@ -5,6 +5,7 @@ Under a schedule or with collateral, each loan is a row.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
@@ -111,10 +112,26 @@ class Rows:
         return loss_weights(self.segments, self.profiles)
 
     def slot_moments(self, of_draws: NDArray) -> NDArray:
-        """[order, regime or 1, slot, obligor] For rows with profiles, from the `for_rows` of their draws."""
+        """[order, regime or 1, slot, obligor] The moments of its loss, given a default in that slot.
+
+        It is for rows with profiles. `of_draws` is from `for_rows`.
+        """
         assert self.profiles is not None
-        amounts = np.stack([0 * self.at_stake if self.fixed is None else self.fixed, self.at_stake])
-        return self.profiles.moments(amounts, of_draws, None if self.lead is None else self.obligor)
+        shares = self.profiles.shares()
+        if self.lead is None:
+            powers = accumulate([shares] * len(of_draws), np.multiply)
+            of_shares = np.stack([power.mean(axis=1) for power in powers])
+            return loss_moments(self.at_stake, self.fixed, of_draws)[:, :, None] * of_shares[:, None]
+
+        def of_month(share: NDArray) -> NDArray:
+            at_stake, own = self.by_obligor(self.at_stake * share), of_draws
+            if of_draws.shape[-1] > 1:
+                own = self.by_obligor(self.at_stake * share * of_draws) / np.where(at_stake > 0, at_stake, 1)
+            return loss_moments(
+                at_stake, None if self.fixed is None else self.by_obligor(self.fixed * share), own
+            )
+
+        return np.stack([sum(map(of_month, slot)) / len(slot) for slot in shares], axis=2)
 
     def tie_breakers(self) -> list[NDArray]:
         """[obligor] Keys, the weakest first, by which obligors have an order that is not the book's."""

@@ -185,7 +185,7 @@ def _small_obligors(
         squares = rows.segments.weights().to_nodes(squares)
     else:
         # An obligor's loans may run off unevenly, so this is near enough only for the change.
-        own = SlotWeights.of(rows.segments.within(), rows.profiles.shares().square)
+        own = SlotWeights.of(rows.segments.within(), np.mean(rows.profiles.shares() ** 2, axis=1))
         squares = book.small.square + own.to_nodes(squares - _squares(book, book.prepared.loss_on_default()))
     of_loans = losses.means / rows.unit * ~book.is_name[book.prepared.exposures.obligor]
     means = book.prepared.loss_weights().to_nodes(of_loans)

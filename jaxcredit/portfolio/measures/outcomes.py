@@ -56,7 +56,7 @@ def _in_layers(rows: Rows, by_month: bool) -> Rows:
     """Rows with profiles as plain ones: for each obligor and time, what it loses then and no later."""
     bands, profiles = rows.segments.of(rows.first), rows.profiles
     assert isinstance(bands, PdBands) and profiles is not None
-    shares = (profiles.monthly() if by_month else profiles).shares().loss
+    shares = profiles.shares().reshape(-1, len(rows)) if by_month else profiles.shares().mean(axis=1)
     times = len(shares)
 
     def layered(amounts: NDArray) -> NDArray:

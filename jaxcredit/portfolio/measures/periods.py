@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from jaxcredit.inference.precision import double_precision
-from jaxcredit.kernels._timing import SlotShares
 from jaxcredit.models.results import Estimate
 from jaxcredit.portfolio.chunks import chunks, over
 from jaxcredit.portfolio.distribution import Measure, StratifiedDistribution, level_key
 from jaxcredit.portfolio.horizon import Horizon
 from jaxcredit.portfolio.prepare import PreparedModel
-from jaxcredit.portfolio.profiles import chunk_for
+from jaxcredit.portfolio.profiles import SlotShares, chunk_for
 from jaxcredit.portfolio.simulation.sampling import Sample
 
 
@@ -87,7 +86,7 @@ def group_tables(prepared: PreparedModel) -> dict[str, pd.DataFrame]:
         ]
 
     totals = [np.zeros(())] * len(groups)
-    for found in over(of_chunk, chunks(len(exposures), chunk_for(horizon.slots))):
+    for found in over(of_chunk, chunks(len(exposures), chunk_for(horizon))):
         totals = [total + each for total, each in zip(totals, found, strict=True)]
     tables = {}
     for (name, labels), total in zip(groups.items(), totals, strict=True):
@@ -111,9 +110,9 @@ def _loan_columns(prepared: PreparedModel, loans: slice) -> NDArray:
     if prepared.profiles is None:
         time = np.broadcast_to(prepared.exposures.slots, len(prepared.exposures))[loans]
         at_risk = np.clip(time - np.arange(slots)[:, None], 0, 1)
-        shares = SlotShares(at_risk, at_risk, at_risk, at_risk > 1e-9)
+        shares = SlotShares(at_risk, at_risk, at_risk > 1e-9)
     else:
-        shares = prepared.profiles.of(loans).shares()
+        shares = prepared.profiles.of(loans).by_slot()
     own, opening = by_regime.sum(axis=0), exposure * shares.opening
     lost = np.sum(by_regime * prepared.loss_on_default(loans).means[:, None], axis=0) * shares.loss
     return np.vstack(

@@ -174,7 +174,7 @@ def _sizes(book: SplitBook, recession: float) -> NDArray:
         rows = book.rows.of(chunk)
         own = for_rows(of_draws, rows.lgd)
         if rows.profiles is not None:
-            mean, square = np.sum(rows.slot_moments(own)[:2].sum(axis=2) * chances[:, None], axis=1)
+            mean, square = np.sum(rows.slot_moments(own).sum(axis=2) * chances[:, None], axis=1)
             return (square / (mean + 1e-300)).astype(np.float32)
         own = np.sum(own * chances[:, None], axis=1, keepdims=True)
         own = own if rows.lead is None or own.shape[-1] == 1 else own[..., rows.first]

@@ -243,7 +243,7 @@ def _unseen_error(book: SplitBook, distribution: StratifiedDistribution) -> floa
     pd = rows.segments.weights().to_loans(prepared.mean_pds.value.sum(axis=0))
     amount = rows.means().min(axis=0)
     if rows.profiles is not None and len(rows):
-        amount = amount * rows.profiles.shares().loss.max(axis=0)
+        amount = amount * rows.profiles.shares().max(axis=(0, 1))
     whole = rows.to_rows(rows.by_obligor(amount))
     # The expected loss, which stands for the others' loss, has this obligor's own in it.
     squared_excess = amount / np.where(whole > 0, whole, 1) * np.maximum(whole * (1 - pd) - headroom, 0) ** 2
