@@ -71,6 +71,7 @@ nav:
       - how-to/files.md
       - how-to/tapes.md
       - how-to/books.md
+      - how-to/horizons.md
       - how-to/report.md
       - how-to/frailty.md
       - how-to/drivers.md
