@@ -63,6 +63,7 @@ nav:
       - tutorials/pricing.md
       - tutorials/tape.md
       - tutorials/cycle.md
+      - tutorials/stress.md
       - tutorials/lgd.md
       - tutorials/own-model.md
   - How-to:
@@ -75,6 +76,7 @@ nav:
       - how-to/report.md
       - how-to/frailty.md
       - how-to/drivers.md
+      - how-to/stress.md
       - how-to/forecasts.md
       - how-to/posterior.md
       - how-to/nowcast.md
@@ -92,6 +94,7 @@ nav:
       - methods/loss.md
       - methods/tail.md
       - methods/frailty.md
+      - methods/stress.md
       - methods/posterior.md
       - methods/nowcast.md
       - methods/migration.md

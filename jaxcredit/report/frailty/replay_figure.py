@@ -45,6 +45,6 @@ def replay_figure(fit: FrailtyFit) -> Figure:
         each.set_ylim(0, None)
         each.yaxis.set_major_locator(MaxNLocator(5))
         each.yaxis.set_major_formatter(lambda rate, _: f"{100 * rate:.3g}%")
-        time_axis(each, shown, 7 if len(chosen) < 3 else 4)
+        time_axis(each, shown, 7 if len(chosen) == 1 else 4)
     add_legends(figure, axes[0])
     return figure

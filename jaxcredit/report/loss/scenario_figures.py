@@ -40,7 +40,7 @@ def series_figure(losses: Losses, colours: Mapping[str, str]) -> Figure:
         each.axvline(shown.size - 1, color=GREY, linewidth=0.7, linestyle=":")
         each.set_title(shortened(series, 96 // min(len(axes), 3) - 4))
         each.yaxis.set_major_locator(MaxNLocator(5))
-        time_axis(each, replace(shown, size=size), 7 if len(axes) < 3 else 4)
+        time_axis(each, replace(shown, size=size), 7 if len(axes) == 1 else 4)
     add_legends(figure, axes[0])
     return figure
 

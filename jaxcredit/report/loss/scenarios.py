@@ -120,7 +120,11 @@ def cumulative_grids(losses: Losses) -> Iterator[Grid]:
             for name, loss in losses.items()
             if loss.period_length == unit
         }
-        yield from _in_pieces("Period", pd.concat(columns, axis=1, sort=False).map(money, na_action="ignore"))
+        table = pd.concat(columns, axis=1, sort=False)
+        cells = {
+            name: [NOTHING if math.isnan(each) else money(each) for each in table[name]] for name in table
+        }
+        yield from _in_pieces("Period", table.index, cells)
 
 
 def group_grids(losses: Losses) -> Iterator[tuple[str, list[Grid]]]:
@@ -141,7 +145,7 @@ def group_grids(losses: Losses) -> Iterator[tuple[str, list[Grid]]]:
             heading, worst = f"{heading}: the {_MOST_GROUPS} largest", worst.nlargest(_MOST_GROUPS)
         money = Money.fitting(worst.max())
         cells = {name: _group_cells(table, worst.index, money) for name, table in tables.items()}
-        yield heading, list(_in_pieces(grouping.capitalize(), pd.DataFrame(cells, worst.index, dtype=object)))
+        yield heading, list(_in_pieces(grouping.capitalize(), worst.index, cells))
 
 
 def _group_cells(table: pd.DataFrame, labels: pd.Index, money: Money) -> list[str]:
@@ -151,10 +155,13 @@ def _group_cells(table: pd.DataFrame, labels: pd.Index, money: Money) -> list[st
     ]
 
 
-def _in_pieces(corner: str, cells: pd.DataFrame) -> Iterator[Grid]:
-    for first in range(0, cells.shape[1], _MOST_COLUMNS):
-        piece = cells.iloc[:, first : first + _MOST_COLUMNS].fillna(NOTHING)
-        yield Grid([corner, *piece], [[label or "(none)", *row] for label, *row in piece.itertuples()])
+def _in_pieces(corner: str, labels: pd.Index, columns: Mapping[str, list[str]]) -> Iterator[Grid]:
+    for first in range(0, len(columns), _MOST_COLUMNS):
+        names = list(columns)[first : first + _MOST_COLUMNS]
+        rows = [
+            [label or "(none)", *(columns[name][at] for name in names)] for at, label in enumerate(labels)
+        ]
+        yield Grid([corner, *names], rows)
 
 
 def _same_scenario(first: LossResult, second: LossResult) -> bool:
