@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from jaxcredit.portfolio.simulator import simulate_book
     from jaxcredit.report.figures import plot
     from jaxcredit.tables.any_table import read_table
+    from jaxcredit.tables.book_sectors import Sectors
     from jaxcredit.tables.book_terms import Collateral, Schedule
     from jaxcredit.tables.reading.source import Source
 
@@ -75,6 +76,7 @@ __all__ = [
     "RecoveryFit",
     "RecoveryModel",
     "Schedule",
+    "Sectors",
     "Source",
     "Strategy",
     "allocate",
@@ -128,6 +130,7 @@ _HOMES = {
     "RecoveryFit": "models.recovery.fit",
     "RecoveryModel": "models.recovery.model",
     "Schedule": "tables.book_terms",
+    "Sectors": "tables.book_sectors",
     "Source": "tables.reading.source",
     "Strategy": "models.allocation.strategy",
     "allocate": "models.allocation.single",

@@ -16,12 +16,14 @@ from jaxcredit.models.frailty.model import history_for
 from jaxcredit.models.results import JSON_FORMAT, plain
 from jaxcredit.portfolio.inputs import (
     Models,
+    check_asked,
     check_lgd_link,
     migration_scales,
     read_future,
     read_loans,
     shared_covariates,
 )
+from jaxcredit.portfolio.sectors import sector_factors
 from jaxcredit.portfolio.workouts import check_workouts
 from jaxcredit.tables.book import Book
 from jaxcredit.tables.history import History
@@ -217,6 +219,8 @@ class _Checker:
             self._add(whole)
             return None
         first = {*SOURCES, "model"} & written.keys() or {"correlation"}
+        if name == "sectors":
+            first |= {"by", "weights"}
         kept = {
             key: value
             for key, value in written.items()
@@ -248,6 +252,8 @@ class _Checker:
         if "book" not in present:
             return
         book = reader.book(job)
+        if "defaults" in present:
+            attempt(lambda: check_asked(book.asked, job.dependence))
         attempt(lambda: migration_scales(models, history, book, reader.migration_ratings(job)))
 
         def read() -> Book:
@@ -257,8 +263,11 @@ class _Checker:
             return read_loans(source, categories, models, job.dependence, reader.once, shared)
 
         loans = attempt(read)
+        proposals = None
         if models.defaults is not None or not job.defaults.has_history:
-            attempt(lambda: reader.proposals(job, models, shared))
+            proposals = attempt(lambda: reader.proposals(job, models, shared))
+        if loans:
+            attempt(lambda: sector_factors(loans, proposals))
         # After a fault, the book is read without some rows.
         if (
             loans

@@ -21,6 +21,7 @@ from jaxcredit.portfolio.inputs import (
     read_proposals,
 )
 from jaxcredit.tables.book import Book
+from jaxcredit.tables.book_terms import TermOptions
 from jaxcredit.tables.covariate_encoding import SharedValue
 
 Read = TypeVar("Read")
@@ -51,7 +52,7 @@ class InputReader:
             self.migration_ratings(job),
             self.once,
         )
-        return replace(inputs, proposals=self.proposals(job, models, inputs.shared))
+        return inputs.with_proposals(self.proposals(job, models, inputs.shared))
 
     def proposals(self, job: Job, models: Models, shared: Sequence[SharedValue]) -> Book | None:
         """The loans of its `[what_if]`, read and checked."""
@@ -92,7 +93,15 @@ class InputReader:
         scale = {"file": options.pds} if isinstance(options.pds, str) else options.pds
         if isinstance(scale, Mapping) and "file" in scale:
             options = replace(options, pds=self._with_path(scale))
-        return BookSource(*table, job.book.ratings, job.book.default_ratings, options, job.asked)
+        return BookSource(*table, job.book.ratings, job.book.default_ratings, options, self.asked(job))
+
+    def asked(self, job: Job) -> TermOptions:
+        """What it asks of its book, with the keys that may name further files."""
+        asked = job.asked
+        if job.sectors:
+            path = self._path(job.sectors.file) if job.sectors.file else None
+            asked = asked._replace(sectors=job.sectors.sectors(path))
+        return asked
 
     def scenario(self, job: Job) -> ScenarioSource | None:
         """Its macro scenario, not yet read."""

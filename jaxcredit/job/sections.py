@@ -12,7 +12,13 @@ from pydantic import BaseModel, ConfigDict, model_validator
 from jaxcredit.errors import InputError, check_between, check_choice, check_seed, did_you_mean, listing
 from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.job.registry import ModelKind, models_of
-from jaxcredit.portfolio.options import SimulationOptions, check_asset_correlation, check_link
+from jaxcredit.portfolio.options import (
+    SimulationOptions,
+    check_asset_correlation,
+    check_degrees_of_freedom,
+    check_link,
+)
+from jaxcredit.tables.book_sectors import Sectors
 from jaxcredit.tables.book_terms import Collateral, Schedule
 from jaxcredit.tables.reading.source import READING_OPTIONS, Source
 from jaxcredit.tables.terms import BookOptions
@@ -148,22 +154,27 @@ class DefaultsSection(ModelSection):
 
     Attributes:
         file: The path of the default history.
-        correlation: An asset correlation from 0 to below 1, a table of them by rating, or "basel". Defaults
-            then follow the Vasicek model in place of the fitted loadings, and the history is optional.
+        correlation: An asset correlation from 0 to below 1, a table of them by rating, "basel", or "book"
+            for the book's column `asset_correlation`. Defaults then follow the Vasicek model in place of the
+            fitted loadings, and the history is optional.
+        degrees_of_freedom: Those of a t copula, such as 8, in place of the Gaussian one. It needs a
+            `correlation`.
     """
 
     kind = models_of("defaults")[0]
     correlation: Any = None
+    degrees_of_freedom: float | None = None
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
         """With a correlation, the history is optional."""
         check_asset_correlation("correlation", self.correlation)
+        check_degrees_of_freedom(self.degrees_of_freedom, self.correlation)
         if self.has_history:
             return self._with_one_source()
         if self.correlation is None:
             raise InputError("give exactly one of file, fit; or a correlation, with the book's own PDs.")
-        if idle := sorted(self.model_fields_set - {"correlation"}):
+        if idle := sorted(self.model_fields_set - {"correlation", "degrees_of_freedom"}):
             raise InputError(
                 f"{listing(idle)} has no effect without a default history. Give file, or remove it."
             )
@@ -186,13 +197,49 @@ class DefaultsSection(ModelSection):
     @classmethod
     def fitting_keys(cls) -> set[str]:
         """All but the sampler's, since a saved fit's posterior can still be sampled."""
-        return super().fitting_keys() - {"seed", "posterior", *vars(ChainSettings())}
+        return super().fitting_keys() - {"seed", "posterior", "degrees_of_freedom", *vars(ChainSettings())}
 
 
 class TableSection(FileSection):
     """A table that is read, and not fitted."""
 
     file: str
+
+
+class SectorsSection(FileSection):
+    """`[sectors]`: a systematic factor for each sector. It needs `[defaults] correlation`.
+
+    Give one of `by` and `weights`, and one of `correlation` and `file`.
+
+    Attributes:
+        correlation: That between any two sectors' factors.
+        file: The path of a square matrix of those correlations, with the sectors as the labels of its rows
+            and of its columns, in any order.
+        by: The book's column that holds each loan's sector, such as "industry".
+        weights: The book's columns that hold each loan's weights on the factors, one for each sector.
+    """
+
+    by: str | None = None
+    weights: list[str] = []
+    correlation: float | None = None
+    file: str | None = None
+
+    def sectors(self, path: Path | None) -> Sectors:
+        """These keys, with any `file` at this path."""
+        matrix = {"file": self.source(path), "drop": self.drop} if self.file else self.correlation
+        return Sectors(by=self.by, weights=self.weights, correlation=matrix)
+
+    @model_validator(mode="after")
+    def _check_sectors(self) -> Self:
+        if self.file is not None and self.correlation is not None:
+            raise InputError("give only one of correlation, file.")
+        idle = self.model_fields_set & ({"columns"} if self.file else set(FileSection.model_fields))
+        if idle:
+            raise InputError(
+                f"{listing(sorted(idle))} has no effect here. To say how the book is read, move it to [book]."
+            )
+        self.sectors(None)
+        return self
 
 
 class ScenarioSection(TableSection):
@@ -419,6 +466,7 @@ MODEL_SECTIONS: dict[str, type[ModelSection]] = {
 
 SECTIONS: dict[str, type[Section]] = {
     **MODEL_SECTIONS,
+    "sectors": SectorsSection,
     "macro": MacroSection,
     "scenario": ScenarioSection,
     "book": BookSection,

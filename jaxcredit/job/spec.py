@@ -14,6 +14,7 @@ from jaxcredit.job.sections import (
     SOURCES,
     BookSection,
     DefaultsSection,
+    FileSection,
     LgdSection,
     MacroSection,
     MigrationSection,
@@ -21,6 +22,7 @@ from jaxcredit.job.sections import (
     ScenarioSection,
     ScheduleSection,
     Section,
+    SectorsSection,
     SimulationSection,
     WhatIfSection,
     WorkoutsSection,
@@ -39,6 +41,7 @@ class Job(Section):
     """One run: the job as written, or one of its variants."""
 
     defaults: DefaultsSection
+    sectors: SectorsSection | None = None
     macro: MacroSection | None = None
     scenario: ScenarioSection | None = None
     migration: MigrationSection | None = None
@@ -81,7 +84,8 @@ class Job(Section):
     @property
     def dependence(self) -> Dependence:
         """The keys that join the models."""
-        return Dependence(self.defaults.correlation, self.lgd.link, self.lgd.correlation)
+        defaults, lgd = self.defaults, self.lgd
+        return Dependence(defaults.correlation, lgd.link, lgd.correlation, defaults.degrees_of_freedom)
 
     @property
     def asked(self) -> TermOptions:
@@ -203,6 +207,11 @@ def _vary(written: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
             stale = set(SOURCES) | (set() if "file" in source else section.fitting_keys())
             stale |= {"link", "correlation"} if "value" in source else set()
             kept[name] = {key: value for key, value in kept.get(name, {}).items() if key not in stale}
+    if isinstance(sectors := changes.get("sectors"), dict) and isinstance(kept.get("sectors"), dict):
+        rivals = ({"by", "weights"}, {"correlation", "file"})
+        stale = {key for pair in rivals if pair & sectors.keys() for key in pair}
+        stale |= set(FileSection.model_fields) if "correlation" in sectors else set()
+        kept["sectors"] = {key: value for key, value in kept["sectors"].items() if key not in stale}
     if isinstance(changes.get("defaults"), dict) and "fit" in changes["defaults"]:
         kept.pop("macro", None)
     return _merge(kept, changes)

@@ -20,7 +20,8 @@ from jaxcredit.portfolio.horizon import Horizon, horizon_of
 from jaxcredit.portfolio.lgd_correlation import horizon_starts
 from jaxcredit.portfolio.macro_covariates import PriceIndex, macro_covariates, macro_values, price_index
 from jaxcredit.portfolio.migration import match_classes
-from jaxcredit.portfolio.options import Dependence, SimulationOptions
+from jaxcredit.portfolio.options import Dependence, SimulationOptions, require_asset_correlation
+from jaxcredit.portfolio.sectors import SectorFactors, in_sectors, sector_factors
 from jaxcredit.portfolio.through_the_cycle import rating_correlations
 from jaxcredit.portfolio.workouts import adjusted_lgd, check_workouts
 from jaxcredit.tables.book import Book, read_book
@@ -139,6 +140,7 @@ class LossInputs:
         book_source: How the book was read. It no longer holds the table.
         shared: The covariates of LGD that come from macro series.
         proposals: A job's proposed loans, if it has any.
+        sectors: Those in use, with their correlations. The book's and the proposals' are numbered alike.
     """
 
     models: Models
@@ -150,6 +152,13 @@ class LossInputs:
     book_source: BookSource
     shared: Sequence[SharedValue]
     proposals: Book | None = None
+    sectors: SectorFactors | None = None
+
+    def with_proposals(self, proposals: Book | None) -> "LossInputs":
+        """With a job's proposals, if it has any, and with the sectors that they or the book use."""
+        sectors = sector_factors(self.book, proposals)
+        numbered = proposals and in_sectors(proposals, sectors)
+        return replace(self, book=in_sectors(self.book, sectors), proposals=numbered, sectors=sectors)
 
     @property
     def span(self) -> Horizon:
@@ -205,13 +214,21 @@ def read_inputs(
         The checked inputs. Put fits in place of any problems before preparing them.
     """
     history = models.history
+    check_asked(book.asked, dependence)
     check_lgd_link(models, dependence, options, history)
     check_workouts(models.workouts and models.workouts.loss_inputs(), history)
     future = read_future(scenario, models, options, book.asked)
     shared = shared_covariates(models, scenario, options)
     loans = read_loans(book, history.categories if history else None, models, dependence, cache, shared)
     scales = migration_scales(models, history, book, migration_ratings)
-    return LossInputs(models, dependence, options, loans, future, scales, book.without_table(), shared)
+    inputs = LossInputs(models, dependence, options, loans, future, scales, book.without_table(), shared)
+    return inputs.with_proposals(None)
+
+
+def check_asked(asked: TermOptions, dependence: Dependence) -> None:
+    """Refuse the options that cannot go together."""
+    if asked.sectors:
+        require_asset_correlation("A factor for each sector", dependence.asset_correlation)
 
 
 def check_lgd_link(
@@ -238,6 +255,7 @@ def read_loans(
     shared: Sequence[SharedValue] = (),
 ) -> Book:
     """The book in the history's `categories`, with the columns that the LGD and workout models need."""
+    source = source._replace(asked=source.asked._replace(own_correlations=dependence.by_loan))
     by = None if models.workouts is None else models.workouts.loss_inputs().by
     fitted = models.encoding
     encoding = fitted and fitted.sharing(shared)

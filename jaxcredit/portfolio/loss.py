@@ -31,6 +31,7 @@ from jaxcredit.portfolio.options import (
 from jaxcredit.portfolio.result import LossResult
 from jaxcredit.portfolio.simulate import simulate
 from jaxcredit.portfolio.simulation.sampling import Resources
+from jaxcredit.tables.book_sectors import Sectors
 from jaxcredit.tables.book_terms import Collateral, Schedule, TermOptions
 from jaxcredit.tables.reading.reader import Columns, TableLike
 from jaxcredit.tables.reading.source import with_options
@@ -55,6 +56,8 @@ def simulate_loss(
     link: str = "independent",
     correlation: float | None = None,
     asset_correlation: AssetCorrelation = None,
+    degrees_of_freedom: float | None = None,
+    sectors: Sectors | None = None,
     scenario: TableLike = None,
     schedule: Schedule | None = None,
     collateral: Collateral | None = None,
@@ -103,8 +106,11 @@ def simulate_loss(
         link: How LGD moves with defaults: "independent", "downturn" or "cycle".
         correlation: For the link "cycle", that of the LGD regime with the systematic factor. By default it
             is estimated from the dates of the fitted LGDs.
-        asset_correlation: A number, a dict by rating, or "basel". Defaults then follow Vasicek's model. It
-            is the job's `[defaults] correlation`.
+        asset_correlation: A number, a dict by rating, "basel", or "book" for the book's column of that name.
+            Defaults then follow Vasicek's model. It is the job's `[defaults] correlation`.
+        degrees_of_freedom: Those of a t copula, such as 8, in place of the Gaussian one. It needs an
+            `asset_correlation`.
+        sectors: A `Sectors`, to give each sector a factor of its own. It needs an `asset_correlation`.
         scenario: A table of future values of some macro series, in the macro table's units.
         schedule: A `Schedule`, to let exposures run off by the book's `repayment`, `interest_rate` and
             `prepayment`.
@@ -137,7 +143,7 @@ def simulate_loss(
         InputError: If a table or an option cannot be used. The message names the cause and the remedy.
     """
     models = Models(defaults=pd_fit, lgd=lgd, workouts=cure, migration=migration)
-    dependence = Dependence(asset_correlation, link, correlation)
+    dependence = Dependence(asset_correlation, link, correlation, degrees_of_freedom)
     _check_arguments(models, dependence)
     options = SimulationOptions(
         scenarios=scenarios,
@@ -167,7 +173,7 @@ def simulate_loss(
         reporting_date=reporting_date,
         pds=pds,
     )
-    asked = TermOptions(schedule, collateral)
+    asked = TermOptions(schedule, collateral, sectors=sectors)
     asked.check()
     loans = BookSource(with_options(book, reading), columns, drop, ratings, default_ratings, terms, asked)
     future = None if scenario is None else ScenarioSource(scenario)

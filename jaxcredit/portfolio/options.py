@@ -1,5 +1,6 @@
 """What to simulate, and how the models are joined."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -84,11 +85,46 @@ class Dependence:
         asset_correlation: If given, defaults follow Vasicek's model in place of the fitted loadings.
         link: One of LINKS.
         lgd_correlation: For the link "cycle". If None, it is estimated from dated LGDs.
+        degrees_of_freedom: Those of a t copula; None for the Gaussian one, which infinity is taken as.
     """
 
     asset_correlation: AssetCorrelation
     link: str
     lgd_correlation: float | None
+    degrees_of_freedom: float | None = None
+
+    def __post_init__(self) -> None:
+        check_degrees_of_freedom(self.degrees_of_freedom, self.asset_correlation)
+        if self.degrees_of_freedom is not None:
+            finite = float(self.degrees_of_freedom) if self.degrees_of_freedom < math.inf else None
+            object.__setattr__(self, "degrees_of_freedom", finite)
+
+    @property
+    def by_loan(self) -> bool:
+        """Whether each loan has its own asset correlation, in the book."""
+        return isinstance(self.asset_correlation, str) and self.asset_correlation == "book"
+
+
+def require_asset_correlation(subject: str, given: AssetCorrelation) -> None:
+    """Refuse something that works on asset values, if the fitted loadings are used in their place."""
+    if given is None:
+        raise InputError(
+            f'{subject} needs an asset correlation. Give one, such as 0.2 or "basel": correlation in a '
+            "job's [defaults], or asset_correlation in Python."
+        )
+
+
+def check_degrees_of_freedom(given: object, asset_correlation: AssetCorrelation) -> None:
+    """Refuse anything but None, or a number from 1 beside an asset correlation."""
+    if given is None:
+        return
+    if isinstance(given, bool) or not isinstance(given, Real) or not float(given) >= 1:
+        raise InputError(
+            f"degrees_of_freedom is {given!r}, but must be a number of at least 1, such as 8. Fewer give "
+            "fatter tails, and inf gives the Gaussian copula."
+        )
+    if float(given) < math.inf:
+        require_asset_correlation("A t copula (degrees_of_freedom)", asset_correlation)
 
 
 def check_link(link: str, correlation: float | None, has_distribution: bool) -> None:
@@ -104,8 +140,8 @@ def check_link(link: str, correlation: float | None, has_distribution: bool) -> 
 
 
 def check_asset_correlation(name: str, given: object) -> None:
-    """Refuse anything but None, "basel", a correlation, or a table of them. `name` is the user's for it."""
-    if given is None or (isinstance(given, str) and given == "basel"):
+    """Refuse anything but None, "basel", "book", a correlation or a table of them, called `name`."""
+    if given is None or (isinstance(given, str) and given in ("basel", "book")):
         return
     values = {name: given}
     if isinstance(given, Mapping) and given:
@@ -114,7 +150,7 @@ def check_asset_correlation(name: str, given: object) -> None:
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
             raise InputError(
                 f"{subject} is {value!r}, but must be a number from 0 to below 1, such as 0.12; a table of "
-                'those by rating; or "basel".'
+                'those by rating; "basel"; or "book", for the book\'s column asset_correlation.'
             )
 
 

@@ -355,6 +355,7 @@ def model_warnings(prepared: PreparedModel) -> list[CodedWarning]:
     held = inputs.collateral_prices(inputs.span.months).warnings
     return [
         *weak,
+        *(inputs.sectors.warnings if inputs.sectors else ()),
         *inputs.scenario.warnings,
         *strained,
         *held,

@@ -22,6 +22,7 @@ from jaxcredit.tables.reading.text import as_text, is_missing
 from jaxcredit.warning import CodedWarning
 
 _COLUMNS = ("exposure", "in_default", "lgd", "design", "pd", "maturity", "basel_class")
+_ASKED = ("sector_weights", "asset_correlation")
 
 
 class Cases(NamedTuple):
@@ -134,7 +135,9 @@ def _joined(book: Book, rows: NDArray, other: Book, other_rows: NDArray, order: 
         recoded = second.recoded([names.index(each) for each in second.names], names)
         return Labels(np.concatenate([first.codes[rows], recoded.codes[other_rows]])[order], names)
 
-    columns: dict[str, Any] = {name: numbers(getattr(book, name), getattr(other, name)) for name in _COLUMNS}
+    columns: dict[str, Any] = {
+        name: numbers(getattr(book, name), getattr(other, name)) for name in (*_COLUMNS, *_ASKED)
+    }
     return replace(
         other,
         **columns,
@@ -143,6 +146,7 @@ def _joined(book: Book, rows: NDArray, other: Book, other_rows: NDArray, order: 
             for name, own in book.categories.items()
             if name in other.categories
         },
+        sector=book.sector and other.sector and labels(book.sector, other.sector),
         ids=pa.chunked_array([np.arange(len(order))]),
         terms=LoanTerms(*map(term, book.terms.of(rows), other.terms.of(other_rows))),
     )

@@ -20,6 +20,7 @@ from jaxcredit.portfolio.measures.tables import LoanTable
 from jaxcredit.portfolio.measures.tail_scenario import TailScenario
 from jaxcredit.portfolio.measures.what_if import price_each
 from jaxcredit.portfolio.options import AssetCorrelation
+from jaxcredit.portfolio.sectors import in_sectors
 from jaxcredit.portfolio.simulated import SimulatedModel
 from jaxcredit.portfolio.simulation.pooling import Pooling
 from jaxcredit.tables.reading.audit import LOG
@@ -227,6 +228,7 @@ class LossResult(Result, StratifiedDistribution):
         try:
             source = inputs.book_source.for_proposals(with_options(loans, reading), columns, drop)
             proposals = read_proposals(source, inputs.models, inputs.dependence, inputs.shared)
+            proposals = in_sectors(proposals, inputs.sectors)
         except InputError as error:
             raise InputError(f"The proposals, which are read as a book: {error}") from None
         table = price_each(self.model, proposals)

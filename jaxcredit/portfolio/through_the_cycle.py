@@ -67,10 +67,10 @@ def through_the_cycle_pds(book: Book, exposures: Exposures, cycle: CycleInputs |
 
 
 def rating_correlations(book: Book, correlation: AssetCorrelation) -> NDArray | None:
-    """The asset correlation of each of the book's ratings; None for Basel's. One not in use may have NaN."""
+    """Each rating's asset correlation, which may be NaN if it is not in use; None for "basel" or "book"."""
     codes, names = book.categories["rating"]
     if not isinstance(correlation, Mapping):
-        return None if correlation == "basel" else np.full(len(names), correlation, float)
+        return None if isinstance(correlation, str) else np.full(len(names), correlation, float)
     scale = RatingScale(list(correlation), {}, ())
     values = list(correlation.values())
     places = (scale.match(name)[0] for name in names)

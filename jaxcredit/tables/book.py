@@ -15,6 +15,7 @@ from jaxcredit.errors import as_label_map, as_labels
 from jaxcredit.tables import terms
 from jaxcredit.tables.book_maturities import MATURITY, maturity_columns, read_maturities
 from jaxcredit.tables.book_ratings import Rated, is_pool, place_labels, place_ratings
+from jaxcredit.tables.book_sectors import read_asset_correlations, read_sectors
 from jaxcredit.tables.book_terms import LoanTerms, TermOptions, read_terms
 from jaxcredit.tables.covariate_encoding import Encoding
 from jaxcredit.tables.master_scale import with_scale_pds
@@ -27,6 +28,7 @@ from jaxcredit.tables.reading.reader import Columns, TableLike, open_table
 from jaxcredit.tables.reading.table import Table
 from jaxcredit.tables.reading.text import MISSING_NUMBERS, as_text, is_missing
 from jaxcredit.tables.reconciliation import Reconciliation, reconcile
+from jaxcredit.tables.sector_matrix import SectorMatrix
 from jaxcredit.tables.terms import BookOptions
 from jaxcredit.warning import CodedWarning
 
@@ -83,6 +85,10 @@ class Book:
         has_ids: Whether the book names its loans or its obligors.
         obligor_ids: The obligors as the book names them, if it does.
         written_ratings: The ratings as the book has them, if any was mapped or folded.
+        sector: Each performing loan's sector; with weights, that of its largest.
+        sector_weights: [sector, row] The weights on the sectors' factors, as they were given.
+        sector_matrix: The correlations of the sectors as they were written, unless they are one number.
+        asset_correlation: The loan's own, if the job asks for that.
         asked: The further columns that the job asked for.
         terms: What those hold.
     """
@@ -109,6 +115,10 @@ class Book:
     has_ids: bool = False
     obligor_ids: pa.ChunkedArray | None = None
     written_ratings: Labels | None = None
+    sector: Labels | None = None
+    sector_weights: NDArray[np.float64] | None = None
+    sector_matrix: SectorMatrix | None = None
+    asset_correlation: NDArray[np.float64] | None = None
     asked: TermOptions = _NOTHING_MORE
     terms: LoanTerms = field(default_factory=LoanTerms)
 
@@ -196,6 +206,7 @@ def read_book(
         placed[dimension] = place_labels(table, dimension, labels, performing)
     if "industry" not in placed and table.has("industry"):
         placed["industry"] = terms.groups(table, "industry")
+    sectors = read_sectors(table, asked.sectors, performing)
     drawn = terms.drawn_later(table, numbers.pop("undrawn"), numbers.pop("ccf"), options.ccf, performing)
     reconciliation = reconcile(table, exposure, rated.in_default, float(np.sum(drawn)))
     if np.ndim(drawn) or table.grid.source.path is None:  # A frame's own column may be changed later.
@@ -225,6 +236,10 @@ def read_book(
         numbers=numbers,
         has_ids=table.has("id") or table.has("obligor"),
         obligor_ids=obligor_ids,
+        sector=sectors.labels,
+        sector_weights=sectors.weights,
+        sector_matrix=sectors.matrix,
+        asset_correlation=read_asset_correlations(table, performing) if asked.own_correlations else None,
         written_ratings=rated.written,
         asked=asked,
         terms=read_terms(table, asked, drawn, maturity, performing),

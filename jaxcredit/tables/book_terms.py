@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, check_between, check_choice, listing
+from jaxcredit.tables.book_sectors import ASSET_CORRELATION, Sectors, sector_columns
 from jaxcredit.tables.reading import audit
 from jaxcredit.tables.reading.columns import Column, Number
 from jaxcredit.tables.reading.table import Table
@@ -77,19 +78,23 @@ class TermOptions(NamedTuple):
 
     schedule: Schedule | None = None
     collateral: Collateral | None = None
+    sectors: Sectors | None = None
+    own_correlations: bool = False
 
     def check(self) -> None:
         """Refuse arguments of the wrong type."""
-        for name, kind in (("schedule", Schedule), ("collateral", Collateral)):
+        for name, kind in (("schedule", Schedule), ("collateral", Collateral), ("sectors", Sectors)):
             if not isinstance(given := getattr(self, name), kind | None):
                 raise InputError(f"{name} is a {type(given).__name__}. Give a jc.{kind.__name__}.")
 
-    def columns(self, mapped: Iterable[str]) -> tuple[Column, ...]:
+    def columns(self, mapped: Iterable[str]) -> tuple[str | Column, ...]:
         """Those to read; and any that is `mapped`, since one job serves commands that ask for others."""
         named, found = set(map(plain_name, mapped)), []
         for is_asked, columns in ((self.schedule, _SCHEDULE_COLUMNS), (self.collateral, _COLLATERAL_COLUMNS)):
             found += [each for each in columns if is_asked or plain_name(each.name) in named]
-        return tuple(found)
+        if self.own_correlations or plain_name(ASSET_CORRELATION.name) in named:
+            found.append(ASSET_CORRELATION)
+        return (*sector_columns(self.sectors), *found)
 
 
 class LoanTerms(NamedTuple):
