@@ -48,6 +48,7 @@ STUDIES = (
     "cure_calendar",
     "migration_coverage",
     "migration_ratings",
+    "migration_waves",
     "recovery_scaling",
     "recovery_study",
     "nowcast_coverage",

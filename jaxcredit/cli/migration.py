@@ -49,12 +49,19 @@ def migration(
         float | None, Option(metavar="N", help="The obligors that each of its rows is worth. By default 100.")
     ] = None,
     compare: Annotated[bool, Option("--compare", help="Show ols and icls beside bayes.")] = False,
+    waves: Annotated[
+        bool,
+        Option(
+            "--waves",
+            help="Estimate the correlation of moves from dated ones, and allow for it in intervals.",
+        ),
+    ] = False,
     absorbing: Annotated[str | None, Option(metavar="CLASS", help="A class that is never left.")] = None,
     zeros: Annotated[
         list[str] | None, Option("--zero", metavar="FROM=TO", help="A move that never happens. Repeatable.")
     ] = None,
     classes: Annotated[
-        str | None, Option(metavar="A,B", help="The classes, in order. For shares, the columns to use.")
+        str | None, Option(metavar="A,B", help="The classes, best first. For shares, the columns to use.")
     ] = None,
     ratings: Annotated[
         list[str] | None,
@@ -89,6 +96,7 @@ def migration(
         prior_matrix=prior_matrix,
         prior_strength=prior_strength,
         compare=compare,
+        waves=waves,
         absorbing=absorbing,
         zeros=name_pairs("--zero", "FROM=TO, such as A=CCC", zeros),
         classes=comma_list(classes),

@@ -134,6 +134,11 @@ def check_migration(fit: Any) -> None:
     _expect(fit._arrays, "absorption", _BAND, classes)
     _expect(fit._arrays, "counts generator", classes, classes)
     _expect(fit._arrays, "rivals", 2, classes, classes)
+    if fit.order is not None and sorted(fit.order) != sorted(fit.classes):
+        raise ValueError("its order is not of its classes")
+    if fit._waves is not None:
+        _expect(fit._waves, "correlation", 1 + _BAND)
+        _expect(fit._waves, "factor", 2, fit._timeline.size)
     if fit._arrays.shares is not None:
         _expect(fit._arrays, "shares", fit._timeline.size, classes)
     if fit.posterior is not None:

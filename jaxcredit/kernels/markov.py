@@ -1,4 +1,4 @@
-"""Markov chains seen through their shares. A matrix's rows are the class left."""
+"""Markov chains: seen through their shares, and moved by a factor. A matrix's rows are the class left."""
 
 from typing import NamedTuple
 
@@ -7,16 +7,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
 
+from jaxcredit.kernels._bisection import nan_unless
 from jaxcredit.kernels._contract import kernel
 from jaxcredit.kernels._reach import reachable
 from jaxcredit.kernels._small_matrix import pseudo_inverse
 from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.basel import vasicek_conditional_pd
 from jaxcredit.kernels.regression import Regression
 from jaxcredit.kernels.truncated_mvn import Walls
 
 __all__ = [
     "Pattern",
     "absorption_times",
+    "conditional_matrix",
     "pattern_walls",
     "share_covariance",
     "share_path",
@@ -186,3 +189,41 @@ def error_weights(covariance: Array) -> tuple[Array, Array]:
     units = jnp.outer(unit, unit)
     inverse, rank = pseudo_inverse(units * covariance, jnp.finfo(unit.dtype).eps ** 0.75)
     return units * inverse, rank
+
+
+@kernel
+@jax.jit
+def conditional_matrix(
+    matrix: Float[Array, "row class"],
+    correlation: Float[Array, ""] | float,
+    factor: Float[Array, "..."] | float,
+) -> Float[Array, "... row class"]:
+    """The migration matrix given the systematic factor, when one asset value decides each move.
+
+    P(class j or worse) = Φ((Φ⁻¹(the matrix's chance of j or worse) + √ρ · factor) / √(1 − ρ))
+
+    Args:
+        matrix: [row, class] The long-run chances, with the columns from best to worst. Each row is scaled to
+            sum to 1. One with a negative entry, or whose sum is off by over 0.01, gives NaN.
+        correlation: The correlation ρ of any two obligors' asset values, in [0, 1).
+        factor: Standard normal factors, in any shape. Higher means more downgrades and defaults.
+
+    Returns:
+        [..., row, class] A matrix for each factor. Their mean over the factor is `matrix`, and a move with no
+        chance keeps none. Derivatives at a correlation of 0 are those of `vasicek_conditional_pd`.
+    """
+    total = matrix.sum(axis=1, keepdims=True)
+    is_valid = (matrix.min(axis=1, keepdims=True) >= -1e-9) & (jnp.abs(total - 1) <= 0.01)
+    chances = jnp.where(matrix < 0, 0, matrix) / total
+    better = jnp.cumsum(chances[:, :-1], axis=1)
+    worse = lax.cumsum(chances[:, 1:], axis=1, reverse=True)
+    # Each boundary between two classes is found from its nearer end, where a rare move keeps its digits.
+    is_low = worse <= better
+    side = jnp.where(is_low, 1, -1).astype(chances.dtype)
+    factor = jnp.asarray(factor, chances.dtype)[..., None, None]
+    beyond = vasicek_conditional_pd(jnp.where(is_low, worse, better), correlation, side * factor)
+    outside = jnp.zeros((*beyond.shape[:-1], 1), beyond.dtype)
+    given = -jnp.diff(side * beyond, axis=-1, prepend=outside, append=outside)
+    given += jnp.diff(is_low.astype(given.dtype), axis=1, prepend=0, append=1)
+    is_valid &= (correlation >= 0) & (correlation < 1)
+    return nan_unless(is_valid, jnp.where(given < 0, 0, given))

@@ -17,7 +17,7 @@ def plot(result: Result, kind: str | None = None) -> Figure:
     "validation", "replay", and those of its comparisons: "nested", "macro_factors" and "panels".
     A loss or a job has "loss", "periods", and with macro scenarios "scenarios"; a job has "term_structure".
     A cure fit has "curves", "dependence", "survival", "groups" and "adverse".
-    A migration fit has "matrix", "shares", "entries" (each one's posterior) and "chains".
+    A migration fit has "matrix", "shares", "factor" (of waves), "entries" (each posterior) and "chains".
     A recovery fit has "mixture", "coefficients", "cycle", "bayes_factor"
     and "chains". A downturn fit has "distribution" (also called "law"), and with period regimes "cycle". A
     nowcast has "forecast", "path", "functions", "impulse_responses", "news" and "chains". An allocation has

@@ -26,6 +26,8 @@ _STAGES = {
     6: "defaults?|defaulted|loss|(written|write|charged?)offs?",
 }
 _ARREARS = re.compile(r"current|(?<![a-z])(?:late|days?)(?![a-z])|dpd|past.?due|delinq|arrear", re.IGNORECASE)
+ORDER_REMEDY = 'List the classes from best to worst: --classes A,B,C, or classes = ["A", "B", "C"].'
+
 _NUMBERED = 1  # the stage of a label such as late_30
 _NUMBER = re.compile(r"([<≤>≥]?)=?\s*(\d+(?:\.\d+)?)")
 
@@ -59,6 +61,24 @@ def order_by_labels(classes: Sequence[str]) -> list[str] | None:
     if len({plain_name(re.split(r"\d", name)[0]) for name in numbered}) > 1:
         return None
     return sorted(classes, key=lambda name: stages[name] or ())
+
+
+def known_order(classes: Sequence[str], is_stated: bool) -> list[str] | None:
+    """From best to worst: as they stand if the user stated that, and else by their labels; or None.
+
+    A stated order may run from worst to best, if the labels show it. Default is always worst.
+    """
+    by_labels = order_by_labels(classes)
+    if not is_stated:
+        return by_labels
+    in_default = dict(zip(classes, default_classes(classes), strict=True))
+    performing = [name for name in classes if not in_default[name]]
+    if by_labels and not any(map(str.isdigit, performing)):
+        is_reversed = performing[::-1] == [name for name in by_labels if not in_default[name]]
+    else:
+        is_reversed = in_default[classes[0]] and not in_default[classes[-1]]
+    defaults = best_first([name for name in classes if in_default[name]])
+    return (performing[::-1] if is_reversed else performing) + defaults
 
 
 def order_of_columns(classes: Sequence[str]) -> list[str] | None:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError
 from jaxcredit.tables.class_order import default_classes
-from jaxcredit.tables.moves import Moves, cross_count
+from jaxcredit.tables.moves import Moves, cross_count, dated_count
 from jaxcredit.tables.rating_records import Records
 from jaxcredit.warning import CodedWarning
 
@@ -23,6 +23,7 @@ def count_histories(
     absorbing: int | None,
     duration: bool,
     warnings: list[CodedWarning],
+    dated: bool = False,
 ) -> Moves:
     """Count the moves in rating histories. Each record is used once, however many periods its rating lasts.
 
@@ -33,6 +34,7 @@ def count_histories(
         absorbing: The place of the class that nothing leaves, if one is named.
         duration: Whether to count every change and the time in each class, or moves between period ends.
         warnings: A list to add to.
+        dated: Whether to keep each period's moves between period ends too.
     """
     spacing = _snapshot_spacing(records, kind == "snapshots", warnings) if kind != "actions" else 0
     clock, ends, snapshots = records.clock, np.append(default_classes(records.classes), False), spacing > 0
@@ -58,7 +60,7 @@ def count_histories(
             f"{clock.timeline.unit}. Give a period_length that they divide, or records 'actions'."
         )
     else:
-        moves = _cohorts(records, snapshots, ends, warnings)
+        moves = _cohorts(records, snapshots, ends, warnings, dated)
     if not moves.exposure.any():
         need = "for any time" if duration else f"at the ends of two {clock.timeline.unit}s in a row"
         raise InputError(
@@ -108,7 +110,9 @@ def _split_lives(records: Records, absorbing: int, warnings: list[CodedWarning])
     return records._replace(first=records.first | reborn)
 
 
-def _cohorts(records: Records, snapshots: bool, ends: NDArray, warnings: list[CodedWarning]) -> Moves:
+def _cohorts(
+    records: Records, snapshots: bool, ends: NDArray, warnings: list[CodedWarning], dated: bool
+) -> Moves:
     """`ends` marks the classes in which an id that vanishes is known to have finished its period."""
     clock, size, last = records.clock, len(records.classes), _is_last(records.first)
     end = int(records.tick.max()) if snapshots else len(clock.period) - 1
@@ -137,7 +141,24 @@ def _cohorts(records: Records, snapshots: bool, ends: NDArray, warnings: list[Co
     counts = cross_count(state[~last], np.roll(state, -1)[~last], size + 1)
     counts = (counts + np.diag(np.bincount(state, until - period, size + 1)))[:size, :size]
     latest = np.bincount(state[last & (until == final)], minlength=size + 1)[:size].astype(float)
-    return Moves(records.classes, replace(clock.timeline, size=final + 1), counts, counts.sum(axis=1), latest)
+    timeline, by_period = replace(clock.timeline, size=final + 1), None
+    if dated and final >= 0:
+        by_period = _by_period(period, until, state, last, (final + 1, size + 1))[:, :size, :size]
+    return Moves(records.classes, timeline, counts, counts.sum(axis=1), latest, by_period)
+
+
+def _by_period(
+    period: NDArray, until: NDArray, state: NDArray, last: NDArray, shape: tuple[int, int]
+) -> NDArray:
+    """A rating is reached in its own `period`, and is kept through each later one `until` its last."""
+    periods, size = shape
+    counts = dated_count(np.roll(period, -1)[~last], state[~last], np.roll(state, -1)[~last], shape)
+    begun, ended = (
+        np.bincount((each.astype(np.intp) + 1) * size + state, minlength=(periods + 1) * size)
+        for each in (period, until)
+    )
+    stays = np.cumsum((begun - ended).reshape(-1, size), axis=0)[:periods]
+    return counts + stays[:, :, None] * np.eye(size)
 
 
 def _durations(records: Records, snapshots: bool) -> Moves:

@@ -17,6 +17,15 @@ ENDS = (0.025, 0.975)
 NEAR_PRIOR_SD = 0.5  # a row is near its prior if it keeps this much of the prior's deviation
 
 
+@dataclass(frozen=True, eq=False)
+class Waves:
+    """How moves go together."""
+
+    correlation: NDArray  # (4,): the estimate, its standard error, and the ends of its interval
+    factor: NDArray  # (2, period): the estimate and its standard error; NaN in a period with nobody rated
+    persistence: float  # the factor's autocorrelation, or 0 if none shows
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Found:
     """A method's matrix. Its `draws`, each with a deviation of the shares' noise, give the bands."""
@@ -30,6 +39,8 @@ class Found:
     generator: NDArray | None = None
     flags: dict[int, str] = field(default_factory=dict)
     warnings: tuple[CodedWarning, ...] = ()
+    waves: Waves | None = None
+    correlations: NDArray | None = None  # with waves, that of each draw
 
 
 class Review(NamedTuple):

@@ -1,17 +1,21 @@
 """A fitted migration matrix."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxcredit.errors import InputError, check_whole
+from jaxcredit.errors import InputError, check_between, check_whole, listing
+from jaxcredit.inference.precision import double_precision
+from jaxcredit.kernels.markov import conditional_matrix
 from jaxcredit.models.chains import Chains
 from jaxcredit.models.migration.diagnostics import condition_number
-from jaxcredit.models.results import Result, Status
-from jaxcredit.tables.class_order import default_classes
+from jaxcredit.models.migration.estimate import Waves
+from jaxcredit.models.results import IntervalEstimate, Result, Status
+from jaxcredit.tables.class_order import ORDER_REMEDY, default_classes, order_by_labels
 from jaxcredit.tables.reading.periods import Timeline
 from jaxcredit.tables.shares import Shares
 from jaxcredit.warning import CodedWarning
@@ -44,6 +48,8 @@ class MigrationInputs(NamedTuple):
         generator: The rates behind it, if they were estimated.
         sizes: [class] How much of the data is in each.
         timeline: The periods that were fitted.
+        order: The classes from best to worst, if that is known.
+        correlation: That of the moves, if it was estimated.
     """
 
     classes: tuple[str, ...]
@@ -52,6 +58,8 @@ class MigrationInputs(NamedTuple):
     generator: NDArray | None
     sizes: NDArray
     timeline: Timeline
+    order: tuple[str, ...] | None = None
+    correlation: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -68,6 +76,8 @@ class MigrationFit(Result):
             that the first release saved.
         prior_strength: How many obligors each row of a prior matrix was worth.
         classes: Their names, in the matrix's order.
+        order: The classes from best to worst, as you listed them or as their labels show. It is None if
+            neither tells, and in a fit that the first release saved.
         absorbing: The class that was named as never left, or else a matrix's class of default.
         flags: The classes whose rows are uncertain: "never_visited", "never_left" or "near_prior".
         horizon: The number of periods forecast.
@@ -82,12 +92,14 @@ class MigrationFit(Result):
     prior: str | None = None
     prior_strength: float | None = None
     classes: tuple[str, ...]
+    order: tuple[str, ...] | None = None
     absorbing: str | None
     flags: dict[str, str]
     horizon: int
     posterior: Chains | None
     _timeline: Timeline
     _arrays: Arrays
+    _waves: Waves | None = None
 
     @property
     def period_length(self) -> str:
@@ -140,6 +152,44 @@ class MigrationFit(Result):
         entries = np.concatenate([self._arrays.rivals, self._arrays.matrix]).reshape(len(_COMPARED), -1)
         index = pd.MultiIndex.from_product([self.classes] * 2, names=["from", "to"])
         return pd.DataFrame(entries.T, index, _COMPARED)
+
+    @property
+    def correlation(self) -> IntervalEstimate | None:
+        """With `waves`: the correlation of any two obligors' asset values in a period, with its interval."""
+        return None if self._waves is None else IntervalEstimate(*self._waves.correlation)
+
+    @property
+    def factor(self) -> pd.DataFrame | None:
+        """With `waves`: each period's standard normal factor, as `value` and `se`. Higher is worse."""
+        if self._waves is None:
+            return None
+        index = pd.Index(self._timeline.labels, name="period")
+        return pd.DataFrame(self._waves.factor.T, index, ["value", "se"], copy=True).dropna()
+
+    @double_precision
+    def matrix_given(self, factor: float, correlation: float | None = None) -> pd.DataFrame:
+        """Give the chances of moving in a good or a bad period.
+
+        Args:
+            factor: The period's standard normal factor. Higher is worse: 2.33 is one period in 100.
+            correlation: That of the moves, from 0 to below 1. By default the one that `waves` estimated.
+
+        Returns:
+            The conditional matrix, whose mean over the factor is `matrix`.
+        """
+        correlation = self.correlation if correlation is None else correlation
+        if correlation is None:
+            raise InputError("This fit has no correlation of moves. Give one, or fit with waves=True.")
+        check_between("factor", factor, -40, 40, ends=True)
+        check_migration_correlation("correlation", correlation)
+        if (order := self._best_first) is None:
+            raise InputError(f"The labels {listing(self.classes, 30)} show no order. {ORDER_REMEDY}")
+        if self._arrays.matrix[0].min() < -1e-9:
+            raise InputError("The matrix has negative entries. Use the method 'bayes' or 'icls', not 'ols'.")
+        places = np.array([self.classes.index(name) for name in order])
+        matrix = self._arrays.matrix[0][np.ix_(places, places)]
+        given, back = conditional_matrix(matrix, float(correlation), float(factor)), np.argsort(places)
+        return self._square(np.asarray(given)[np.ix_(back, back)])
 
     def matrix_over(self, periods: int) -> pd.DataFrame:
         """Give the chances of moving over several periods.
@@ -210,6 +260,10 @@ class MigrationFit(Result):
         shares = self._arrays.shares
         return self._timeline.size - 1 if shares is None else int(np.flatnonzero(~np.isnan(shares[:, 0]))[-1])
 
+    @property
+    def _best_first(self) -> tuple[str, ...] | None:
+        return self.order or tuple(order_by_labels(self.classes) or ()) or None
+
     def _square(self, values: NDArray | None) -> Any:
         if values is None or np.isnan(values).all():
             return None
@@ -224,8 +278,16 @@ class MigrationFit(Result):
             The classes and the matrix, as arrays.
         """
         arrays = self._arrays
+        correlation = None if self.correlation is None else float(self.correlation)
         return MigrationInputs(
-            self.classes, self.absorbing, arrays.matrix[0], arrays.generator, arrays.sizes, self._timeline
+            self.classes,
+            self.absorbing,
+            arrays.matrix[0],
+            arrays.generator,
+            arrays.sizes,
+            self._timeline,
+            self._best_first,
+            correlation,
         )
 
     def _figures(self) -> dict[str, Any]:
@@ -234,6 +296,9 @@ class MigrationFit(Result):
         figures = {name: getattr(self, name) for name in names} | {"matrix": arrays.matrix[0]}
         figures |= {"prior": self.prior, "prior_strength": self.prior_strength}
         figures["pds"] = None if self.pds is None else self.pds.to_dict()
+        if self._waves is not None and self.factor is not None:
+            figures |= {"order": self.order, "correlation": self.correlation}
+            figures |= {"factor": self.factor.reset_index(), "persistence": self._waves.persistence}
         if arrays.rivals is not None:
             figures["comparison"] = dict(zip(_COMPARED, [*arrays.rivals, arrays.matrix[0]], strict=False))
         if self.lower is not None:
@@ -253,6 +318,12 @@ class MigrationFit(Result):
             figures |= {"sum_of_squares": self.sum_of_squares, "condition_number": condition}
             figures["shares"] = {name: paths[name].reset_index() for name in self.classes}
         return figures | (self.posterior._figures() if self.posterior else {})
+
+
+def check_migration_correlation(name: str, correlation: Any) -> None:
+    """Raise unless it is a number from 0 to below 1."""
+    if isinstance(correlation, bool) or not isinstance(correlation, Real) or not 0 <= float(correlation) < 1:
+        raise InputError(f"{name} is {correlation!r}, but must be a number from 0 to below 1, such as 0.1.")
 
 
 def arrays_of(fit: MigrationFit) -> Arrays:

@@ -18,6 +18,7 @@ from jaxcredit.models.migration.estimate import Found
 from jaxcredit.models.migration.fit import Arrays, MigrationFit
 from jaxcredit.models.migration.problem import NEVER_VISITED, MigrationProblem, prepare_migration
 from jaxcredit.models.migration.settings import MigrationSettings
+from jaxcredit.models.migration.waves import with_waves
 from jaxcredit.models.results import status_of
 from jaxcredit.tables.class_order import default_classes
 from jaxcredit.tables.reading.reader import Columns, TableLike
@@ -43,9 +44,11 @@ class MigrationModel(MigrationSettings):
         prior_matrix: For "bayes" or "cohort", a matrix of your own as the prior: a file, a frame or an array.
         prior_strength: How many obligors each row of `prior_matrix` is worth. By default 100.
         compare: For "bayes", whether to fit "ols" and "icls" too, and show the three side by side.
+        waves: For "cohort", on histories or dated counts of 8 periods or more: whether to estimate the
+            correlation of moves and each period's factor, and widen the intervals to allow for them.
         absorbing: A class that is never left.
         zeros: Pairs of classes, from and to, between which there is no move.
-        classes: The classes, in order. For shares, the columns to use.
+        classes: The classes, in order from best to worst. For shares, the columns to use.
         ratings: A map from your labels to classes, which merges them.
         fold: Whether to fold notches onto their letter grades, and SD onto D.
         withdrawn: The ratings that mean none, and so censor.
@@ -76,8 +79,8 @@ class MigrationModel(MigrationSettings):
 
         Args:
             table: A table or file of shares (`period`, then a column for each class), histories (`id`,
-                `date`, `rating`) or counts (`from_rating`, `to_rating`, `count`); or a matrix with labelled
-                rows and columns, in fractions, percent or counts.
+                `date`, `rating`) or counts (`from_rating`, `to_rating`, `count`, and for `waves` a
+                `period`); or a matrix with labelled rows and columns, in fractions, percent or counts.
             seed: Of the random numbers. The same seed gives the same result.
             columns: A map from jaxcredit's names of columns to yours.
             drop: Your columns to ignore.
@@ -126,12 +129,14 @@ def estimate_migration(
         prior=_prior_name(problem),
         prior_strength=None if problem.prior_matrix is None else problem.prior_strength,
         classes=data.classes,
+        order=None if problem.order is None else tuple(data.classes[at] for at in problem.order),
         absorbing=None if problem.absorbing is None else data.classes[problem.absorbing],
         flags=flags,
         horizon=int(model.horizon),
         posterior=found.posterior,
         _timeline=data.timeline,
         _arrays=arrays,
+        _waves=found.waves,
     )
 
 
@@ -145,7 +150,12 @@ def _find_matrix(problem: MigrationProblem, seed: int, mesh: Mesh, advance: Call
     method, data = problem.model.method, problem.data
     if not isinstance(data, Shares):
         methods = {"cohort": from_moves.cohort, "duration": from_moves.duration, "given": from_moves.given}
-        return methods[str(method)](problem, data, np.random.default_rng(seed))
+        found = methods[str(method)](problem, data, np.random.default_rng(seed))
+        return (
+            with_waves(problem, data, found, np.random.default_rng([seed, 1]))
+            if problem.model.waves
+            else found
+        )
     if method == "bayes":
         return from_shares.bayes(problem, data, seed, mesh, advance)
     solve = least_squares.icls if method == "icls" else least_squares.ols
@@ -175,7 +185,7 @@ def _arrays(problem: MigrationProblem, found: Found, seed: int) -> Arrays:
     ahead = None
     if latest.any():
         ahead = forecast.future_shares(
-            found, latest / latest.sum(), model.horizon, model.noise != "equal", seed
+            found, latest / latest.sum(), model.horizon, model.noise != "equal", seed, problem.order
         )
     times = forecast.absorption(found, ends) if ends.any() and matrix.min() >= -1e-9 else None
     return Arrays(np.stack([matrix, *interval]), sizes, ahead, times, shares, counts, found.generator)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jaxcredit.errors import InputError, listing
 from jaxcredit.models.migration.prior_matrix import read_prior
 from jaxcredit.models.migration.settings import METHODS, MigrationSettings
+from jaxcredit.tables.class_order import ORDER_REMEDY, known_order
 from jaxcredit.tables.classes import ClassRules, find_class
 from jaxcredit.tables.matrix import MATRIX_FORM, find_layout, read_matrix, with_row_labels
 from jaxcredit.tables.moves import COUNT_COLUMNS, Moves, read_counts
@@ -28,7 +29,12 @@ _FORMS = (
     "A table for migration holds shares (period, then a column for each class), rating histories (id, date, "
     f"rating), counts (from_rating, to_rating, count) or a matrix. {MATRIX_FORM}"
 )
+_WAVES_NEED = (
+    "To estimate the correlation of moves (waves), use the method 'cohort' on rating histories (id, date, "
+    "rating) or on dated counts (period, from_rating, to_rating, count)."
+)
 _PRIOR_STRENGTH = 100.0
+_FEWEST_WAVES = 8
 
 
 class MigrationOutline(NamedTuple):
@@ -36,6 +42,7 @@ class MigrationOutline(NamedTuple):
 
     classes: Sequence[str]
     absorbing: str | None
+    order: Sequence[str] | None = None
 
 
 class MigrationProblem(NamedTuple):
@@ -48,6 +55,7 @@ class MigrationProblem(NamedTuple):
     allowed: NDArray[np.bool_]  # (class left, class)
     warnings: list[CodedWarning]
     prior_matrix: NDArray | None = None  # (class left, class)
+    order: tuple[int, ...] | None = None  # the classes' places from best to worst, if that is known
 
     @property
     def prior_strength(self) -> float:
@@ -75,7 +83,8 @@ class MigrationProblem(NamedTuple):
     def loss_inputs(self) -> MigrationOutline:
         """What a job can check before the fit."""
         classes = self.data.classes
-        return MigrationOutline(classes, None if self.absorbing is None else classes[self.absorbing])
+        order = None if self.order is None else [classes[at] for at in self.order]
+        return MigrationOutline(classes, None if self.absorbing is None else classes[self.absorbing], order)
 
 
 def prepare_migration(
@@ -99,7 +108,7 @@ def prepare_migration(
         matrix = read_matrix(layout, rules, named, model.period_length)
         kind = "matrix" if matrix.are_chances else "counts"
         model = _settle(replace(model, absorbing=named or matrix.absorbing), kind, table.name)
-        return _checked(model, kind, matrix.moves, matrix.warnings, table.name)
+        return _checked(model, kind, matrix.moves, matrix.warnings, table.name, bool(model.classes))
     kind, table = _recognise(table)
     model = _settle(model, kind, table.name)
     data: Shares | Moves
@@ -108,26 +117,39 @@ def prepare_migration(
         as_of = None if model.as_of is None else str(model.as_of)
         records = read_records(table, rules, model.period_length, as_of, warnings)
         end, duration = _absorbing(model, records.classes), model.method == "duration"
-        data = count_histories(table.name, records, model.records, end, duration, warnings)
+        data = count_histories(table.name, records, model.records, end, duration, warnings, model.waves)
     elif kind == "counts":
-        data, warnings = read_counts(table, rules, model.period_length)
+        data, warnings = read_counts(table, rules, model.period_length, model.waves)
     else:
         data, warnings = read_shares(table, rules, model.period_length)
         model, data = _with_prior(model, data)
-    return _checked(model, kind, data, warnings, table.name)
+    rated = {"histories": ("rating",), "counts": COUNT_COLUMNS[:2]}.get(kind, ())
+    is_stated = bool(model.classes) or any(table.stated_order(column) for column in rated)
+    return _checked(model, kind, data, warnings, table.name, is_stated)
 
 
 def _checked(
-    model: MigrationSettings, kind: str, data: Shares | Moves, warnings: list[CodedWarning], name: str
+    model: MigrationSettings,
+    kind: str,
+    data: Shares | Moves,
+    warnings: list[CodedWarning],
+    name: str,
+    is_stated: bool,
 ) -> MigrationProblem:
+    """`is_stated` says whether the user gave the order in which the classes stand."""
     absorbing = _absorbing(model, data.classes)
     allowed = _allowed(model, data.classes, absorbing)
     prior = None if model.prior_matrix is None else read_prior(model, data.classes, allowed)
-    problem = MigrationProblem(model, kind, data, absorbing, allowed, warnings, prior)
+    best_first = known_order(data.classes, is_stated)
+    order = None if best_first is None else tuple(map(data.classes.index, best_first))
+    problem = MigrationProblem(model, kind, data, absorbing, allowed, warnings, prior, order)
     if isinstance(data, Shares):
         _check_shares(problem, data, name)
         return problem
-    return problem._replace(data=_check_moves(problem, data, name))
+    moves = _check_moves(problem, data, name)
+    if model.waves:
+        _check_waves(problem, moves, name)
+    return problem._replace(data=moves)
 
 
 def _with_prior(model: MigrationSettings, shares: Shares) -> tuple[MigrationSettings, Shares]:
@@ -169,6 +191,8 @@ def _settle(model: MigrationSettings, kind: str, name: str) -> MigrationSettings
             f"{name} holds {held}, for which method must be one of {listing(map(repr, METHODS[kind]))}, not "
             f"{method!r}. {_FORMS}"
         )
+    if model.waves and method != "cohort":
+        raise InputError(f"{name} holds {held}, fitted by the method {method!r}. {_WAVES_NEED}")
     idle = {
         "noise": kind != "shares" and model.noise is not None,
         "prior": method != "bayes" and model.prior not in (None, "uniform"),
@@ -259,7 +283,33 @@ def _check_moves(problem: MigrationProblem, moves: Moves, name: str) -> Moves:
             f"{name} has {_how_many(problem, counts[left, reached]).lower()} from {classes[left]!r} to "
             f"{classes[reached]!r}, which zeros forbids. Remove that pair, or correct the table."
         )
-    return replace(moves, counts=counts)
+    by_period = None if moves.by_period is None else moves.by_period * problem.allowed
+    return replace(moves, counts=counts, by_period=by_period)
+
+
+def _check_waves(problem: MigrationProblem, moves: Moves, name: str) -> None:
+    if moves.by_period is None:
+        raise InputError(f"{name} holds counts with no dates. {_WAVES_NEED}")
+    if np.any(moves.by_period % 1):
+        raise InputError(
+            f"{name} has counts that are not whole. Waves are told from chance by the numbers of obligors "
+            "that move: give those, not amounts or shares."
+        )
+    if problem.order is None:
+        raise InputError(
+            f"{name}: waves move obligors up or down, but the labels {listing(moves.classes, 30)} do not "
+            f"show which is better. {ORDER_REMEDY}"
+        )
+    if not moves.varied_rows.any():
+        raise InputError(
+            f"{name}: all obligors of a class move alike, so no waves can show. Leave waves out."
+        )
+    if (periods := int(moves.observed_periods.sum())) < _FEWEST_WAVES:
+        raise InputError(
+            f"{name} has moves in {periods} {moves.timeline.unit}{'s' * (periods != 1)}, but their "
+            f"correlation (waves) needs {_FEWEST_WAVES} periods or more. Give a longer history, or histories "
+            "with a shorter period_length."
+        )
 
 
 def _how_many(problem: MigrationProblem, moves: float) -> str:

@@ -39,6 +39,7 @@ class MigrationSettings(ChainSettings):
     prior_matrix: Any = None
     prior_strength: float | None = None
     compare: bool = False
+    waves: bool = False
     absorbing: str | int | None = None
     zeros: Sequence[Sequence[str]] = ()
     classes: Sequence[str] = ()
@@ -63,6 +64,7 @@ class MigrationSettings(ChainSettings):
                 check_choice(name, getattr(self, name), choices)
         self._check_prior()
         check_flag("compare", self.compare)
+        check_flag("waves", self.waves)
         check_choice("records", self.records, RECORDS)
         check_flag("fold", self.fold)
         check_whole("horizon", self.horizon, 1, 600)

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
 
 from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, check_seed, check_whole, listing
+from jaxcredit.models.migration.fit import check_migration_correlation
 
 PAPER_MATRIX = ((0.90, 0.05, 0.05), (0.2, 0.4, 0.4), (0.03, 0.02, 0.95))
 
@@ -51,9 +53,10 @@ def simulate_histories(
     matrix: Any = PAPER_MATRIX,
     loans: int = 1000,
     start: Sequence[float] | None = None,
+    correlation: float = 0.0,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Draw the rating histories of loans that move independently.
+    """Draw the rating histories of loans that move independently, or in waves.
 
     Args:
         periods: The number of periods, which are numbered from 1.
@@ -61,6 +64,8 @@ def simulate_histories(
             name the classes, and rows with those labels may be in any order.
         loans: The number of loans.
         start: The chance of each class in the first period, as (class,). By default they are equal.
+        correlation: That of any two loans' asset values in a period, from 0 to below 1. Above 0, the
+            matrix's columns must run from best to worst.
         seed: Of the random numbers. The same seed gives the same result.
 
     Returns:
@@ -68,8 +73,13 @@ def simulate_histories(
     """
     chances, classes, first, random = _chain(periods, matrix, loans, start, seed)
     states, cumulative = [random.choice(len(classes), loans, p=first)], np.cumsum(chances, axis=1)[:, :-1]
+    check_migration_correlation("correlation", correlation)
     for _ in range(periods - 1):
-        states.append(np.sum(random.random((loans, 1)) >= cumulative[states[-1]], axis=1))
+        ranks = random.random((loans, 1))
+        if correlation:
+            common = np.sqrt(correlation) * random.standard_normal()
+            ranks = ndtr(common + np.sqrt(1 - correlation) * ndtri(ranks))
+        states.append(np.sum(ranks >= cumulative[states[-1]], axis=1))
     return pd.DataFrame(
         {
             "id": np.tile(np.arange(1, loans + 1), periods),

@@ -24,6 +24,8 @@ def _plots(fit: MigrationFit) -> Plots:
     kinds: Plots = {"matrix": _matrix}
     if arrays_of(fit).forecast is not None:
         kinds["shares"] = _shares
+    if fit.correlation is not None:
+        kinds["factor"] = _factor
     if posterior := fit.posterior:
         kinds["entries"] = entries_figure
         kinds["chains"] = lambda _: chains_figure(posterior)
@@ -68,6 +70,23 @@ def _matrix(fit: MigrationFit) -> Figure:
     axes.tick_params(length=0, labeltop=True, labelbottom=False)
     axes.spines[:].set_visible(False)
     axes.grid(False)
+    return figure
+
+
+def _factor(fit: MigrationFit) -> Figure:
+    assert fit.factor is not None
+    timeline = timeline_of(fit)
+    value, se = fit.factor.reindex(timeline.labels).to_numpy().T
+    figure, (axes,) = panels(1, 1)
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.fill_between(
+        range(timeline.size), value - 1.96 * se, value + 1.96 * se, color=PALE, label="95% band"
+    )
+    axes.plot(value, color=NAVY, marker="o" if timeline.size <= 60 else "", markersize=3, label="Factor")
+    axes.set_title(f"Each {fit.period_length}'s factor: higher means more downgrades and defaults")
+    axes.set_ylabel("Standard deviations")
+    time_axis(axes, timeline)
+    add_legends(figure, axes)
     return figure
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxcredit.models.migration.fit import MigrationFit, arrays_of, timeline_of
 from jaxcredit.report.chains import tables as chains
-from jaxcredit.report.numbers import NOTHING, Grid, count, figure, formatted, plural
+from jaxcredit.report.numbers import NOTHING, Grid, count, figure, formatted, plural, with_error
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
 _METHODS = {
@@ -15,6 +15,7 @@ _METHODS = {
     "cohort": "the cohort method",
     "duration": "the duration method",
 }
+_EXTREMES = 3
 _PRIORS = {
     "ordered": "the prior for ordered classes",
     "uniform": "a uniform prior",
@@ -26,7 +27,16 @@ _PRIORS = {
 def _terminal(fit: MigrationFit) -> Tables:
     tables = [(lead(fit), matrix_grid(fit.matrix, fit.flags))]
     if fit.lower is not None and len(fit.classes) <= 8:
-        tables.append(("The 95% intervals:", interval_grid(fit)))
+        tables.append(
+            (
+                "The 95% intervals, which allow for waves:"
+                if fit.correlation is not None
+                else "The 95% intervals:",
+                interval_grid(fit),
+            )
+        )
+    if fit.correlation is not None:
+        tables.append((waves_lead(fit), waves_grid(fit)))
     if fit.comparison is not None:
         tables.append((comparison_lead(fit), comparison_grid(fit)))
     if fit.forecast is not None:
@@ -35,8 +45,12 @@ def _terminal(fit: MigrationFit) -> Tables:
 
 
 @page_of.register
-def _page(_fit: MigrationFit) -> Page:
+def _page(fit: MigrationFit) -> Page:
     basis = "Borrowers move between classes by one migration matrix, in good times and bad."
+    if fit.correlation is not None:
+        basis = (
+            "Borrowers move between classes by one migration matrix, which one factor shifts in each period."
+        )
     return Page("Migration matrix", "migration/page.html", {"Ratings": basis})
 
 
@@ -56,6 +70,28 @@ def lead(fit: MigrationFit) -> str:
     if fit.flags:
         text += " A row with * is in doubt: see the warnings."
     return text
+
+
+def waves_lead(fit: MigrationFit) -> str:
+    """The correlation of moves, and what the table of periods holds."""
+    correlation, factor = fit.correlation, fit.factor
+    assert correlation is not None and factor is not None
+    text = (
+        f"The correlation of moves is {with_error(correlation, correlation.se)}, with a 95% interval of "
+        f"{correlation.lower:.3f} to {correlation.upper:.3f}, from {plural(len(factor), fit.period_length)}."
+    )
+    return (
+        f"{text} The worst and the best, by a standard normal factor that is higher when more are downgraded:"
+    )
+
+
+def waves_grid(fit: MigrationFit) -> Grid:
+    """The worst and the best periods."""
+    assert fit.factor is not None
+    ranked = fit.factor.sort_values("value", ascending=False, kind="stable")
+    shown = pd.concat([ranked.head(_EXTREMES), ranked.tail(_EXTREMES)])
+    rows = [[period, with_error(value, se, 2)] for period, value, se in shown.itertuples(name=None)]
+    return Grid([fit.period_length.capitalize(), "Factor"], rows)
 
 
 def comparison_lead(fit: MigrationFit) -> str:
