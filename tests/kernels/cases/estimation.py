@@ -145,7 +145,7 @@ def shares():
     pattern, after = markov.Pattern(matrix, moves), 0.9 * before @ matrix + 0.1 * stochastic(5, 3, seed=1)
     return [
         Case(markov.absorption_times, matrix, np.array([False, False, True])),
-        Case(markov.conditional_matrix, matrix, np.array(0.2), normal(4)),
+        Case(markov.conditional_matrix, matrix, np.array(0.2), normal(4), any_shape="factor"),
         Case(markov.pattern_walls, pattern),
         Case(markov.share_covariance, before[0], matrix),
         Case(markov.share_path, before[0], matrix, normal(4, 3, 3) / 20, multinomial=True),
