@@ -38,7 +38,7 @@ class Effect(NamedTuple):
     @property
     def is_weak(self) -> bool:
         """Effects that cancel, as in a baseline, are no fault if the error is slight."""
-        return self.strength < 2 or (abs(self.value) < 2 * self.se and self.se > _SLIGHT_ERROR)
+        return abs(self.value) < 2 * self.se and (self.strength < 2 or self.se > _SLIGHT_ERROR)
 
 
 def scenario_for(
