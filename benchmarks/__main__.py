@@ -18,6 +18,7 @@ WORKLOADS = (
     "loss_memory",
     "large_book",
     "stress",
+    "provisions",
     "pooling",
     "own_pds",
     "kalman",
@@ -54,6 +55,7 @@ STUDIES = (
     "nowcast_coverage",
     "nowcast_gdp",
     "allocation_study",
+    "lending_club",
 )
 
 

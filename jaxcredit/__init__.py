@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxcredit.errors import InputError
     from jaxcredit.job.check import CheckResult, check
     from jaxcredit.job.init.start import InitResult, init
+    from jaxcredit.job.provision_call import provision
     from jaxcredit.job.runner import run
     from jaxcredit.job.saved import load, save
     from jaxcredit.models.allocation.results import AllocationResult, BacktestResult
@@ -40,12 +41,15 @@ if TYPE_CHECKING:
     from jaxcredit.models.results import Estimate, IntervalEstimate
     from jaxcredit.portfolio.job_result import JobResult
     from jaxcredit.portfolio.loss import simulate_loss
+    from jaxcredit.portfolio.provisions.ledger import LoanLedger
+    from jaxcredit.portfolio.provisions.result import ProvisionResult
     from jaxcredit.portfolio.result import LossResult
     from jaxcredit.portfolio.simulator import simulate_book
     from jaxcredit.report.figures import plot
     from jaxcredit.tables.any_table import read_table
     from jaxcredit.tables.book_sectors import Sectors
     from jaxcredit.tables.book_terms import Collateral, Schedule
+    from jaxcredit.tables.provision_rules import Overlay
     from jaxcredit.tables.reading.source import Source
 
 __version__ = "0.1.0"
@@ -68,11 +72,14 @@ __all__ = [
     "JobResult",
     "LgdDistribution",
     "LgdLaw",
+    "LoanLedger",
     "LossResult",
     "MigrationFit",
     "MigrationModel",
     "NowcastFit",
     "NowcastModel",
+    "Overlay",
+    "ProvisionResult",
     "RecoveryFit",
     "RecoveryModel",
     "Schedule",
@@ -86,6 +93,7 @@ __all__ = [
     "load",
     "numpyro_model",
     "plot",
+    "provision",
     "read_table",
     "run",
     "sample_posterior",
@@ -122,11 +130,14 @@ _HOMES = {
     "JobResult": "portfolio.job_result",
     "LgdDistribution": "models.downturn.distribution",
     "LgdLaw": "models.downturn.distribution",
+    "LoanLedger": "portfolio.provisions.ledger",
     "LossResult": "portfolio.result",
     "MigrationFit": "models.migration.fit",
     "MigrationModel": "models.migration.model",
     "NowcastFit": "models.nowcast.fit",
     "NowcastModel": "models.nowcast.model",
+    "Overlay": "tables.provision_rules",
+    "ProvisionResult": "portfolio.provisions.result",
     "RecoveryFit": "models.recovery.fit",
     "RecoveryModel": "models.recovery.model",
     "Schedule": "tables.book_terms",
@@ -140,6 +151,7 @@ _HOMES = {
     "load": "job.saved",
     "numpyro_model": "models.frailty.posterior",
     "plot": "report.figures",
+    "provision": "job.provision_call",
     "read_table": "tables.any_table",
     "run": "job.runner",
     "sample_posterior": "models.frailty.posterior",

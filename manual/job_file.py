@@ -13,6 +13,7 @@ import jaxcredit
 from jaxcredit.job.sections import LGD_SECTIONS, FileSection, Section
 from jaxcredit.job.spec import Job
 from jaxcredit.portfolio.options import AssetCorrelation, SimulationOptions
+from jaxcredit.tables.provision_rules import ProvisionRules
 from jaxcredit.tables.terms import BookOptions
 from manual.markdown_text import prose, table
 
@@ -112,6 +113,8 @@ def _meanings(section: type[Section]) -> dict[str, str]:
         sources += section.options_of.__mro__
     if section.options_of in (BookOptions, SimulationOptions):
         sources.append(jaxcredit.simulate_loss)
+    if section.options_of is ProvisionRules:
+        sources.append(jaxcredit.provision)
     if issubclass(section, FileSection):
         sources.append(jaxcredit.Source)
     found: dict[str, str] = {}

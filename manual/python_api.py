@@ -12,6 +12,11 @@ from manual.markdown_text import prose, table
 
 # A name goes under the first topic that has a prefix of its module's name.
 _TOPICS = {
+    "Provisions": (
+        "jaxcredit.job.provision_call",
+        "jaxcredit.portfolio.provisions",
+        "jaxcredit.tables.provision_rules",
+    ),
     "Portfolio loss": ("jaxcredit.portfolio",),
     "Jobs and saved fits": ("jaxcredit.job",),
     "The credit cycle": ("jaxcredit.models.frailty",),

@@ -14,7 +14,18 @@ from typer import Argument, Option
 import jaxcredit
 from jaxcredit.cli import cluster
 from jaxcredit.cli.allocation import allocate, backtest
-from jaxcredit.cli.flags import BookFlags, Json, Out, RunFlags, TableFlags, Title, with_groups
+from jaxcredit.cli.flags import (
+    BookFlags,
+    Currency,
+    JobFile,
+    Json,
+    Out,
+    RunFlags,
+    TableFlags,
+    Title,
+    with_groups,
+)
+from jaxcredit.cli.provision import provision
 from jaxcredit.cli.running import BAD_INPUT, NOT_CONVERGED, finish
 from jaxcredit.cli.startup import start_jax
 from jaxcredit.cli.streams import checked_streams
@@ -22,7 +33,6 @@ from jaxcredit.cli.terminal import Notes, say, tell
 from jaxcredit.errors import InputError
 from jaxcredit.job.registry import MODELS
 
-JobFile = Annotated[Path, Argument(metavar="JOB.toml", help="The job file.")]
 JobSeed = Annotated[
     int | None, Option("--seed", metavar="N", help="The seed of the simulation, in place of the job's.")
 ]
@@ -113,9 +123,7 @@ def run(
         bool, Option("--resume", help="Go on from the checkpoint in the output folder.")
     ] = False,
     title: Title = None,
-    currency: Annotated[
-        str | None, Option(metavar="TEXT", help="What the book's amounts are in, such as EUR.")
-    ] = None,
+    currency: Currency = None,
     *,
     book: BookFlags,
     flags: RunFlags,
@@ -151,12 +159,20 @@ def run(
         raise typer.Exit(NOT_CONVERGED)
 
 
-def check(job: JobFile, json: Json = False, *, book: BookFlags) -> None:
+def check(
+    job: JobFile,
+    json: Json = False,
+    for_provision: Annotated[
+        bool, Option("--provision", help="Check it for jaxcredit provision, and not for run.")
+    ] = False,
+    *,
+    book: BookFlags,
+) -> None:
     """Read a job's files, show how, and list every fault. Fit nothing."""
     start_jax(None)
     from jaxcredit.job.outputs import to_json
 
-    result = jaxcredit.check(job, book=book.keys)
+    result = jaxcredit.check(job, book=book.keys, provision=for_provision)
     if json:
         sys.stdout.write(to_json(result.to_dict()))
     else:
@@ -166,7 +182,16 @@ def check(job: JobFile, json: Json = False, *, book: BookFlags) -> None:
 
 
 _MODEL_COMMANDS = [getattr(import_module(f"jaxcredit.cli.{name}"), name) for name in MODELS]
-_COMMANDS: list[Callable[..., None]] = [demo, init, run, check, *_MODEL_COMMANDS, allocate, backtest]
+_COMMANDS: list[Callable[..., None]] = [
+    demo,
+    init,
+    run,
+    provision,
+    check,
+    *_MODEL_COMMANDS,
+    allocate,
+    backtest,
+]
 
 for _command in _COMMANDS:
     app.command()(with_groups(_command))

@@ -7,7 +7,7 @@ from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from jaxcredit.cli.options import joins, master_scale, name_map, unit_map
 from jaxcredit.errors import InputError
@@ -18,6 +18,8 @@ Out = Annotated[
     Option(metavar="DIR", help="Write report.html, results.json, the saved fits and a manifest here."),
 ]
 Title = Annotated[str | None, Option(metavar="TEXT", help="The title of the report.")]
+Currency = Annotated[str | None, Option(metavar="TEXT", help="What the book's amounts are in, such as EUR.")]
+JobFile = Annotated[Path, Argument(metavar="JOB.toml", help="The job file.")]
 Texts = list[str] | None
 Where = Annotated[
     Texts,
@@ -99,6 +101,9 @@ class BookFlags:
     pds: Annotated[
         str | None, Option(metavar="FILE|A=0.001,B=0.01", help="A master scale: the PD of each rating.")
     ] = None
+    cumulative_pds: Annotated[
+        Path | None, Option(metavar="FILE", help="With no history: each rating's cumulative PD by year.")
+    ] = None
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -109,6 +114,7 @@ class BookFlags:
             "units": unit_map(self.unit),
             "reporting_date": self.reporting_date,
             "pds": self.pds and master_scale(self.pds),
+            "cumulative_pds": self.cumulative_pds and str(self.cumulative_pds.absolute()),
         }
         return {key: value for key, value in found.items() if value}
 

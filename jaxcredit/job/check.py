@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 
 from jaxcredit.errors import InputError, inert, listing
 from jaxcredit.job.inputs import InputReader
+from jaxcredit.job.provisions import Written, plan_provision
 from jaxcredit.job.sections import SECTIONS, SOURCES, Section, TableSection, lgd_section
-from jaxcredit.job.spec import Job, validate, varied, with_book_keys
+from jaxcredit.job.spec import Job, ProvisionJob, validate, varied, with_book_keys, within
 from jaxcredit.job.text import read_toml
 from jaxcredit.models.frailty.model import history_for
 from jaxcredit.models.results import JSON_FORMAT, plain
@@ -23,10 +24,12 @@ from jaxcredit.portfolio.inputs import (
     read_loans,
     shared_covariates,
 )
+from jaxcredit.portfolio.provisions.outlook import of_a_provision
 from jaxcredit.portfolio.sectors import sector_factors
 from jaxcredit.portfolio.workouts import check_workouts
 from jaxcredit.tables.book import Book
 from jaxcredit.tables.history import History
+from jaxcredit.tables.provision_rules import ProvisionRules
 from jaxcredit.tables.reading.audit import Audit, CellError, auditing
 from jaxcredit.tables.reading.periods import read_periods, with_period_column
 from jaxcredit.tables.reading.reader import open_table
@@ -98,12 +101,16 @@ class CheckResult:
         return inert("\n".join(lines))
 
 
-def check(job: str | os.PathLike, *, book: Mapping[str, Any] | None = None) -> CheckResult:
+def check(
+    job: str | os.PathLike, *, book: Mapping[str, Any] | None = None, provision: bool = False
+) -> CheckResult:
     """Read and check a job and its files, without fitting anything.
 
     Args:
         job: The path of the job file.
         book: Further keys for its [book], as `run` takes them.
+        provision: Whether to check it for `provision` alone, as a job with [provision] and no [defaults] is
+            anyway. Otherwise it is checked for `run`, and for its provision too if it has that section.
 
     Returns:
         How each file was read, and every fault and warning. Faults are listed, not raised.
@@ -112,7 +119,11 @@ def check(job: str | os.PathLike, *, book: Mapping[str, Any] | None = None) -> C
     with auditing(Audit(keeps=True)) as audit:
         checker = _Checker(InputReader(path.parent), audit)
         if (written := checker.attempt(lambda: with_book_keys(read_toml(path), book))) is not None:
-            checker.check_all(written, str(path))
+            is_for_provision = provision or ("provision" in written and "defaults" not in written)
+            if not is_for_provision:
+                checker.check_all(written, str(path))
+            if is_for_provision or "provision" in written:
+                checker.check_provision(Written(written, str(path), book))
     files = {
         name: {"read": notes, "columns": audit.columns.get(name, {}), "unused": _unused(audit, name)}
         for name, notes in audit.notes.items()
@@ -131,6 +142,28 @@ class _Checker:
     faults: dict[str, str] = field(default_factory=dict)  # by their cause, so that none is told twice
     reconciliation: Reconciliation | None = None
     _lead: str = ""
+    _type: type[Job] = Job
+
+    def check_provision(self, written: Written) -> None:
+        """The same steps, with the book read as a provision reads it; and then its scenarios together."""
+        self._type, self._lead, earlier = ProvisionJob, "", len(self.warnings)
+        self.check_all({key: part for key, part in written.keys.items() if key != "what_if"}, written.place)
+        self.warnings[earlier:] = of_a_provision(self.warnings[earlier:])
+        if self.faults:
+            self._weights(written)
+        else:
+            self._lead = ""
+            self.attempt(lambda: plan_provision(written, self.reader))
+
+    def _weights(self, written: Written) -> None:
+        """As far as other faults allow."""
+        rules, variants, self._lead = written.keys.get("provision"), written.keys.get("variants", {}), ""
+        if isinstance(rules, dict) and isinstance(variants, dict):
+            try:
+                with within(f"{written.place}, [provision]"):
+                    ProvisionRules(weights=rules.get("weights", {})).scenario_weights(variants)
+            except InputError as error:
+                self._add(str(error))
 
     def check_all(self, written: dict[str, Any], place: str) -> None:
         job, sound = self._job(written, place)
@@ -191,17 +224,18 @@ class _Checker:
         """The job without its faulty keys, and the keys of the sections that stand."""
         for key in written.keys() - {*SECTIONS, "variants"}:
             self.attempt(lambda key=key: validate(Job, {key: {}}, place))  # type: ignore[misc]
-        for name in ("defaults", "lgd", "book"):
+        required = [name for name, key in self._type.model_fields.items() if key.is_required()]
+        for name in required:
             if name not in written and not is_variant:
                 self._add(f"{place}, [{name}]: the section is missing. Add it.")
         kept = {name: self._sound_keys(name, written[name], place) for name in SECTIONS if name in written}
         sound = {name: keys for name, keys in kept.items() if keys is not None}
-        if sound.keys() >= {"defaults", "lgd", "book"} and (
-            job := self.attempt(lambda: validate(Job, sound, place))
+        if sound.keys() >= set(required) and (
+            job := self.attempt(lambda: validate(self._type, sound, place))
         ):
             return job, sound
         parts = {name: _kind(name, keys).model_validate(keys) for name, keys in (_STAND_INS | sound).items()}
-        return Job.model_construct(None, **parts), sound
+        return self._type.model_construct(None, **parts), sound
 
     def _sound_keys(self, name: str, written: Any, place: str) -> dict[str, Any] | None:
         """A section's checks stop at the first fault, so its keys are tried one by one."""
@@ -258,7 +292,7 @@ class _Checker:
 
         def read() -> Book:
             source, categories = book, history.categories if history else None
-            if history is None and (job.defaults.has_history or "defaults" not in present):
+            if history is None and (job.defaults.has_history or self._lacks_defaults(job, present)):
                 source, categories = book._replace(ratings={}), self._own_ratings(job)
             return read_loans(source, categories, models, job.dependence, reader.once, shared)
 
@@ -275,6 +309,10 @@ class _Checker:
             and not any(name.startswith(str(book.table.table)) for name in self.audit.faults)
         ):
             self.reconciliation = loans.reconciliation
+
+    def _lacks_defaults(self, job: Job, present: Collection[str]) -> bool:
+        """Whether the section is at fault. A provision can do without it, so there it may just be absent."""
+        return "defaults" not in present and (self._type is Job or "defaults" in job.model_fields_set)
 
     def _without_defaults(self, job: Job) -> History | None:
         """If the credit cycle cannot be prepared: its history alone, and its series as far as they go."""

@@ -56,6 +56,10 @@ importance_sampling = true  # draws bad years more often, and weights them back:
 levels = [0.99, 0.999]
 seed = 0
 
+[provision]                 # IFRS 9, from the book's life, origination_rating and days_past_due
+weights = { baseline = 0.5, adverse = 0.2 }  # the job as written has the rest
+overlays = [{ name = "Construction", where = ["industry = Construction", "stage < 3"], multiply = 1.1 }]
+
 [variants.baseline]         # a stress test: two macro scenarios, side by side and year by year
 scenario.file = "baseline.csv"
 simulation = { horizon = "3 years", scenarios = 20_000 }
@@ -146,9 +150,29 @@ def _book() -> pd.DataFrame:
     random = np.random.default_rng(1)
     obligor = book["obligor"].to_numpy() - 1
     months = np.where(random.random(_LOANS) < 0.012, random.integers(1, 36, _LOANS), 0)
-    return book.assign(
+    book = book.assign(
         id=[f"L{number:05}" for number in book["id"]],
         obligor=[f"C{number:05}" for number in book["obligor"]],
         industry=random.choice(_INDUSTRIES, _LOANS)[obligor],
         months_in_default=months[obligor],
+    )
+    return _with_terms(book, obligor, random)
+
+
+def _with_terms(book: pd.DataFrame, obligor: np.ndarray, random: np.random.Generator) -> pd.DataFrame:
+    """What a provision reads. Some obligors have been downgraded, and the weak are more often late."""
+    grades = list(_AT_RISK)
+    grade = book["rating"].map(grades.index).to_numpy(int)
+    downgrades = random.choice([-1, 0, 1, 2], _LOANS, p=[0.05, 0.85, 0.08, 0.02])[obligor]
+    is_late = random.random(_LOANS) < 0.004 * 2.0**grade
+    return book.assign(
+        life=random.integers(4, 29, _LOANS) / 4,
+        repayment=random.choice(["annuity", "linear", "bullet"], _LOANS, p=[0.5, 0.2, 0.3]),
+        interest_rate=(0.03 + 0.01 * grade + random.uniform(0, 0.015, _LOANS)).round(4),
+        origination_rating=np.take(grades, grade - downgrades, mode="clip"),
+        days_past_due=np.where(
+            book["months_in_default"] > 0,
+            90 + 30 * book["months_in_default"],
+            is_late * random.integers(1, 91, _LOANS),
+        ),
     )

@@ -5,12 +5,19 @@ from typing import Any
 
 from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.job.record import Record
+from jaxcredit.job.registry import kind_of
 from jaxcredit.job.spec import Job
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.frailty.model import chain_options
 from jaxcredit.models.frailty.posterior import estimate_posterior
+from jaxcredit.models.results import Result
 from jaxcredit.portfolio.inputs import LossInputs, Models
 from jaxcredit.portfolio.migration import survivors_matrix
+
+
+def fits_of(inputs: LossInputs) -> dict[str, Any]:
+    """The fits among some inputs, by the name of their model."""
+    return {kind.name: fit for fit in inputs.models if isinstance(fit, Result) and (kind := kind_of(fit))}
 
 
 @dataclass
@@ -24,7 +31,7 @@ class Fitter:
         """The job's inputs, with a fit in place of each problem."""
         problems = inputs.models
         # The migration comes first, since its matrix may still be refused.
-        if migration := self._fit(job, "migration", problems.migration):
+        if (migration := self._fit(job, "migration", problems.migration)) and problems.history:
             survivors_matrix(migration.loss_inputs(), problems.timeline, inputs.migration_scales)
         fits = Models(**{name: self._fit(job, name, given) for name, given in problems._asdict().items()})
         return replace(inputs, models=fits._replace(defaults=self._with_posterior(job, fits.defaults)))

@@ -90,9 +90,11 @@ class InputReader:
     def book(self, job: Job) -> BookSource:
         """The job's book, not yet read."""
         table, options = self.table(job.book), job.book.options
-        scale = {"file": options.pds} if isinstance(options.pds, str) else options.pds
-        if isinstance(scale, Mapping) and "file" in scale:
-            options = replace(options, pds=self._with_path(scale))
+        for key in ("pds", "cumulative_pds"):
+            given = getattr(options, key)
+            scale = {"file": given} if isinstance(given, str) else given
+            if isinstance(scale, Mapping) and "file" in scale:
+                options = replace(options, **{key: self._with_path(scale)})  # type: ignore[arg-type]
         return BookSource(*table, job.book.ratings, job.book.default_ratings, options, self.asked(job))
 
     def asked(self, job: Job) -> TermOptions:

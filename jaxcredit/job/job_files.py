@@ -12,9 +12,10 @@ from jaxcredit.job.outputs import TableWriter
 from jaxcredit.job.registry import MODELS
 from jaxcredit.job.saved import fit_writer
 from jaxcredit.portfolio.job_result import JobResult
+from jaxcredit.portfolio.provisions.result import ProvisionResult
 
 _SAVED_FITS = [f"{kind.name}.zip" for kind in MODELS.values() if kind.section]
-_FILES = ("contributions.parquet", "losses.parquet", "what_if.parquet", *_SAVED_FITS)
+_FILES = ("contributions.parquet", "losses.parquet", "what_if.parquet", "provisions.parquet", *_SAVED_FITS)
 
 _LONGEST_NAME = 60
 _DEVICE = re.compile(r"(?i)(con|prn|aux|nul|com[\d¹²³]|lpt[\d¹²³]) *(\.|$)")  # Windows has no such folder
@@ -54,6 +55,19 @@ def job_writers(result: JobResult, releases: Mapping[str, Callable[[], None]]) -
     return writers
 
 
+def provision_writers(result: ProvisionResult) -> dict[str, Writer]:
+    """The same for a provision alone."""
+    writers = _provisions(result) | {f"{name}.zip": fit_writer(fit) for name, fit in result.fits.items()}
+    for variant, folder in variant_folders(result.variants).items():
+        for name, write in _provisions(result.variants[variant]).items():
+            writers[f"{folder}/{name}"] = _followed_by(write, lambda: None)
+    return writers
+
+
+def _provisions(result: ProvisionResult) -> dict[str, Writer]:
+    return {"provisions.parquet": TableWriter(result._by_loan, "Provisions", largest="ecl")}
+
+
 def _own_writers(result: JobResult, shared: Mapping[str, object]) -> dict[str, Writer]:
     loss = result.loss
     losses = {"loss": loss.losses, "conditional_mean": loss.conditional_means}
@@ -68,6 +82,7 @@ def _own_writers(result: JobResult, shared: Mapping[str, object]) -> dict[str, W
             path, index=False, use_dictionary=False
         ),
         **proposals,
+        **(_provisions(result.provision) if result.provision else {}),
         **{
             f"{name}.zip": fit_writer(fit) for name, fit in result.fits.items() if fit is not shared.get(name)
         },

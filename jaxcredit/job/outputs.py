@@ -16,6 +16,7 @@ from jaxcredit.job.folder import MANIFEST, Writer, is_among, replace_set
 from jaxcredit.job.record import ALWAYS, Record
 from jaxcredit.models.results import Result
 from jaxcredit.portfolio.measures.tables import LoanTable
+from jaxcredit.portfolio.provisions.by_loan import LoanProvisions
 from jaxcredit.report.provenance import Provenance
 
 _ROW_GROUP, _SAMPLE = 2**18, 4096
@@ -32,7 +33,7 @@ class TableWriter:
         largest: If it has more rows than Excel allows, the column by which the sheet keeps the largest.
     """
 
-    table: pd.DataFrame | LoanTable
+    table: pd.DataFrame | LoanTable | LoanProvisions
     sheet: str
     largest: str | None = None
 

@@ -11,20 +11,21 @@ from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError
 from jaxcredit.inference.processes import process_group
 from jaxcredit.job.checkpoints import Checkpoints
-from jaxcredit.job.fitting import Fitter
+from jaxcredit.job.fitting import Fitter, fits_of
 from jaxcredit.job.inputs import InputReader
 from jaxcredit.job.job_files import file_names, job_writers, variant_folders
 from jaxcredit.job.outputs import write_outputs
 from jaxcredit.job.provenance import job_provenance, rating_matches
+from jaxcredit.job.provisions import Written, evaluate_plan, plans_of_run
 from jaxcredit.job.record import Record, recording
-from jaxcredit.job.registry import kind_of
 from jaxcredit.job.sections import ModelSection
-from jaxcredit.job.spec import Job, read_job, report_options, within
+from jaxcredit.job.spec import Job, jobs_of, read_written, report_options, within
 from jaxcredit.job.spill import spill
-from jaxcredit.models.results import Result, status_of
+from jaxcredit.models.results import status_of
 from jaxcredit.portfolio.inputs import LossInputs
 from jaxcredit.portfolio.job_result import JobResult
 from jaxcredit.portfolio.measures.what_if import price_all
+from jaxcredit.portfolio.provisions.result import ProvisionResult
 from jaxcredit.portfolio.simulate import simulate
 from jaxcredit.portfolio.simulation.sampling import Resources
 from jaxcredit.warning import CodedWarning
@@ -61,7 +62,7 @@ def run(
             and `units` add to its own, and others replace them.
 
     Returns:
-        The loss and the fits of the job as written, with its variants.
+        The loss and the fits of the job as written, with its variants; and with [provision], its provision.
 
     Raises:
         InputError: If the job or one of its files cannot be used. The message names the cause and the remedy.
@@ -73,13 +74,22 @@ def run(
         if not first and any(others):
             raise InputError("Process 0 alone writes, but it has no output folder. Give it one (--out DIR).")
         path, folder = Path(job), None if out is None or processes.rank else Path(out)
-        written, variants = read_job(path, seed, book)
+        keys = Written(read_written(path, seed, book), str(path), book)
+        written, variants = jobs_of(*keys)
         report = report_options(written.report, title=title, currency=currency)
-        return _run(path, written.model_copy(update={"report": report}), variants, folder, resume, record)
+        return _run(
+            path, keys, written.model_copy(update={"report": report}), variants, folder, resume, record
+        )
 
 
 def _run(
-    path: Path, written: Job, variants: dict[str, Job], out: Path | None, resume: bool, record: Record
+    path: Path,
+    keys: Written,
+    written: Job,
+    variants: dict[str, Job],
+    out: Path | None,
+    resume: bool,
+    record: Record,
 ) -> JobResult:
     reader = InputReader(path.parent)
     with record.step("Reading the inputs"):
@@ -87,6 +97,7 @@ def _run(
         for name, variant in variants.items():
             with within(f"Variant {name!r}"):
                 varied[name] = reader.read(variant)
+        plan, plans = plans_of_run(keys, reader)
     reused = [reader.files[part.fit] for _, part in written if isinstance(part, ModelSection) and part.fit]
     record.claim(out, file_names(variants), [path, *reader.files.values()], reused)
     files = {"the job file": path, **reader.files}
@@ -107,6 +118,13 @@ def _run(
         results[name] = _evaluate(variant, varied.pop(name), f"Variant {name}", fitter, checkpoint)
         spilled = spill(results[name].loss, (base.loss, inputs.book), out)
         results[name], releases[name] = replace(results[name], loss=spilled.value), spilled.release
+    provision = plan and evaluate_plan(plan, fitter)
+    for name, own in plans.items():
+        found = provision.variants[name] if provision else evaluate_plan(own, fitter, f"Provisioning: {name}")
+        results[name] = _with_provision(results[name], found)
+    base = _with_provision(
+        base, provision and replace(provision, title=written.report.title, currency=written.report.currency)
+    )
     idle = _idle_correlations([written, *variants.values()])
     result = replace(
         base,
@@ -131,13 +149,22 @@ def _evaluate(
     inputs, record = fitter.fitted(job, inputs), fitter.record
     with record.step(label, inputs.options.total) as advance:
         loss = simulate(inputs, Resources(record.mesh, advance, record.processes, checkpoint))
-    fits = {kind.name: fit for fit in inputs.models if isinstance(fit, Result) and (kind := kind_of(fit))}
+    fits = fits_of(inputs)
     what_if = None
     if inputs.proposals is not None:
         with record.step("Pricing the proposals"):
             what_if = price_all(loss.model, inputs.proposals)
     warnings = tuple(warning for part in (*fits.values(), loss, what_if) if part for warning in part.warnings)
     return JobResult(status=loss.status, warnings=warnings, loss=loss, fits=fits, what_if=what_if)
+
+
+def _with_provision(result: JobResult, provision: ProvisionResult | None) -> JobResult:
+    if provision is None:
+        return result
+    status = status_of(result.status == provision.status == "converged")
+    return replace(
+        result, status=status, warnings=(*result.warnings, *provision.warnings), provision=provision
+    )
 
 
 def _idle_correlations(jobs: list[Job]) -> Iterator[CodedWarning]:

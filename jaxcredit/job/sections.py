@@ -20,6 +20,7 @@ from jaxcredit.portfolio.options import (
 )
 from jaxcredit.tables.book_sectors import Sectors
 from jaxcredit.tables.book_terms import Collateral, Schedule
+from jaxcredit.tables.provision_rules import ProvisionRules
 from jaxcredit.tables.reading.source import READING_OPTIONS, Source
 from jaxcredit.tables.terms import BookOptions
 
@@ -419,6 +420,21 @@ class ScheduleSection(Section):
         return self
 
 
+class ProvisionSection(Section):
+    """`[provision]`: the rules of a provision under IFRS 9 or CECL.
+
+    With it, `run` gives the provision too. `jaxcredit provision` can do without it; and without `[defaults]`
+    if the book has PDs, and `[lgd]` if every loan has an LGD.
+    """
+
+    options_of = ProvisionRules
+
+    @model_validator(mode="after")
+    def _check_options(self) -> Self:
+        _ = self.options
+        return self
+
+
 class SimulationSection(Section):
     """`[simulation]`: what to simulate.
 
@@ -472,6 +488,7 @@ SECTIONS: dict[str, type[Section]] = {
     "book": BookSection,
     "schedule": ScheduleSection,
     "what_if": WhatIfSection,
+    "provision": ProvisionSection,
     "simulation": SimulationSection,
     "report": ReportSection,
 }

@@ -18,6 +18,7 @@ from jaxcredit.job.sections import (
     LgdSection,
     MacroSection,
     MigrationSection,
+    ProvisionSection,
     ReportSection,
     ScenarioSection,
     ScheduleSection,
@@ -50,6 +51,7 @@ class Job(Section):
     book: BookSection
     schedule: ScheduleSection | None = None
     what_if: WhatIfSection | None = None
+    provision: ProvisionSection | None = None
     simulation: SimulationSection = SimulationSection()
     report: ReportSection = ReportSection()
     variants: dict[str, dict[str, Any]] = Field(default_factory=dict)
@@ -73,7 +75,7 @@ class Job(Section):
         if self.macro and self.macro.as_of is not None and self.defaults.options.as_of is not None:
             raise InputError("as_of is in both [defaults] and [macro]. Keep one.")
         if not self.defaults.has_history:
-            others = {f"[{name}]": getattr(self, name) for name in ("macro", "scenario", "migration")}
+            others = {f"[{name}]": getattr(self, name) for name in ("macro", "scenario")}
             check_without_history(others, self.simulation.options, self.dependence, self.lgd.value is None)
         if self.scenario:
             self.simulation.options.check_scenario()
@@ -115,25 +117,74 @@ class Job(Section):
         return {name: part.settings() for name, part in self if isinstance(part, Section)}
 
 
+class ProvisionJob(Job):
+    """The same keys, as a provision takes them. It can do without `[defaults]`, `[lgd]` and `[provision]`."""
+
+    defaults: DefaultsSection = DefaultsSection(correlation=0.0)
+    lgd: LgdSection = LgdSection(value=1.0)
+    provision: ProvisionSection = ProvisionSection()
+
+    @property
+    def asked(self) -> TermOptions:
+        """It always reads the schedule's columns. Without `[lgd]`, each loan must have its own LGD."""
+        schedule = (self.schedule or ScheduleSection()).options
+        return TermOptions(
+            schedule, self.lgd.secured, self.provision.options, "lgd" not in self.model_fields_set
+        )
+
+    def without_stand_ins(self) -> Self:
+        """For the record of its settings."""
+        return self.model_copy(update=dict.fromkeys({"defaults", "lgd"} - self.model_fields_set))
+
+
+def as_provision(written: dict[str, Any], place: str) -> ProvisionJob:
+    """A job's keys, less the proposals, which have no part in a provision."""
+    return validate(ProvisionJob, {key: part for key, part in written.items() if key != "what_if"}, place)
+
+
+def read_written(
+    path: Path, seed: int | None = None, book: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """The keys of a job file, unchecked. `seed` replaces its simulation's, and `book` adds keys."""
+    written = with_book_keys(read_toml(path), book)
+    if seed is None:
+        return written
+    check_seed(seed)
+    return (
+        _merge(written, {"simulation": {"seed": seed}})
+        if isinstance(written.get("simulation", {}), dict)
+        else written
+    )
+
+
 def read_job(
     path: Path, seed: int | None = None, book: Mapping[str, Any] | None = None
 ) -> tuple[Job, dict[str, Job]]:
-    """The job as written, and its variants. `seed` replaces its simulation's, and `book` adds keys."""
-    written = with_book_keys(read_toml(path), book)
-    job = validate(Job, written, str(path))
-    if seed is not None:
-        check_seed(seed)
-        written = _merge(written, {"simulation": {"seed": seed}})
-        job = validate(Job, written, str(path))
-    variants = {}
-    for name in job.variants:
-        place = f"{path}, variant {name!r}"
-        changed, own = varied(written, name, place), written["variants"][name].get("book")
+    """The job of a file as it is written, and its variants."""
+    return jobs_of(read_written(path, seed, book), str(path), book)
+
+
+def jobs_of(
+    written: dict[str, Any], place: str, book: Mapping[str, Any] | None = None
+) -> tuple[Job, dict[str, Job]]:
+    """The job as `read_written` gave it, and its variants."""
+    job = validate(Job, written, place)
+    variants = variants_of(written, place, book)
+    return job, {name: validate(Job, keys, f"{place}, variant {name!r}") for name, keys in variants.items()}
+
+
+def variants_of(
+    written: dict[str, Any], place: str, book: Mapping[str, Any] | None
+) -> dict[str, dict[str, Any]]:
+    """The keys of each variant of a sound job, to whose book the command has added some."""
+    found = {}
+    for name, changes in written.get("variants", {}).items():
+        changed, own = varied(written, name, f"{place}, variant {name!r}"), changes.get("book")
         # A variant's lists replace the job's, but not what the command adds to them.
         replaced = {"where", "join"} & set(own) if isinstance(own, dict) else set()
         added = {key: value for key, value in (book or {}).items() if key in replaced}
-        variants[name] = validate(Job, with_book_keys(changed, added), place)
-    return job, variants
+        found[name] = with_book_keys(changed, added)
+    return found
 
 
 def with_book_keys(written: dict[str, Any], keys: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -198,9 +249,9 @@ def _vary(written: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     if isinstance(lgd, dict) and ("model" in lgd or lgd.keys() & {"fit", "value"}):
         # The options of another model go too.
         known = set(lgd_section(lgd).known_keys()) - {"model"}
-        if lgd_section(lgd) is not lgd_section(written["lgd"]) and lgd_section(lgd) is LgdSection:
+        if lgd_section(lgd) is not lgd_section(written.get("lgd", {})) and lgd_section(lgd) is LgdSection:
             known -= set() if lgd.get("regimes") == "period" else {"period_length"}
-        kept["lgd"] = {key: value for key, value in written["lgd"].items() if key in known}
+        kept["lgd"] = {key: value for key, value in written.get("lgd", {}).items() if key in known}
     for name, section in MODEL_SECTIONS.items():
         change = changes.get(name)
         if isinstance(change, dict) and (source := change.keys() & SOURCES):

@@ -21,6 +21,7 @@ from jaxcredit.portfolio.lgd_correlation import horizon_starts
 from jaxcredit.portfolio.macro_covariates import PriceIndex, macro_covariates, macro_values, price_index
 from jaxcredit.portfolio.migration import match_classes
 from jaxcredit.portfolio.options import Dependence, SimulationOptions, require_asset_correlation
+from jaxcredit.portfolio.pd_curves import matrix_classes
 from jaxcredit.portfolio.sectors import SectorFactors, in_sectors, sector_factors
 from jaxcredit.portfolio.through_the_cycle import rating_correlations
 from jaxcredit.portfolio.workouts import adjusted_lgd, check_workouts
@@ -259,10 +260,14 @@ def read_loans(
     by = None if models.workouts is None else models.workouts.loss_inputs().by
     fitted = models.encoding
     encoding = fitted and fitted.sharing(shared)
-    settings = source._asdict()
+    classes = None
+    if models.migration is not None and categories is None:
+        listed = source.default_ratings
+        classes = matrix_classes(models.migration, listed and as_labels("default_ratings", listed))
+    settings = source._asdict() | {"classes": classes}
     table = settings.pop("table")
     book = cache(
-        (source, categories, by, fitted and id(fitted), shared),
+        (source, categories, by, fitted and id(fitted), shared, classes),
         lambda: read_book(table, categories, by=by, encoding=encoding, **settings),
     )
     if dependence.asset_correlation is not None:
@@ -303,13 +308,13 @@ def read_proposals(
 
 
 def read_future(
-    source: ScenarioSource | None, models: Models, options: SimulationOptions, asked: TermOptions
+    source: ScenarioSource | None, models: Models, options: SimulationOptions | None, asked: TermOptions
 ) -> Scenario:
-    """The macro scenario, checked against the periods that will be simulated."""
+    """The macro scenario, checked against the periods that will be simulated, if `options` say which."""
     price, future = asked.collateral.series if asked.collateral else None, NO_SCENARIO
     if source is not None and (data := models.data) is not None:
         followed = [*macro_covariates(models.encoding, models.series), *filter(None, [price])]
-        future = scenario_for(data, *source, options.periods(data.history.timeline), followed)
+        future = scenario_for(data, *source, options and options.periods(data.history.timeline), followed)
     price_index(price, models.series, future, 1)  # A series that cannot serve is refused before any fit.
     return future
 

@@ -13,6 +13,7 @@ from jaxcredit.models.migration.fit import MigrationFit
 from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.models.results import Result, Status
 from jaxcredit.portfolio.measures.what_if import WhatIf
+from jaxcredit.portfolio.provisions.result import ProvisionResult
 from jaxcredit.portfolio.result import LossResult
 from jaxcredit.warning import CodedWarning
 
@@ -28,6 +29,7 @@ class JobResult(Result):
         fits: The fits that the job made or opened, by the name of their model.
         variants: Each variant's own result, by its name.
         what_if: With `[what_if]`, what each of its `loans` adds alone, and what they add `together`.
+        provision: With `[provision]`, the book's provision.
         title: The title of its report, if one was given.
         currency: What the book's amounts are in, if that was given.
     """
@@ -40,6 +42,7 @@ class JobResult(Result):
     what_if: WhatIf | None = None
     title: str | None = None
     currency: str | None = None
+    provision: ProvisionResult | None = None
 
     @property
     def frailty(self) -> FrailtyFit | None:
@@ -102,7 +105,8 @@ class JobResult(Result):
         return self._own_figures() | {"variants": variants} | self._fit_figures({})
 
     def _own_figures(self) -> dict[str, Any]:
-        return self.loss._figures() | ({"what_if": self.what_if.figures()} if self.what_if else {})
+        figures = self.loss._figures() | ({"what_if": self.what_if.figures()} if self.what_if else {})
+        return figures | ({"provision": self.provision._own_figures()} if self.provision else {})
 
     def _fit_figures(self, shared: dict[str, Any]) -> dict[str, Any]:
         """The JSON of each fit that is not among those `shared`."""

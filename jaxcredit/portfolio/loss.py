@@ -74,6 +74,7 @@ def simulate_loss(
     pd_floor: float = 0.0,
     reporting_date: str | datetime.date | None = None,
     pds: Mapping[str, float] | TableLike = None,
+    cumulative_pds: Mapping[str, Sequence[float]] | TableLike = None,
     columns: Columns = None,
     drop: Sequence[str] = (),
     devices: int | None = None,
@@ -117,6 +118,7 @@ def simulate_loss(
         collateral: A `Collateral`, to take the LGD of secured loans from the book's `collateral_value`.
         cure: Fitted workouts, which release part of the loss of the loans already in default.
         migration: A fitted matrix, by which survivors change rating between the periods of the horizon.
+            With no `pd_fit`, its powers give the PDs of loans that have a rating and no `pd`.
         parameters: "fitted", or "uncertain" for each scenario to draw its own, for the cycle and
             for a fitted LGD model. A cycle without a posterior is sampled first, with the default settings.
         start: "today" for the factors' present state, or "stationary" for the whole cycle.
@@ -130,6 +132,9 @@ def simulate_loss(
         reporting_date: The date of the book, such as 2025-12-31. `maturity` may then be a date.
         pds: A master scale, which gives the PD of loans that have a rating and no `pd`: PDs by rating as
             fractions, such as `{ A = 0.001, B = 0.01 }`, or a file with the columns `rating` and `pd`.
+        cumulative_pds: With no default history, the cumulative PDs of each rating by year, for loans with no
+            `pd`: such as `{ A = [0.001, 0.003], B = [0.01, 0.025] }`, or a file with `rating`, `year` and
+            `pd`, or with `rating` and a column for each year. The last year's hazard carries on.
         columns: A map from our column names to yours.
         drop: Columns to ignore.
         devices: How many of JAX's devices to use; by default, all.
@@ -144,7 +149,7 @@ def simulate_loss(
     """
     models = Models(defaults=pd_fit, lgd=lgd, workouts=cure, migration=migration)
     dependence = Dependence(asset_correlation, link, correlation, degrees_of_freedom)
-    _check_arguments(models, dependence)
+    check_arguments(models, dependence)
     options = SimulationOptions(
         scenarios=scenarios,
         horizon=horizon,
@@ -160,9 +165,7 @@ def simulate_loss(
     mesh = device_mesh(devices)
     if pd_fit is None:
         has_lgd_fit = isinstance(lgd, DownturnFit | RecoveryFit)
-        check_without_history(
-            {"scenario": scenario, "migration": migration}, options, dependence, has_lgd_fit
-        )
+        check_without_history({"scenario": scenario}, options, dependence, has_lgd_fit)
     if scenario is not None:
         options.check_scenario()
     terms = BookOptions(
@@ -172,6 +175,7 @@ def simulate_loss(
         pd_floor=pd_floor,
         reporting_date=reporting_date,
         pds=pds,
+        cumulative_pds=cumulative_pds,
     )
     asked = TermOptions(schedule, collateral, sectors=sectors)
     asked.check()
@@ -186,7 +190,7 @@ def simulate_loss(
         return simulate(inputs, Resources(mesh, advance))
 
 
-def _check_arguments(models: Models, dependence: Dependence) -> None:
+def check_arguments(models: Models, dependence: Dependence) -> None:
     """What a job's sections check of their keys."""
     check_asset_correlation("asset_correlation", dependence.asset_correlation)
     needs_no_fit = models.defaults is None and dependence.asset_correlation is not None

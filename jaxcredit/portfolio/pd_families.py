@@ -26,6 +26,7 @@ from jaxcredit.portfolio.horizon import Horizon
 from jaxcredit.portfolio.options import AssetCorrelation
 from jaxcredit.portfolio.parameters import LossParameters, simulated_cycle
 from jaxcredit.portfolio.pd import LogisticPds, Pds, RatedPds, VasicekPds
+from jaxcredit.portfolio.pd_curves import RatingCurves
 from jaxcredit.portfolio.segments import PdBands, RatedCells, Segments, pd_bands, rated_cells
 from jaxcredit.portfolio.through_the_cycle import (
     ThroughTheCyclePds,
@@ -54,6 +55,7 @@ class PdInputs:
         asset_correlation: As the user gave it.
         span: The horizon.
         is_timed: Whether what a default loses depends on when it falls.
+        curves: With no history, any cumulative PDs that the book's ratings follow.
     """
 
     book: Book
@@ -63,6 +65,7 @@ class PdInputs:
     asset_correlation: AssetCorrelation
     span: Horizon
     is_timed: bool
+    curves: RatingCurves | None
 
     @property
     def horizon(self) -> int:
@@ -304,6 +307,8 @@ class VasicekFamily(PdFamily):
             periods=inputs.whole_years,
             years=inputs.years,
         )
+        if inputs.curves is not None:
+            pd = inputs.curves.followed_by(pd, self._examples.cell - 1)
         return VasicekPds(pd, correlation)
 
     def mean_correlation(self, average: Average) -> NDArray:
@@ -350,7 +355,7 @@ class VasicekFamily(PdFamily):
             # A high correlation makes the conditional PD steep in the logit, so the bands must be narrow.
             width = min(1.0, 1.15 * np.sqrt(1 - self._correlations.max()))
             kinds = len(self._correlations)
-        if inputs.moves is not None:
+        if inputs.moves is not None or inputs.curves is not None:
             kind += kinds * pds.cell
         return inputs.bands(kind, width)
 

@@ -37,6 +37,7 @@ from jaxcredit.portfolio.model import LossModel, first_losses, mean_loss
 from jaxcredit.portfolio.node_sums import NodeSums, sum_at_nodes
 from jaxcredit.portfolio.parameters import LossParameters, check_parameters, read_only, simulated_cycle
 from jaxcredit.portfolio.pd import Pds
+from jaxcredit.portfolio.pd_curves import curve_warnings, rating_curves, with_curve_pds
 from jaxcredit.portfolio.pd_families import PdFamily, PdInputs, choose_family
 from jaxcredit.portfolio.profiles import Profiles, SlotWeights, loan_profiles, loss_weights
 from jaxcredit.portfolio.schedules import todays_lgds
@@ -161,6 +162,7 @@ class PreparedModel:
 
     def for_book(self, book: Book) -> "PreparedModel":
         """Other loans under the very same factors and link."""
+        book = with_curve_pds(book, self.inputs.models.migration)
         inputs, pd_inputs = replace(self.inputs, book=book), self.family.inputs
         family = _family(inputs, pd_inputs.cycle, pd_inputs.migration, self.recession_share)
         lgds = inputs.models.lgd_inputs().distributions(book.design, self.steps_ahead)
@@ -315,6 +317,7 @@ def _thresholds(scores: Array, weights: Array, share: Array, correlation: Array)
 def prepare_model(inputs: LossInputs) -> PreparedModel:
     """Index the book and gather the parameters, from inputs whose models are all fitted."""
     models, options = inputs.models, inputs.options
+    inputs = replace(inputs, book=with_curve_pds(inputs.book, models.migration))
     cycle = None if models.defaults is None else models.defaults.loss_inputs(options.parameters)
     migration, migration_warnings = _migration(inputs)
 
@@ -346,12 +349,12 @@ def prepare_model(inputs: LossInputs) -> PreparedModel:
     )
 
 
-def model_warnings(prepared: PreparedModel) -> list[CodedWarning]:
-    """All the warnings about a prepared model and its inputs."""
+def model_warnings(prepared: PreparedModel, periods: int | None = None) -> list[CodedWarning]:
+    """All the warnings about a prepared model and its inputs. A scenario is judged over so many `periods`."""
     inputs, cycle = prepared.inputs, prepared.family.inputs.cycle
     strained = scenario_warnings(cycle.simulated, prepared.calibrated.factors.cycle) if cycle else []
     drawn = prepared.lgd_draws.warnings if prepared.lgd_draws else ()
-    weak = link_warnings(cycle, inputs.scenario, inputs.horizon) if cycle else []
+    weak = link_warnings(cycle, inputs.scenario, periods or inputs.horizon) if cycle else []
     held = inputs.collateral_prices(inputs.span.months).warnings
     return [
         *weak,
@@ -379,6 +382,7 @@ def _family(
         migration=migration,
         asset_correlation=inputs.dependence.asset_correlation,
         span=span,
+        curves=rating_curves(inputs.book, inputs.models.migration),
         is_timed=bool(asked.schedule or asked.collateral or has_yearly_regimes),
     )
     return choose_family(pd_inputs)
@@ -386,8 +390,8 @@ def _family(
 
 def _migration(inputs: LossInputs) -> tuple[NDArray | None, list[CodedWarning]]:
     models = inputs.models
-    if models.migration is None:
-        return None, []
+    if models.migration is None or models.history is None:
+        return None, curve_warnings(inputs.book)
     matrix, warnings = survivors_matrix(
         models.migration.loss_inputs(), models.timeline, inputs.migration_scales
     )

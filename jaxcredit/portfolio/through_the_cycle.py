@@ -26,7 +26,7 @@ class ThroughTheCyclePds(NamedTuple):
     Attributes:
         pd: [loan] The PD.
         own: [loan] Whether it is the book's, and not that of the loan's cell.
-        cell: [loan] Its cell. With no history there is only one.
+        cell: [loan] Its cell. With no history it is 0, or 1 more than the place of a curve that it follows.
         codes: [cell, dimension] Each cell's places among the history's ratings, industries and ages.
         logit_sd: [cell] The standard deviation of the cell's logit PD over the cycle.
     """
@@ -47,9 +47,8 @@ def through_the_cycle_pds(book: Book, exposures: Exposures, cycle: CycleInputs |
     given = np.broadcast_to(np.nan, len(exposures)) if book.pd is None else book.pd[exposures.rows]
     own = ~np.isnan(given)
     if cycle is None:
-        return ThroughTheCyclePds(
-            given, own, np.zeros(len(own), np.int32), np.zeros((1, 1), int), np.zeros(1)
-        )
+        cell = np.zeros(len(own), np.int32) + (0 if book.curve is None else book.curve[exposures.rows] + 1)
+        return ThroughTheCyclePds(given, own, cell, np.zeros((1, 1), int), np.zeros(1))
 
     categories = cycle.data.history.categories
     rating, *others = (book.categories[name].codes[exposures.rows] for name in categories)

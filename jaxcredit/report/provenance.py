@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxcredit.report.numbers import Grid
 
-_PATH_KEYS = ("file", "fit", "pds")
+_PATH_KEYS = ("file", "fit", "pds", "cumulative_pds")
 
 
 class RatingMatch(NamedTuple):

@@ -16,6 +16,7 @@ import jaxcredit
 from jaxcredit.errors import inert
 from jaxcredit.models.results import Result
 from jaxcredit.portfolio.measures.tables import LoanTable
+from jaxcredit.portfolio.provisions.by_loan import LoanProvisions
 from jaxcredit.report.cells import ROLES, Number, fixed_format, parts_of
 from jaxcredit.report.numbers import Grid, Shown, highest
 from jaxcredit.report.page_tables import PageTable
@@ -39,7 +40,7 @@ class DataSheet(NamedTuple):
     """
 
     title: str
-    table: pd.DataFrame | LoanTable
+    table: pd.DataFrame | LoanTable | LoanProvisions
     file: str
     largest: str | None = None
 

@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 from jaxcredit.errors import as_label_map, as_labels
 from jaxcredit.tables import terms
 from jaxcredit.tables.book_maturities import MATURITY, maturity_columns, read_maturities
+from jaxcredit.tables.book_pds import RatingPds
 from jaxcredit.tables.book_ratings import Rated, is_pool, place_labels, place_ratings
 from jaxcredit.tables.book_sectors import read_asset_correlations, read_sectors
-from jaxcredit.tables.book_terms import LoanTerms, TermOptions, read_terms
+from jaxcredit.tables.book_staging import Staging, committed, read_arrears, read_lives, read_staging
+from jaxcredit.tables.book_terms import LoanTerms, TermOptions, read_terms, refuse_empty
 from jaxcredit.tables.covariate_encoding import Encoding
 from jaxcredit.tables.master_scale import with_scale_pds
 from jaxcredit.tables.reading.columns import Category, Column, Identifier, Number
@@ -91,6 +93,11 @@ class Book:
         asset_correlation: The loan's own, if the job asks for that.
         asked: The further columns that the job asked for.
         terms: What those hold.
+        staging: What they hold for a provision. A `maturity` is then the loan's life, and `in_default`
+            includes the loans that the book puts in stage 3.
+        curve: For a loan whose rating has cumulative PDs, its place among them; otherwise −1.
+        cumulative_pds: [curve, year] Those, if they are the user's own and not a transition matrix's.
+        classes: If they are a matrix's, its classes, each with whether it means default.
     """
 
     ids: pa.ChunkedArray
@@ -121,6 +128,10 @@ class Book:
     asset_correlation: NDArray[np.float64] | None = None
     asked: TermOptions = _NOTHING_MORE
     terms: LoanTerms = field(default_factory=LoanTerms)
+    staging: Staging | None = None
+    curve: NDArray[np.int16] | None = None
+    cumulative_pds: NDArray | None = None
+    classes: Mapping[str, bool] | None = None
 
     def owners(self, rows: NDArray) -> list[str]:
         """The id of each of these rows' obligor. A loan that names none is an obligor under its own id."""
@@ -143,6 +154,7 @@ def read_book(
     encoding: Encoding | None = None,
     options: BookOptions = _USUAL,
     asked: TermOptions = _NOTHING_MORE,
+    classes: Mapping[str, bool] | None = None,
 ) -> Book:
     """Read and check a loan book.
 
@@ -157,6 +169,7 @@ def read_book(
         encoding: The covariates of the recovery model.
         options: The settings for commitments, groups, dates, a master scale and Basel's formula.
         asked: The further columns to read, such as those of a schedule.
+        classes: Those of a transition matrix that is to give the PDs, each with whether it means default.
 
     Returns:
         The book. A loan with its own PD may have a rating that the history lacks, or none: those labels
@@ -183,6 +196,18 @@ def read_book(
     pd, lgd, provision = numbers.pop("pd"), numbers.pop("lgd"), numbers.pop("provision")
     maturity, months = read_maturities(table, options.reporting_date), numbers.pop("months_in_default")
     defaulted = np.zeros(len(table), bool) if months is None else months > 0
+    rules, arrears = asked.provision, read_arrears(table) if asked.provision else None
+    if rules and arrears:
+        defaulted |= arrears.is_impaired(rules)
+        months, numbers["undrawn"] = (
+            arrears.months_in_default(months, rules),
+            committed(table, numbers["undrawn"], rules),
+        )
+    scales = RatingPds(table, options, categories and categories["rating"], classes, mapped, listed)
+    curve = scales.curves(~(defaulted | _is_given(pd, table)))
+    if curve is not None:
+        # The PDs themselves wait for the matrix to be fitted.
+        pd = np.where(curve >= 0, scales.in_default(curve), np.nan if pd is None else pd)
     if options.pds is not None:
         pd = with_scale_pds(table, pd, options.pds, mapped, listed, defaulted, categories is not None)
     if pd is None and categories is None:
@@ -211,6 +236,16 @@ def read_book(
     reconciliation = reconcile(table, exposure, rated.in_default, float(np.sum(drawn)))
     if np.ndim(drawn) or table.grid.source.path is None:  # A frame's own column may be changed later.
         exposure = exposure + drawn
+
+    if rules:
+        maturity = read_lives(table, maturity, performing)
+    loan_terms = read_terms(table, asked, drawn, maturity, performing)
+    staging = None
+    if rules and arrears:
+        staging = read_staging(table, rules, arrears, loan_terms.rate, performing, scales.at_origination)
+    if asked.own_lgds:
+        lacking = ~_is_given(lgd, table) & np.isnan(loan_terms.collateral)
+        refuse_empty(table, lacking, "lgd", "and no other LGD is given", "Give each loan's, or [lgd] value.")
 
     obligor = owners.result() if owners else None
     _warn_of_percent(table, pd)
@@ -242,7 +277,11 @@ def read_book(
         asset_correlation=read_asset_correlations(table, performing) if asked.own_correlations else None,
         written_ratings=rated.written,
         asked=asked,
-        terms=read_terms(table, asked, drawn, maturity, performing),
+        terms=loan_terms,
+        staging=staging,
+        curve=curve,
+        classes=classes,
+        cumulative_pds=np.array(list(scales.own_curves.values())) if scales.own_curves else None,
         warnings=tuple(table.warnings),
     )
 

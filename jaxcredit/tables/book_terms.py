@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jaxcredit.arguments import plain_numbers
 from jaxcredit.errors import InputError, check_between, check_choice, listing
 from jaxcredit.tables.book_sectors import ASSET_CORRELATION, Sectors, sector_columns
+from jaxcredit.tables.provision_rules import ProvisionRules
 from jaxcredit.tables.reading import audit
 from jaxcredit.tables.reading.columns import Column, Number
 from jaxcredit.tables.reading.table import Table
@@ -28,6 +29,15 @@ _VALUE_BY_SHORT_NAME = Number("collateral", unit="money", blank=True, most=1e100
 _HAIRCUT = Number("haircut", unit="fraction", blank=True, most=1)
 _SCHEDULE_COLUMNS = (Column("repayment"), _RATE, _PREPAYMENT)
 _COLLATERAL_COLUMNS = (_VALUE, _VALUE_BY_SHORT_NAME, _HAIRCUT)
+
+LIFE = Number("life", unit="years", blank=True, most=100, compared=True, remedy="Give it in years.")
+EFFECTIVE_RATE = Number("effective_rate", unit="fraction", blank=True, signed=True)
+ORIGINATION_PD = Number("origination_pd", unit="fraction", blank=True, most=1, small=True)
+DAYS_PAST_DUE = Number("days_past_due", blank=True)
+_PROVISION_COLUMNS = (
+    *(LIFE, EFFECTIVE_RATE, ORIGINATION_PD, DAYS_PAST_DUE),
+    *map(Column, ("origination_rating", "stage", "cancellable")),
+)
 
 
 @plain_numbers
@@ -74,10 +84,12 @@ class Collateral:
 
 
 class TermOptions(NamedTuple):
-    """What a job asks of a book beyond its usual columns."""
+    """What a job asks of a book beyond its usual columns. With `own_lgds`, every loan must have an LGD."""
 
     schedule: Schedule | None = None
     collateral: Collateral | None = None
+    provision: ProvisionRules | None = None
+    own_lgds: bool = False
     sectors: Sectors | None = None
     own_correlations: bool = False
 
@@ -90,7 +102,9 @@ class TermOptions(NamedTuple):
     def columns(self, mapped: Iterable[str]) -> tuple[str | Column, ...]:
         """Those to read; and any that is `mapped`, since one job serves commands that ask for others."""
         named, found = set(map(plain_name, mapped)), []
-        for is_asked, columns in ((self.schedule, _SCHEDULE_COLUMNS), (self.collateral, _COLLATERAL_COLUMNS)):
+        for is_asked, columns in zip(
+            self, (_SCHEDULE_COLUMNS, _COLLATERAL_COLUMNS, _PROVISION_COLUMNS), strict=False
+        ):
             found += [each for each in columns if is_asked or plain_name(each.name) in named]
         if self.own_correlations or plain_name(ASSET_CORRELATION.name) in named:
             found.append(ASSET_CORRELATION)
@@ -140,7 +154,9 @@ def read_terms(
 
 def filled(values: NDArray | None, usual: NDArray | float) -> NDArray:
     """A column with `usual` in its empty cells; or `usual` itself, if the column is absent."""
-    return np.asarray(usual, float) if values is None else np.where(np.isnan(values), usual, values)
+    if values is None:
+        return np.asarray(usual, float)
+    return np.where(empty, usual, values) if (empty := np.isnan(values)).any() else values
 
 
 def read_rates(table: Table, column: Number) -> NDArray:
@@ -177,6 +193,11 @@ def refuse_empty(table: Table, bad: NDArray, column: str, reason: str, remedy: s
         )
 
 
+def maturity_column(table: Table) -> str:
+    """Our name for the column that holds a book's maturities, or would."""
+    return "maturity_date" if table.has("maturity_date") and not table.has("maturity") else "maturity"
+
+
 def _repayments(table: Table, usual: str) -> NDArray:
     if not table.has("repayment"):
         return np.array(REPAYMENTS.index(usual), np.int8)
@@ -194,9 +215,8 @@ def _check_schedules(table: Table, terms: LoanTerms, years: NDArray | None, perf
     refuse_empty(table, is_annuity & np.isnan(terms.rate), _RATE.name, "but the loan is an annuity", remedy)
     repays = performing & (terms.repayment != REPAYMENTS.index("bullet"))
     endless = repays if years is None else repays & np.isnan(years)
-    column = "maturity_date" if table.has("maturity_date") and not table.has("maturity") else "maturity"
     remedy = 'Give the years that it has left, or make its repayment "bullet".'
-    refuse_empty(table, endless, column, "but the loan is repaid over time", remedy)
+    refuse_empty(table, endless, maturity_column(table), "but the loan is repaid over time", remedy)
 
 
 def _collateral(table: Table, usual_haircut: float) -> NDArray:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,16 @@ from jaxcredit.warning import CodedWarning
 
 _RATING, _PD = Category("rating"), Number("pd", unit="fraction", blank=True, most=1, small=True)
 _RATING_NAMES = ("grade", "rating_grade", "rating_class", "class")
+
+
+class ScaleName(NamedTuple):
+    """How messages refer to something that gives ratings their PDs: by a `title`, and by its `option`."""
+
+    title: str
+    option: str
+
+
+MASTER_SCALE = ScaleName("master scale", "pds")
 
 
 def as_scale(pds: Any) -> dict[str, float] | OtherTable:
@@ -67,12 +77,30 @@ def with_scale_pds(
         defaulted: Which loans are in default whatever their ratings, and so need no PD.
         has_history: Whether a default history can give the PDs that the scale lacks.
     """
-    given = as_scale(pds)
-    scale = _read_scale(given, table) if isinstance(given, OtherTable) else given
-    if not table.has("rating"):
-        raise table.missing_column("rating", ", which the master scale pds needs")
-    labels = table.labels("rating", keep=[*mapped, *scale])
     needed = ~defaulted if own is None else ~defaulted & np.isnan(own)
+    scale = read_scale(pds, table)
+    found = look_up_scale(table, "rating", scale, MASTER_SCALE, needed, mapped, default_ratings, has_history)
+    found = found if own is None else np.where(np.isnan(own), found, own)
+    return None if has_history and np.isnan(found).all() else found
+
+
+def look_up_scale(
+    table: Table,
+    column: str,
+    scale: Mapping[str, float],
+    called: ScaleName,
+    needed: NDArray[np.bool_],
+    mapped: Mapping[str, str],
+    default_ratings: Sequence[str] | None,
+    may_lack: bool = False,
+) -> NDArray[np.float64]:
+    """What a scale gives the ratings in a column, for the labels that some `needed` row has; else NaN.
+
+    A rating that means default needs no place on it, nor does any other if the scale `may_lack` some.
+    """
+    if not table.has(column):
+        raise table.missing_column(column, f", which the {called.title} needs")
+    labels = table.labels(column, keep=[*mapped, *scale])
     in_use = np.zeros(len(labels.names), bool)
     in_use[labels.codes if needed.all() else labels.codes[needed]] = True
 
@@ -90,27 +118,39 @@ def with_scale_pds(
             values[at] = scale[ratings[place]]
             folded += [f"{name} as {ratings[place]}"] * is_folded
 
-    if absent and not has_history:
+    if absent and not may_lack:
+        own_pd = "a pd" if column == "rating" else "an origination_pd"
         remedy = (
-            f"Add it to pds, which has {listing(ratings, 30)}; map it with ratings; or give the loan a pd."
+            f"Add it to {called.option}, which has {listing(ratings, 30)}; map it with ratings; or give the "
+            f"loan {own_pd}."
         )
         unrated = labels.rows_with([name in absent for name in labels.names]) & needed
         blank = unrated & labels.rows_with([not name for name in labels.names])
         advice = 'Give it a rating or a pd, or map the empty rating: ratings = { "" = "B" }.'
-        table.refuse(blank, "rating", "is missing, so the loan has no PD on the master scale", advice)
-        table.refuse(unrated, "rating", "has no PD on the master scale", remedy)
-    _warn(table, natural_order(folded), natural_order(filter(None, absent)))
-    found = look_up(values, labels.codes)
-    found = found if own is None else np.where(np.isnan(own), found, own)
-    return None if has_history and np.isnan(found).all() else found
+        table.refuse(blank, column, f"is missing, so the loan has no PD on the {called.title}", advice)
+        table.refuse(unrated, column, f"has no PD on the {called.title}", remedy)
+    _warn(table, called, natural_order(folded), natural_order(filter(None, absent)))
+    return look_up(values, labels.codes)
+
+
+def read_scale(pds: Any, book: Table) -> dict[str, float]:
+    """The option `pds` as PDs by rating. Headline warnings about its file go to the book."""
+    given = as_scale(pds)
+    return _read_scale(given, book) if isinstance(given, OtherTable) else given
+
+
+def with_rating_column(table: Table) -> Table:
+    """A scale's table, in which the ratings may have another usual heading."""
+    if not table.has("rating") and (named := next(filter(table.has, _RATING_NAMES), None)):
+        return replace(table, renamed=table.renamed | {"rating": int(table.find(named) or 0)})
+    return table
 
 
 def _read_scale(given: OtherTable, book: Table) -> dict[str, float]:
     table = open_table(
         given.source, "master scale", (_RATING, _PD, *_RATING_NAMES), given.columns, given.drop
     )
-    if not table.has("rating") and (named := next(filter(table.has, _RATING_NAMES), None)):
-        table = replace(table, renamed=table.renamed | {"rating": int(table.find(named) or 0)})
+    table = with_rating_column(table)
     table.require("rating", "pd")
     (codes, names), values = table.read(_RATING), table.read(_PD)
     book.warn(*(warning for warning in table.warnings if warning.headline))
@@ -123,9 +163,9 @@ def _read_scale(given: OtherTable, book: Table) -> dict[str, float]:
     return {names[code]: float(pd) for code, pd in zip(codes, values, strict=True) if not np.isnan(pd)}
 
 
-def _warn(table: Table, folded: Sequence[str], absent: Sequence[str]) -> None:
+def _warn(table: Table, called: ScaleName, folded: Sequence[str], absent: Sequence[str]) -> None:
     if folded:
-        text = f"Ratings that the master scale lacks take the PD of another: {listing(folded, 30)}."
+        text = f"Ratings that the {called.title} lacks take the PD of another: {listing(folded, 30)}."
         table.warn(CodedWarning("folded_onto_master_scale", text))
     if absent:
         text = (

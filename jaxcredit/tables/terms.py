@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, as_labels, check_between, check_choice, did_you_mean, listing
+from jaxcredit.tables.cumulative_pds import as_curves
 from jaxcredit.tables.master_scale import as_scale
 from jaxcredit.tables.reading.columns import Category
 from jaxcredit.tables.reading.dates import check_day
@@ -31,6 +32,7 @@ class BookOptions:
     pd_floor: float = 0.0
     reporting_date: str | datetime.date | None = None
     pds: str | Mapping[str, float] | None = None
+    cumulative_pds: str | Mapping[str, Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         if self.ccf is not None:
@@ -42,6 +44,10 @@ class BookOptions:
             object.__setattr__(self, "reporting_date", check_day("reporting_date", self.reporting_date))
         if self.pds is not None:
             as_scale(self.pds)
+        if self.cumulative_pds is not None:
+            as_curves(self.cumulative_pds)
+            if self.pds is not None:
+                raise InputError("Both pds and cumulative_pds give the ratings their PDs. Keep one.")
 
 
 def drawn_later(

@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import listing
 from jaxcredit.kernels._workout_losses import OpenLoans
+from jaxcredit.kernels.scenarios import Cycle
 from jaxcredit.models.cure.provisions import DefaultedLoss, loss_distribution
 from jaxcredit.models.cure.valuation import WorkoutInputs
+from jaxcredit.models.lgd_inputs import LoanLgds
 from jaxcredit.models.results import IntervalEstimate
-from jaxcredit.portfolio.inputs import Models
+from jaxcredit.portfolio.inputs import LossInputs, Models
 from jaxcredit.portfolio.prepare import PreparedModel
+from jaxcredit.portfolio.schedules import todays_lgds
 from jaxcredit.portfolio.workouts import cycle_outlook, long_run_lgd
 from jaxcredit.tables.book import Book
 from jaxcredit.warning import CodedWarning
@@ -75,7 +78,15 @@ class Valuation(NamedTuple):
 
 def value_defaulted(prepared: PreparedModel) -> Valuation:
     """Each loan loses its provision, or its exposure times its mean LGD; less what any workouts release."""
-    book, models = prepared.inputs.book, prepared.inputs.models
+    lgds = prepared.lgds.of_rows(prepared.inputs.book.in_default)
+    return value_in_default(prepared.inputs, lgds, prepared.calibrated.factors.cycle, with_distribution=True)
+
+
+def value_in_default(
+    inputs: LossInputs, lgds: LoanLgds, factors: Cycle | None, *, with_distribution: bool
+) -> Valuation:
+    """The same, given the `lgds` of the loans in default, and the `factors` of any fitted cycle."""
+    book, models = inputs.book, inputs.models
     workouts = models.workouts and models.workouts.loss_inputs()
 
     def given(column: NDArray | None, otherwise: NDArray) -> NDArray:
@@ -83,16 +94,19 @@ def value_defaulted(prepared: PreparedModel) -> Valuation:
             return otherwise
         return np.where(np.isnan(column[book.in_default]), otherwise, column[book.in_default])
 
-    lgds = prepared.lgds.of_rows(book.in_default)
     exposure = book.exposure[book.in_default]
-    mean_lgd = given(book.lgd, lgds.realised)
+    mean_lgd, is_secured = given(book.lgd, lgds.realised), np.zeros(len(exposure), bool)
+    if book.asked.collateral is not None:
+        is_secured = ~np.isnan(book.terms.collateral[book.in_default])
+        mean_lgd = np.where(is_secured, todays_lgds(book, book.in_default), mean_lgd)
     if workouts is None or not len(exposure):
         loss = given(book.provision, exposure * mean_lgd)
         totals = DefaultedBook(len(exposure), float(exposure.sum()), float(loss.sum()))
         return Valuation(replace(totals, adjusted_lgd=_adjusted_lgd(models)), loss, [])
 
     # The release rate already allows for the ends without loss, so the LGD must not do so again.
-    lgd_given_loss = np.minimum(mean_lgd / np.maximum(1 - lgds.lossless, 1e-12), 1)
+    lossless = np.where(is_secured, 0, lgds.lossless)
+    lgd_given_loss = np.minimum(mean_lgd / np.maximum(1 - lossless, 1e-12), 1)
     at_stake = given(book.provision, exposure * lgd_given_loss)
     months = np.ceil(given(book.months_in_default, np.zeros_like(exposure)))
     horizon = workouts.method.horizon
@@ -111,22 +125,22 @@ def value_defaulted(prepared: PreparedModel) -> Valuation:
         return sums
 
     stakes, shares, cycle = by_month(at_stake), by_month(np.full(len(exposure), 1 / len(exposure))), None
-    if workouts.outlook.cycle:
+    if workouts.outlook.cycle and factors is not None:
         without = _total(workouts, "release_rate", stakes)
-        outlook = cycle_outlook(models.defaults.loss_inputs(), prepared.calibrated.factors.cycle, horizon)
+        outlook = cycle_outlook(models.defaults.loss_inputs(), factors, horizon)
         workouts = workouts.shifted(*outlook)
         warnings += workouts.shift_warnings(outlook.past, "the credit cycle")
         cycle = workouts.shift.figures() | {"release_without_cycle": without}
 
     chance = 1 - workouts.release_rates.mean(axis=1)[curve, month]
     release, distribution = _total(workouts, "release_rate", stakes), None
-    if workouts.loss_ratio:
+    if workouts.loss_ratio and with_distribution:
         is_provision = ~np.isnan(given(book.provision, np.full(len(exposure), np.nan)))
         loans = OpenLoans(
             chance, at_stake, is_provision, np.maximum(exposure, at_stake), np.ones(len(chance))
         )
         spread = np.hypot(release.se, np.einsum("cpm,cm->p", workouts.release_rates, stakes).std())
-        options = prepared.inputs.options
+        options = inputs.options
         distribution = loss_distribution(
             loans, workouts.loss_ratio, spread, options.levels, int(options.seed)
         )

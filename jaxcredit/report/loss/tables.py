@@ -1,6 +1,7 @@
 """A job's loss as sentences and tables of text."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import pandas as pd
 
@@ -10,7 +11,6 @@ from jaxcredit.portfolio.result import LossResult, percent
 from jaxcredit.report.cure.tables import defaulted_lead
 from jaxcredit.report.frailty.replay import replay_grid, replay_lead
 from jaxcredit.report.loss import assumptions, irb_and_concentration, scenarios, tail, variants
-from jaxcredit.report.loss.reconciliation import reconciliation_grid  # noqa: F401 (for the page)
 from jaxcredit.report.numbers import (
     Grid,
     Money,
@@ -22,6 +22,8 @@ from jaxcredit.report.numbers import (
     plural,
     ratio,
 )
+from jaxcredit.report.provision.tables import provision_tables
+from jaxcredit.report.reconciliation import reconciliation_grid  # noqa: F401 (for the page)
 from jaxcredit.report.views import Page, Tables, page_of, terminal_tables
 
 _MOST_LOANS, _MOST_GROUPS, _MOST_PERIODS = 12, 25, 20
@@ -47,6 +49,8 @@ def _terminal(job: JobResult) -> Tables:
             tables += [("The expected loss so far:", each) for each in scenarios.cumulative_grids(losses)]
     if job.frailty and job.frailty.replay is not None:
         tables.append((replay_lead(job.frailty), replay_grid(job.frailty)))
+    if job.provision:
+        tables += provision_tables(replace(job.provision, title=None))
     return tables
 
 

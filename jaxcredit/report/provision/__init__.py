@@ -1,0 +1,1 @@
+"""How a provision is shown."""
