@@ -190,6 +190,8 @@ class _FittedLoadings(PdFamily):
 
     def term_structure(self, parameters: LossParameters, cycle: Cycle) -> pd.DataFrame:
         inputs = self.inputs
+        if inputs.fitted.data.history.is_stock:
+            return pd.DataFrame()
         periods = max(inputs.horizon, _TERM_YEARS * inputs.per_year)
         return pd_by_rating(inputs.fitted.data, simulated_cycle(parameters), cycle, periods, inputs.migration)
 

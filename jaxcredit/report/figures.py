@@ -14,7 +14,8 @@ def plot(result: Result, kind: str | None = None) -> Figure:
 
     The first kind of each result is its main one. A frailty fit has "cycle", "factors", "variance_shares",
     "principal_components", "prediction_errors", "smoothed_errors", "term_structure", "rolling_book",
-    "validation", "replay", and those of its comparisons: "nested", "macro_factors" and "panels".
+    "drivers", "driver_ranking", "validation", "replay", and those of its comparisons: "nested",
+    "macro_factors" and "panels".
     A loss or a job has "loss", "periods", and with macro scenarios "scenarios"; a job has "term_structure".
     A cure fit has "curves", "dependence", "survival", "groups" and "adverse".
     A migration fit has "matrix", "shares", "factor" (of waves), "entries" (each posterior) and "chains".

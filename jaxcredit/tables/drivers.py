@@ -1,17 +1,18 @@
 """Macro drivers: the series that move PDs directly, each at some lags."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcredit.errors import InputError, check_whole, listing
+from jaxcredit.errors import InputError, check_whole, did_you_mean, listing
 from jaxcredit.tables.exclusions import periods_in, runs_of
 from jaxcredit.tables.history import History
 from jaxcredit.tables.macro import Macro, read_macro
+from jaxcredit.tables.macro_signs import usual_sign
 from jaxcredit.tables.reading.reader import Columns, TableLike
 from jaxcredit.tables.reading.text import plain_name
 from jaxcredit.tables.series import usual_transform
@@ -121,6 +122,7 @@ def read_drivers(
     transforms = {plain_name(name): transform for name, transform in series.items()}
     chosen = {name: transforms.get(plain_name(name), "level") for name in lags}
     macro = read_macro(source, history, chosen, as_of, columns, drop, found)
+    _check_names(series, macro)
     excluded = periods_in(macro.timeline, exclude)
     if history.excluded is not None:
         excluded[-history.timeline.size :] |= history.excluded.periods
@@ -132,6 +134,7 @@ def read_drivers(
     history = _without_gaps(drivers, terms[: history.timeline.size], history, found)
     drivers = drivers.centred_on(history)
     check_terms(drivers, history)
+    found += _trends(drivers.macro, history)
     if warnings is not None:
         warnings += [warning for warning in found if warning not in warnings]
     return drivers, history
@@ -156,8 +159,7 @@ def read_candidates(
     if not chosen:
         levels = read_macro(source, history, {}, as_of, columns, drop)
         for name, values in zip(levels.names, levels.raw.values.T, strict=True):
-            words = re.findall(r"[^\W\d_]+|%", name.casefold())
-            chosen[name] = "level" if plain_name(name) in own else usual_transform(words, values)
+            chosen[name] = "level" if plain_name(name) in own else _transform_for(name, values)
     chosen |= {name: "level" for name in drivers if plain_name(name) not in map(plain_name, chosen)}
     return read_macro(source, history, chosen, as_of, columns, drop)
 
@@ -177,6 +179,34 @@ def check_terms(drivers: Drivers, history: History) -> None:
             f"Over the periods fitted, the driver {series!r} at lag {lag} is constant, or follows from the "
             "other drivers and lags, so it has no slope of its own. Leave it out."
         )
+
+
+def _check_names(series: Iterable[str], macro: Macro) -> None:
+    """A misspelt name would leave its driver as a level."""
+    known = (*macro.names, *macro.unused)
+    for name in series:
+        if plain_name(name) not in map(plain_name, known):
+            raise InputError(
+                f"series names {name!r}, which the macro table lacks.{did_you_mean(name, known)} Its series "
+                f"are: {listing(known, 30)}."
+            )
+
+
+def _transform_for(name: str, levels: NDArray) -> str:
+    """Unemployment and its like swing back, even if they only fell in the years at hand."""
+    words = re.findall(r"[^\W\d_]+|%", name.casefold())
+    return "level" if usual_sign(name) > 0 else usual_transform(words, levels)
+
+
+def _trends(macro: Macro, history: History) -> Iterator[CodedWarning]:
+    values = (macro.centre + macro.scale * macro.values)[-history.timeline.size :]
+    for name, transform, levels in zip(macro.names, macro.transforms, values.T, strict=True):
+        if transform == "level" and (better := _transform_for(name, levels)) != "level":
+            yield CodedWarning(
+                "driver_has_trend",
+                f"The driver {name!r} is used as a level, but has a trend. Its slope may then be spurious, "
+                f'and forecasts pull it back to its past mean. In series, give it as "{better}".',
+            )
 
 
 def _ended_with(drivers: Drivers, history: History, warnings: list[CodedWarning]) -> History:

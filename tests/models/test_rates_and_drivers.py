@@ -181,6 +181,18 @@ def test_a_job_the_flags_and_python_agree(rates, bank, command, tmp_path):
     assert "each loan needs a PD of its own" in stock.faults[0]
 
 
+def test_delinquency_gives_the_cycle_and_the_book_gives_the_level():
+    history, macro = simulated()
+    fit = jc.FrailtyModel(drivers=DRIVERS, delinquency=True).fit(history, macro)
+    assert codes(fit) == ["delinquency_rates"] and "term_structure" not in fit.to_dict()
+    for method in (fit.term_structure, fit.rolling_book):
+        with pytest.raises(jc.InputError, match="a stock"):
+            method()
+    loss = jc.simulate_loss({"rating": ["B"], "exposure": 1, "pd": 0.002}, fit, 1.0, start="stationary")
+    assert_allclose(loss.expected, 0.002, rtol=0.02)
+    assert loss.term_structure.empty
+
+
 def test_init_drafts_a_history_of_rates(tmp_path):
     quarters = pd.period_range("2001Q1", periods=20, freq="Q").astype(str)
     random = np.random.default_rng(0)

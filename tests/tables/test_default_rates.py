@@ -177,6 +177,14 @@ def test_a_lag_that_reaches_before_the_data_and_a_table_that_ends_early():
     assert not drivers.excluded.any()
 
 
+def test_a_driver_is_not_silently_left_as_a_trending_level():
+    macro = {"year": range(2000, 2013), "prices": 100 * 1.05 ** np.arange(13) + np.arange(13) % 3}
+    assert [warning.code for warning in drivers_of({"prices": [0]}, macro)[2]] == ["driver_has_trend"]
+    assert drivers_of({"prices": [0]}, macro, {"Prices": "growth"})[2] == []
+    with pytest.raises(jc.InputError, match="Did you mean 'prices'"):
+        drivers_of({"prices": [0]}, macro, {"price": "growth"})
+
+
 @pytest.mark.parametrize(
     ("lags", "message"),
     [

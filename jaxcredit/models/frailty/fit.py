@@ -307,6 +307,7 @@ class FrailtyFit(Result):
             A row for each period from `next_period`, and a column for each rating. `attrs["warnings"]` holds
             any warnings about the scenario.
         """
+        self._require_pds("term_structure")
         horizon = 5 * self._data.history.timeline.per_year if horizon is None else horizon
         check_whole("horizon", horizon, 1, 600)
         future = NO_SCENARIO
@@ -334,6 +335,7 @@ class FrailtyFit(Result):
             The losses of 20,000 scenarios, with `expected`, `var` and `es`. From today, `first_period` and
             `last_period` name the year.
         """
+        self._require_pds("rolling_book")
         check_choice("start", start, forecast.STARTS)
         losses, means = forecast.rolling_book(self._data, self._outlook, start)
         if start == "stationary":
@@ -380,7 +382,7 @@ class FrailtyFit(Result):
     def _comparison_keys(self, kind: str) -> dict[str, Any]:
         """The JSON keys of this fit as one of another's comparisons."""
         figures = {**self._status_keys(), **self.information_criteria(), "path": self.path}
-        if kind == "nested":
+        if kind == "nested" and not self._data.history.is_stock:
             figures["rolling_book"] = rolling_book_figures(self.rolling_book)
         return figures
 
@@ -391,6 +393,7 @@ class FrailtyFit(Result):
             errors = self.prediction_errors()
             autocorrelations = diagnostics.error_autocorrelations(errors)
             figures["prediction_errors"] = {"path": errors, "autocorrelations": autocorrelations}
+        if checks and not self._data.history.is_stock:
             figures["term_structure"] = term_structure_figures(self.term_structure())
             figures["rolling_book"] = rolling_book_figures(self.rolling_book)
         if self._validation:
@@ -410,6 +413,14 @@ class FrailtyFit(Result):
 
     def _figures_in_job(self) -> dict[str, Any]:
         return self._figures(checks=False)
+
+    def _require_pds(self, method: str) -> None:
+        if self._data.history.is_stock:
+            raise InputError(
+                f"{method} adds up PDs, but this fit is to rates of delinquency, which is a stock. Use "
+                "simulate_loss with a book that has its own PDs. If they are default rates after all, fit "
+                "with delinquency=False."
+            )
 
     def _macro(self) -> Macro:
         if self._data.macro is None:

@@ -249,26 +249,14 @@ def prepare_frailty(
         The problem, for `estimate_frailty`.
     """
     history, name, warnings = history_for(model, table, columns, drop)
-    macro_file = (macro_columns, macro_drop)
-    drivers = candidates = None
-    for option in ("drivers", "rank_drivers"):
-        if getattr(model, option) and macro_table is None:
-            raise InputError(f"{option} needs a table of macro series. Give one, or leave it out.")
-        if getattr(model, option) and model.macro_factors is None:
-            model = replace(model, macro_factors=0)
+    model = _with_usual_factors(model, macro_table is not None)
+    drivers, candidates, reading = None, None, (model.as_of, macro_columns, macro_drop)
     if model.drivers:
         drivers, history = read_drivers(
-            macro_table,
-            history,
-            model.series,
-            model.drivers,
-            model.as_of,
-            *macro_file,
-            warnings,
-            model.exclude,
+            macro_table, history, model.series, model.drivers, *reading, warnings, model.exclude
         )
     if model.rank_drivers:
-        series = read_candidates(macro_table, history, model.series, model.drivers, model.as_of, *macro_file)
+        series = read_candidates(macro_table, history, model.series, model.drivers, *reading)
         candidates = candidates_of(history, series, warnings)
 
     def with_factors(model: FrailtyModel, history: History, warnings: list[CodedWarning]) -> Data:
@@ -367,6 +355,14 @@ def _comparisons(
         yield "panels", "as_given", fit
         for name, panel in other_panels(data.macro).items():
             yield "panels", name, fitted(replace(data, macro=panel))
+
+
+def _with_usual_factors(model: FrailtyModel, has_macro: bool) -> FrailtyModel:
+    """Beside drivers, or their ranking, there are no macro factors unless some are asked for."""
+    asked = [option for option in ("drivers", "rank_drivers") if getattr(model, option)]
+    if asked and not has_macro:
+        raise InputError(f"{asked[0]} needs a table of macro series. Give one, or leave it out.")
+    return replace(model, macro_factors=0) if asked and model.macro_factors is None else model
 
 
 def _macro_factors(model: FrailtyModel, macro: Macro | None) -> int:

@@ -231,7 +231,7 @@ def _replays(
 ) -> NDArray:
     """(candidate, 2): the ratio and the error of each one's replay, and last those without a driver."""
     scores, periods = np.full((len(drivers) + 1, 2), np.nan), whole.history.timeline.size
-    if not len(ahead):
+    if not len(ahead) or not whole.history.is_observed[: ahead[0]].any():
         return scores
     early = whole.history.without(np.arange(periods) >= ahead[0])
     searches = _searches(likelihoods, replace(whole, history=early), drivers, loadings)

@@ -40,6 +40,10 @@ _MOST_BARS = 30
 @plots.register
 def _plots(fit: FrailtyFit) -> Plots:
     compared = {"nested": _nested, "macro_factors": _criteria, "panels": _panels_compared}
+    ahead: Plots = {
+        "term_structure": lambda fit: term_figure({"Today": fit.term_structure()}),
+        "rolling_book": _rolling,
+    }
     return {
         "cycle": _cycle,
         "factors": _factors,
@@ -49,8 +53,7 @@ def _plots(fit: FrailtyFit) -> Plots:
         **({"principal_components": _components} if data_of(fit).macro else {}),
         "prediction_errors": partial(_errors, column="error"),
         "smoothed_errors": partial(_errors, column="smoothed_error"),
-        "term_structure": lambda fit: term_figure({"Today": fit.term_structure()}),
-        "rolling_book": _rolling,
+        **({} if data_of(fit).history.is_stock else ahead),
         **({} if fit.validation is None else {"validation": validation_figure}),
         **({} if fit.replay is None else {"replay": replay_figure}),
         **{kind: compared[kind] for kind in fit.comparisons},
