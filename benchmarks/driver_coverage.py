@@ -38,7 +38,7 @@ def autoregression(random: np.random.Generator, periods: int, persistence: float
     return path
 
 
-def outcome(setting: Setting, seed: int) -> dict[str, bool]:
+def outcome(setting: Setting, seed: int) -> dict[str, float]:
     random, periods = np.random.default_rng([setting.periods, setting.ratings, seed]), setting.periods
     unemployment = 6 + 1.5 * autoregression(random, periods + 1, 0.9)
     cycle = SLOPE * (unemployment[:-1] - 6) + LOADING * autoregression(random, periods, PERSISTENCE)
@@ -55,7 +55,7 @@ def outcome(setting: Setting, seed: int) -> dict[str, bool]:
     found, codes = fit.drivers.iloc[0], {warning.code for warning in fit.warnings}
     return {
         "covered": found["slope_lower"] <= SLOPE <= found["slope_upper"],
-        "plain": abs(found["slope"] - SLOPE) <= 1.96 * found["slope_se"],
+        "score": (found["slope"] - SLOPE) / found["slope_se"],
         "converged": fit.status == "converged",
         **{code: code in codes for code in ALARMS},
     }
@@ -63,10 +63,11 @@ def outcome(setting: Setting, seed: int) -> dict[str, bool]:
 
 def study(setting: Setting, histories: int) -> None:
     """Every history counts, whether or not its fit converged. A missing interval is a miss."""
-    mean = pd.DataFrame(outcome(setting, seed) for seed in range(histories)).mean()
+    outcomes = pd.DataFrame(outcome(setting, seed) for seed in range(histories))
+    mean = outcomes.mean()
     alarms = ", ".join(f"{code} {mean[code]:.1%}" for code in ALARMS)
     detail = (
-        f"{histories} histories; the estimate ± 1.96 errors covers {mean['plain']:.1%}; "
+        f"{histories} histories; misses have a deviation of {outcomes['score'].std():.2f} standard errors; "
         f"{mean['converged']:.1%} converged; false alarms: {alarms}"
     )
     covered = mean["covered"]

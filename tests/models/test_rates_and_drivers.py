@@ -140,11 +140,8 @@ def test_the_ranking_finds_the_true_driver_and_marks_a_wrong_sign(tmp_path):
         "gdp": "implausible",
         "weather": "unknown",
     }
-    assert_allclose(
-        best[["slope", "slope_se"]].astype(float),
-        fit.drivers.loc[0, ["slope", "slope_se"]].astype(float),
-        rtol=0.01,
-    )
+    assert_allclose(best["slope"], fit.drivers["slope"][0], rtol=1e-3)
+    assert 1 < fit.drivers["slope_se"][0] / best["slope_se"] < 1.3
 
     # Its replay is the forecast of a fit to the earlier years, given the unemployment that followed.
     replay = fit.to_dict()["driver_ranking"]["replay"]
@@ -326,6 +323,9 @@ def test_the_card_charge_offs_give_statsmodels_slopes_and_2020_is_named(shared):
         theirs = peer.fit([-5, 0.1, 0.95, 0.001, 0.005], method="nm", maxiter=5000, xtol=1e-7, disp=False)
         assert_allclose(fit.loglik, theirs.llf, atol=1e-3)
         assert_allclose(fit.drivers["slope"][0], [theirs.params[1], slope], atol=5e-4)
+        assert_allclose(
+            fit.drivers["slope_se"][0], peer.smooth(theirs.params, cov_type="oim").bse[1], rtol=0.15
+        )
         assert any('exclude = ["2020Q2..2021Q4"]' in warning for warning in fit.warnings) == (as_of is None)
 
     # The same shape, with no memory.

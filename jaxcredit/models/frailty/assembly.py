@@ -25,6 +25,7 @@ from jaxcredit.models.frailty.estimates import Errors, Smoothed
 from jaxcredit.models.frailty.estimation import KINDS, Optimum, find_optima, first_search, likelihoods_for
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.frailty.intervals import frailty_intervals
+from jaxcredit.models.frailty.pooled import pooled_history, slope_allowance
 from jaxcredit.models.frailty.state import Data, FilteredState, Parameters
 from jaxcredit.models.results import Estimate, status_of
 
@@ -66,7 +67,9 @@ def fit_design(
         if not reasons:
             warnings += [*missing_intervals(intervals), *adequacy.frailty_or_noise(data, optimum, intervals)]
     errors = _errors(optimum, data, design, found, signs, order)
+    smoothed = _smoothed(paths, weights, np.sum(history.with_excluded().at_risk * pd, axis=1))
     if "frailty" in driving and not reasons:
+        errors = _widened(errors, data, parameters, smoothed)
         warnings += adequacy.excess_dispersion(data, pd)
         warnings += adequacy.missed_levels(data, parameters, errors)
     return FrailtyFit(
@@ -80,7 +83,7 @@ def fit_design(
         _data=data,
         _outlook=state,
         _errors=errors,
-        _smoothed=_smoothed(paths, weights, np.sum(history.with_excluded().at_risk * pd, axis=1)),
+        _smoothed=smoothed,
         _intervals=intervals,
     )
 
@@ -133,6 +136,15 @@ def _errors(
         None if design.slope_basis is None else errors(design.slope_basis, places.slope),
         _link_covariance(optimum, data, design, signs, order),
     )
+
+
+def _widened(errors: Errors, data: Data, parameters: Parameters, smoothed: Smoothed) -> Errors:
+    """With the slopes' errors allowing for that of the frailty, which all the cells share."""
+    if errors.slope is None or errors.link is None:
+        return errors
+    added = slope_allowance(pooled_history(data, parameters, smoothed.mean), parameters.persistence[0])
+    slope = np.sqrt(errors.slope**2 + np.diag(added))
+    return replace(errors, slope=slope, link=errors.link + np.pad(added, (data.factors.macros, 0)))
 
 
 def _link_covariance(optimum: Optimum, data: Data, design: Design, signs: NDArray, order: NDArray) -> NDArray:

@@ -1,12 +1,11 @@
 """A fit's errors and smoothed factors, and its estimates as tables."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import stdtrit
+from scipy.special import ndtri
 
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.logit_normal import asset_correlation, mean_probability
@@ -16,8 +15,6 @@ from jaxcredit.models.frailty.forecast import next_pds
 from jaxcredit.models.frailty.intervals import Intervals
 from jaxcredit.models.frailty.state import Data, FilteredState, Parameters
 from jaxcredit.tables.macro import Macro
-
-_LEARNT_FROM_PERIODS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +102,5 @@ def slope_table(data: Data, parameters: Parameters, errors: Errors, loadings: st
         for cell, label in enumerate(labels)
     ]
     table = pd.DataFrame(rows, columns=columns)
-    # The slopes, the level, and the frailty's size and persistence are all learnt from the periods.
-    periods, learnt = int(data.history.is_observed.sum()), len(drivers.lags) + _LEARNT_FROM_PERIODS
-    free = max(periods - learnt, 1)
-    reach = stdtrit(free, 0.975) * math.sqrt(periods / free) * table["slope_se"]
+    reach = ndtri(0.975) * table["slope_se"]
     return table.assign(slope_lower=table["slope"] - reach, slope_upper=table["slope"] + reach)

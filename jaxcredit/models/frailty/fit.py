@@ -190,7 +190,7 @@ class FrailtyFit(Result):
         """For each driver's `series` and `lag`, the `slope` of the logit PD, and its error `slope_se`.
 
         A slope is for one unit of the series, after its `transform`. `rating` is None if all cells share it.
-        `slope_lower` and `slope_upper` are the ends of a 95% interval, which allows for a short history.
+        The error allows for that of the frailty. `slope_lower` and `slope_upper` end a 95% interval.
         """
         return slope_table(self._data, self._outlook.parameters, self._errors, self.loadings)
 

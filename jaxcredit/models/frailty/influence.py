@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit, logit
 
 from jaxcredit.models.frailty.design import Design, mean_slopes
 from jaxcredit.models.frailty.estimation import first_search, likelihoods_for
-from jaxcredit.models.frailty.starts import observed_logits
+from jaxcredit.models.frailty.pooled import pooled_history
 from jaxcredit.models.frailty.state import Data, Parameters
 from jaxcredit.tables.exclusions import runs_of
 from jaxcredit.tables.macro_signs import usual_sign
@@ -85,40 +84,12 @@ def _chosen(runs: Sequence[_Run]) -> _Run | None:
     return min(strong, key=lambda run: (run.last - run.first, -abs(run.change)))
 
 
-def _pooled(data: Data, parameters: Parameters, smoothed: NDArray) -> tuple[NDArray, NDArray]:
-    """Each observed period's mean logit less its intercepts and macro factors, and the rest's covariance."""
-    history, layout = data.history, data.layout()
-    cells, factors = layout.cells(parameters), smoothed[-history.timeline.size :]
-    variance = 0.0 if parameters.cell_noise is None else parameters.cell_noise
-    if history.is_counted:
-        fitted = (
-            cells.intercept + factors @ cells.loading.T + data.terms @ (layout.members @ parameters.slope).T
-        )
-        # Large pools show their own logits. Small ones are taken to first order about the fit.
-        pd = (history.defaults + 2) / (history.at_risk + 2 / expit(fitted))
-        curvature = history.at_risk * pd * (1 - pd)
-        logits = logit(pd) + (history.defaults - history.at_risk * pd) / np.where(curvature > 0, curvature, 1)
-        precision = curvature / (1 + variance * curvature)
-    else:
-        logits, precision = observed_logits(history)[0], history.at_risk / variance
-    macro, periods = data.factors.macro, np.flatnonzero(history.is_observed)
-    rest = (logits - cells.intercept - factors[:, macro] @ cells.loading[:, macro].T)[periods]
-    total = precision[periods].sum(axis=1)
-    shares = precision[periods] / total[:, None]
-    covariance, apart = np.diag(1 / total), np.abs(periods[:, None] - periods)
-    for factor in np.flatnonzero(data.factors.kinds != "macro"):
-        loading = shares @ cells.loading[:, factor]
-        covariance += np.outer(loading, loading) * parameters.persistence[factor] ** apart
-    return np.sum(shares * rest, axis=1), covariance
-
-
 def _screened(data: Data, parameters: Parameters, smoothed: NDArray) -> list[_Run]:
     """The runs whose absence makes a series' slope much steeper, with a sign that its name allows."""
     assert data.drivers is not None
-    periods = np.flatnonzero(data.history.is_observed)
-    values, covariance = _pooled(data, parameters, smoothed)
-    regressors = np.column_stack([np.ones(len(periods)), data.terms[periods]])
-    precision = np.linalg.inv(covariance)
+    pooled = pooled_history(data, parameters, smoothed)
+    periods, values, regressors = pooled.periods, pooled.logits, pooled.regressors
+    precision = np.linalg.inv(pooled.covariance(parameters.persistence[0]))
     weighted = regressors.T @ precision
     estimator = np.linalg.solve(weighted @ regressors, weighted)  # (coefficient, period)
     residual_precision = precision - weighted.T @ estimator
