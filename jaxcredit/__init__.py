@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from jaxcredit.report.figures import plot
     from jaxcredit.tables.any_table import read_table
     from jaxcredit.tables.book_sectors import Sectors
-    from jaxcredit.tables.book_terms import Collateral, Schedule
+    from jaxcredit.tables.book_terms import Collateral, Schedule, Valuation
     from jaxcredit.tables.provision_rules import Overlay
     from jaxcredit.tables.reading.source import Source
 
@@ -86,6 +86,7 @@ __all__ = [
     "Sectors",
     "Source",
     "Strategy",
+    "Valuation",
     "allocate",
     "backtest",
     "check",
@@ -144,6 +145,7 @@ _HOMES = {
     "Sectors": "tables.book_sectors",
     "Source": "tables.reading.source",
     "Strategy": "models.allocation.strategy",
+    "Valuation": "tables.book_terms",
     "allocate": "models.allocation.single",
     "backtest": "models.allocation.rolling",
     "check": "job.check",

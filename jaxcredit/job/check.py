@@ -287,7 +287,12 @@ class _Checker:
             return
         book = reader.book(job)
         if "defaults" in present:
-            attempt(lambda: check_asked(book.asked, job.dependence))
+            timeline = history.timeline if history else models.timeline
+            is_timed = history is not None or not job.defaults.has_history
+            span = options if is_timed else replace(options, horizon=None)
+            attempt(
+                lambda: check_asked(book.asked, job.dependence, span, timeline, job.migration is not None)
+            )
         attempt(lambda: migration_scales(models, history, book, reader.migration_ratings(job)))
 
         def read() -> Book:

@@ -100,6 +100,10 @@ class InputReader:
     def asked(self, job: Job) -> TermOptions:
         """What it asks of its book, with the keys that may name further files."""
         asked = job.asked
+        if asked.provision:  # It is a mean, of losses from defaults.
+            return asked
+        if job.valuation:
+            asked = asked._replace(valuation=job.valuation.valuation(self._path(job.valuation.file)))
         if job.sectors:
             path = self._path(job.sectors.file) if job.sectors.file else None
             asked = asked._replace(sectors=job.sectors.sectors(path))

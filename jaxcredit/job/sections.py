@@ -19,8 +19,9 @@ from jaxcredit.portfolio.options import (
     check_link,
 )
 from jaxcredit.tables.book_sectors import Sectors
-from jaxcredit.tables.book_terms import Collateral, Schedule
+from jaxcredit.tables.book_terms import Collateral, Schedule, Valuation
 from jaxcredit.tables.provision_rules import ProvisionRules
+from jaxcredit.tables.reading.conditions import parse_conditions
 from jaxcredit.tables.reading.source import READING_OPTIONS, Source
 from jaxcredit.tables.terms import BookOptions
 
@@ -387,6 +388,30 @@ class MigrationSection(ModelSection):
         return super().fitting_keys() - {"ratings"}
 
 
+class ValuationSection(TableSection):
+    """`[valuation]`: losses from rating changes too, by the book's `coupon` and `coupons_per_year`.
+
+    It needs `[migration]`, `[defaults] correlation`, and a horizon of at most a year.
+
+    Attributes:
+        file: The path of the zero rates by rating: the columns `rating`, `years` and `rate`; or `years` and
+            one for each rating; or `rating` and one for each term. `units = { rate = "percent" }` holds for
+            all of them.
+        curves: "forward" if the terms count from the horizon, or "spot" if they count from today.
+    """
+
+    curves: str = "forward"
+
+    def valuation(self, path: Path | None) -> Valuation:
+        """These keys, with the `file` at this path."""
+        return Valuation({"file": self.source(path), "columns": self.columns, "drop": self.drop}, self.curves)
+
+    @model_validator(mode="after")
+    def _check_curves(self) -> Self:
+        self.valuation(None)
+        return self
+
+
 class BookSection(TableSection):
     """`[book]`: the loans.
 
@@ -394,15 +419,24 @@ class BookSection(TableSection):
         file: The path of the loan book.
         ratings: A map from the book's ratings to the history's. "" stands for an empty cell.
         default_ratings: The ratings that mean default. By default they are the agencies', such as D and SD.
+        short: Conditions, as for `where`, that select the short positions and bought protection, such as
+            `["type = CDS"]`. Each has the opposite loss. They need `[defaults] correlation`, and a horizon
+            of at most a year.
     """
 
     options_of = BookOptions
     ratings: dict[str, str] = {}
     default_ratings: list[str] | None = None
+    short: list[str] | str = []
+
+    @property
+    def shorts(self) -> tuple[str, ...]:
+        """The conditions of `short`, checked."""
+        return tuple(condition.text for condition in parse_conditions("short", self.short))
 
     @model_validator(mode="after")
     def _check_options(self) -> Self:
-        _ = self.options
+        _ = self.options, self.shorts
         return self
 
 
@@ -485,6 +519,7 @@ SECTIONS: dict[str, type[Section]] = {
     "sectors": SectorsSection,
     "macro": MacroSection,
     "scenario": ScenarioSection,
+    "valuation": ValuationSection,
     "book": BookSection,
     "schedule": ScheduleSection,
     "what_if": WhatIfSection,

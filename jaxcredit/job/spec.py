@@ -25,6 +25,7 @@ from jaxcredit.job.sections import (
     Section,
     SectorsSection,
     SimulationSection,
+    ValuationSection,
     WhatIfSection,
     WorkoutsSection,
     lgd_section,
@@ -46,6 +47,7 @@ class Job(Section):
     macro: MacroSection | None = None
     scenario: ScenarioSection | None = None
     migration: MigrationSection | None = None
+    valuation: ValuationSection | None = None
     lgd: LgdSection
     workouts: WorkoutsSection | None = None
     book: BookSection
@@ -92,7 +94,7 @@ class Job(Section):
     @property
     def asked(self) -> TermOptions:
         """The keys that ask for further columns of the book."""
-        return TermOptions(self.schedule and self.schedule.options, self.lgd.secured)
+        return TermOptions(self.schedule and self.schedule.options, self.lgd.secured, short=self.book.shorts)
 
     @property
     def frailty_model(self) -> FrailtyModel:

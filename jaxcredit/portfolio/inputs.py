@@ -215,7 +215,7 @@ def read_inputs(
         The checked inputs. Put fits in place of any problems before preparing them.
     """
     history = models.history
-    check_asked(book.asked, dependence)
+    check_asked(book.asked, dependence, options, models.timeline, models.migration is not None)
     check_lgd_link(models, dependence, options, history)
     check_workouts(models.workouts and models.workouts.loss_inputs(), history)
     future = read_future(scenario, models, options, book.asked)
@@ -226,10 +226,35 @@ def read_inputs(
     return inputs.with_proposals(None)
 
 
-def check_asked(asked: TermOptions, dependence: Dependence) -> None:
+def check_asked(
+    asked: TermOptions,
+    dependence: Dependence,
+    options: SimulationOptions,
+    timeline: Timeline,
+    has_migration: bool,
+) -> None:
     """Refuse the options that cannot go together."""
     if asked.sectors:
         require_asset_correlation("A factor for each sector", dependence.asset_correlation)
+    if not (asked.valuation or asked.short):
+        return
+    subject = "A valuation" if asked.valuation else "A book with short positions"
+    require_asset_correlation(subject, dependence.asset_correlation)
+    if asked.valuation and not has_migration:
+        raise InputError(
+            "A valuation needs a migration matrix, by which ratings move. Give [migration] in a job, or "
+            "migration in Python."
+        )
+    if (months := horizon_of(options.horizon, timeline).months) > 12:
+        raise InputError(
+            f"{subject} is simulated over one period, of at most a year, but the horizon is {months} months. "
+            "Shorten it."
+        )
+    if asked.schedule or asked.collateral:
+        raise InputError(
+            f"{subject} cannot go with {'a schedule' if asked.schedule else 'collateral'}: it takes each "
+            "loan as a bond, with a fixed face and one LGD whenever it defaults. Leave out one of the two."
+        )
 
 
 def check_lgd_link(
@@ -261,7 +286,7 @@ def read_loans(
     fitted = models.encoding
     encoding = fitted and fitted.sharing(shared)
     classes = None
-    if models.migration is not None and categories is None:
+    if models.migration is not None and (categories is None or source.asked.valuation):
         listed = source.default_ratings
         classes = matrix_classes(models.migration, listed and as_labels("default_ratings", listed))
     settings = source._asdict() | {"classes": classes}
@@ -298,6 +323,8 @@ def read_proposals(
     """Proposed loans, which are checked as a book is, and must be performing."""
     categories = models.history.categories if models.history else None
     proposals = read_loans(source, categories, models._replace(workouts=None), dependence, cache, shared)
+    kept = tuple(warning for warning in proposals.warnings if warning.code != "no_short_positions")
+    proposals = replace(proposals, warnings=kept)
     if len(rows := np.flatnonzero(proposals.in_default)):
         ids = [repr(each) for each in as_text(proposals.ids).take(rows).to_pylist()]
         raise InputError(
@@ -331,7 +358,7 @@ def migration_scales(
     models: Models, history: History | None, book: BookSource, own_ratings: Mapping[str, str] | None
 ) -> list[RatingScale]:
     """The migration's own map of ratings, then the book's, which serves only for classes still unmatched."""
-    if models.migration is None or history is None:
+    if models.migration is None or history is None or book.asked.valuation:
         return []
     listed = None if book.default_ratings is None else as_labels("default_ratings", book.default_ratings)
     maps = (as_label_map("ratings", each) for each in (own_ratings, book.ratings))

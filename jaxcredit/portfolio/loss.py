@@ -32,7 +32,8 @@ from jaxcredit.portfolio.result import LossResult
 from jaxcredit.portfolio.simulate import simulate
 from jaxcredit.portfolio.simulation.sampling import Resources
 from jaxcredit.tables.book_sectors import Sectors
-from jaxcredit.tables.book_terms import Collateral, Schedule, TermOptions
+from jaxcredit.tables.book_terms import Collateral, Schedule, TermOptions, Valuation
+from jaxcredit.tables.reading.conditions import parse_conditions
 from jaxcredit.tables.reading.reader import Columns, TableLike
 from jaxcredit.tables.reading.source import with_options
 from jaxcredit.tables.terms import BookOptions
@@ -63,6 +64,8 @@ def simulate_loss(
     collateral: Collateral | None = None,
     cure: CureFit | None = None,
     migration: MigrationFit | None = None,
+    valuation: Valuation | None = None,
+    short: Sequence[str] = (),
     parameters: str = "fitted",
     start: str = "today",
     seed: int = 0,
@@ -119,6 +122,10 @@ def simulate_loss(
         cure: Fitted workouts, which release part of the loss of the loans already in default.
         migration: A fitted matrix, by which survivors change rating between the periods of the horizon.
             With no `pd_fit`, its powers give the PDs of loans that have a rating and no `pd`.
+        valuation: A `Valuation`, for losses from rating changes too. It needs a `migration`, an
+            `asset_correlation`, and a horizon of at most a year.
+        short: Conditions, as for `where`, that select the short positions and bought protection, such as
+            `["type = CDS"]`. Each has the opposite loss. They need an `asset_correlation` and such a horizon.
         parameters: "fitted", or "uncertain" for each scenario to draw its own, for the cycle and
             for a fitted LGD model. A cycle without a posterior is sampled first, with the default settings.
         start: "today" for the factors' present state, or "stationary" for the whole cycle.
@@ -177,7 +184,8 @@ def simulate_loss(
         pds=pds,
         cumulative_pds=cumulative_pds,
     )
-    asked = TermOptions(schedule, collateral, sectors=sectors)
+    shorts = tuple(condition.text for condition in parse_conditions("short", short))
+    asked = TermOptions(schedule, collateral, sectors=sectors, valuation=valuation, short=shorts)
     asked.check()
     loans = BookSource(with_options(book, reading), columns, drop, ratings, default_ratings, terms, asked)
     future = None if scenario is None else ScenarioSource(scenario)

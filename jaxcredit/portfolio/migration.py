@@ -1,5 +1,6 @@
 """A migration matrix brought to the default history: its ratings, its period, and given no default."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxcredit.errors import InputError, listing
 from jaxcredit.models.migration.estimate import valid
 from jaxcredit.models.migration.fit import MigrationInputs
 from jaxcredit.tables.ratings import IN_DEFAULT, RatingScale
-from jaxcredit.tables.reading.periods import Timeline
+from jaxcredit.tables.reading.periods import PERIOD_MONTHS, Timeline
 from jaxcredit.warning import CodedWarning
 
 _CLOSE_ENOUGH = 0.01
@@ -62,10 +63,6 @@ def survivors_matrix(
 ) -> tuple[NDArray, list[CodedWarning]]:
     """How survivors move between the history's ratings in one period of its `timeline`; and any warnings."""
     places, warnings = match_classes(migration.classes, migration.absorbing, scales)
-    if migration.matrix.min() < -1e-9:
-        raise InputError(
-            "The migration matrix has negative entries. Use the method 'bayes' or 'icls', not 'ols'."
-        )
     matrix, method = _over_one_period(migration, places == IN_DEFAULT, timeline)
     if timeline.months != migration.timeline.months:
         text = (
@@ -82,10 +79,22 @@ def survivors_matrix(
     return valid(np.where(has_flows, flows, np.eye(len(flows)))), warnings
 
 
+def matrix_over(migration: MigrationInputs, is_default: NDArray, months: int) -> NDArray:
+    """The chances of each move within so many months, in which no default is undone."""
+    common = math.gcd(months, migration.timeline.months)
+    step = max(length for length in PERIOD_MONTHS.values() if common % length == 0)
+    matrix, _ = _over_one_period(migration, is_default, Timeline(0, 1, step, dated=False))
+    return np.linalg.matrix_power(matrix, months // step)
+
+
 def _over_one_period(
     migration: MigrationInputs, is_default: NDArray, timeline: Timeline
 ) -> tuple[NDArray, str]:
     """The matrix over one of the history's periods, in which no default is undone; and how it was found."""
+    if migration.matrix.min() < -1e-9:
+        raise InputError(
+            "The migration matrix has negative entries. Use the method 'bayes' or 'icls', not 'ols'."
+        )
     periods = timeline.months / migration.timeline.months
     if migration.generator is not None:
         generator = np.where(is_default[:, None], 0, migration.generator)
@@ -100,8 +109,8 @@ def _over_one_period(
     if np.isfinite(miss):
         reason = f"its nearest valid root misses it by {miss:.2g}"
     raise InputError(
-        f"The migration matrix is for a {migration.timeline.unit}, and cannot be converted to the default "
-        f"history's period, a {timeline.unit}: {reason}. Estimate it by {timeline.unit}, or with the method "
+        f"The migration matrix is for a {migration.timeline.unit}, and cannot be converted to the period "
+        f"that is simulated, a {timeline.unit}: {reason}. Estimate it by {timeline.unit}, or with the method "
         "'duration'; or correct its period_length."
     )
 

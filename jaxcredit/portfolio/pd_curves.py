@@ -58,7 +58,7 @@ def matrix_classes(migration: Any, default_ratings: Sequence[str] | None) -> dic
         classes[outline.absorbing] = True
     if not any(classes.values()):
         raise InputError(
-            f"Without a default history the migration matrix gives the PDs, but none of its classes "
+            f"The migration matrix is to give the chances of default, but none of its classes "
             f"({listing(classes, 30)}) means default. Name that class in the book's default_ratings."
         )
     return classes
@@ -93,7 +93,7 @@ def with_curve_pds(book: Book, migration: Any) -> Book:
 
 def curve_warnings(book: Book) -> list[CodedWarning]:
     """A warning if the book has curves, and no use for them."""
-    if book.curve is None or np.any(book.curve >= 0):
+    if book.curve is None or np.any(book.curve >= 0) or (book.classes and book.asked.valuation):
         return []
     source = "cumulative_pds" if book.classes is None else "The migration matrix"
     text = f"{source} gives no loan its PDs, since each has its own 'pd'. To use it, drop that column."

@@ -390,7 +390,7 @@ def _family(
 
 def _migration(inputs: LossInputs) -> tuple[NDArray | None, list[CodedWarning]]:
     models = inputs.models
-    if models.migration is None or models.history is None:
+    if models.migration is None or models.history is None or inputs.book.asked.valuation:
         return None, curve_warnings(inputs.book)
     matrix, warnings = survivors_matrix(
         models.migration.loss_inputs(), models.timeline, inputs.migration_scales

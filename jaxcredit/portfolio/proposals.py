@@ -22,7 +22,7 @@ from jaxcredit.tables.reading.text import as_text, is_missing
 from jaxcredit.warning import CodedWarning
 
 _COLUMNS = ("exposure", "in_default", "lgd", "design", "pd", "maturity", "basel_class", "curve")
-_ASKED = ("sector_weights", "asset_correlation")
+_ASKED = ("sector_weights", "asset_correlation", "is_short", "state", "coupon", "coupons_per_year")
 
 
 class Cases(NamedTuple):

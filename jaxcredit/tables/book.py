@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import as_label_map, as_labels
 from jaxcredit.tables import terms
+from jaxcredit.tables.book_bonds import read_bonds, read_shorts
 from jaxcredit.tables.book_maturities import MATURITY, maturity_columns, read_maturities
 from jaxcredit.tables.book_pds import RatingPds
 from jaxcredit.tables.book_ratings import Rated, is_pool, place_labels, place_ratings
@@ -32,6 +33,7 @@ from jaxcredit.tables.reading.text import MISSING_NUMBERS, as_text, is_missing
 from jaxcredit.tables.reconciliation import Reconciliation, reconcile
 from jaxcredit.tables.sector_matrix import SectorMatrix
 from jaxcredit.tables.terms import BookOptions
+from jaxcredit.tables.yield_curves import YieldCurves
 from jaxcredit.warning import CodedWarning
 
 _EXPOSURE = Number("exposure", unit="money", most=1e100, stand_in=1)
@@ -91,6 +93,11 @@ class Book:
         sector_weights: [sector, row] The weights on the sectors' factors, as they were given.
         sector_matrix: The correlations of the sectors as they were written, unless they are one number.
         asset_correlation: The loan's own, if the job asks for that.
+        is_short: Which rows are short positions or bought protection, if the job names any.
+        state: For a valuation, each performing loan's place among the classes of the `yield_curves`.
+        coupon: For a valuation, the coupons of a year, as a fraction of the face.
+        coupons_per_year: How many payments those are.
+        yield_curves: One for each class of the migration matrix that is not default, best first.
         asked: The further columns that the job asked for.
         terms: What those hold.
         staging: What they hold for a provision. A `maturity` is then the loan's life, and `in_default`
@@ -126,6 +133,11 @@ class Book:
     sector_weights: NDArray[np.float64] | None = None
     sector_matrix: SectorMatrix | None = None
     asset_correlation: NDArray[np.float64] | None = None
+    is_short: NDArray[np.bool_] | None = None
+    state: NDArray[np.int16] | None = None
+    coupon: NDArray[np.float64] | None = None
+    coupons_per_year: NDArray[np.int8] | None = None
+    yield_curves: YieldCurves | None = None
     asked: TermOptions = _NOTHING_MORE
     terms: LoanTerms = field(default_factory=LoanTerms)
     staging: Staging | None = None
@@ -169,7 +181,7 @@ def read_book(
         encoding: The covariates of the recovery model.
         options: The settings for commitments, groups, dates, a master scale and Basel's formula.
         asked: The further columns to read, such as those of a schedule.
-        classes: Those of a transition matrix that is to give the PDs, each with whether it means default.
+        classes: Those of a transition matrix, for PDs or a valuation, each with whether it means default.
 
     Returns:
         The book. A loan with its own PD may have a rating that the history lacks, or none: those labels
@@ -203,7 +215,10 @@ def read_book(
             arrears.months_in_default(months, rules),
             committed(table, numbers["undrawn"], rules),
         )
-    scales = RatingPds(table, options, categories and categories["rating"], classes, mapped, listed)
+    # A valuation has its matrix in any case, so that other sources of PDs come first.
+    has_pds = categories is not None or options.pds is not None or options.cumulative_pds is not None
+    pd_classes = None if asked.valuation and has_pds else classes
+    scales = RatingPds(table, options, categories and categories["rating"], pd_classes, mapped, listed)
     curve = scales.curves(~(defaulted | _is_given(pd, table)))
     if curve is not None:
         # The PDs themselves wait for the matrix to be fitted.
@@ -247,6 +262,11 @@ def read_book(
         lacking = ~_is_given(lgd, table) & np.isnan(loan_terms.collateral)
         refuse_empty(table, lacking, "lgd", "and no other LGD is given", "Give each loan's, or [lgd] value.")
 
+    bonds = {}
+    if asked.valuation and classes:
+        live = [name for name, is_default in classes.items() if not is_default]
+        bonds = read_bonds(table, asked.valuation, live, mapped, maturity, performing)._asdict()
+
     obligor = owners.result() if owners else None
     _warn_of_percent(table, pd)
     _warn_of_loans(table, exposure, rated.in_default, obligor, provision, maturity)
@@ -270,6 +290,8 @@ def read_book(
         index=table.index,
         numbers=numbers,
         has_ids=table.has("id") or table.has("obligor"),
+        is_short=read_shorts(table, asked.short, performing),
+        **bonds,
         obligor_ids=obligor_ids,
         sector=sectors.labels,
         sector_weights=sectors.weights,
@@ -280,7 +302,7 @@ def read_book(
         terms=loan_terms,
         staging=staging,
         curve=curve,
-        classes=classes,
+        classes=pd_classes,
         cumulative_pds=np.array(list(scales.own_curves.values())) if scales.own_curves else None,
         warnings=tuple(table.warnings),
     )

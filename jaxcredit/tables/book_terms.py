@@ -1,8 +1,8 @@
 """The columns of a book that are read only when a job asks: how its loans repay, and what secures them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,8 @@ from jaxcredit.tables.reading.units import how_to_give_unit
 from jaxcredit.warning import CodedWarning
 
 REPAYMENTS = ("bullet", "linear", "annuity")
+COUPON = Number("coupon", unit="fraction", blank=True, signed=True, stand_in=0.05)
+COUPONS_PER_YEAR = Number("coupons_per_year", blank=True, most=12, remedy="Give a whole number from 1 to 12.")
 
 _OTHER_NAMES = {"interest_only": "bullet", "straight_line": "linear", "level_payment": "annuity"}
 _LOWEST_RATE, _HIGHEST_RATE, _HIGH_RATE = -0.1, 20, 0.5
@@ -83,6 +85,27 @@ class Collateral:
         check_between("floor", self.floor, 0, 1, ends=True)
 
 
+@dataclass(frozen=True, eq=False)
+class Valuation:
+    """Values each loan at the horizon on the curve of its rating then, so that a downgrade is a loss too.
+
+    The book has `rating`, `maturity` and `coupon`, and optionally `coupons_per_year`. Its `exposure` is the
+    face value.
+
+    Attributes:
+        curves: A file or a frame of zero rates, as fractions that compound yearly. It has the columns
+            `rating`, `years` and `rate`; or `years` and one for each rating; or `rating` and one for each
+            term. For percentages, give `jc.Source(curves, units={"rate": "percent"})`.
+        kind: "forward" if the terms count from the horizon, or "spot" if they count from today.
+    """
+
+    curves: Any
+    kind: str = "forward"
+
+    def __post_init__(self) -> None:
+        check_choice("The kind of curves", self.kind, ("forward", "spot"))
+
+
 class TermOptions(NamedTuple):
     """What a job asks of a book beyond its usual columns. With `own_lgds`, every loan must have an LGD."""
 
@@ -92,10 +115,13 @@ class TermOptions(NamedTuple):
     own_lgds: bool = False
     sectors: Sectors | None = None
     own_correlations: bool = False
+    valuation: Valuation | None = None
+    short: Sequence[str] = ()
 
     def check(self) -> None:
         """Refuse arguments of the wrong type."""
-        for name, kind in (("schedule", Schedule), ("collateral", Collateral), ("sectors", Sectors)):
+        kinds = {"schedule": Schedule, "collateral": Collateral, "sectors": Sectors, "valuation": Valuation}
+        for name, kind in kinds.items():
             if not isinstance(given := getattr(self, name), kind | None):
                 raise InputError(f"{name} is a {type(given).__name__}. Give a jc.{kind.__name__}.")
 
@@ -106,6 +132,9 @@ class TermOptions(NamedTuple):
             self, (_SCHEDULE_COLUMNS, _COLLATERAL_COLUMNS, _PROVISION_COLUMNS), strict=False
         ):
             found += [each for each in columns if is_asked or plain_name(each.name) in named]
+        found += [
+            each for each in (COUPON, COUPONS_PER_YEAR) if self.valuation or plain_name(each.name) in named
+        ]
         if self.own_correlations or plain_name(ASSET_CORRELATION.name) in named:
             found.append(ASSET_CORRELATION)
         return (*sector_columns(self.sectors), *found)

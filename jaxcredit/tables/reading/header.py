@@ -180,8 +180,8 @@ def _likeliest(name: str, rows: Sequence[Row], profile: Profile, wanted: set[str
 
     best = max((at for at in matches if at < first or at in named), key=merit, default=None)
     if best is None or not (best in named or covers(best) or first == len(rows)):
-        if not rows[first][0]:
-            return first  # Columns named by numbers, beside an index with no name.
+        if not rows[first][0] or plain_name(rows[first][0]) in wanted:
+            return first  # Columns named by numbers, beside an index with no name, or with one of ours.
         if best is None or matches[best] == 0:
             raise InputError(
                 f"{name} has no header: {shown(' '.join(rows[first]))} looks like data. Add one. Or: "
