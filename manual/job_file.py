@@ -21,6 +21,7 @@ from manual.markdown_text import prose, table
 _OPEN_TYPES = {
     "correlation": AssetCorrelation,
     "as_of": str | int | datetime.date,
+    "replay": str | int | datetime.date,
     "join": list[dict],
     "prior_matrix": str,
 }

@@ -164,7 +164,7 @@ def test_any_array_of_another_shape_is_refused_on_opening(path, tmp_path):
     opened = []
     for name in names:
         for axis, array in reshaped(np.load(io.BytesIO(members[name]))):
-            if name.endswith("macro.raw.values.npy") and axis == 0:
+            if name.endswith(("macro.raw.values.npy", "macro.others.values.npy")) and axis == 0:
                 continue  # Nothing else depends on how many months the macro file had.
             np.save(buffer := io.BytesIO(), array)
             with zipfile.ZipFile(tmp_path / "fit.zip", "w") as archive:
