@@ -79,6 +79,8 @@ nav:
       - how-to/stress.md
       - how-to/forecasts.md
       - how-to/posterior.md
+      - how-to/hazard.md
+      - how-to/validate.md
       - how-to/nowcast.md
       - how-to/migration.md
       - how-to/downturn.md
@@ -96,6 +98,7 @@ nav:
       - methods/frailty.md
       - methods/stress.md
       - methods/posterior.md
+      - methods/hazard.md
       - methods/nowcast.md
       - methods/migration.md
       - methods/downturn.md

@@ -29,6 +29,11 @@ if TYPE_CHECKING:
     from jaxcredit.models.frailty.model import FrailtyModel
     from jaxcredit.models.frailty.posterior import numpyro_model, sample_posterior
     from jaxcredit.models.frailty.simulator import simulate_defaults, simulate_panel
+    from jaxcredit.models.grades.backtest import validate
+    from jaxcredit.models.grades.result import ValidationResult
+    from jaxcredit.models.hazard.fit import HazardFit
+    from jaxcredit.models.hazard.model import HazardModel
+    from jaxcredit.models.hazard.simulator import simulate_loan_records
     from jaxcredit.models.migration.fit import MigrationFit
     from jaxcredit.models.migration.model import MigrationModel
     from jaxcredit.models.migration.simulator import simulate_histories, simulate_shares
@@ -66,6 +71,8 @@ __all__ = [
     "Estimate",
     "FrailtyFit",
     "FrailtyModel",
+    "HazardFit",
+    "HazardModel",
     "InitResult",
     "InputError",
     "IntervalEstimate",
@@ -86,6 +93,7 @@ __all__ = [
     "Sectors",
     "Source",
     "Strategy",
+    "ValidationResult",
     "Valuation",
     "allocate",
     "backtest",
@@ -103,6 +111,7 @@ __all__ = [
     "simulate_defaults",
     "simulate_histories",
     "simulate_lgds",
+    "simulate_loan_records",
     "simulate_loss",
     "simulate_mixed",
     "simulate_panel",
@@ -110,6 +119,7 @@ __all__ = [
     "simulate_returns",
     "simulate_shares",
     "simulate_workouts",
+    "validate",
 ]
 
 # Names load on first use, so that `jaxcredit --help` does not wait for JAX.
@@ -125,6 +135,8 @@ _HOMES = {
     "Estimate": "models.results",
     "FrailtyFit": "models.frailty.fit",
     "FrailtyModel": "models.frailty.model",
+    "HazardFit": "models.hazard.fit",
+    "HazardModel": "models.hazard.model",
     "InitResult": "job.init.start",
     "InputError": "errors",
     "IntervalEstimate": "models.results",
@@ -146,6 +158,7 @@ _HOMES = {
     "Source": "tables.reading.source",
     "Strategy": "models.allocation.strategy",
     "Valuation": "tables.book_terms",
+    "ValidationResult": "models.grades.result",
     "allocate": "models.allocation.single",
     "backtest": "models.allocation.rolling",
     "check": "job.check",
@@ -162,6 +175,7 @@ _HOMES = {
     "simulate_defaults": "models.frailty.simulator",
     "simulate_histories": "models.migration.simulator",
     "simulate_lgds": "models.downturn.simulator",
+    "simulate_loan_records": "models.hazard.simulator",
     "simulate_loss": "portfolio.loss",
     "simulate_mixed": "models.nowcast.simulator",
     "simulate_panel": "models.frailty.simulator",
@@ -169,6 +183,7 @@ _HOMES = {
     "simulate_returns": "models.allocation.simulator",
     "simulate_shares": "models.migration.simulator",
     "simulate_workouts": "models.cure.simulator",
+    "validate": "models.grades.backtest",
 }
 
 

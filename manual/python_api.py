@@ -20,6 +20,8 @@ _TOPICS = {
     "Portfolio loss": ("jaxcredit.portfolio",),
     "Jobs and saved fits": ("jaxcredit.job",),
     "The credit cycle": ("jaxcredit.models.frailty",),
+    "PDs from loan records": ("jaxcredit.models.hazard",),
+    "Tests of approved PDs": ("jaxcredit.models.grades",),
     "Downturn LGD": ("jaxcredit.models.downturn",),
     "Recovery rates": ("jaxcredit.models.recovery",),
     "Cure and release": ("jaxcredit.models.cure",),

@@ -30,6 +30,7 @@ from jaxcredit.cli.running import BAD_INPUT, NOT_CONVERGED, finish
 from jaxcredit.cli.startup import start_jax
 from jaxcredit.cli.streams import checked_streams
 from jaxcredit.cli.terminal import Notes, say, tell
+from jaxcredit.cli.validate import validate
 from jaxcredit.errors import InputError
 from jaxcredit.job.registry import MODELS
 
@@ -189,6 +190,7 @@ _COMMANDS: list[Callable[..., None]] = [
     provision,
     check,
     *_MODEL_COMMANDS,
+    validate,
     allocate,
     backtest,
 ]

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import jaxcredit
 from jaxcredit.cli.flags import ChainFlags, FitFlags, RunFlags, TableFlags
-from jaxcredit.cli.options import PeriodLength, Thin, comma_list, name_map, number_list, number_map
+from jaxcredit.cli.options import PeriodLength, Thin, comma_list, lag_map, name_map, number_map
 from jaxcredit.cli.running import fit_model
 from jaxcredit.cli.startup import start_jax
 from jaxcredit.errors import InputError
@@ -120,7 +120,7 @@ def frailty(
         exclude=[run for runs in exclude or () for run in comma_list(runs)],
         macro_factors=macro_factors,
         series=name_map("--series", "NAME=TRANSFORM, such as gdp=growth", series),
-        drivers=_lags(drivers),
+        drivers=lag_map(drivers),
         rank_drivers=rank_drivers,
         industry_factors=industry_factors,
         as_of=as_of,
@@ -149,8 +149,3 @@ def _sizes(text: str | None) -> Any:
         return float(text)
     except ValueError:
         raise InputError(f"--at-risk is {text!r}. Give one number, such as 500, or Ba=800,B=500.") from None
-
-
-def _lags(pairs: list[str] | None) -> dict[str, Any]:
-    named = name_map("--drivers", "NAME=LAGS, such as unemployment=0,1", pairs)
-    return {name: number_list(f"In --drivers, the lag of {name!r}", lags) for name, lags in named.items()}

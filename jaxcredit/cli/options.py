@@ -83,6 +83,12 @@ def number_map(flag: str, form: str, pairs: list[str] | None) -> dict[str, float
     return numbers
 
 
+def lag_map(pairs: list[str] | None) -> dict[str, Any]:
+    """The flags --drivers, as the option `drivers`."""
+    named = name_map("--drivers", "NAME=LAGS, such as unemployment=0,1", pairs)
+    return {name: number_list(f"In --drivers, the lag of {name!r}", lags) for name, lags in named.items()}
+
+
 def comma_list(text: str | None) -> list[str]:
     """The items of a flag that has commas between them."""
     return [part.strip() for part in text.split(",")] if text else []

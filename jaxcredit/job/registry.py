@@ -110,6 +110,40 @@ def _frailty() -> Driver:
     return Driver(FrailtyModel, FrailtyFit, prepare, estimate, check_frailty)
 
 
+@_register("hazard", files=("predictions.parquet",))
+def _hazard() -> Driver:
+    import warnings
+
+    from jaxcredit.job.outputs import TableWriter
+    from jaxcredit.job.saved_shapes import check_hazard
+    from jaxcredit.models.hazard.fit import HazardFit, data_of
+    from jaxcredit.models.hazard.model import HazardModel, estimate_hazard
+    from jaxcredit.models.hazard.problem import check_new_loans, prepare_hazard
+
+    def prepare(model: HazardModel, tables: Sequence[TableSource]) -> Any:
+        """After the records come any macro series, unless the model wants none; and then any new loans."""
+        records, *others = tables
+        macro = others.pop(0) if others and (model.drivers or model.macro_factors != 0) else ()
+        problem = prepare_hazard(model, *records, *macro)
+        for loans in others:
+            check_new_loans(problem, *loans)
+        return problem
+
+    def estimate(problem: Any, seed: int, record: "Record") -> HazardFit:
+        with record.step("Fitting the loans' hazard"):
+            return estimate_hazard(problem, seed, record.mesh)
+
+    def predictions(fit: HazardFit, tables: Sequence[TableSource]) -> dict[str, "Writer"]:
+        if len(tables) == 1 + bool(data_of(fit).macro or data_of(fit).drivers):
+            return {}
+        source, columns, drop = tables[-1]
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # they are among the fit's
+            table = fit.predict(source, columns=columns, drop=drop)
+        return {"predictions.parquet": TableWriter(table, "Predictions")}
+
+    return Driver(HazardModel, HazardFit, prepare, estimate, check_hazard, predictions)
+
+
 @_register("downturn", section="lgd")
 def _downturn() -> Driver:
     from jaxcredit.job.saved_shapes import check_downturn

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxcredit.tables.drivers import LONGEST_LAG
+from jaxcredit.tables.loan_records import MAX_AGE
 
 # Sizes that the format fixes.
 _BAND = 3  # an estimate, and the ends of its interval
@@ -91,6 +92,49 @@ def check_frailty(fit: Any) -> None:
             check_frailty(other)
 
 
+def check_hazard(fit: Any) -> None:
+    """Check the arrays of a hazard fit, and of its hazard of prepayment."""
+    data, hazard, baseline = fit._data, fit._hazard, fit._terms.baseline
+    history, factors, periods = data.history, data.factors.size, data.history.timeline.size
+    _check_encoding(fit._terms.encoding)
+    if baseline is not None:
+        ages = [0, baseline.youngest, *baseline.knots, baseline.oldest, MAX_AGE]
+        if ages != sorted(ages) or len(set(baseline.knots)) < max(len(baseline.knots), 2):
+            raise ValueError("its knots are not in order, within its ages")
+    _expect(history, "cells", 1, 1)
+    _expect(history, "at_risk defaults", periods, 1)
+    if data.macro is not None:
+        _check_macro(data.macro)
+    slopes, terms = _check_drivers(data), len(fit._terms.names)
+    if _check_drivers(fit._terms) != slopes or (hazard.state.parameters.slope is None) == bool(slopes):
+        raise ValueError("its terms are not those of its drivers")
+    _expect(hazard, "coefficients interval_sd", terms)
+    _expect(hazard, "covariance", terms, terms)
+    _expect(hazard, "link_covariance", *[data.factors.macros + slopes] * 2)
+    _expect(hazard, "expected static_expected", periods)
+    series, parameters = len(data.macro.names) if data.macro else 0, hazard.state.parameters
+    _expect(parameters, "intercept", 1)
+    _expect(parameters, "loading", 1, factors)
+    _expect(parameters, "slope", 1, slopes)
+    _expect(parameters, "persistence", factors)
+    _expect(parameters, "series_loading", series, data.factors.macros)
+    _expect(parameters, "noise", series)
+    _expect(hazard.state, "today", *_expect(hazard.state, "weights", None), factors)
+    if hazard.hidden is not None:
+        _expect(hazard.hidden, "loading_se persistence_se", factors)
+        _expect(hazard.hidden, "loading_ends persistence_ends", 2)
+        _expect(hazard.hidden, "mean sd", (data.macro or history).timeline.size, factors)
+    if (validation := fit._validation) is not None:
+        _expect(validation, "at_risk defaults", len(validation.periods))
+        for scores in (validation.model, validation.static):
+            _expect(scores, "tenths", None, 3)
+            _expect(scores, "path", len(validation.periods), 4)
+    if fit.prepayment is not None:
+        check_hazard(fit.prepayment)
+        if fit.prepayment._terms.names != fit._terms.names:
+            raise ValueError("its two hazards have different terms")
+
+
 def check_downturn(fit: Any) -> None:
     """Check the arrays of a downturn fit."""
     _expect(fit, "_histogram", _LGD_BINS)
@@ -150,13 +194,7 @@ def check_recovery(fit: Any) -> None:
     """Check the arrays of a recovery fit."""
     draws = _check_chains(fit.posterior)
     labels = fit.posterior.labels
-    terms = len(fit._encoding.factors)
-    known = {name for covariate in fit._encoding.covariates for name in covariate.factors}
-    if not all(factors and set(factors) <= known for factors in fit._encoding.products):
-        raise ValueError("its products are not of its covariates")
-    _expect(fit._encoding, "overlap", terms, terms)
-    _expect(fit._encoding, "centre spread", terms)
-    _expect(fit._encoding, "extent", 2, terms)
+    terms = _check_encoding(fit._encoding)
     for regime in labels["penalty"]:
         _expect_length(labels, f"coefficient_{regime}", 1 + terms)
     _expect(fit, "_weights", draws, len(labels["penalty"]), len(labels["mean"]))
@@ -208,6 +246,20 @@ def check_nowcast(fit: Any) -> None:
     if fit._hidden.dtype != bool:
         raise ValueError("its array hidden is not of true and false")
     _expect(fit, "_hidden_draws", min(draws, _MOST_PATHS), int(fit._hidden.sum()))
+
+
+def _check_encoding(encoding: Any) -> int:
+    """Returns the number of its terms, without the intercept."""
+    terms = len(encoding.factors)
+    known = {name for covariate in encoding.covariates for name in covariate.factors}
+    if not all(factors and set(factors) <= known for factors in encoding.products):
+        raise ValueError("its products are not of its covariates")
+    _expect(encoding, "overlap", terms, terms)
+    _expect(encoding, "centre spread", terms)
+    _expect(encoding, "extent", 2, terms)
+    if encoding.model not in ("recovery", "hazard"):
+        raise ValueError("its covariates are of no known model")
+    return terms
 
 
 def _check_drivers(data: Any) -> int:

@@ -1,7 +1,7 @@
 """Covariates: numeric and categorical columns as one standardised design, in a fit and for new loans."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, did_you_mean, listing
 from jaxcredit.tables.covariate_terms import Term, term_name
-from jaxcredit.tables.reading.labels import Labels, natural_order
+from jaxcredit.tables.reading.labels import Labels, look_up, natural_order
 from jaxcredit.tables.reading.lookalikes import lookalike_warnings
 from jaxcredit.tables.reading.numerals import LIKE_A_NUMBER
 from jaxcredit.tables.reading.table import Table
@@ -22,11 +22,12 @@ from jaxcredit.warning import CodedWarning
 
 _RARE = 5  # loans in a category
 _WITH_UNIT = r"^[-+−]?[0-9]*[.,][0-9]+ ?[A-Za-z×]{1,8}$"  # 4.5x, but not 1st or 3Y
+_EXPLAINED = {"recovery": "recoveries", "hazard": "PDs"}
 
 
 @dataclass(frozen=True)
 class Covariate:
-    """A column that explains recoveries.
+    """A column that explains recoveries or defaults.
 
     A categorical one has `levels`, and a term for each but the first, which is the commonest. One that
     is not `alone` enters only through products.
@@ -78,6 +79,7 @@ class Encoding:
         overlap: [term, term] A product's regression on the rows of lower order that are made of its factors.
             Without that part, the model does not depend on where a covariate has its zero.
         shared: Values for the columns that a table lacks.
+        model: What messages call the model: "recovery" or "hazard".
     """
 
     covariates: tuple[Covariate, ...]
@@ -87,6 +89,7 @@ class Encoding:
     products: tuple[tuple[str, ...], ...] = ()
     overlap: NDArray | None = None
     shared: tuple[SharedValue, ...] = ()
+    model: str = "recovery"
 
     @property
     def names(self) -> list[str]:
@@ -132,15 +135,20 @@ class Encoding:
             ratings: For a rating that was not seen in fitting, one to use in its place.
         """
         design: NDArray = np.ones((len(self.terms), len(table)), dtype)
+        for place, row in enumerate(self.standardised_terms(self.raw_terms(table, lenient, ratings))):
+            design[place + 1] = row
+        return design
+
+    def standardised_terms(self, raw_terms: Iterable[NDArray]) -> Iterator[NDArray]:
+        """Each term after the intercept, from its values in the covariates' own units."""
         overlap, exact = self._overlap, dict[int, NDArray]()
-        for place, column in enumerate(self.raw_terms(table, lenient, ratings)):
+        for place, column in enumerate(raw_terms):
             row = (column - self.centre[place]) / self.spread[place]
             for lower in np.flatnonzero(overlap[place]).tolist():
                 row = row - overlap[place, lower] * exact[lower]
             if overlap[:, place].any():
                 exact[place] = row
-            design[place + 1] = row
-        return design
+            yield row
 
     def raw_terms(
         self, table: Table, lenient: NDArray | bool = False, ratings: Mapping[str, str] | None = None
@@ -149,6 +157,8 @@ class Encoding:
         shared = {each.name: each for each in self.shared}
         needed, kept = set(chain(*self.products)), dict[str, NDArray]()
         for covariate in self.covariates:
+            if covariate.name not in shared:
+                require_covariate(table, covariate.name, self.model)
             if covariate.levels:
                 columns = _indicators(table, covariate, lenient, ratings)
             else:
@@ -161,21 +171,23 @@ class Encoding:
 
     def extrapolations(self, design: NDArray) -> list[CodedWarning]:
         """A warning for each term that some rows have far outside its range in fitting."""
-        if self.extent is None:
-            return []
-        warnings, terms = [], self.terms
-        for at, (factors, (low, high)) in enumerate(zip(self.factors, self.extent.T, strict=True)):
-            if len(factors) > 1 and set(factors) <= set(terms):
-                continue  # Its factors speak for it.
-            if far := np.sum(np.abs(design[at + 1] - (low + high) / 2) > high - low):
-                ends = self.centre[at] + self.spread[at] * np.array([low, high])
-                span = "" if self._overlap[at].any() else f" ({ends[0]:.4g} to {ends[1]:.4g})"
-                text = (
-                    f"{far:,} loans have a {terms[at + 1]} far outside the range that the recovery "
-                    f"model was fitted on{span}, so their recoveries are extrapolated. Check its units."
-                )
-                warnings.append(CodedWarning("covariate_extrapolated", text, headline=True))
-        return warnings
+        return [warning for at, row in enumerate(design[1:]) if (warning := self.extrapolation(at, row))]
+
+    def extrapolation(self, at: int, row: NDArray) -> CodedWarning | None:
+        """The same for one standardised term, whose place does not count the intercept."""
+        factors, terms = self.factors[at], self.terms
+        if self.extent is None or (len(factors) > 1 and set(factors) <= set(terms)):
+            return None  # A product's factors speak for it.
+        low, high = self.extent[:, at]
+        if not (far := np.sum(np.abs(row - (low + high) / 2) > high - low)):
+            return None
+        ends = self.centre[at] + self.spread[at] * np.array([low, high])
+        span = "" if self._overlap[at].any() else f" ({ends[0]:.4g} to {ends[1]:.4g})"
+        text = (
+            f"{far:,} loans have a {terms[at + 1]} far outside the range that the {self.model} model was "
+            f"fitted on{span}, so their {_EXPLAINED[self.model]} are extrapolated. Check its units."
+        )
+        return CodedWarning("covariate_extrapolated", text, headline=True)
 
     def in_users_units(self, coefficients: NDArray) -> NDArray:
         """Coefficients of the standardised terms, on the last axis, as those of the covariates themselves."""
@@ -198,52 +210,67 @@ class Encoding:
 
 def describe_covariate(table: Table, name: str, categorical: bool) -> Covariate:
     """Find whether a column is numeric, and if not, its categories."""
-    _require(table, name)
-    cells, constant = table.cells(name), f"{table.name}: the covariate {name!r} is constant. Leave it out."
-    numeric = pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)
-    if not categorical and (numeric or _looks_numeric(cells)):
-        values = np.sort(table.numbers(name))
-        if np.ptp(values) <= 1e-12 * np.abs(values).max():
-            raise InputError(constant)
-        return Covariate(name, (), moments=(float(values.mean()), float(values.std())))
+    require_covariate(table, name, "recovery")
+    if categorical or not is_numeric(table, name):
+        covariate, codes = read_categories(table, name)
+        sizes = np.bincount(codes, minlength=len(covariate.levels))
+        if rare := [repr(level) for level, size in zip(covariate.levels, sizes, strict=True) if size < _RARE]:
+            text = (
+                f"Fewer than {_RARE} loans have the {name} {listing(rare)}, so those effects are mostly the "
+                "prior's."
+            )
+            table.warn(CodedWarning("rare_category", text))
+        return covariate
+    values = np.sort(table.numbers(name))
+    check_not_constant(table, name, values[0], values[-1])
+    return Covariate(name, (), moments=(float(values.mean()), float(values.std())))
+
+
+def read_categories(table: Table, name: str) -> tuple[Covariate, NDArray[np.integer]]:
+    """A categorical covariate, and each row's place among its levels."""
     codes, labels = _categories(table, name)
     sizes: dict[str, int] = {}
     spelled: dict[str, str] = {}
     for label, size in zip(labels, np.bincount(codes), strict=True):
         first = spelled.setdefault(_key(label), label)
         sizes[first] = sizes.get(first, 0) + size
-    if len(sizes) == 1:
-        raise InputError(constant)
+    check_not_constant(table, name, 1, len(sizes))
     table.warn(*lookalike_warnings(name, Labels(codes, labels)))
-    levels = table.in_order(name, sizes)
-    usual = max(levels, key=sizes.__getitem__)
-    if rare := [repr(level) for level in levels if sizes[level] < _RARE]:
-        text = (
-            f"Fewer than {_RARE} loans have the {name} {listing(rare)}, so those effects are mostly the "
-            "prior's."
-        )
-        table.warn(CodedWarning("rare_category", text))
-    return Covariate(name, (usual, *(level for level in levels if level != usual)))
+    in_order = table.in_order(name, sizes)
+    usual = max(in_order, key=sizes.__getitem__)
+    levels = (usual, *(level for level in in_order if level != usual))
+    place = {level: at for at, level in enumerate(levels)}
+    places = np.array([place[spelled[_key(label)]] for label in labels], np.min_scalar_type(len(levels)))
+    return Covariate(name, levels), look_up(places, codes)
 
 
-def _looks_numeric(cells: pa.ChunkedArray) -> bool:
+def check_not_constant(table: Table, name: str, least: float, most: float) -> None:
+    """Refuse a covariate whose least and greatest values are the same, but for rounding."""
+    if most - least <= 1e-12 * max(abs(least), abs(most)):
+        raise InputError(f"{table.name}: the covariate {name!r} is constant. Leave it out.")
+
+
+def is_numeric(table: Table, name: str) -> bool:
     """A column of numbers with a few faults, or with units, must not pass for categories."""
-    text = as_text(cells)
-    like = pc.match_substring_regex(text.filter(pc.not_equal(text, "")), f"{LIKE_A_NUMBER}|{_WITH_UNIT}")
-    return (pc.mean(like.cast(pa.int8())).as_py() or 0) > 0.5
+    cells = table.cells(name)
+    if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
+        return True
+    distinct, counts = pc.value_counts(cells).flatten()
+    text = as_text(pa.chunked_array([distinct]))
+    is_like = pc.match_substring_regex(text, f"{LIKE_A_NUMBER}|{_WITH_UNIT}")
+    like, given = (pc.sum(counts.filter(rows)).as_py() or 0 for rows in (is_like, pc.not_equal(text, "")))
+    return 2 * like > given
 
 
 def _numbers(table: Table, name: str, lenient: NDArray | bool, shared: SharedValue | None) -> NDArray:
-    if shared is None:
-        _require(table, name)
-    elif not table.has(name) or (shared.replaces and _is_uniform(table.numbers(name, blank=True))):
+    if shared and (not table.has(name) or (shared.replaces and _is_uniform(table.numbers(name, blank=True)))):
         instead = ", in place of the book's column" if table.has(name) else ""
         text = (
             f"For its recovery, every loan's {name} is {shared.value:.4g}{instead}. That is {shared.basis}."
         )
         table.warn(CodedWarning("covariate_shared", text))
         return np.full(len(table), shared.value)
-    elif shared.replaces:
+    if shared and shared.replaces:
         text = (
             f"Recoveries do not follow the scenario's {name}: the book's column of that name differs between "
             "loans, so it is taken to describe them. If it is the macro series, drop it from the book."
@@ -264,7 +291,6 @@ def _indicators(
     table: Table, covariate: Covariate, lenient: NDArray | bool, ratings: Mapping[str, str] | None
 ) -> list[NDArray]:
     name, strict = covariate.name, np.logical_not(lenient)
-    _require(table, name)
     codes, labels = _categories(table, name, strict)
     known = {_key(level): place for place, level in enumerate(covariate.levels)}
     if ratings and plain_name(name) == "rating":
@@ -293,9 +319,10 @@ def _categories(table: Table, name: str, strict: NDArray | np.bool_ = np.True_) 
     return Labels(codes, labels)
 
 
-def _require(table: Table, name: str) -> None:
+def require_covariate(table: Table, name: str, model: str) -> None:
+    """Raise unless the table has this covariate of the model."""
     if not table.has(name):
         hint = did_you_mean(name, table.data.column_names)
         raise table.missing_column(
-            name, f", which is a covariate of the recovery model{'.' + hint.rstrip('?') if hint else ''}"
+            name, f", which is a covariate of the {model} model{'.' + hint.rstrip('?') if hint else ''}"
         )

@@ -1,7 +1,7 @@
 """The terms of a fit: chosen from the covariates that the user names, checked and standardised."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, product
 from math import prod
@@ -42,25 +42,38 @@ def learn_encoding(
         name: replace(describe_covariate(table, name, plain_name(name) in forced), alone=(name,) in terms)
         for name in columns
     }
+    products = choose_products(table, terms, covariates)
+    encoding, design = _without_duplicates(table, tuple(covariates.values()), products)
+    extent = np.array([design[1:].min(axis=1), design[1:].max(axis=1)])
+    encoding = replace(encoding, extent=extent)
+    warn_of_terms(table, encoding, products)
+    warnings += [warning for warning in table.warnings if warning not in warnings]
+    return encoding, design
+
+
+def choose_products(table: Table, terms: list[Term], covariates: dict[str, Covariate]) -> tuple[Term, ...]:
+    """The factors of each term that has several, with the lower orders first."""
     choices = {term: _choices(table, term, terms, covariates) for term in sorted(terms, key=len)}
     _check_count(table, {term: prod(map(len, each)) for term, each in choices.items()})
-    products = tuple(chain(*(product(*each) for term, each in choices.items() if len(term) > 1)))
-    encoding, design = _without_duplicates(table, tuple(covariates.values()), products)
+    return tuple(chain(*(product(*each) for term, each in choices.items() if len(term) > 1)))
+
+
+def warn_of_terms(table: Table, encoding: Encoding, products: tuple[Term, ...]) -> None:
+    """Of the `products` that the encoding has dropped, and of covariates with far outliers."""
+    assert encoding.extent is not None
     if dropped := [repr(term_name(each)) for each in products if each not in encoding.products]:
         text = (
             f"These interactions are left out, since their categories have too few loans to tell them from "
             f"the other terms: {listing(dropped)}."
         )
         table.warn(CodedWarning("interaction_dropped", text))
-    for term, reach in zip(encoding.terms, np.abs(design).max(axis=1), strict=True):
-        if term in covariates and reach > _FAR:
+    for term, reach in zip(encoding.terms[1:], np.abs(encoding.extent).max(axis=0), strict=True):
+        if term in encoding.names and reach > _FAR:
             text = (
                 f"One loan's {term} lies {reach:.0f} deviations from the mean, so a few loans decide its "
                 "coefficient. Consider its logarithm."
             )
             table.warn(CodedWarning("covariate_outlier", text))
-    warnings += [warning for warning in table.warnings if warning not in warnings]
-    return replace(encoding, extent=np.array([design[1:].min(axis=1), design[1:].max(axis=1)])), design
 
 
 def _choices(
@@ -94,10 +107,11 @@ def _without_duplicates(
     table: Table, covariates: tuple[Covariate, ...], products: tuple[Term, ...]
 ) -> tuple[Encoding, NDArray]:
     """A category's product that adds nothing, as for an empty cell, is dropped. Any other is refused."""
-    encoding, design = _standardised(table, covariates, products)
+    draft = Encoding(covariates, np.zeros(0), np.zeros(0), products=products)
+    encoding, design = standardise(draft, draft.raw_terms(table), len(table))
     numeric = {covariate.name for covariate in covariates if not covariate.levels}
     dropped = []
-    for place, others in _duplicates(design[1:]):
+    for place, others in duplicates(design[1:] @ design[1:].T / len(table)):
         factors = encoding.factors[place]
         if len(factors) == 1 or set(factors) <= numeric:
             named = listing(repr(encoding.terms[at + 1]) for at in others) or "its own columns"
@@ -111,17 +125,17 @@ def _without_duplicates(
     return _without_duplicates(table, covariates, tuple(each for each in products if each not in dropped))
 
 
-def _standardised(
-    table: Table, covariates: tuple[Covariate, ...], products: tuple[Term, ...]
-) -> tuple[Encoding, NDArray]:
-    """A product that is constant, or a linear function of its lower orders, gets a row of zeros."""
-    draft = Encoding(covariates, np.zeros(0), np.zeros(0), products=products)
+def standardise(draft: Encoding, raw_terms: Iterable[NDArray], loans: int) -> tuple[Encoding, NDArray]:
+    """The encoding under which these terms of so many loans have mean 0 and variance 1, and their design.
+
+    A product that is constant, or a linear function of its lower orders, gets a row of zeros.
+    """
     counted = [Counter(factors) for factors in draft.factors]
     size = len(counted)
     centre, spread, overlap = np.zeros(size), np.ones(size), np.zeros((size, size))
-    design = np.ones((size + 1, len(table)))
+    design = np.ones((size + 1, loans))
     rows = design[1:]
-    for place, column in enumerate(draft.raw_terms(table)):
+    for place, column in enumerate(raw_terms):
         centre[place] = _mean(column)
         rest = column - centre[place]
         lower = [at for at in range(place) if counted[at] < counted[place]]
@@ -136,7 +150,7 @@ def _standardised(
         spread[place] = deviation
         overlap[place] /= deviation
         rows[place] = rest / deviation
-    return replace(draft, centre=centre, spread=spread, overlap=overlap if products else None), design
+    return replace(draft, centre=centre, spread=spread, overlap=overlap if draft.products else None), design
 
 
 def _mean(values: NDArray) -> float:
@@ -144,11 +158,10 @@ def _mean(values: NDArray) -> float:
     return float(np.sort(values).mean())
 
 
-def _duplicates(rows: NDArray) -> Iterator[tuple[int, NDArray]]:
-    """Each standardised row that is a linear function of earlier ones, with the places of those."""
-    correlations = rows @ rows.T / rows.shape[1]
+def duplicates(correlations: NDArray) -> Iterator[tuple[int, NDArray]]:
+    """Each standardised term that is a linear function of earlier ones, with the places of those."""
     kept = np.zeros(0, int)
-    for place in range(len(rows)):
+    for place in range(len(correlations)):
         weights = np.linalg.solve(correlations[np.ix_(kept, kept)], correlations[kept, place])
         if correlations[place, place] - weights @ correlations[kept, place] < 1e-9:
             yield place, kept[np.abs(weights) > 1e-4]

@@ -50,6 +50,9 @@ FILES = {
     "ratings.csv": ratings,
     "loans.csv": loans,
     "new.csv": loans,
+    "records.csv": lambda: jc.simulate_loan_records(3000, 24),
+    "open.csv": lambda: jc.simulate_loan_records(100, 1),
+    "grades.csv": lambda: jc.simulate_defaults(2).assign(pd=0.05),
     "monthly.csv": lambda: levels("monthly"),
     "gdp.csv": lambda: levels("gdp"),
 }

@@ -1,7 +1,7 @@
 """Intervals for the frailty's loading and persistence, from the profile of the restricted likelihood."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,7 +80,7 @@ def frailty_intervals(likelihoods: Likelihoods, search: Search, optimum: Optimum
     ranges = {loading_place: (0, _LARGEST_LOADING), persistence_place: (-_WIDEST, _WIDEST)}
     if peak.position[loading_place] < 0:  # The likelihood is the same for either sign.
         ranges[loading_place] = (-_LARGEST_LOADING, 0)
-    mean_ends, persistence_ends = _profile_ends(likelihoods, restricted, peak, ranges)
+    mean_ends, persistence_ends = profile_ends(likelihoods, restricted, peak, ranges)
 
     persistence = _holding(np.tanh(persistence_ends), np.tanh(optimum.position[persistence_place]))
     # An autoregression's estimate keeps a bias of -2 φ / periods even when its mean is known.
@@ -113,10 +113,13 @@ def _restricted(
     return Search(design, search.seen, start, free, _GAIN, covariance, restricted=True), place
 
 
-def _profile_ends(
-    likelihoods: Likelihoods, search: Search, peak: Reached, ranges: dict[int, tuple[float, float]]
+def profile_ends(
+    likelihoods: Any, search: Any, peak: Reached, ranges: dict[int, tuple[float, float]]
 ) -> NDArray:
-    """(coordinate, 2): the ends for each coordinate in `ranges`, by Newton steps within a bracket."""
+    """(coordinate, 2): the ends for each coordinate in `ranges`, by Newton steps within a bracket.
+
+    The hazard model's likelihoods and searches serve too, since they have the same methods and fields.
+    """
     ends = [
         _first_try(search, peak, place, sign, abs(limit - peak.position[place]))
         for place, limits in ranges.items()

@@ -31,7 +31,7 @@ def starting_position(data: Data, design: Design) -> NDArray:
     intercepts, excess = (_of_counts if history.is_counted else _of_rates)(history, rows)
 
     counted = history.is_observed
-    macro, series_loading, noise = _macro_start(data)
+    macro, series_loading, noise = macro_start(data)
     regressors = np.column_stack([np.ones(len(excess)), macro[-len(excess) :], data.terms])
     coefficients = np.linalg.lstsq(regressors[counted], excess[counted])[0]
     on_macro, on_terms = np.split(coefficients[1:], [factors.macros])
@@ -82,7 +82,7 @@ def _unshared_variance(history: History, shared: NDArray) -> NDArray:
     return np.clip(beyond, _LEAST_NOISE**2, 1)
 
 
-def _macro_start(data: Data) -> tuple[NDArray, NDArray, NDArray]:
+def macro_start(data: Data) -> tuple[NDArray, NDArray, NDArray]:
     """The components, turned so that none predicts another: the model's factors are independent."""
     if data.macro is None:
         return np.zeros((data.periods, 0)), np.zeros(0), np.zeros(0)

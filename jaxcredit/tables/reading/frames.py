@@ -70,6 +70,10 @@ def _from_series(series: pd.Series) -> pa.Array:
         names = _from_series(series.cat.categories.to_series())
         codes = pa.array(series.array.codes, mask=series.array.isna() if series.hasnans else None)
         return pa.DictionaryArray.from_arrays(codes, names, ordered=series.cat.ordered, safe=False)
+    if series.dtype == np.float64 and len(series):
+        # Arrow's own search for NaN takes several times as long.
+        values = np.ascontiguousarray(series.to_numpy())
+        return pa.array(values, from_pandas=bool(np.isnan(values.min())))
     if not isinstance(series.dtype, pd.IntervalDtype):
         with suppress(pa.ArrowException, OverflowError):
             cells = pa.array(series, from_pandas=True)

@@ -174,8 +174,10 @@ def read_periods(table: Table, column: str = "period") -> tuple[NDArray[np.integ
         )
         _refuse(table, column, labels, [True] * len(periods), problem)
     kinds = np.array([period.kind for period in periods])
-    usual = max(sorted(set(kinds)), key=lambda kind: (kinds == kind)[codes].sum())
-    _refuse(table, column, labels, kinds != usual, f"is not of the same form as the other periods ({usual}s)")
+    if len(set(kinds)) > 1:
+        usual = max(sorted(set(kinds)), key=lambda kind: (kinds == kind)[codes].sum())
+        problem = f"is not of the same form as the other periods ({usual}s)"
+        _refuse(table, column, labels, kinds != usual, problem)
     return codes, periods
 
 
@@ -302,4 +304,4 @@ def _kind(label: str) -> str | None:
 
 
 def _refuse(table: Table, column: str, labels: Labels, bad: Sequence[bool] | NDArray, problem: str) -> None:
-    table.refuse(np.asarray(bad)[labels.codes], column, problem, _FORMS)
+    table.refuse(labels.rows_with(list(bad)), column, problem, _FORMS)

@@ -1,0 +1,1 @@
+"""Tests of approved PDs against the defaults that followed."""

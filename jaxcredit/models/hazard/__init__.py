@@ -1,0 +1,1 @@
+"""PDs from loan records, with the credit cycle."""

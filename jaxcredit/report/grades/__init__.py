@@ -1,0 +1,1 @@
+"""How the tests of approved PDs are shown."""

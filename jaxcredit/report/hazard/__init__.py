@@ -1,0 +1,1 @@
+"""How a fitted hazard model is shown."""
