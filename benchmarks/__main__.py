@@ -19,6 +19,7 @@ WORKLOADS = (
     "large_book",
     "stress",
     "provisions",
+    "sectors",
     "pooling",
     "own_pds",
     "kalman",

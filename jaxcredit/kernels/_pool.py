@@ -32,6 +32,7 @@ class Pool(NamedTuple):
         mean_cubed: Of m₁³.
         regime_gap: Of the squared difference in m₁ between the regimes.
         doubt: Of the part of m₁² that rests on PDs being in proportion to the time at risk.
+        gain: Of the most that it can gain.
     """
 
     count: Array
@@ -45,6 +46,7 @@ class Pool(NamedTuple):
     mean_cubed: Array
     regime_gap: Array
     doubt: Array
+    gain: Array
 
 
 class Cumulants(NamedTuple):
@@ -108,4 +110,4 @@ def pool_losses(pool: Pool, pd: Array, recession: Array, score: Array, total: To
     bend = (third / (variance * sd + 1e-300)).clip(-_MOST_SKEWNESS, _MOST_SKEWNESS) / 6
     centred = score - bend
     standardised = centred + bend * centred**2 + bend**2 * centred**2 * centred / 3
-    return (mean + sd * standardised).clip(0, pool.most[0].sum())
+    return (mean + sd * standardised).clip(-pool.gain[0].sum(), pool.most[0].sum())

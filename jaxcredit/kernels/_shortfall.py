@@ -8,17 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int32
 
 from jaxcredit.kernels._lgd_draws import LgdMixtures, LgdTable
+from jaxcredit.kernels._name_sums import TailTile, in_tail, name_sums
 from jaxcredit.kernels._names import (
     TILE,
     NameBook,
     NameClock,
     Names,
     NameTile,
-    TailTile,
-    in_tail,
     name_losses,
     name_pds,
-    name_sums,
     over_tiles,
     tiled,
     tiled_curves,
@@ -83,7 +81,7 @@ def small_slopes(pd: Array, recession: Array, mean: Array, square: Array, tail: 
     chance of a `recession` is [scenario], or [scenario, node].
     """
     typical_pd = tail.weights @ pd
-    size = (square @ typical_pd).sum() / ((mean @ typical_pd).sum() + 1e-30) + 1e-30
+    size = (square @ typical_pd).sum() / (abs((mean @ typical_pd).sum()) + 1e-30) + 1e-30
     gap, tolerance, tie = tail.gap[0], tail.tolerance[0], tail.tie[0]
     now = in_tail(gap, tolerance, tie)
     rising, falling = excess_slopes(gap, size)
@@ -119,7 +117,8 @@ class Simulation(NamedTuple):
     """The arguments of `expected_shortfall`, with none left out.
 
     With a `clock`, the scenarios' PDs are by each of its ends. If the chance of a recession changes with
-    time, `by_end` has it as `Curves` do, and the scenarios have it by node.
+    time, `by_end` has it as `Curves` do, and the scenarios have it by node. If the slots are outcomes,
+    `scales` multiply what each row loses beside its amounts.
     """
 
     key: Array
@@ -132,6 +131,7 @@ class Simulation(NamedTuple):
     multiples: Array
     clock: NameClock | None = None
     by_end: Array | None = None
+    scales: Array | None = None
 
     def in_tiles(self) -> tuple[NameBook, NameTile]:
         """The names, and their scenarios."""
@@ -144,7 +144,8 @@ class Simulation(NamedTuple):
         number, recession, component = (
             tiled(_padded(each)) for each in (number, recession, self.twist.component)
         )
-        book = NameBook(self.key, self.names, self.lgd, self.twist.odds, self.clock)
+        clock = self.clock if self.clock is None or self.scales is None else self.clock.scaled(self.scales)
+        book = NameBook(self.key, self.names, self.lgd, self.twist.odds, clock)
         return book, NameTile(number, own, recession, component, curves)
 
 
@@ -184,6 +185,7 @@ def _backward(level: float, kept: tuple[Simulation, _Outcome], cotangent: Array)
         simulation.small,
         simulation.multiples,
     )
+    scales = simulation.scales
     size, weights = len(multiples), simulation.weights * outcome.twisted
     each = cotangent / (size * (1 - level))
     gap = outcome.losses - outcome.var
@@ -221,6 +223,9 @@ def _backward(level: float, kept: tuple[Simulation, _Outcome], cotangent: Array)
             small=SmallObligors(None, each * slopes.by_mean, each * slopes.by_square),
             multiples=each * weights * in_tail(tail.gap[0], tolerance, tie) * outcome.losses / multiples,
             by_end=by_end,
+            scales=None
+            if scales is None
+            else each * sums.extra[:, 0].sum(axis=0) / jnp.where(scales, scales, 1),
         ),
     )
 

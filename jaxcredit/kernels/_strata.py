@@ -23,18 +23,32 @@ _SCRAMBLE = np.uint32(2**32 - 1)  # a counter that no shock uses
 _SPARE = 3  # random numbers of a scenario beside its vector
 
 
-class Strata(NamedTuple):
-    """A mixture of normal distributions that differ along one direction.
+class Modes(NamedTuple):
+    """The directions along which scenarios are spread and shifted. Most tails need only one.
 
     Attributes:
-        direction: [1 + period × factor] A unit vector.
+        directions: [mode, 1 + period × factor] Unit vectors.
+        shares: [mode] Each one's probability. They sum to 1, and those of any padding are 0.
+        reach: [mode] What multiplies a shift along it.
+    """
+
+    directions: Array
+    shares: Array
+    reach: Array
+
+
+class Strata(NamedTuple):
+    """A mixture of normal distributions. Each component is itself a mixture, along each of the modes.
+
+    Attributes:
+        modes: The directions.
         order: [draw] The draws of today's factors, from the best for the book to the worst.
         shares: [component] Each component's probability. They sum to 1.
-        shifts: [component] Its mean along the direction.
+        shifts: [component] Its mean along a direction.
         scales: [component] Its standard deviation there.
     """
 
-    direction: Array
+    modes: Modes
     order: Array
     shares: Array
     shifts: Array
@@ -47,7 +61,7 @@ class Draws(NamedTuple):
     Attributes:
         draw: [scenario] Its draw of today's factors.
         shocks: [period, scenario, factor] Standard normal under the model.
-        position: [scenario] Where it lies along the direction.
+        position: [scenario] How far it lies along a direction at most, over that one's reach.
         component: [scenario] The component that it came from.
         chances: [scenario, component] How likely each is to have given this position.
         weights: [scenario] The likelihood ratio of the model to the mixture.
@@ -70,28 +84,36 @@ class Draws(NamedTuple):
 @partial(jax.jit, static_argnames="periods")
 def draw_stratified(key: Array, number: Array, weights: Array, strata: Strata, periods: int) -> Draws:
     """Draw the scenarios with these numbers. `weights` are the probabilities of today's draws."""
-    direction, order, shares, shifts, scales = strata
-    counters = jnp.arange(_SPARE + len(direction), dtype=jnp.uint32)
+    modes, order, shares, shifts, scales = strata
+    counters = jnp.arange(_SPARE + modes.directions.shape[1], dtype=jnp.uint32)
     uniforms = _uniform(threefry(key, number, counters[:, None])[0])
     regime_level, lgd_level = uniforms[:2]
 
-    level = _uniform(_van_der_corput(key, number))
-    starts = jnp.cumsum(shares) - shares
-    component = jnp.sum(level >= starts[1:, None], axis=0)
-    within = jnp.clip((level - starts[component]) / shares[component], 2.0**-34, 1 - 2.0**-34)
+    component, within = _choice(_uniform(_van_der_corput(key, number)), shares)
+    mode, within = _choice(within, modes.shares)
     scores = ndtri(jnp.vstack([within, uniforms[2:]]))
-    position, pool_score, normals = shifts[component] + scales[component] * scores[0], scores[1], scores[2:]
-    normals += direction[:, None] * (position - jnp.sum(direction[:, None] * normals, axis=0))
+    along = shifts[component] * modes.reach[mode] + scales[component] * scores[0]
+    direction, pool_score, normals = modes.directions[mode].T, scores[1], scores[2:]
+    normals += direction * (along - jnp.sum(direction * normals, axis=0))
 
     cumulative = jnp.cumsum(weights[order])
     draw = order[jnp.searchsorted(cumulative, ndtr(normals[0]) * cumulative[-1])]
     shocks = normals[1:].reshape(periods, -1, len(number)).mT
+    positions = along[:, None] if len(modes.shares) == 1 else normals.T @ modes.directions.T
+    gaps = (positions[:, None] - shifts[:, None] * modes.reach) / scales[:, None]
     densities = (
-        shares / scales * jnp.exp((position[:, None] ** 2 - ((position[:, None] - shifts) / scales) ** 2) / 2)
+        shares / scales * jnp.sum(modes.shares * jnp.exp((positions[:, None] ** 2 - gaps**2) / 2), axis=2)
     )
     ratio = 1 / densities.sum(axis=1)
-    chances = densities * ratio[:, None]
+    position, chances = jnp.max(positions / modes.reach, axis=1), densities * ratio[:, None]
     return Draws(draw, shocks, position, component, chances, ratio, pool_score, regime_level, lgd_level)
+
+
+def _choice(level: Array, shares: Array) -> tuple[Array, Array]:
+    """The share in which each uniform falls, and where within it, which is uniform again."""
+    starts = jnp.cumsum(shares) - shares
+    chosen = jnp.sum((level >= starts[1:, None]) & (shares[1:, None] > 0), axis=0)
+    return chosen, jnp.clip((level - starts[chosen]) / shares[chosen], 2.0**-34, 1 - 2.0**-34)
 
 
 def _van_der_corput(key: Array, number: Array) -> Array:

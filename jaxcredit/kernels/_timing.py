@@ -49,11 +49,38 @@ class Profile(NamedTuple):
         return self.exposure(month) * self.schedules.secured_lgd(month, cover, self.floor)
 
 
+class Revaluation(NamedTuple):
+    """What some rows lose where the slots are outcomes: defaults, and then classes to move to.
+
+    Attributes:
+        losses: [row, 1 + class] What it loses on default beside its amounts, and in each class.
+        at_risk: [row] How many of the defaults come before it matures.
+        defaults: How many of the outcomes are defaults.
+    """
+
+    losses: Array
+    at_risk: Array
+    defaults: Array
+
+    def outcome(self, row: Array, slot: Array) -> "DefaultTime":
+        """What these slots do to the rows. Past the last, nothing happens."""
+        width, is_hit = self.losses.shape[1], slot < take(self.at_risk, row)
+        column = jnp.maximum(slot - self.defaults + 1, 0)
+        counts = is_hit | ((column > 0) & (column < width))
+        extra = jnp.where(counts, take(self.losses.ravel(), row * width + column), 0)
+        return DefaultTime(None, slot, is_hit.astype(extra.dtype), None, extra)
+
+
 class Clock(NamedTuple):
     """What gives a default's time its effect: the months in a slot, and any `profile` of the rows."""
 
     slot_months: Array
-    profile: Profile | None
+    profile: Profile | Revaluation | None
+
+    @property
+    def revalues(self) -> bool:
+        """Whether the slots are outcomes."""
+        return isinstance(self.profile, Revaluation)
 
 
 class Curves(NamedTuple):
@@ -73,16 +100,23 @@ class DefaultTime(NamedTuple):
     """When some defaults fall. The arrays end in the axes [row, scenario].
 
     Attributes:
-        is_by: [slot, ...] Whether it falls by the end of the slot.
+        is_by: [slot, ...] Whether it falls by the end of the slot; None if the slots are outcomes.
         slot: Its slot, from 0.
         share: What multiplies its loss; None without a profile.
         recession: The chance that its LGD is a recession's; None if that does not change with time.
+        extra: What is lost beside that share of its amounts, if the slots are outcomes.
     """
 
-    is_by: Array
+    is_by: Array | None
     slot: Array
     share: Array | None
     recession: Array | None
+    extra: Array | None = None
+
+    def loss(self, on_default: Array) -> Array:
+        """What is lost, given the loss on a default today."""
+        loss = on_default if self.share is None else on_default * self.share
+        return loss if self.extra is None else loss + self.extra
 
 
 def default_time(clock: Clock, row: Array, level: Array, pd: Array, recession: Array | None) -> DefaultTime:
@@ -95,6 +129,8 @@ def default_time(clock: Clock, row: Array, level: Array, pd: Array, recession: A
         pd: [end, row, scenario] The cumulative PDs, from that of 0.
         recession: [end, scenario] As in `Curves`.
     """
+    if isinstance(clock.profile, Revaluation):
+        return clock.profile.outcome(row, sum_slots((level >= pd[1:]).astype(jnp.int32)))
     slots, scenarios = len(pd) - 1, level.shape[-1]
     passed = (level - pd[:-1]) / jnp.maximum(pd[1:] - pd[:-1], jnp.finfo(pd.dtype).tiny)
     time = sum_slots(passed.clip(0, 1))

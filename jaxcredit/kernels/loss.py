@@ -166,7 +166,7 @@ def lane_losses(
     dtype = scenarios.pd.dtype
     size, rows = _tiled(shape, scenarios, obligors.lanes)
     described = _described(obligors, scenarios.pd.shape[1])
-    slots = () if curves is None else (curves.pd.shape[1] - 1,)
+    slots = () if curves is None or (clock and clock.revalues) else (curves.pd.shape[1] - 1,)
 
     def record(losses: Array, step: _Step) -> Array:
         loss = step.drawn if step.fixed is None else step.drawn + step.fixed
@@ -356,8 +356,9 @@ def _walker(
             in_recession = (
                 None if by_slot is None else spare_uniform(key, tile.number, obligor) < when.recession
             )
-            step = _step(obligors, row, struck, value(choice, row, obligor, in_recession), when.share)
-            return step._replace(is_by=when.is_by)
+            _, drawn, fixed, _ = _step(obligors, row, struck, value(choice, row, obligor, in_recession))
+            loss = when.loss(drawn if fixed is None else drawn + fixed)
+            return _Step(row, jnp.where(struck, loss, 0), None, when.is_by)
 
         def draw(counter: Array) -> Array:
             """Gap and LGD entry in one word, so that XLA generates their bits only once."""
@@ -386,10 +387,9 @@ def _gap_scale(pd: Array) -> Array:
     return 1 / jnp.abs(jnp.log1p(-pd.astype(jnp.float32)))
 
 
-def _step(obligors: Obligors, obligor: Array, struck: Array, lgd: Array, share: Array | None = None) -> _Step:
+def _step(obligors: Obligors, obligor: Array, struck: Array, lgd: Array) -> _Step:
     def of_defaulter(amounts: Array) -> Array:
-        amount = take(amounts, obligor)
-        return jnp.where(struck, amount if share is None else amount * share, 0)
+        return jnp.where(struck, take(amounts, obligor), 0)
 
     fixed = None if obligors.fixed is None else of_defaulter(obligors.fixed)
     return _Step(obligor, of_defaulter(obligors.at_stake) * lgd, fixed, None)

@@ -73,7 +73,7 @@ class StratifiedDistribution(Distribution):
 
     @cached_property
     def _sd(self) -> Measure:
-        scale = self.losses.max() or 1
+        scale = np.abs(self.losses).max() or 1
         variance = mean_of(self._ratios * ((self.losses - self._mean.value) / scale) ** 2)
         sd = np.sqrt(variance.value)
         return Measure(scale * sd, scale * variance.deviations / (2 * sd or 1))

@@ -1,5 +1,6 @@
 """The factors that move all PDs together, and the systematic factor that sums up each year of them."""
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -22,6 +23,24 @@ NORMAL_SCORES = ndtri((np.arange(1024) + 0.5) / 1024)
 """Equally likely values of a standard normal factor."""
 
 
+@dataclass(frozen=True)
+class Copula:
+    """What moves defaults beside the systematic factor, under an asset correlation.
+
+    Attributes:
+        residuals: How many standard normals give the sector factors, once their sum is known.
+        degrees: A t copula's degrees of freedom; None for the Gaussian copula.
+    """
+
+    residuals: int = 0
+    degrees: float | None = None
+
+    @property
+    def normals(self) -> int:
+        """How many standard normals it needs in a year. The last gives a t copula's mixing variable."""
+        return self.residuals + (self.degrees is not None)
+
+
 class Paths(NamedTuple):
     """Some scenarios of the factors.
 
@@ -30,11 +49,13 @@ class Paths(NamedTuple):
         factors: [period, scenario, factor] The factors over the horizon.
         systematic: [year, scenario] The systematic factor, standard normal in the long run; None if unused.
             With no history, one stands for all the years.
+        copula: [year, scenario, normal] The `Copula`'s standard normals; None if it has none.
     """
 
     draw: Array
     factors: Array
     systematic: Array | None
+    copula: Array | None = None
 
     def in_tiles(self, size: int) -> "Paths":
         """With a leading axis of tiles, each of so many scenarios."""
@@ -42,7 +63,7 @@ class Paths(NamedTuple):
         def tiled(values: Array) -> Array:
             return values.reshape(len(values), -1, size, *values.shape[2:]).swapaxes(0, 1)
 
-        return Paths(self.draw.reshape(-1, size), *jax.tree.map(tiled, (self.factors, self.systematic)))
+        return Paths(self.draw.reshape(-1, size), *jax.tree.map(tiled, self[1:]))
 
 
 class IntegrationPoints(NamedTuple):
@@ -89,6 +110,7 @@ class CycleFactors:
         reference: What defines the systematic factor, if anything needs that.
         periods: The number of periods in a path. Beyond one year, a systematic factor needs whole years.
         years: The number of systematic factors in a path.
+        copula: What else is drawn for each of them.
     """
 
     cycle: Cycle
@@ -96,11 +118,22 @@ class CycleFactors:
     reference: ReferencePortfolio | None
     periods: int = field(metadata={"static": True})
     years: int = field(metadata={"static": True})
+    copula: Copula = field(metadata={"static": True})
+
+    @property
+    def shocks(self) -> int:
+        """The number of shocks in a period: the cycle's, and then its part of those of the year's copula."""
+        return self.cycle.today.shape[1] + math.ceil(self.copula.normals * self.years / self.periods)
 
     def paths(self, draw: Array, shocks: Array) -> Paths:
         """The paths that follow from these draws and [period, scenario, factor] normal shocks."""
-        factors = _factor_paths(self.cycle, draw, shocks)
-        return Paths(draw, factors, self.reference and self.reference.systematic(draw, factors, self.years))
+        columns, normals = self.cycle.today.shape[1], None
+        factors = _factor_paths(self.cycle, draw, shocks[..., :columns])
+        if self.copula.normals:
+            by_year = shocks[..., columns:].reshape(self.years, self.periods // self.years, len(draw), -1)
+            normals = by_year.swapaxes(1, 2).reshape(self.years, len(draw), -1)[..., : self.copula.normals]
+        systematic = self.reference and self.reference.systematic(draw, factors, self.years)
+        return Paths(draw, factors, systematic, normals)
 
     def unconditional_scores(self) -> Array:
         """[year, scenario] The systematic factor in equally likely scenarios, with no macro scenario."""
@@ -114,15 +147,22 @@ class CycleFactors:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class NormalFactor:
-    """With no default history: one standard normal factor, which holds for the whole horizon."""
+    """With no default history: one standard normal factor and any `copula`, for the whole horizon."""
+
+    copula: Copula = field(metadata={"static": True})
 
     cycle = Cycle(persistence=np.zeros(1), today=np.zeros((1, 1)), weights=np.ones(1))
     reference = None
     periods = years = 1
 
+    @property
+    def shocks(self) -> int:
+        """The number of shocks."""
+        return 1 + self.copula.normals
+
     def paths(self, draw: Array, shocks: Array) -> Paths:
-        """The factor is the shock."""
-        return Paths(draw, shocks, shocks.reshape(1, -1))
+        """The factor is the first shock."""
+        return Paths(draw, shocks[..., :1], shocks[..., 0], shocks[..., 1:] if self.copula.normals else None)
 
     def unconditional_scores(self) -> Array:
         """The factor in equally likely scenarios."""

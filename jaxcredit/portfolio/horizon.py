@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcredit.errors import InputError
 from jaxcredit.tables.lengths import check_length, from_words
-from jaxcredit.tables.reading.periods import Timeline
+from jaxcredit.tables.reading.periods import PERIOD_MONTHS, Timeline
 
 _ROUNDING = 1e-6  # months, so that 7/12 of a year is 7 months and not 8
 
@@ -57,6 +58,11 @@ class Horizon:
         return self.months // self.slot_months
 
     @property
+    def slots_a_period(self) -> int:
+        """How many slots share a period's PD."""
+        return self.period_months // self.slot_months
+
+    @property
     def step_ends(self) -> NDArray:
         """[step] The number of slots by its end."""
         return np.arange(1, self.steps + 1) * (self.slots // self.steps)
@@ -65,6 +71,15 @@ class Horizon:
     def unit(self) -> str:
         """The name of a step's length, such as "quarter"."""
         return Timeline(0, 1, self.step_months, dated=False).unit
+
+    def as_one_step(self) -> "Horizon":
+        """The same length, which must be that of a unit."""
+        if self.months not in PERIOD_MONTHS.values():
+            raise InputError(
+                f"Loans are valued after one year, half-year, quarter or month, but the horizon is "
+                f"{self.months} months. Change it, or leave out the valuation."
+            )
+        return Horizon(1, self.months, self.period_months)
 
     def year_of(self, ends: NDArray) -> NDArray:
         """The year, from 0, of the slot that closes each of these numbers of slots."""
@@ -80,6 +95,42 @@ class Horizon:
         each = self.step_months // history.months
         starts = history.size + each * np.arange(self.steps)
         return [f"{history.label(start)}..{history.label(start + each - 1)}" for start in starts]
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Under valuation the horizon is one step, and its slots are the outcomes of which an obligor has one.
+
+    They are a default in each part of the horizon, and then a move to each class, from the worst. Keeping
+    one's class is no outcome, so that slot has no chance. A "cumulative PD" is the chance of any so far.
+
+    Attributes:
+        edges: The shares of the horizon at which its parts end. The last is 1.
+        classes: The number of classes.
+    """
+
+    edges: tuple[float, ...]
+    classes: int
+
+    steps = slots_a_period = 1
+
+    @property
+    def defaults(self) -> int:
+        """How many of the outcomes are defaults."""
+        return len(self.edges)
+
+    @property
+    def slots(self) -> int:
+        """The number of outcomes."""
+        return self.defaults + self.classes
+
+    @property
+    def step_ends(self) -> NDArray:
+        """As for a `Horizon`."""
+        return np.array([self.slots])
+
+
+Slots = Horizon | Outcomes
 
 
 def check_horizon(given: int | str | None) -> None:

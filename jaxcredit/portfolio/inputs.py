@@ -163,8 +163,9 @@ class LossInputs:
 
     @property
     def span(self) -> Horizon:
-        """The horizon, in its own unit and in the PD model's."""
-        return horizon_of(self.options.horizon, self.models.timeline)
+        """The horizon, in its own unit and in the PD model's. Under valuation it is one step."""
+        span = horizon_of(self.options.horizon, self.models.timeline)
+        return span if self.book.state is None else span.as_one_step()
 
     @property
     def horizon(self) -> int:

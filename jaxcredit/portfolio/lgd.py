@@ -26,21 +26,31 @@ class LossOnDefault(NamedTuple):
         at_stake: [loan] The amount that the draw of LGD multiplies.
         fixed: [loan] The amount that is lost whatever the draw.
         mean_draws: [regime, loan or 1] The mean of the draw, in expansion and in recession.
+        exposure: [loan] Its exposure. Like the two amounts, it is negative for a short position.
     """
 
     at_stake: Array
     fixed: Array
     mean_draws: Array
+    exposure: Array
 
     @property
     def means(self) -> Array:
         """[regime, loan] The mean loss."""
         return self.fixed + self.at_stake * self.mean_draws
 
-    def secured(self, is_secured: Array, exposure: Array, xp: ModuleType = np) -> "LossOnDefault":
+    def secured(self, is_secured: Array, xp: ModuleType) -> "LossOnDefault":
         """With no draw for the secured loans. Their amount is the exposure, and their profile has the LGD."""
-        at_stake, fixed = xp.where(is_secured, 0, self.at_stake), xp.where(is_secured, exposure, self.fixed)
+        at_stake, fixed = (
+            xp.where(is_secured, 0, self.at_stake),
+            xp.where(is_secured, self.exposure, self.fixed),
+        )
         return self._replace(at_stake=at_stake, fixed=fixed)
+
+    def opposite(self, is_short: NDArray) -> "LossOnDefault":
+        """With the opposite loss for the short positions."""
+        sign = np.where(is_short, -1.0, 1.0)
+        return LossOnDefault(sign * self.at_stake, sign * self.fixed, self.mean_draws, sign * self.exposure)
 
 
 @jax.tree_util.register_dataclass
@@ -116,8 +126,8 @@ def loss_on_default(exposure: Array, lgd: Array, fitted: LoanLgds, xp: ModuleTyp
         scale, floor = towards_zero * towards_one, 1 - towards_one
     at_stake = exposure * scale
     if floor is None or (xp is np and not floor.any()):
-        return LossOnDefault(at_stake, np.broadcast_to(0.0, exposure.shape), fitted.means)
-    return LossOnDefault(at_stake, exposure * floor, fitted.means)
+        return LossOnDefault(at_stake, np.broadcast_to(0.0, exposure.shape), fitted.means, exposure)
+    return LossOnDefault(at_stake, exposure * floor, fitted.means, exposure)
 
 
 def draw_moments(lgd: LgdTable | Mixture | None) -> NDArray:

@@ -12,9 +12,10 @@ from jax import lax
 
 from jaxcredit.kernels._timing import recession_by_node
 from jaxcredit.kernels.arrays import Array
+from jaxcredit.kernels.systematic import link_threshold
 from jaxcredit.portfolio.factors import Factors, IntegrationPoints, Paths
-from jaxcredit.portfolio.horizon import Horizon
-from jaxcredit.portfolio.lgd import Regimes
+from jaxcredit.portfolio.horizon import Horizon, Outcomes, Slots
+from jaxcredit.portfolio.lgd import LinkedRegimes, Regimes
 from jaxcredit.portfolio.pd import Pds
 
 BLOCK, GPU_BLOCK = 8192, 65536
@@ -55,14 +56,13 @@ class LossModel:
     lgd: Regimes
     amounts: Array
     ends: Array
-    horizon: Horizon = field(metadata={"static": True})
+    horizon: Slots = field(metadata={"static": True})
 
     @property
     def width(self) -> int:
         """About how many numbers it takes to work out one scenario."""
         periods = self.factors.periods
-        slots_a_period = self.horizon.period_months // self.horizon.slot_months
-        return max(periods * self.factors.cycle.today.shape[1], self.pds.width(periods) * slots_a_period)
+        return max(periods * self.factors.shocks, self.pds.width(periods) * self.horizon.slots_a_period)
 
     @property
     def block(self) -> int:
@@ -72,6 +72,10 @@ class LossModel:
     def with_pds(self, pds: Pds) -> "LossModel":
         """The same factors and link, with other PDs."""
         return replace(self, pds=pds)
+
+    def for_means(self) -> "LossModel":
+        """With the same mean PDs in each regime, and less left to integrate."""
+        return self.with_pds(self.pds.given_cycle())
 
     def by_slot(self) -> "LossModel":
         """With every end, from 0. Its `amounts` then belong to other nodes."""
@@ -87,9 +91,9 @@ class LossModel:
         by_year = self.lgd.conditional(paths)
         if isinstance(by_year, jax.Array) and not isinstance(by_year, jax.core.Tracer):
             by_year = np.asarray(by_year)  # Indexing in JAX would compile.
-        return Conditional(
-            pd, by_year[0] if len(by_year) == 1 else by_year[self.horizon.year_of(self.ends)].T
-        )
+        if len(by_year) > 1 and isinstance(self.horizon, Horizon):
+            return Conditional(pd, by_year[self.horizon.year_of(self.ends)].T)
+        return Conditional(pd, by_year[0])
 
 
 def block_size(platform: str, width: int) -> int:
@@ -114,7 +118,7 @@ def conditional_loss(pd: Array, recession: Array, amounts: Array) -> Array:
 @jax.jit
 def mean_loss(model: LossModel, points: IntegrationPoints) -> Array:
     """The weighted mean of the conditional loss over the points, in blocks that bound the memory."""
-    periods, scenarios, factors = points.shocks.shape
+    model, (periods, scenarios, factors) = model.for_means(), points.shocks.shape
     size = math.gcd(scenarios, 2 ** (_NUMBERS_AT_ONCE // model.width).bit_length())
     draws = points.draw.reshape(-1, size)
     shocks = points.shocks.reshape(periods, -1, size, factors).swapaxes(0, 1)
@@ -126,25 +130,54 @@ def mean_loss(model: LossModel, points: IntegrationPoints) -> Array:
     return jnp.average(lax.map(jax.checkpoint(of_block), (draws, shocks)).ravel(), weights=points.weights)
 
 
-@partial(jax.jit, static_argnames=("horizon", "years"))
-def first_losses(pds: Pds, amounts: Array, ends: Array, horizon: Horizon, years: int, factor: Array) -> Array:
-    """The mean loss at each value of the first of so many systematic factors, for as long as that holds."""
-    paths = Paths(
-        jnp.zeros(len(factor), int), factor[None, :, None], jnp.broadcast_to(factor, (years, len(factor)))
+def linked_regimes(model: LossModel, share: Array, correlation: Array) -> LinkedRegimes:
+    """The link "cycle", calibrated. A macro scenario has no part in that, so that it can move the regime."""
+    if model.lgd.whole_scenarios:
+        scores = model.factors.unconditional_scores()
+        weights = np.ones(scores.shape[1])
+    else:
+        scores, weights = model.pds.long_run_defaults(model.factors, partial(_first_losses, model))
+    return LinkedRegimes(
+        _thresholds(scores, weights, share, correlation), correlation, model.lgd.whole_scenarios
     )
-    ends = ends if years == 1 else jnp.minimum(ends, 12 // horizon.slot_months)
-    return _live_pd(pds, paths, ends, len(factor), horizon).reshape(len(factor), -1) @ amounts.sum(axis=0)
+
+
+@jax.jit
+def _thresholds(scores: Array, weights: Array, share: Array, correlation: Array) -> Array:
+    """[year or 1] `link_threshold` for each year's scores, or for its share, or for both."""
+    scores, share = jnp.broadcast_arrays(scores, share[:, None])
+    return jax.vmap(link_threshold, (0, None, 0, None))(scores, weights, share[:, 0], correlation)
+
+
+@jax.jit
+def _first_losses(model: LossModel, factor: Array) -> Array:
+    """The mean loss at each value of the first year's systematic factor, for as long as that holds."""
+    horizon, years, size = model.horizon, model.factors.years, len(factor)
+    ends = model.ends
+    if years > 1 and isinstance(horizon, Horizon):
+        ends = jnp.minimum(ends, 12 // horizon.slot_months)
+    if isinstance(horizon, Outcomes):
+        ends = jnp.minimum(ends, horizon.defaults)
+    scores, weights = np.polynomial.hermite_e.hermegauss(1 if model.factors.copula.degrees is None else 32)
+
+    def at_mixing(score: Array) -> Array:
+        systematic, mixing = jnp.broadcast_to(factor, (years, size)), jnp.full((years, size, 1), score)
+        paths = Paths(jnp.zeros(size, int), factor[None, :, None], systematic, mixing)
+        pd = _live_pd(model.pds.given_cycle(), paths, ends, size, horizon)
+        return jnp.abs(pd.reshape(size, -1) @ model.amounts.sum(axis=0))
+
+    return weights @ lax.map(at_mixing, scores) / weights.sum()
 
 
 @partial(jax.jit, static_argnames="horizon")
-def _live_pd(pds: Pds, paths: Paths, ends: Array, live: int, horizon: Horizon) -> Array:
+def _live_pd(pds: Pds, paths: Paths, ends: Array, live: int, horizon: Slots) -> Array:
     """The `pd` of a `Conditional`. Where a slot is shorter than a period, it is linear within the period."""
-    parts, scenarios = horizon.period_months // horizon.slot_months, len(paths.draw)
+    parts, scenarios = horizon.slots_a_period, len(paths.draw)
 
     def of_paths(paths: Paths) -> Array:
         if parts == 1:
             return pds.conditional(paths, ends)
-        by_period = pds.conditional(paths, jnp.arange(horizon.periods + 1))
+        by_period = pds.conditional(paths, jnp.arange(math.ceil(horizon.slots / parts) + 1))
         earlier, later = by_period[:, ends // parts], by_period[:, -(-ends // parts)]
         return earlier + (ends % parts / parts)[:, None, None] * (later - earlier)
 

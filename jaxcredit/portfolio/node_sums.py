@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from jaxcredit.portfolio.chunks import over
 from jaxcredit.portfolio.exposures import Exposures
 from jaxcredit.portfolio.lgd import LossOnDefault
-from jaxcredit.portfolio.profiles import Profiles, by_end, gathered
+from jaxcredit.portfolio.profiles import Profiles, Revaluations, SlotShares, by_end, gathered
 from jaxcredit.portfolio.segments import PdBands, Segments
 
 
@@ -28,9 +28,15 @@ class NodeSums(NamedTuple):
     opening: NDArray
 
 
+def slot_losses(on_default: LossOnDefault, shares: SlotShares, extras: NDArray | None) -> NDArray:
+    """[regime, slot, loan] Its mean loss in each slot."""
+    losses = on_default.means[:, None] * shares.loss
+    return losses if extras is None else losses + extras * on_default.exposure
+
+
 def sum_at_nodes(
     segments: Segments,
-    profiles: Profiles | None,
+    profiles: Profiles | Revaluations | None,
     exposures: Exposures,
     loss_on_default: Callable[[slice], LossOnDefault],
     pieces: Sequence[slice],
@@ -38,12 +44,16 @@ def sum_at_nodes(
     """Gather the loans, in these pieces."""
 
     def of_chunk(loans: slice) -> NDArray:
-        own, losses, exposure = segments.of(loans), loss_on_default(loans).means, exposures.amount[loans]
+        own, on_default, exposure = segments.of(loans), loss_on_default(loans), exposures.amount[loans]
         if profiles is not None:
-            shares = profiles.of(loans).by_slot()
-            by_slot = [*losses[:, None] * shares.loss, exposure * shares.exposure, exposure * shares.opening]
+            shares, extras = profiles.of(loans).by_slot(), profiles.of(loans).extras()
+            by_slot = [
+                *slot_losses(on_default, shares, extras),
+                exposure * shares.exposure,
+                exposure * shares.opening,
+            ]
             return gathered(own.within(), by_end(np.stack(by_slot)))
-        sums = own.weights().to_nodes(np.vstack([losses, exposure]))
+        sums = own.weights().to_nodes(np.vstack([on_default.means, exposure]))
         if isinstance(own, PdBands) and len(own.ends) > 1:
             whole_slots = replace(own, share=np.ones(len(exposure)))
             return np.vstack([sums, whole_slots.weights().to_nodes(exposure[None])])

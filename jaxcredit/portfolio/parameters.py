@@ -18,7 +18,8 @@ class LossParameters:
     Attributes:
         pd: [segment, node] The through-the-cycle one-year PDs, for a book with its own PDs or with an asset
             correlation. Loans that follow their cell of a fitted cycle take theirs from `cycle` instead.
-        asset_correlation: One number, or [segment] if it was given by rating. Basel's follows from `pd`.
+        asset_correlation: One number, or [segment] if it was given by rating or by the book.
+            Basel's follows from `pd`.
         cycle: The fitted credit cycle: `intercept` [category], `loading` [category, factor] and
             `persistence` [factor]; and the macro series' `series_loading` and `noise`. The categories are
             the history's ratings, then its industries and ages. With drivers it has `slope` [category, term],

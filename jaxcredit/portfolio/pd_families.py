@@ -1,10 +1,10 @@
 """The families of PD model: how each divides a book into segments, and calibrates its conditional PDs.
 
-`choose_family` is the one place that asks which a book needs.
+`choose_family`, in `vasicek_family`, is the one place that asks which a book needs.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,29 +13,29 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxcredit.inference.shapes import in_pieces
-from jaxcredit.kernels.basel import basel_correlation
-from jaxcredit.kernels.calibration import intercept_changes, vasicek_nodes, yearly_intercepts
+from jaxcredit.kernels._copula import SectorLoadings
+from jaxcredit.kernels.calibration import intercept_changes, yearly_intercepts
 from jaxcredit.kernels.logit_normal import asset_correlation, intercept_for
 from jaxcredit.kernels.scenarios import Cycle
-from jaxcredit.models.frailty.columns import cells_ahead, logit_cycle, long_run_cells
+from jaxcredit.models.frailty.columns import cells_ahead, logit_cycle
 from jaxcredit.models.frailty.forecast import next_pds, pd_by_rating
 from jaxcredit.models.frailty.state import CycleInputs, Layout
 from jaxcredit.portfolio.exposures import Exposures
-from jaxcredit.portfolio.horizon import Horizon
+from jaxcredit.portfolio.factors import Copula
+from jaxcredit.portfolio.horizon import Horizon, Outcomes, Slots
 from jaxcredit.portfolio.options import AssetCorrelation
 from jaxcredit.portfolio.parameters import LossParameters, simulated_cycle
-from jaxcredit.portfolio.pd import LogisticPds, Pds, RatedPds, VasicekPds
+from jaxcredit.portfolio.pd import LogisticPds, Pds, RatedPds
 from jaxcredit.portfolio.pd_curves import RatingCurves
 from jaxcredit.portfolio.segments import PdBands, RatedCells, Segments, pd_bands, rated_cells
 from jaxcredit.portfolio.through_the_cycle import (
     ThroughTheCyclePds,
     cell_pds,
-    rating_correlations,
     through_the_cycle_pds,
 )
 from jaxcredit.tables.book import Book
-from jaxcredit.tables.terms import BASEL_CLASSES
+from jaxcredit.tables.reading.labels import Labels
+from jaxcredit.warning import CodedWarning
 
 _TERM_YEARS, _STEP = 5, 1e-6
 
@@ -53,9 +53,14 @@ class PdInputs:
         cycle: The fitted credit cycle, if there is a history.
         migration: [rating, rating] How survivors move between periods, if they do.
         asset_correlation: As the user gave it.
+        sectors: How the sector factors are drawn, if there are any.
+        degrees: A t copula's degrees of freedom.
         span: The horizon.
         is_timed: Whether what a default loses depends on when it falls.
         curves: With no history, any cumulative PDs that the book's ratings follow.
+        outcomes: Under valuation, those that stand for the horizon's slots.
+        transitions: [class, class + 1] The matrix over the horizon that goes with them, the best class first.
+        is_even: Whether to spread every obligor evenly over the book's sectors, in place of its own.
     """
 
     book: Book
@@ -63,9 +68,24 @@ class PdInputs:
     cycle: CycleInputs | None
     migration: NDArray | None
     asset_correlation: AssetCorrelation
+    sectors: SectorLoadings | None
+    degrees: float | None
     span: Horizon
     is_timed: bool
     curves: RatingCurves | None
+    outcomes: Outcomes | None
+    transitions: NDArray | None
+    is_even: bool = False
+
+    @property
+    def slots(self) -> Slots:
+        """What the model's slots are."""
+        return self.outcomes or self.span
+
+    @property
+    def copula(self) -> Copula:
+        """What is drawn beside the systematic factor."""
+        return Copula(self.sectors.matrix.shape[1] - 1 if self.sectors else 0, self.degrees)
 
     @property
     def horizon(self) -> int:
@@ -89,6 +109,9 @@ class PdInputs:
 
     def bands(self, kind: NDArray, width: float) -> PdBands:
         """The loans in bands of their obligors' PDs, of one `kind` and at most so many logits wide."""
+        if (outcomes := self.outcomes) is not None:
+            bands = pd_bands(self.by_obligor.pd, kind, width, outcomes.slots, outcomes.slots, every_end=True)
+            return replace(bands, default_end=outcomes.defaults)
         return pd_bands(self.by_obligor.pd, kind, width, self.exposures.slots, self.span.slots, self.is_timed)
 
     @cached_property
@@ -103,6 +126,13 @@ class PdInputs:
         alike = (facility.pd, facility.own, facility.cell) if facility.own.any() else (facility.cell,)
         keys = (facility.pd, self.exposures.amount, facility.own, facility.cell)
         return facility.of(self.exposures.highest(*keys, alike=alike))
+
+    @cached_property
+    def state(self) -> NDArray:
+        """[loan] Under valuation, its obligor's worst class."""
+        assert self.book.state is not None
+        state = self.book.state[self.exposures.rows]
+        return state[self.exposures.highest(state, alike=(state,))]
 
     def release_memory(self) -> None:
         """Drop the loans' PDs, which are quick to work out again."""
@@ -151,6 +181,16 @@ class PdFamily(ABC):
     @abstractmethod
     def segments(self) -> Segments:
         """The book, divided."""
+
+    @property
+    def warnings(self) -> tuple[CodedWarning, ...]:
+        """What dividing the book found."""
+        return ()
+
+    @property
+    def sector(self) -> Labels | None:
+        """[loan] Its obligor's sector, if there are any."""
+        return None
 
     def own_parameters(self) -> dict[str, NDArray]:
         """The fields of `LossParameters` that this family adds."""
@@ -273,129 +313,7 @@ class LogisticFamily(_FittedLoadings):
         return self.inputs.by_obligor.of(self.segments.example)
 
 
-class VasicekFamily(PdFamily):
-    """An asset correlation takes the place of any fitted loadings."""
-
-    uses_systematic_factor = True
-
-    @cached_property
-    def segments(self) -> Segments:
-        """Bands of PD, within each asset correlation or Basel class."""
-        return self._bands
-
-    def own_parameters(self) -> dict[str, NDArray]:
-        """The PDs at the nodes, and the asset correlation unless it is Basel's."""
-        found = {"pd": self._bands.pd}
-        if self._correlations is not None:
-            by_band = self._correlations[self._kind[self._bands.example]]
-            is_by_rating = isinstance(self.inputs.asset_correlation, Mapping)
-            found["asset_correlation"] = by_band if is_by_rating else np.array(by_band[0])
-        return found
-
-    def calibrate(self, parameters: LossParameters) -> Pds:
-        """Carry each node's PD to each period, through any migration between the history's ratings."""
-        inputs, bands = self.inputs, self._bands
-        chain = None
-        if inputs.moves is not None and parameters.cycle is not None:
-            runs, start, migration = inputs.runs(self._examples)
-            chain = (long_run_cells(inputs.fitted.data, parameters.cycle, runs), start, migration)
-        basel_class = self._kind[bands.example] if parameters.asset_correlation is None else None
-        pd, correlation = vasicek_nodes(
-            parameters.pd,
-            parameters.asset_correlation,
-            basel_class,
-            chain,
-            per_year=inputs.per_year,
-            periods=inputs.whole_years,
-            years=inputs.years,
-        )
-        if inputs.curves is not None:
-            pd = inputs.curves.followed_by(pd, self._examples.cell - 1)
-        return VasicekPds(pd, correlation)
-
-    def mean_correlation(self, average: Average) -> NDArray:
-        """The mean of those simulated."""
-        correlations, kind, pd = self._correlations, self._kind, self.inputs.by_obligor.pd
-        if correlations is None:
-            return average(lambda loans: in_pieces(basel_correlation, pd[loans], kind[loans]))
-        return average(lambda loans: correlations[kind[loans]])
-
-    @cached_property
-    def _examples(self) -> ThroughTheCyclePds:
-        """One loan of each band."""
-        return self.inputs.by_obligor.of(self._bands.example)
-
-    @cached_property
-    def _by_rating(self) -> NDArray | None:
-        return rating_correlations(self.inputs.book, self.inputs.asset_correlation)
-
-    @cached_property
-    def _correlations(self) -> NDArray | None:
-        """The distinct asset correlations, or None for Basel's."""
-        return None if self._by_rating is None else np.unique(np.nan_to_num(self._by_rating))
-
-    @cached_property
-    def _kind(self) -> NDArray:
-        """[loan] Its place among those, or its Basel class. An obligor takes its largest loan's."""
-        book, exposures = self.inputs.book, self.inputs.exposures
-        rating, basel_class = (
-            book.categories["rating"].codes[exposures.rows],
-            book.basel_class[exposures.rows],
-        )
-        alike = (basel_class,) if self._by_rating is None else (rating,)
-        largest = exposures.highest(exposures.amount, rating, basel_class, alike=alike)
-        if self._by_rating is None or self._correlations is None:
-            return basel_class[largest]
-        place = np.searchsorted(self._correlations, np.nan_to_num(self._by_rating)).astype(np.int32)
-        return place[rating[largest]]
-
-    @cached_property
-    def _bands(self) -> PdBands:
-        inputs, pds = self.inputs, self.inputs.by_obligor
-        kind, width, kinds = self._kind.astype(np.intp), 1.0, len(BASEL_CLASSES)
-        if self._correlations is not None:
-            # A high correlation makes the conditional PD steep in the logit, so the bands must be narrow.
-            width = min(1.0, 1.15 * np.sqrt(1 - self._correlations.max()))
-            kinds = len(self._correlations)
-        if inputs.moves is not None or inputs.curves is not None:
-            kind += kinds * pds.cell
-        return inputs.bands(kind, width)
-
-
-class EmptyFamily(VasicekFamily):
-    """An asset correlation, but no performing loan: one segment with nobody in it."""
-
-    @cached_property
-    def segments(self) -> Segments:
-        """That segment."""
-        nobody, slots = np.zeros(0, np.int16), self.inputs.span.slots
-        ends = np.arange(slots + 1) if self.inputs.is_timed else np.array([slots])
-        return PdBands(nobody, nobody, nobody, nobody, nobody, np.zeros((1, 1)), ends)
-
-    def own_parameters(self) -> dict[str, NDArray]:
-        """None."""
-        return {}
-
-    def calibrate(self, parameters: LossParameters) -> Pds:
-        """A PD of 0."""
-        return VasicekPds(np.zeros((1, self.inputs.whole_years, 1, 1)), np.zeros((1, 1)))
-
-    def raised(self, parameters: LossParameters) -> RaisedPds:
-        """Nothing changes."""
-        return RaisedPds(self.calibrate(parameters), np.zeros(1), np.ones(1))
-
-
 def _cell_steps(cycle: CycleInputs, codes: NDArray) -> tuple[NDArray, NDArray]:
     """[cell] Its through-the-cycle PD, and how far a step in its intercept raises that."""
     pd, higher = (cell_pds(cycle, codes, shift)[0] for shift in (0, _STEP))
     return pd, np.maximum(higher - pd, 1e-300)
-
-
-def choose_family(inputs: PdInputs) -> PdFamily:
-    """The simplest family that can hold this book."""
-    if inputs.asset_correlation is not None:
-        return VasicekFamily(inputs) if len(inputs.exposures) else EmptyFamily(inputs)
-    matures = np.any(inputs.exposures.slots < inputs.span.slots)
-    if inputs.is_timed or matures or inputs.by_facility.own.any():
-        return LogisticFamily(inputs)
-    return RatedFamily(inputs)

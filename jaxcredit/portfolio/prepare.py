@@ -1,7 +1,8 @@
 """From checked inputs to a prepared model: the book indexed, and the loss model calibrated to it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,9 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import listing
 from jaxcredit.inference.precision import double_precision
+from jaxcredit.kernels._copula import SectorLoadings
 from jaxcredit.kernels._strata import Strata
 from jaxcredit.kernels.arrays import Array
-from jaxcredit.kernels.systematic import link_threshold
 from jaxcredit.models.frailty.forecast import cycle_from, scenario_warnings
 from jaxcredit.models.frailty.state import CycleInputs
 from jaxcredit.models.frailty.stress import link_warnings
@@ -29,20 +30,29 @@ from jaxcredit.portfolio.factors import (
     reference_portfolio,
 )
 from jaxcredit.portfolio.inputs import LossInputs
-from jaxcredit.portfolio.lgd import ConstantRegimes, LinkedRegimes, LossOnDefault, Regimes, loss_on_default
+from jaxcredit.portfolio.lgd import ConstantRegimes, LossOnDefault, loss_on_default
 from jaxcredit.portfolio.lgd_correlation import estimate_correlation
 from jaxcredit.portfolio.lgd_error import LGD_DRAWS, LgdError, book_lgd_error
 from jaxcredit.portfolio.migration import survivors_matrix
-from jaxcredit.portfolio.model import LossModel, first_losses, mean_loss
+from jaxcredit.portfolio.model import LossModel, linked_regimes, mean_loss
 from jaxcredit.portfolio.node_sums import NodeSums, sum_at_nodes
 from jaxcredit.portfolio.parameters import LossParameters, check_parameters, read_only, simulated_cycle
-from jaxcredit.portfolio.pd import Pds
 from jaxcredit.portfolio.pd_curves import curve_warnings, rating_curves, with_curve_pds
-from jaxcredit.portfolio.pd_families import PdFamily, PdInputs, choose_family
-from jaxcredit.portfolio.profiles import Profiles, SlotWeights, loan_profiles, loss_weights
+from jaxcredit.portfolio.pd_families import PdFamily, PdInputs
+from jaxcredit.portfolio.profiles import (
+    Profiles,
+    Revaluations,
+    SlotWeights,
+    extra_weights,
+    loan_profiles,
+    loss_weights,
+)
+from jaxcredit.portfolio.revaluation import loan_revaluations, outcomes_of
 from jaxcredit.portfolio.schedules import todays_lgds
 from jaxcredit.portfolio.segments import NodeWeights
 from jaxcredit.portfolio.strata import MeanPds, integration_points, main_strata, mean_curves
+from jaxcredit.portfolio.valuation import horizon_matrix
+from jaxcredit.portfolio.vasicek_family import choose_family
 from jaxcredit.tables.book import Book
 from jaxcredit.warning import CodedWarning
 
@@ -110,8 +120,14 @@ class PreparedModel:
 
     def calibrate(self, parameters: LossParameters) -> LossModel:
         """The loss model at other parameters. It is differentiable in all of them."""
-        amounts = self.loss_weights().to_nodes(self.traced_losses(parameters).means)
-        return self.calibrate_with(parameters, amounts)
+        return self.calibrate_with(parameters, self.mean_amounts(self.traced_losses(parameters)))
+
+    def mean_amounts(self, losses: LossOnDefault, loans: NDArray | float = 1.0) -> Array:
+        """[regime, node] The mean losses of the loans that are marked, as a differentiable function."""
+        amounts = self.loss_weights().to_nodes(losses.means * loans)
+        if (extras := extra_weights(self.family.segments, self.profiles)) is not None:
+            amounts += extras.to_nodes((losses.exposure * loans)[None])
+        return amounts
 
     def calibrate_with(self, parameters: LossParameters, amounts: Array) -> LossModel:
         """The same, given the [regime, node] mean losses on default that go with those parameters."""
@@ -121,7 +137,7 @@ class PreparedModel:
         """What each loan loses if it defaults, as a differentiable function of the parameters."""
         exposure = jnp.asarray(parameters.exposure)
         losses = loss_on_default(exposure, jnp.asarray(parameters.lgd), self.performing_lgds, jnp)
-        return losses.secured(self.is_secured(), exposure, jnp) if self.has_collateral else losses
+        return self._adjusted(losses, EVERY, jnp)
 
     def reweighting(self, model: LossModel) -> Array:
         """[draw] Its probability in a `model` at other parameters, over that by which it is drawn."""
@@ -134,11 +150,26 @@ class PreparedModel:
         losses = loss_on_default(
             exposure, lgd[loans] if lgd.ndim else lgd, self.performing_lgds.of_rows(loans)
         )
-        return losses.secured(self.is_secured(loans), exposure) if self.has_collateral else losses
+        return self._adjusted(losses, loans, np)
+
+    def _adjusted(self, losses: LossOnDefault, loans: Selection, xp: ModuleType) -> LossOnDefault:
+        if self.has_collateral:
+            losses = losses.secured(self.is_secured(loans), xp)
+        return losses if self._is_short is None else losses.opposite(self._is_short[loans])
+
+    @cached_property
+    def _is_short(self) -> NDArray | None:
+        is_short = self.inputs.book.is_short
+        return None if is_short is None else is_short[self.exposures.rows]
+
+    @property
+    def can_gain(self) -> bool:
+        """Whether a loss may be negative."""
+        return self._is_short is not None or self.family.inputs.outcomes is not None
 
     def downturn_losses(self, loans: Selection) -> NDArray:
-        """[loan] What it would lose on default today, in a recession."""
-        losses = self.loss_on_default(loans).means[1]
+        """[loan] What it would lose on default today, in a recession. A short position would lose nothing."""
+        losses = self.loss_on_default(loans).means[1].clip(0)
         if not self.has_collateral:
             return losses
         return np.where(self.is_secured(loans), losses * np.asarray(self.parameters.lgd)[loans], losses)
@@ -160,11 +191,12 @@ class PreparedModel:
         """Slices of the loans, for a pass over them all."""
         return chunks(len(self.exposures), self.profiles.chunk if self.profiles else CHUNK)
 
-    def for_book(self, book: Book) -> "PreparedModel":
-        """Other loans under the very same factors and link."""
+    def for_book(self, book: Book, is_even: bool = False) -> "PreparedModel":
+        """Other loans under the very same factors and link; if asked, spread evenly over their sectors."""
         book = with_curve_pds(book, self.inputs.models.migration)
         inputs, pd_inputs = replace(self.inputs, book=book), self.family.inputs
         family = _family(inputs, pd_inputs.cycle, pd_inputs.migration, self.recession_share)
+        family = replace(family, inputs=replace(family.inputs, is_even=is_even))
         lgds = inputs.models.lgd_inputs().distributions(book.design, self.steps_ahead)
         own, exposures = family.own_parameters(), family.inputs.exposures
         parameters = replace(
@@ -176,7 +208,9 @@ class PreparedModel:
         )
         other = replace(self, parameters=parameters, inputs=inputs, family=family, lgds=lgds)
         pds, amounts = family.calibrate(parameters), other.at_nodes.loss
-        model = replace(self.calibrated, pds=pds, amounts=amounts, ends=family.segments.ends)
+        model = replace(
+            self.calibrated, pds=pds, amounts=amounts, ends=family.segments.ends, horizon=family.inputs.slots
+        )
         vars(other).update(calibrated=model, points=self.points)
         return other
 
@@ -186,9 +220,15 @@ class PreparedModel:
         return self.family.inputs.exposures
 
     @cached_property
-    def profiles(self) -> Profiles | None:
-        """How their losses on default change with time, under a schedule or with collateral."""
-        return loan_profiles(self.inputs, self.exposures.rows) if len(self.exposures) else None
+    @double_precision
+    def profiles(self) -> Profiles | Revaluations | None:
+        """How their losses change with a default's time, or under valuation with the outcome."""
+        inputs, rows = self.family.inputs, self.exposures.rows
+        if not len(self.exposures):
+            return None
+        if inputs.outcomes is not None:
+            return loan_revaluations(self.inputs, rows, inputs.state, inputs.outcomes)
+        return loan_profiles(self.inputs, rows)
 
     @cached_property
     def performing_lgds(self) -> LoanLgds:
@@ -268,16 +308,19 @@ class PreparedModel:
         )
 
     def _calibrate(self, parameters: LossParameters, amounts: Array, prepared: LossModel | None) -> LossModel:
-        factors = self._factors(parameters, prepared)
-        pds = self.family.calibrate(parameters)
-        regimes = self._regimes(parameters, factors, pds, amounts)
-        return LossModel(factors, pds, regimes, amounts, self.family.segments.ends, self.inputs.span)
+        factors, pds = self._factors(parameters, prepared), self.family.calibrate(parameters)
+        share = np.ones(1) if self.inputs.dependence.link == "downturn" else self.recession_share
+        regimes = ConstantRegimes(share, self.whole_scenarios)
+        model = LossModel(factors, pds, regimes, amounts, self.family.segments.ends, self.family.inputs.slots)
+        if parameters.lgd_correlation is None:
+            return model
+        return replace(model, lgd=linked_regimes(model, share, parameters.lgd_correlation))
 
     def _factors(self, parameters: LossParameters, prepared: LossModel | None) -> Factors:
         inputs, start = self.family.inputs, self.inputs.options.start
         cycle = inputs.cycle
         if cycle is None:
-            return NormalFactor()
+            return NormalFactor(inputs.copula)
         state = replace(cycle.simulated, parameters=simulated_cycle(parameters))
         reference = prepared.factors.reference if prepared else None
         is_needed = self.family.uses_systematic_factor or parameters.lgd_correlation is not None
@@ -285,32 +328,9 @@ class PreparedModel:
         if is_needed and (prepared is None or state.parameters is not simulated_cycle(self.parameters)):
             reference = reference_portfolio(cycle.data, state, periods // years, reference)
         conditional = cycle_from(cycle.data, state, start, parameters.scenario)
-        return CycleFactors(conditional, cycle_from(cycle.data, state, start), reference, periods, years)
-
-    def _regimes(self, parameters: LossParameters, factors: Factors, pds: Pds, amounts: Array) -> Regimes:
-        """The link, calibrated. A macro scenario has no part in that, so that it can move the regime."""
-        share, correlation = self.recession_share, parameters.lgd_correlation
-        if correlation is None:
-            is_downturn = self.inputs.dependence.link == "downturn"
-            return ConstantRegimes(np.ones(1) if is_downturn else share, self.whole_scenarios)
-        if self.whole_scenarios:
-            scores = factors.unconditional_scores()
-            weights = np.ones(scores.shape[1])
-        else:
-            losses = partial(
-                first_losses, pds, amounts, self.family.segments.ends, self.inputs.span, factors.years
-            )
-            scores, weights = pds.long_run_defaults(factors, losses)
-        return LinkedRegimes(
-            _thresholds(scores, weights, share, correlation), correlation, self.whole_scenarios
+        return CycleFactors(
+            conditional, cycle_from(cycle.data, state, start), reference, periods, years, inputs.copula
         )
-
-
-@jax.jit
-def _thresholds(scores: Array, weights: Array, share: Array, correlation: Array) -> Array:
-    """[year or 1] `link_threshold` for each year's scores, or for its share, or for both."""
-    scores, share = jnp.broadcast_arrays(scores, share[:, None])
-    return jax.vmap(link_threshold, (0, None, 0, None))(scores, weights, share[:, 0], correlation)
 
 
 @double_precision
@@ -343,7 +363,7 @@ def prepare_model(inputs: LossInputs) -> PreparedModel:
         lgd_correlation=None if correlation is None else np.array(correlation.value),
     )
     parameters = jax.tree.map(read_only, parameters)
-    warnings = (*of_link, *migration_warnings)
+    warnings = (*family.warnings, *of_link, *migration_warnings)
     return PreparedModel(
         parameters, inputs, family, lgds, steps_ahead, share, bool(lgd.chain), correlation, warnings
     )
@@ -375,15 +395,21 @@ def _family(
     follows_each_year = link == "cycle" and cycle is not None and span.years > 1
     has_yearly_regimes = follows_each_year or (link != "downturn" and len(share) > 1)
     exposures = index_exposures(inputs.book, span)
+    transitions = None if inputs.book.state is None else horizon_matrix(inputs)
+    outcomes = None if transitions is None else outcomes_of(inputs, exposures, len(transitions))
     pd_inputs = PdInputs(
         book=inputs.book,
         exposures=exposures,
         cycle=cycle,
         migration=migration,
         asset_correlation=inputs.dependence.asset_correlation,
+        sectors=inputs.sectors and SectorLoadings.of(inputs.sectors.correlation),
+        degrees=inputs.dependence.degrees_of_freedom,
         span=span,
         curves=rating_curves(inputs.book, inputs.models.migration),
-        is_timed=bool(asked.schedule or asked.collateral or has_yearly_regimes),
+        is_timed=bool(asked.schedule or asked.collateral or has_yearly_regimes or outcomes),
+        outcomes=outcomes,
+        transitions=transitions,
     )
     return choose_family(pd_inputs)
 

@@ -1,4 +1,7 @@
-"""Loans whose loss on default changes with its time. No table of all loans by all months is ever held."""
+"""Loans whose loss depends on the slot: on a default's time, or under valuation on the outcome.
+
+No table of all loans by all months is ever held.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -9,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.inference.shapes import pad_rows, padded_size
-from jaxcredit.kernels._timing import Clock, Profile, by_month
+from jaxcredit.kernels._timing import Profile, Revaluation, by_month
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.schedule import Schedules, rundown
 from jaxcredit.portfolio.chunks import CHUNK
 from jaxcredit.portfolio.exposures import Selection
-from jaxcredit.portfolio.horizon import Horizon
+from jaxcredit.portfolio.horizon import Horizon, Outcomes
 from jaxcredit.portfolio.inputs import LossInputs
 from jaxcredit.portfolio.schedules import Secured, loan_collateral, schedules_of
 from jaxcredit.portfolio.segments import NodeWeights, Segments
@@ -119,8 +122,16 @@ class Profiles:
         """[slot, month of the slot, loan] What multiplies its loss. Take a chunk of loans at a time."""
         loans, months = len(self.schedules.months), 1.0 + np.arange(self.horizon.months)
         size = _FEWEST if loans <= _FEWEST else padded_size(loans, self.chunk)
-        found = np.asarray(by_month(self.padded(size), months))[:, :loans]
+        with jax.ensure_compile_time_eval():
+            found = np.asarray(by_month(self.padded(size), months))[:, :loans]
         return found.reshape(self.horizon.slots, self.horizon.slot_months, loans)
+
+    def extras(self) -> None:
+        """Nothing is lost but on default."""
+
+    def for_kernel(self, amounts: NDArray, size: int) -> Profile:
+        """As the loss kernels take them: in float32, and padded to so many loans."""
+        return jax.tree.map(lambda each: np.asarray(each, np.float32), self.padded(size))
 
     def by_slot(self) -> SlotShares:
         """Their means in each slot, likewise."""
@@ -139,24 +150,73 @@ class Profiles:
         return Profile(schedules, pad_rows(value, size), np.array(floor, float), index)
 
 
+@dataclass(frozen=True, eq=False)
+class Revaluations:
+    """It stands where `Profiles` do. A loan loses its loss on default times its share, and any extra.
+
+    Attributes:
+        changes: [1 + class, loan] For a unit of exposure, its value unchanged less its face value, and then
+            less its value in each class, from the worst.
+        at_risk: [loan] The number of the outcomes of default that come before it matures.
+        horizon: The outcomes.
+        value: The value of the whole book that they came from, if no rating changes.
+    """
+
+    changes: NDArray
+    at_risk: NDArray
+    horizon: Outcomes
+    value: float
+
+    chunk = CHUNK // 2
+    is_secured = False
+
+    @property
+    def columns(self) -> list[NDArray]:
+        """[loan] Each term in which the loans may differ."""
+        return [self.at_risk, *self.changes[:2]]
+
+    def of(self, loans: Selection) -> "Revaluations":
+        """The same for some of the loans."""
+        return replace(self, changes=self.changes[:, loans], at_risk=self.at_risk[loans])
+
+    def shares(self) -> NDArray:
+        """[slot, 1, loan] What multiplies its loss on default: 1 for a default before it matures."""
+        return (np.arange(self.horizon.slots)[:, None, None] < self.at_risk).astype(float)
+
+    def extras(self) -> NDArray:
+        """[slot, loan] What it loses beside that, for a unit of exposure."""
+        on_default = self.changes[0] * self.shares()[: self.horizon.defaults, 0]
+        return np.vstack([on_default, self.changes[1:]])
+
+    def by_slot(self) -> SlotShares:
+        """Its shares. Only a default counts towards a default rate."""
+        shares = self.shares()[:, 0]
+        return SlotShares(shares, shares, shares)
+
+    def for_kernel(self, amounts: NDArray, size: int) -> Revaluation:
+        """As the kernels take them, for loans with these exposures, padded to so many."""
+        losses = pad_rows((self.changes * amounts).T.astype(np.float32), size)
+        return Revaluation(
+            losses, pad_rows(self.at_risk.astype(np.int32), size), np.int32(self.horizon.defaults)
+        )
+
+
 def chunk_for(horizon: Horizon) -> int:
     """How many loans to take at a time, where each has a number for each month."""
     return max(CHUNK >> max((horizon.months - 1).bit_length() - 3, 0), _FEWEST)
 
 
-def loss_weights(segments: Segments, profiles: Profiles | None) -> NodeWeights | SlotWeights:
+def loss_weights(segments: Segments, profiles: Profiles | Revaluations | None) -> NodeWeights | SlotWeights:
     """What turns the nodes' PDs into the expected share of each loan's loss on default that is lost."""
     if profiles is None:
         return segments.weights()
     return SlotWeights.of(segments.within(), profiles.shares().mean(axis=1))
 
 
-def kernel_clock(horizon: Horizon, profiles: Profiles | None, rows: int) -> Clock:
-    """The profiles as the loss kernels take them: in float32, and padded to so many rows."""
-    slot_months = np.float32(horizon.slot_months)
-    if profiles is None:
-        return Clock(slot_months, None)
-    return Clock(slot_months, jax.tree.map(lambda each: np.asarray(each, np.float32), profiles.padded(rows)))
+def extra_weights(segments: Segments, profiles: Profiles | Revaluations | None) -> SlotWeights | None:
+    """The same for what is lost beside that, for a unit of exposure; None if nothing is."""
+    extras = profiles and profiles.extras()
+    return None if extras is None else SlotWeights.of(segments.within(), extras)
 
 
 def loan_profiles(inputs: LossInputs, rows: Selection) -> Profiles | None:

@@ -43,6 +43,8 @@ _PLAIN_KEYS = (
     "has_scenario",
     "link",
     "asset_correlation",
+    "degrees_of_freedom",
+    "value_unchanged",
     "downturn_probability",
     "loans",
     "obligors",
@@ -102,8 +104,15 @@ class LossResult(Result, StratifiedDistribution):
         by_rating: The contributions summed by rating.
         by_industry: The same by industry; None if the book has none.
         by_group: The same for each column of `group_by`.
+        by_sector: The same by the obligors' sectors; None without sectors. With weights, a loan counts in the
+            sector of its largest.
+        sector_correlations: Each sector's correlation with the systematic factor, which is their sum.
+        degrees_of_freedom: Those of a t copula; None for the Gaussian copula.
+        by_cause: Under valuation, the `expected_loss` and the contribution to `es` of each cause: "default"
+            and "migration". Otherwise None.
+        value_unchanged: Under valuation, the book's value at the horizon if no rating changes.
         irb: Basel's capital for the same book.
-        concentration: The part of the tail that is due to large names.
+        concentration: The part of the tail that is due to large names, and to large sectors.
         term_structure: The cumulative PD of each of the history's ratings by period, under the same
             conditions as the losses. It is empty under Vasicek's model.
         migration_matrix: How survivors change rating in a period, if they do.
@@ -139,6 +148,11 @@ class LossResult(Result, StratifiedDistribution):
     by_rating: pd.DataFrame
     by_industry: pd.DataFrame | None
     by_group: dict[str, pd.DataFrame]
+    by_sector: pd.DataFrame | None
+    sector_correlations: pd.Series | None
+    degrees_of_freedom: float | None
+    by_cause: pd.DataFrame | None
+    value_unchanged: float | None
     irb: Irb
     concentration: Concentration
     term_structure: pd.DataFrame
@@ -272,6 +286,11 @@ class LossResult(Result, StratifiedDistribution):
             "by_rating": _sums(self.by_rating),
             "by_industry": _sums(self.by_industry),
             "by_group": {name: _sums(table) for name, table in self.by_group.items()},
+            "by_sector": _sums(self.by_sector),
+            "sector_correlations": None
+            if self.sector_correlations is None
+            else self.sector_correlations.to_dict(),
+            "by_cause": _sums(self.by_cause),
             "irb": self.irb.figures(),
             "concentration": vars(self.concentration),
             "term_structure": term_structure_figures(self.term_structure),
@@ -294,8 +313,10 @@ def percent(level: float) -> str:
 def _sums(table: pd.DataFrame | None) -> dict[str, Any] | None:
     if table is None:
         return None
+    plain = [name for name in ("loans", "exposure") if name in table]
+    measures = [name for name in ("expected_loss", "es", "var", "capital") if name in table]
     return {
-        label: {"loans": row["loans"], "exposure": row["exposure"]}
-        | {name: Estimate(row[name], row[f"{name}_se"]) for name in ("expected_loss", "es", "var", "capital")}
+        label: {name: row[name] for name in plain}
+        | {name: Estimate(row[name], row[f"{name}_se"]) for name in measures}
         for label, row in table.to_dict("index").items()
     }

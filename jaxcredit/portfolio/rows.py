@@ -4,19 +4,21 @@ Under a schedule or with collateral, each loan is a row.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcredit.kernels._timing import Clock
 from jaxcredit.kernels.loss import MIXTURE_STEPS, LgdMixtures, LgdTable
 from jaxcredit.models.lgd_inputs import Mixture
 from jaxcredit.portfolio.chunks import CHUNK, between, chunks
 from jaxcredit.portfolio.exposures import EVERY, Selection
+from jaxcredit.portfolio.horizon import Horizon
 from jaxcredit.portfolio.lgd import draw_moments, for_rows, loss_moments
 from jaxcredit.portfolio.prepare import PreparedModel
-from jaxcredit.portfolio.profiles import Profiles, SlotWeights, loss_weights
+from jaxcredit.portfolio.profiles import Profiles, Revaluations, SlotWeights, loss_weights
 from jaxcredit.portfolio.segments import NodeWeights, PdBands, Segments
 
 
@@ -35,6 +37,7 @@ class Rows:
         lgd: What the draws come from. If None, they are 1.
         unit: A power of two, which rounds nothing and keeps any currency within the range of float32.
         profiles: What multiplies each row's loss at the time of a default, if anything does.
+        exposure: [row] Where a loss may be negative, its exposure, which is so for a short position.
     """
 
     segments: Segments
@@ -43,7 +46,8 @@ class Rows:
     fixed: NDArray | None
     lgd: LgdTable | Mixture | None
     unit: float
-    profiles: Profiles | None
+    profiles: Profiles | Revaluations | None
+    exposure: NDArray | None
 
     def __len__(self) -> int:
         return len(self.at_stake)
@@ -53,9 +57,12 @@ class Rows:
         lgd = self.lgd
         if isinstance(lgd, Mixture) and lgd.weights.shape[-1] > 1:
             lgd = Mixture(lgd.weights[..., rows], lgd.slices)
-        lead, fixed = (None if column is None else column[rows] for column in (self.lead, self.fixed))
+        optional = (self.lead, self.fixed, self.exposure)
+        lead, fixed, exposure = (None if column is None else column[rows] for column in optional)
         profiles = self.profiles and self.profiles.of(rows)
-        return Rows(self.segments.of(rows), lead, self.at_stake[rows], fixed, lgd, self.unit, profiles)
+        return Rows(
+            self.segments.of(rows), lead, self.at_stake[rows], fixed, lgd, self.unit, profiles, exposure
+        )
 
     def chunks(self) -> list[slice]:
         """Slices that part no obligor's rows."""
@@ -77,8 +84,30 @@ class Rows:
 
     @property
     def size(self) -> NDArray:
-        """[obligor] The most that it can lose."""
-        return self.by_obligor(self.at_stake if self.fixed is None else self.at_stake + self.fixed)
+        """[obligor] The most that it can lose, or gain."""
+        return self.by_obligor(self.most)
+
+    @property
+    def most(self) -> NDArray:
+        """[row] The same."""
+        if self.exposure is None:
+            return self.at_stake if self.fixed is None else self.at_stake + self.fixed
+        most = np.abs(self.at_stake) + (0 if self.fixed is None else np.abs(self.fixed))
+        if isinstance(self.profiles, Revaluations):
+            on_default, *in_classes = (np.abs(each * self.exposure) for each in self.profiles.changes)
+            return reduce(np.maximum, in_classes, most + on_default)
+        return most
+
+    def extras(self) -> NDArray | None:
+        """[slot, row] What it loses beside its amounts, if anything."""
+        extras = self.profiles and self.profiles.extras()
+        return None if extras is None else extras * self.exposure
+
+    def clock(self, horizon: Horizon, size: int) -> Clock:
+        """Its profiles as the loss kernels take them, padded to so many rows."""
+        return Clock(
+            np.float32(horizon.slot_months), self.profiles and self.profiles.for_kernel(self.exposure, size)
+        )
 
     def by_obligor(self, values: NDArray) -> NDArray:
         """[..., obligor] The sums of [..., row] values."""
@@ -117,21 +146,28 @@ class Rows:
         It is for rows with profiles. `of_draws` is from `for_rows`.
         """
         assert self.profiles is not None
-        shares = self.profiles.shares()
-        if self.lead is None:
+        shares, extras = self.profiles.shares(), self.extras()
+        if self.lead is None and extras is None:
             powers = accumulate([shares] * len(of_draws), np.multiply)
             of_shares = np.stack([power.mean(axis=1) for power in powers])
             return loss_moments(self.at_stake, self.fixed, of_draws)[:, :, None] * of_shares[:, None]
 
-        def of_month(share: NDArray) -> NDArray:
+        def of_month(share: NDArray, extra: NDArray | None) -> NDArray:
             at_stake, own = self.by_obligor(self.at_stake * share), of_draws
             if of_draws.shape[-1] > 1:
-                own = self.by_obligor(self.at_stake * share * of_draws) / np.where(at_stake > 0, at_stake, 1)
-            return loss_moments(
-                at_stake, None if self.fixed is None else self.by_obligor(self.fixed * share), own
-            )
+                stakes = np.abs(self.at_stake) * share + 1e-300
+                own = self.by_obligor(stakes * of_draws) / self.by_obligor(stakes)
+            certain = [
+                each
+                for each in (None if self.fixed is None else self.fixed * share, extra)
+                if each is not None
+            ]
+            return loss_moments(at_stake, self.by_obligor(sum(certain)) if certain else None, own)
 
-        return np.stack([sum(map(of_month, slot)) / len(slot) for slot in shares], axis=2)
+        by_slot = zip(shares, [None] * len(shares) if extras is None else extras, strict=True)
+        return np.stack(
+            [sum(of_month(share, extra) for share in slot) / len(slot) for slot, extra in by_slot], axis=2
+        )
 
     def tie_breakers(self) -> list[NDArray]:
         """[obligor] Keys, the weakest first, by which obligors have an order that is not the book's."""
@@ -174,12 +210,19 @@ def index_rows(prepared: PreparedModel) -> tuple[Rows, Selection]:
     at_stake = summed(losses.at_stake)
     lgd = prepared.performing_lgds.quantiles
     if isinstance(lgd, Mixture) and lgd.weights.shape[-1] > 1 and not isinstance(row, slice):
-        sums = np.array([[summed(losses.at_stake * each) for each in regime] for regime in lgd.weights])
-        lgd = Mixture(sums / np.where(at_stake > 0, at_stake, 1), lgd.slices)
+        stakes = np.abs(losses.at_stake)
+        sums, whole = (
+            np.array([[summed(stakes * each) for each in regime] for regime in lgd.weights]),
+            summed(stakes),
+        )
+        lgd = Mixture(sums / np.where(whole > 0, whole, 1), lgd.slices)
     unit = float(2.0 ** np.frexp(exposures.amount.max(initial=0))[1])
     fixed = summed(losses.fixed) / unit if losses.fixed.any() else None
+    exposure = summed(losses.exposure) / unit if prepared.can_gain else None
     profiles = prepared.profiles and prepared.profiles.of(loan)
-    return Rows(prepared.family.segments.of(loan), lead, at_stake / unit, fixed, lgd, unit, profiles), row
+    return Rows(
+        prepared.family.segments.of(loan), lead, at_stake / unit, fixed, lgd, unit, profiles, exposure
+    ), row
 
 
 def _layers(prepared: PreparedModel) -> tuple[Selection, Selection, NDArray | None]:

@@ -19,7 +19,7 @@ from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.thinning import chebyshev_points, to_powers
 from jaxcredit.portfolio.exposures import Exposures, Selection, renumber
 
-_NODES = 7  # on a band one logit wide, they give a PD to about one part in ten million
+BAND_NODES = 7  # on a band one logit wide, they give a PD to about one part in ten million
 _LOGIT_OF_ZERO, _MOST_NODES, _ROUNDING = -200.0, 200_000, 1e-9
 
 
@@ -114,6 +114,10 @@ class RatedCells:
 
     within = weights
 
+    def defaults(self) -> "RatedCells":
+        """The same, since a default is the only outcome."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class PdBands:
@@ -127,6 +131,7 @@ class PdBands:
         example: [band] One of its loans.
         pd: [band, node] The through-the-cycle PD at each node.
         ends: The numbers of slots by which PDs are needed, perhaps from 0.
+        default_end: If the slots are outcomes, the end of those that are defaults.
     """
 
     segment: NDArray
@@ -136,6 +141,7 @@ class PdBands:
     example: NDArray
     pd: NDArray
     ends: NDArray
+    default_end: int | None = None
 
     def __len__(self) -> int:
         return len(self.pd)
@@ -170,6 +176,14 @@ class PdBands:
         """The same bands, with these loans alone. The examples stay those of the whole book."""
         return replace(
             self, **{name: getattr(self, name)[loans] for name in ("segment", "position", "later", "share")}
+        )
+
+    def defaults(self) -> "PdBands":
+        """The same, with weights that give the chance of a default, and not of any outcome."""
+        return (
+            self
+            if self.default_end is None
+            else replace(self, later=np.minimum(self.later, self.default_end))
         )
 
     def within(self) -> NodeWeights:
@@ -234,7 +248,7 @@ def pd_bands(
     np.maximum.at(high, band, logits)
     middle, half_width = (low + high) / 2, (high - low) / 2
     position = np.clip((logits - middle[band]) / np.where(half_width > 0, half_width, 1)[band], -1, 1)
-    nodes = middle[:, None] + half_width[:, None] * chebyshev_points(_NODES if half_width.any() else 1)
+    nodes = middle[:, None] + half_width[:, None] * chebyshev_points(BAND_NODES if half_width.any() else 1)
     if nodes.size * slots > _MOST_NODES:
         raise InputError(
             f"The book's PDs need {nodes.size:,} points for each of {slots} periods, over the limit of "

@@ -10,12 +10,13 @@ from jaxcredit.models.results import status_of
 from jaxcredit.portfolio.inputs import LossInputs
 from jaxcredit.portfolio.measures import tables
 from jaxcredit.portfolio.measures.basel import irb_figures
-from jaxcredit.portfolio.measures.concentration import name_concentration
+from jaxcredit.portfolio.measures.concentration import name_concentration, with_sectors
 from jaxcredit.portfolio.measures.contributions import attribute, named_loans
 from jaxcredit.portfolio.measures.defaulted import value_defaulted
-from jaxcredit.portfolio.measures.periods import period_table
+from jaxcredit.portfolio.measures.periods import cause_table, period_table
 from jaxcredit.portfolio.measures.tail import sum_tail
 from jaxcredit.portfolio.prepare import PreparedModel, model_warnings, prepare_model
+from jaxcredit.portfolio.profiles import Revaluations
 from jaxcredit.portfolio.result import LossResult
 from jaxcredit.portfolio.simulated import keep_sample
 from jaxcredit.portfolio.simulation.sampling import Resources, run_simulation
@@ -51,8 +52,12 @@ def _simulate(inputs: LossInputs, resources: Resources) -> LossResult:
     defaulted, by_period = value_defaulted(model), period_table(model, sample)
 
     def summed(name: str, labels: Labels | None) -> pd.DataFrame | None:
-        return labels and tables.by_label(name, labels, exposures, found)
+        return labels and tables.by_label(
+            name, labels._replace(codes=labels.codes[exposures.rows]), exposures, found
+        )
 
+    sector, loadings = prepared.family.sector, prepared.family.inputs.sectors
+    concentration = name_concentration(sample, options.levels[-1], exposures, found.es.value)
     failures = _failed_fits(inputs)
     result = LossResult(
         losses=sample.distribution.losses,
@@ -77,6 +82,10 @@ def _simulate(inputs: LossInputs, resources: Resources) -> LossResult:
         period_length=inputs.span.unit,
         periods=tuple(by_period.index) if models.history else (),
         by_period=by_period,
+        by_cause=cause_table(
+            model, sample.distribution._tail(options.levels[-1])["es"], found.es_of_migration
+        ),
+        value_unchanged=model.profiles.value if isinstance(model.profiles, Revaluations) else None,
         precision=options.precision,
         seed=int(options.seed),
         link=dependence.link,
@@ -96,7 +105,12 @@ def _simulate(inputs: LossInputs, resources: Resources) -> LossResult:
         by_industry=summed("industry", book.categories.get("industry")),
         by_group={name: summed(name, labels) for name, labels in book.groups.items()},
         irb=irb,
-        concentration=name_concentration(sample, options.levels[-1], exposures, found.es.value),
+        concentration=with_sectors(concentration, model, sums.es, resources),
+        by_sector=sector and tables.by_label("sector", sector, exposures, found),
+        sector_correlations=sector
+        and loadings
+        and pd.Series(loadings.matrix[:, 0], sector.names, name="correlation"),
+        degrees_of_freedom=dependence.degrees_of_freedom,
         _by_loan=tables.by_loan(book, exposures, found, defaulted.by_loan),
         term_structure=term_structure,
         migration_matrix=_migration_table(prepared),

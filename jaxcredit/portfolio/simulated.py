@@ -126,7 +126,17 @@ class SimulatedModel(PreparedModel):
         twist = Twist(odds, joined("component"), joined("chances"))
         level, key = self.inputs.options.levels[-1], kept.stream.keys.names
         simulation = Simulation(
-            key, scenarios, names, weights, lgd, small, twist, joined("multiples"), clock, by_end
+            key,
+            scenarios,
+            names,
+            weights,
+            lgd,
+            small,
+            twist,
+            joined("multiples"),
+            clock,
+            by_end,
+            _scales(book, losses),
         )
         return parts.unit * _shortfall(level, simulation)
 
@@ -156,7 +166,7 @@ def _simulated_others(
     if parts.lanes is not None:
         own = scenarios._replace(recession=scenarios.recession.reshape(len(losses), -1)[:, -1])
         found = _lane_losses(KernelBook(stream.keys.lanes, *parts.lanes), own, curves)
-        losses += found if curves is None else found[:, -1]
+        losses += found.reshape(len(found), -1)[:, -1]
     if parts.pool is not None:
         pd = scenarios.pd.reshape(len(losses), -1)
         losses += pool_losses(jax.tree.map(jnp.asarray, parts.pool), pd, scenarios.recession, pool_score)
@@ -176,6 +186,15 @@ def _names(book: SplitBook, losses: LossOnDefault) -> Names:
     return names._replace(at_stake=summed(losses.at_stake), fixed=summed(losses.fixed))
 
 
+def _scales(book: SplitBook, losses: LossOnDefault) -> Array | None:
+    """[row] Under valuation, each of the names' exposures over its own."""
+    if book.all_pooled.names is None or not book.all_pooled.names.clock.clock.revalues:
+        return None
+    own = np.take(book.rows.exposure, book.name_rows)
+    scales = _by_row(book, losses.exposure)[book.name_rows] / np.where(own, own, 1)
+    return jnp.pad(scales, (0, len(book.all_pooled.names.names.at_stake) - len(scales)))
+
+
 def _small_obligors(
     book: SplitBook, losses: LossOnDefault, scenarios: Scenarios, simulated: Array
 ) -> SmallObligors:
@@ -186,9 +205,9 @@ def _small_obligors(
     else:
         # An obligor's loans may run off unevenly, so this is near enough only for the change.
         own = SlotWeights.of(rows.segments.within(), np.mean(rows.profiles.shares() ** 2, axis=1))
-        squares = book.small.square + own.to_nodes(squares - _squares(book, book.prepared.loss_on_default()))
-    of_loans = losses.means / rows.unit * ~book.is_name[book.prepared.exposures.obligor]
-    means = book.prepared.loss_weights().to_nodes(of_loans)
+        change = squares - _squares(book, book.prepared.loss_on_default())
+        squares = book.small.square + own.to_nodes(change)
+    means = book.prepared.mean_amounts(losses, ~book.is_name[book.prepared.exposures.obligor]) / rows.unit
 
     pd, recession = scenarios.pd, scenarios.recession
     old_mean, mean = (over_nodes(pd, recession, jnp.asarray(each)) for each in (book.small.mean, means))

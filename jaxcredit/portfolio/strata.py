@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.inference.shapes import pad_rows
-from jaxcredit.kernels._strata import REPLICATES, Strata, draw_stratified
+from jaxcredit.kernels._strata import REPLICATES, Modes, Strata, draw_stratified
 from jaxcredit.kernels._timing import recession_by_node
 from jaxcredit.portfolio.factors import IntegrationPoints, NormalFactor
 from jaxcredit.portfolio.model import LossModel
@@ -62,7 +62,7 @@ def main_strata(model: LossModel, exposure: NDArray) -> Strata:
     """
     shares = exposure / (exposure.sum() or 1)
     weights = np.asarray(model.factors.cycle.weights)
-    shape = (model.factors.periods, model.factors.cycle.today.shape[1])
+    shape = (model.factors.periods, model.factors.shocks)
     shocks = shape[0] * shape[1]
 
     def log_means(draw: NDArray, moved: NDArray, step: NDArray) -> NDArray:
@@ -87,16 +87,19 @@ def main_strata(model: LossModel, exposure: NDArray) -> Strata:
     slopes = _rounded(np.append(spread, (up - down) / (2 * _STEP)))
     if not slopes.any():
         slopes[1] = 1
-    return Strata(slopes / np.linalg.norm(slopes), order.astype(np.int32), *UNSHIFTED)
+    return Strata(
+        Modes(slopes[None] / np.linalg.norm(slopes), np.ones(1), np.ones(1)),
+        order.astype(np.int32),
+        *UNSHIFTED,
+    )
 
 
 def integration_points(model: LossModel, strata: Strata, seed: int, scenarios: int) -> IntegrationPoints:
     """An even grid for one normal factor, and otherwise stratified paths: more for a longer simulation."""
     if isinstance(model.factors, NormalFactor):
-        grid = np.linspace(-12, 12, 4096)
-        return IntegrationPoints(np.zeros(len(grid), np.int32), grid[None, :, None], np.exp(-(grid**2) / 2))
+        return _grid(model.factors)
     size = int(np.clip(2 ** (scenarios // 8).bit_length(), _FEWEST_POINTS, _MOST_POINTS))
-    key, mixture = keys_for(seed, "means").paths, Strata(strata.direction, strata.order, *_FOR_MEANS)
+    key, mixture = keys_for(seed, "means").paths, Strata(strata.modes, strata.order, *_FOR_MEANS)
     blocks = [
         draw_stratified(key, number, model.factors.cycle.weights, mixture, model.factors.periods)
         for number in np.arange(max(size, model.block), dtype=np.uint32).reshape(-1, model.block)
@@ -111,6 +114,7 @@ def integration_points(model: LossModel, strata: Strata, seed: int, scenarios: i
 def mean_curves(model: LossModel, points: IntegrationPoints, segments: int) -> MeanPds:
     """Integrate the PDs by the end of every slot over the points. A grid leaves no error."""
     slots, sums = model.horizon.slots, np.zeros(())
+    model = model.for_means()
     model = model.by_slot() if slots > 1 else replace(model, ends=np.ones(1, int))
     for first in range(0, len(points.draw), model.block):
         own = slice(first, first + model.block)
@@ -126,6 +130,19 @@ def mean_curves(model: LossModel, points: IntegrationPoints, segments: int) -> M
         return MeanPds(value, np.zeros_like(sums))
     deviations = (sums - np.multiply.outer(totals, value)) / totals.sum()
     return MeanPds(value, deviations * np.sqrt(REPLICATES / (REPLICATES - 1)))
+
+
+def _grid(factors: NormalFactor) -> IntegrationPoints:
+    """Over the systematic factor, and a t copula's mixing variable. A model `for_means` needs no other."""
+    axes = [np.linspace(-12, 12, 4096), np.zeros(1)]
+    if factors.copula.degrees is not None:
+        axes = [np.linspace(-10, 10, 256), np.linspace(-8, 11, 64)]
+    systematic, mixing = (each.ravel() for each in np.meshgrid(*axes, indexing="ij"))
+    shocks = np.zeros((1, len(systematic), factors.shocks))
+    shocks[..., -1], shocks[..., 0] = mixing, systematic
+    return IntegrationPoints(
+        np.zeros(len(mixing), np.int32), shocks, np.exp(-(systematic**2 + mixing**2) / 2)
+    )
 
 
 def _by_replicate(pd: NDArray, recession: NDArray, weights: NDArray) -> NDArray:

@@ -165,7 +165,7 @@ def test_each_year_has_its_own_factor_and_its_own_chance_of_a_recession_lgd(pd_f
     """With one factor and a yearly history, the systematic factor is that factor."""
     options = {"link": "cycle", "correlation": 0.8, "horizon": "3 years", "importance_sampling": True}
     loss, random = simulated(TAPE, pd_fit, LGDS, **options | TERMS), np.random.default_rng(0)
-    (threshold,), book = loss.model.calibrated.lgd.threshold, secured_ledger(TAPE, 36)
+    (threshold,), book = np.asarray(loss.model.calibrated.lgd.threshold), secured_ledger(TAPE, 36)
 
     def batch():
         factor = factor_paths(pd_fit, 3, 4096, random)

@@ -35,7 +35,7 @@ def retail(loans, seed=0):
 @given(st.integers(200, 10_000), st.floats(0.1, 0.9))
 def test_a_draw_has_the_cumulants_of_a_binomial_of_either_skew(count, chance):
     sums = np.full((2, 1), float(count))
-    pool = Pool(*[sums] * 9, 0 * sums, 0 * sums)
+    pool = Pool(*[sums] * 9, *[0 * sums] * 3)
     losses = pool_losses(pool, np.full((len(SCORES), 1), chance), np.zeros(len(SCORES)), SCORES)
     variance = count * chance * (1 - chance)
     assert np.all(np.diff(losses) >= 0) and losses[0] >= 0 and losses[-1] <= count

@@ -235,7 +235,9 @@ def test_proposals_add_what_they_add_to_a_rerun(kind):
     book, loss = KINDS[kind][0], of_kind(kind)
     new = book[:3].drop(columns="pd", errors="ignore")
     new = new.assign(obligor=["0", "1", "new"], exposure=[100.0, 80, 200], lgd=[None, 0.8, None])
-    new = new.assign(maturity=[None, 0.7, 5], rating=["BBB", "BB", "B"])
+    new = new.assign(
+        maturity=[None, 0.7, 5], rating=["BBB", "BB", "B"], repayment=["bullet", "annuity", "linear"]
+    )
     added = priced(loss, new)
     assert_array_equal(pickle.loads(pickle.dumps(loss)).what_if(new)["es"], added.loans["es"])
     for row in (1, None):

@@ -88,7 +88,7 @@ class SortedSample:
     @property
     def step(self) -> float:
         """From VaR to the next loss, which on a lattice is its step."""
-        place = min(self._after(self._var[0] * (1 + TIE))[0], len(self._losses) - 1)
+        place = min(self._after(self._var[0] + TIE * abs(self._var[0]))[0], len(self._losses) - 1)
         return float(self._losses[place] - self._var[0, 0])
 
     def alone(self) -> Tails:
@@ -105,8 +105,10 @@ class SortedSample:
             regimes: [regime, scenario, column or 1] Each regime's chance, times the scenario's multiple.
         """
         starts = np.flatnonzero(np.diff(outcomes.obligor, prepend=-1))
-        largest = np.maximum.reduceat(outcomes.size, starts)
-        first = self._after(self._var[1, 0] - largest.max()) if largest.max() else len(self._losses)
+        least, largest = (each.reduceat(outcomes.size, starts) for each in (np.minimum, np.maximum))
+        least, largest = least.clip(None, 0), largest.clip(0)
+        reach = largest.max() - least.min()
+        first = self._after(self._var[1, 0] - reach) if reach else len(self._losses)
         in_reach = self._order[first:]
         weighted = (regimes[:, in_reach] * self._weights[first:, None]).swapaxes(0, 1) * pd[in_reach, None]
         mass, moment = _from_each(weighted), _from_each(weighted * self._losses[first:, None, None])
@@ -124,8 +126,10 @@ class SortedSample:
             reach = var[:, outcomes.obligor] - outcomes.size
             return by_obligor(gains(moment, outcomes, var) - reach * gains(mass, outcomes, var), outcomes)
 
-        low, high = np.tile(self._var, len(starts)), self._var + largest
-        resolution = np.maximum(_RESOLUTION * self.window, 1e-9 * largest + 1e-14 * self._var[2, 0])
+        low, high = self._var + least, self._var + largest
+        resolution = np.maximum(
+            _RESOLUTION * self.window, 1e-9 * (largest - least) + 1e-14 * abs(self._var[2, 0])
+        )
         while (is_open := (high - low).max(axis=0) > resolution).any():
             own, middle = outcomes.of(is_open[outcomes.obligor]), (low + high) / 2
             is_past = (
@@ -141,7 +145,7 @@ class SortedSample:
         # errors at that other VaR would be far too large.
         usual = np.tile(self._var, len(starts))
         noise = np.linalg.norm(self._deviations(self._own, self._var)[0], axis=0)
-        edges = np.where(by_obligor(gains(mass, outcomes, usual), outcomes) < noise, usual, var)
+        edges = np.where(np.abs(by_obligor(gains(mass, outcomes, usual), outcomes)) < noise, usual, var)
         beyond, excess = self._deviations(self._own, edges)
         more_beyond, more_excess = self._added_deviations(outcomes, pd, regimes, edges, added)
         return self._as_tails(var, self._excess(var) + added, beyond + more_beyond, excess + more_excess)
@@ -153,12 +157,13 @@ class SortedSample:
         mean, square = (
             np.bincount(outcomes.obligor, outcomes.chance * outcomes.size**power) for power in (1, 2)
         )
-        size = square / (mean + 1e-300)
+        most = np.abs(outcomes.size).max()
+        size = np.clip(square / (mean + 1e-300), -most, most)
         sums = self._replicate_sums(self._weights * (regimes.sum(axis=0) * pd).mean(axis=1)[self._order])
         raised, usual = self._sums(sums, var - size), self._sums(sums, var)
         beyond, excess = raised[0] - usual[0], raised[1] - usual[1]
         total = excess.sum(axis=0)
-        scale = np.divide(added, total, out=np.zeros_like(total), where=total > 0)
+        scale = np.divide(added, total, out=np.zeros_like(total), where=total != 0)
         return self._centred(scale * beyond), self._centred(scale * excess)
 
     def _as_tails(
@@ -174,7 +179,7 @@ class SortedSample:
 
     def _after(self, loss: NDArray) -> NDArray:
         """The place of the first loss that is greater, and no tie."""
-        return np.searchsorted(self._losses, loss + TIE * 1e-3 * self._var[0, 0], side="right")
+        return np.searchsorted(self._losses, loss + TIE * 1e-3 * abs(self._var[0, 0]), side="right")
 
     def _excess(self, var: NDArray) -> NDArray:
         place = self._after(var)

@@ -12,7 +12,10 @@ from numpy.typing import NDArray
 from jaxcredit.portfolio.chunks import over
 from jaxcredit.portfolio.distribution import Measure, StratifiedDistribution, deviations
 from jaxcredit.portfolio.measures.tail import TailSums
+from jaxcredit.portfolio.node_sums import slot_losses
 from jaxcredit.portfolio.prepare import PreparedModel
+from jaxcredit.portfolio.profiles import SlotWeights
+from jaxcredit.portfolio.segments import NodeWeights
 from jaxcredit.portfolio.simulation.split import SplitBook
 from jaxcredit.warning import CodedWarning
 
@@ -39,6 +42,7 @@ class Contributions(NamedTuple):
         var: To VaR.
         es: To ES.
         es_per_pd: [loan] The derivative of ES by its through-the-cycle PD.
+        es_of_migration: Under valuation, the part of ES that is lost by rating changes.
         warnings: About their precision.
     """
 
@@ -47,6 +51,7 @@ class Contributions(NamedTuple):
     var: Contribution
     es: Contribution
     es_per_pd: NDArray
+    es_of_migration: Measure | None
     warnings: list[CodedWarning]
 
 
@@ -65,7 +70,7 @@ def named_loans(book: SplitBook) -> NamedLoans:
     order = np.argsort(rows)
     own = loans if isinstance(book.row, slice) else book.row[loans]
     return NamedLoans(
-        loans, order[np.searchsorted(rows, own, sorter=order)], book.rows.segments.of(rows).nearest
+        loans, order[np.searchsorted(rows, own, sorter=order)], book.rows.segments.of(rows).defaults().nearest
     )
 
 
@@ -73,14 +78,14 @@ def attribute(
     prepared: PreparedModel, named: NamedLoans, sums: TailSums, unit: float, reported: StratifiedDistribution
 ) -> Contributions:
     """Share out the `reported` totals. The `sums` are in multiples of `unit`."""
-    (expected, es, var, es_per_pd), kind = _of_small_obligors(prepared, sums)
+    (expected, es, var, es_per_pd, *migration), kind = _of_small_obligors(prepared, sums)
     of_names, name_sums = _of_names(prepared, named, sums, unit)
     es[named.loans], var[named.loans], es_per_pd[named.loans] = of_names
     small_sums = sums.small.by_replicate.swapaxes(2, 3).reshape(*name_sums.shape[:2], -1)
     kind[named.loans] = small_sums.shape[2] + named.row
     es_relative, var_relative = _relative_deviations(np.concatenate([small_sums, name_sums], axis=2), sums)
 
-    by_regime, (means, errors) = prepared.calibrated.amounts.sum(axis=1), prepared.mean_pds
+    by_regime, (means, errors) = np.abs(prepared.calibrated.amounts.sum(axis=1)), prepared.mean_pds
     by_node = _ratio(np.einsum("r,krn->nk", by_regime, errors), (by_regime @ means)[:, None])
     expected_relative = np.vstack([np.repeat(by_node, len(sums.small.sizes), axis=0), by_node[named.node]])
 
@@ -88,39 +93,76 @@ def attribute(
     if totals["var"].value and not var.any():
         var, var_relative = es.copy(), es_relative
     losses = prepared.loss_on_default(named.loans)
-    most = _Limits(named.loans, losses.fixed + losses.at_stake)
+    most = _Limits(
+        named.loans,
+        np.full(len(named.loans), np.inf) if prepared.can_gain else losses.fixed + losses.at_stake,
+    )
     by_kind = np.bincount(kind, es, len(es_relative))
     unscaled = Measure(by_kind.sum(), by_kind @ es_relative)
     scaled_es = _scaled(Contribution(es, es_relative), kind, most, totals["es"])
     scaled_var = _scaled(Contribution(var, var_relative), kind, most, totals["var"])
-    warnings = [*_mismatch(unscaled, sums.es), *_roughness(by_kind, scaled_es.relative)]
+    warnings = [*_mismatch(unscaled, sums.es), *_roughness(np.abs(by_kind), scaled_es.relative)]
+    es_of_migration = None
+    for own in migration:
+        own[named.loans] = unit * _es_and_var(sums.names.migration, sums)[0][named.row] / sums.scenarios
+        of_kinds = np.bincount(kind, own, len(es_relative)) * (
+            totals["es"].value / unscaled.value if unscaled.value else 1
+        )
+        es_of_migration = Measure(of_kinds.sum(), of_kinds @ scaled_es.relative)
     return Contributions(
-        kind, Contribution(expected, expected_relative), scaled_var, scaled_es, es_per_pd, warnings
+        kind,
+        Contribution(expected, expected_relative),
+        scaled_var,
+        scaled_es,
+        es_per_pd,
+        es_of_migration,
+        warnings,
     )
 
 
 def _of_small_obligors(prepared: PreparedModel, sums: TailSums) -> tuple[list[NDArray], NDArray]:
-    """[loan] Its parts of the expected loss, ES and VaR, its derivative and its kind, were it no name."""
+    """[loan] Its parts of the expected loss, ES and VaR, its derivative and its kind, were it no name.
+
+    Under valuation the last of the columns is the part of its ES that is lost by rating changes.
+    """
     small, exposures, segments = sums.small, prepared.exposures, prepared.family.segments
-    sizes, in_tails = small.sizes, small.in_tail / sums.scenarios
-    expected = np.broadcast_to(prepared.mean_pds.value[:, None], small.per_pd.shape)
+    sizes, in_tails, outcomes = small.sizes, small.in_tail / sums.scenarios, prepared.family.inputs.outcomes
+    mean_pds = prepared.mean_pds.value
+    if outcomes is not None:
+        mean_pds = np.diff(mean_pds.reshape(2, outcomes.slots + 1, -1), axis=1, prepend=0).reshape(2, -1)
+    expected = np.broadcast_to(mean_pds[:, None], small.per_pd.shape)
     per_pd = small.per_pd / sums.scenarios / sums.edges.tail[0]
     columns = np.stack([expected, *_es_and_var(in_tails, sums), per_pd], axis=-1)
     table = np.ascontiguousarray(columns.transpose(2, 1, 0, 3)).reshape(-1, columns.shape[-1])
-    found = [np.empty(len(exposures)) for _ in table.T]
+    found = [np.empty(len(exposures)) for _ in range(table.shape[1] + (outcomes is not None))]
     kind = np.empty(len(exposures), np.int32)
 
-    def of_chunk(loans: slice) -> None:
-        own, means = segments.of(loans), prepared.loss_on_default(loans).means
-        place = np.interp(sums.size[exposures.obligor[loans]], sizes, np.arange(len(sizes)))
+    def read(table: NDArray, weights: NodeWeights | SlotWeights, means: NDArray, place: NDArray) -> NDArray:
+        """[column, loan] For these [regime, loan] mean losses, at these places on the grid of sizes."""
         below = np.minimum(place.astype(np.int32), len(sizes) - 2)
         above = means * (place - below)
         shares = np.stack([*(means - above), *above], axis=1)
         parts = 2 * below[:, None] + np.arange(4, dtype=np.int32)
-        values = prepared.loss_weights(loans).refined(parts, shares, 2 * len(sizes)).to_loans(table)
-        for column, value in zip(found, values.T, strict=True):
-            np.maximum(value, 0, out=column[loans])
-        kind[loans] = own.nearest.astype(np.int32) * len(sizes) + np.rint(place).astype(np.int32)
+        return weights.refined(parts, shares, 2 * len(sizes)).to_loans(table).T
+
+    def of_chunk(loans: slice) -> None:
+        own, losses = segments.of(loans), prepared.loss_on_default(loans)
+        places = np.interp(sums.size[:, exposures.obligor[loans]], sizes, np.arange(len(sizes)))
+        if outcomes is None or prepared.profiles is None:
+            values = list(read(table, prepared.loss_weights(loans), losses.means, places[0]))
+        else:
+            profiles, within = prepared.profiles.of(loans), own.within()
+            means = slot_losses(losses, profiles.by_slot(), profiles.extras()).swapaxes(0, 1)
+            tables = np.split(table, outcomes.slots + 1)[1:]
+            by_outcome = np.array(
+                [read(each, within, *rest) for each, *rest in zip(tables, means, places, strict=True)]
+            )
+            values = [*by_outcome.sum(axis=0), by_outcome[outcomes.defaults :, 1].sum(axis=0)]
+        for column, value in zip(found, values, strict=True):
+            np.maximum(value, -np.inf if prepared.can_gain else 0, out=column[loans])
+        kind[loans] = own.defaults().nearest.astype(np.int32) * len(sizes) + np.rint(places[0]).astype(
+            np.int32
+        )
 
     list(over(of_chunk, prepared.chunks()))
     return found, kind
@@ -136,13 +178,15 @@ def _of_names(
     def shares(claims: NDArray) -> NDArray:
         return _ratio(claims, np.bincount(named.row, claims, rows)[named.row])
 
+    extra_sums = unit * _normalised(totals.extra, sums)
     fixed_sums = _normalised(totals.fixed, sums) * np.bincount(named.row, losses.fixed, rows)
     drawn_sums = _normalised(totals.drawn, sums) * np.bincount(named.row, losses.at_stake, rows)
     by_loan = shares(losses.fixed) * fixed_sums.sum(axis=0)[:, named.row]
     by_loan += shares(drawn) * drawn_sums.sum(axis=0)[:, named.row]
+    by_loan += extra_sums.sum(axis=0)[:, named.row]  # Only a row that is one loan has any.
     per_pd = shares(losses.fixed + drawn) * unit * totals.per_pd[named.row] / sums.edges.tail[0]
     found = np.stack([*_es_and_var(by_loan, sums), per_pd]) / sums.scenarios
-    return found.clip(0), fixed_sums + drawn_sums
+    return found if prepared.can_gain else found.clip(0), fixed_sums + drawn_sums + extra_sums
 
 
 def _normalised(by_replicate: NDArray, sums: TailSums) -> NDArray:
@@ -169,7 +213,8 @@ def _relative_deviations(by_replicate: NDArray, sums: TailSums) -> tuple[NDArray
     own, wider, narrower = by_replicate.sum(axis=0) / sums.scenarios
     reach = sums.edges.tail[1] - sums.edges.tail[0]
     at_var, slope = (wider - narrower) / (2 * reach), (wider + narrower - 2 * own) / reach
-    at_edges = np.stack([at_var, at_var + slope, at_var - slope]).clip(0)
+    at_edges = np.stack([at_var, at_var + slope, at_var - slope])
+    at_edges = np.where(own < 0, at_edges.clip(None, 0), at_edges.clip(0))
     errors = deviations(by_replicate - sums.mass[..., None] * at_edges, sums.scenarios)
     return _ratio(errors[:, 0], own).T, _ratio(errors[:, 1] - errors[:, 2], wider - narrower).T
 
@@ -188,6 +233,8 @@ def _scaled(found: Contribution, kind: NDArray, limits: _Limits, total: Measure)
     """
     (value, relative), (loans, most) = found, limits
     whole = value.sum()
+    if value.min(initial=0) < 0 or total.value < 0:
+        return _shifted(found, kind, total)
     if not (whole and total.value):
         return Contribution(0 * value, 0 * relative)
     is_held = value[loans] * max(total.value / whole, 1) >= most * (1 - _ROUNDING)
@@ -202,9 +249,18 @@ def _scaled(found: Contribution, kind: NDArray, limits: _Limits, total: Measure)
     return Contribution(value, relative * (by_kind > 0)[:, None])
 
 
+def _shifted(found: Contribution, kind: NDArray, total: Measure) -> Contribution:
+    """The same for values of either sign, whose sum may be near 0. Each takes up the gap by its own size."""
+    (value, relative), gross = found, np.abs(found.value).sum() or 1
+    by_kind = np.bincount(kind, value, len(relative))
+    value += np.abs(value) * ((total.value - by_kind.sum()) / gross)
+    gap = (total.deviations - by_kind @ relative) / gross
+    return Contribution(value, (relative + np.sign(by_kind)[:, None] * gap) * (by_kind != 0)[:, None])
+
+
 def _mismatch(found: Measure, es: Measure) -> list[CodedWarning]:
     gap = found.less(es).estimate
-    if abs(gap) <= _MOST_MISMATCH * es.value + _MOST_ERRORS * gap.se or not es.value:
+    if abs(gap) <= _MOST_MISMATCH * abs(es.value) + _MOST_ERRORS * gap.se or not es.value:
         return []
     text = (
         f"The contributions came to {found.value / es.value:.0%} of ES before they were scaled to it, which "
@@ -225,4 +281,4 @@ def _roughness(by_kind: NDArray, relative: NDArray) -> list[CodedWarning]:
 
 
 def _ratio(part: NDArray, whole: NDArray) -> NDArray:
-    return np.divide(part, whole, out=np.zeros(np.broadcast(part, whole).shape), where=whole > 0)
+    return np.divide(part, whole, out=np.zeros(np.broadcast(part, whole).shape), where=whole != 0)

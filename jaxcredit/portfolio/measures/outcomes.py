@@ -21,7 +21,7 @@ def case_outcomes(rows: Rows, is_small: NDArray) -> Outcomes:
         rows = _in_layers(rows, by_month=not is_small.all())
     at_stake = rows.at_stake * rows.unit
     fixed = 0 * at_stake if rows.fixed is None else rows.fixed * rows.unit
-    is_small = rows.to_rows(is_small) | (rows.lgd is None)
+    is_small = (rows.to_rows(is_small) & (rows.exposure is None)) | (rows.lgd is None)
     stakes, floors = rows.running(at_stake), rows.running(fixed)
     sizes, own = _losses_on_default(rows, stakes, floors, is_small)
     later_sizes, later = _losses_on_default(rows, stakes - at_stake, floors - fixed, is_small)
@@ -44,7 +44,7 @@ def _losses_on_default(
     chances = np.broadcast_to(chances, sizes.shape).copy()
     # One loss and one chance can keep the first two moments. With nothing at stake, one is all there is.
     mean, square = np.sum(chances * sizes, axis=1), np.sum(chances * sizes**2, axis=1)
-    is_single = is_small | (stake <= 0)
+    is_single = is_small | (stake == 0)
     chances[:, :, is_single] = 0
     sizes[:, 0, is_single] = (square / (mean + 1e-300))[:, is_single]
     chances[:, 0, is_single] = (mean**2 / (square + 1e-300))[:, is_single]
@@ -60,7 +60,7 @@ def _in_layers(rows: Rows, by_month: bool) -> Rows:
     times = len(shares)
 
     def layered(amounts: NDArray) -> NDArray:
-        return np.diff(rows.by_obligor(amounts * shares)[::-1], axis=0, prepend=0).T.ravel()
+        return np.diff(rows.by_obligor(amounts)[::-1], axis=0, prepend=0).T.ravel()
 
     obligor, time = np.divmod(np.arange(len(rows.first) * times), times)
     at_risk = (times - time) * profiles.horizon.slots / times
@@ -68,9 +68,12 @@ def _in_layers(rows: Rows, by_month: bool) -> Rows:
     layers = replace(bands.of(obligor), later=later, share=at_risk - later + 1)
     lgd = rows.lgd
     if isinstance(lgd, Mixture) and lgd.weights.shape[-1] > 1:
-        claims = rows.at_stake + 1e-300
+        claims = np.abs(rows.at_stake) + 1e-300
         lgd = Mixture(
             (rows.by_obligor(lgd.weights * claims) / rows.by_obligor(claims))[..., obligor], lgd.slices
         )
-    fixed = None if rows.fixed is None else layered(rows.fixed)
-    return Rows(layers, time == 0, layered(rows.at_stake), fixed, lgd, rows.unit, None)
+    fixed, extras = shares * (0 if rows.fixed is None else rows.fixed), rows.extras()
+    at_stake, fixed = layered(shares * rows.at_stake), layered(fixed if extras is None else fixed + extras)
+    return Rows(
+        layers, time == 0, at_stake, fixed, lgd, rows.unit, None, None if rows.exposure is None else at_stake
+    )

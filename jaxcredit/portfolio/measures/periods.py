@@ -1,4 +1,4 @@
-"""The loss through time: by the steps of the horizon, for the book and for its groups."""
+"""The loss through time: by the steps of the horizon, for the book and for its groups; and by cause."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,8 @@ from jaxcredit.inference.precision import double_precision
 from jaxcredit.models.results import Estimate
 from jaxcredit.portfolio.chunks import chunks, over
 from jaxcredit.portfolio.distribution import Measure, StratifiedDistribution, level_key
-from jaxcredit.portfolio.horizon import Horizon
+from jaxcredit.portfolio.horizon import Slots
+from jaxcredit.portfolio.node_sums import slot_losses
 from jaxcredit.portfolio.prepare import PreparedModel
 from jaxcredit.portfolio.profiles import SlotShares, chunk_for
 from jaxcredit.portfolio.simulation.sampling import Sample
@@ -20,14 +21,11 @@ from jaxcredit.portfolio.simulation.sampling import Sample
 
 def period_table(prepared: PreparedModel, sample: Sample) -> pd.DataFrame:
     """A `LossResult`'s `by_period`."""
-    horizon, sums, curves = prepared.inputs.span, prepared.at_nodes, prepared.mean_curves
-    means = np.concatenate([curves.value[None], curves.deviations])
-    means = means.reshape(*means.shape[:3], -1)
-    in_slot = np.diff(means, axis=2, prepend=0)
-    losses = np.einsum("krpn,rpn->kp", in_slot, _by_slot(prepared, sums.loss))
-    expected = _by_step(horizon, losses)
+    horizon, sums, curves = prepared.family.inputs.slots, prepared.at_nodes, prepared.mean_curves
+    expected = _by_step(horizon, _expected_by_slot(prepared))
 
-    pd_in_slot, opening = in_slot[0].sum(axis=0), _by_slot(prepared, sums.opening)
+    pd_in_slot = np.diff(curves.value.sum(axis=0).reshape(horizon.slots, -1), axis=0, prepend=0)
+    opening = _by_slot(prepared, sums.opening)
     survival = 1 - (pd_in_slot.cumsum(axis=0) - pd_in_slot)
     defaulted = np.sum(pd_in_slot * _by_slot(prepared, sums.exposure), axis=1)
     table = _rates(horizon, opening.sum(axis=1), np.sum(opening * survival, axis=1), defaulted)
@@ -49,6 +47,21 @@ def period_table(prepared: PreparedModel, sample: Sample) -> pd.DataFrame:
     return pd.DataFrame(table, _periods(prepared))
 
 
+def cause_table(prepared: PreparedModel, es: Measure, es_of_migration: Measure | None) -> pd.DataFrame | None:
+    """A `LossResult`'s `by_cause`, under valuation."""
+    outcomes = prepared.family.inputs.outcomes
+    if outcomes is None or es_of_migration is None:
+        return None
+    by_cause = np.add.reduceat(_expected_by_slot(prepared), [0, outcomes.defaults], axis=1).T
+    rows = []
+    for expected, in_tail in zip(by_cause, (es.less(es_of_migration), es_of_migration), strict=True):
+        mean, tail = Measure(expected[0], expected[1:]).estimate, in_tail.estimate
+        rows.append(
+            {"expected_loss": mean.value, "expected_loss_se": mean.se, "es": tail.value, "es_se": tail.se}
+        )
+    return pd.DataFrame(rows, pd.Index(["default", "migration"], name="cause"))
+
+
 def period_figures(table: pd.DataFrame, levels: Sequence[float]) -> list[dict[str, Any]]:
     """That table as the JSON has it."""
 
@@ -68,7 +81,7 @@ def period_figures(table: pd.DataFrame, levels: Sequence[float]) -> list[dict[st
 @double_precision
 def group_tables(prepared: PreparedModel) -> dict[str, pd.DataFrame]:
     """A `LossResult`'s `by_period_and_group`, from one pass over the loans."""
-    book, exposures, horizon = prepared.inputs.book, prepared.exposures, prepared.inputs.span
+    book, exposures, horizon = prepared.inputs.book, prepared.exposures, prepared.family.inputs.slots
     groups = {name: book.categories[name] for name in ("rating", "industry") if name in book.categories}
     groups |= book.groups
     codes = {name: labels.codes[exposures.rows] for name, labels in groups.items()}
@@ -86,7 +99,7 @@ def group_tables(prepared: PreparedModel) -> dict[str, pd.DataFrame]:
         ]
 
     totals = [np.zeros(())] * len(groups)
-    for found in over(of_chunk, chunks(len(exposures), chunk_for(horizon))):
+    for found in over(of_chunk, chunks(len(exposures), chunk_for(prepared.inputs.span))):
         totals = [total + each for total, each in zip(totals, found, strict=True)]
     tables = {}
     for (name, labels), total in zip(groups.items(), totals, strict=True):
@@ -102,7 +115,7 @@ def group_tables(prepared: PreparedModel) -> dict[str, pd.DataFrame]:
 
 def _loan_columns(prepared: PreparedModel, loans: slice) -> NDArray:
     """[loan, 4 × slot] Its opening exposure, what survives of that, what defaults, and what is lost."""
-    slots, exposure = prepared.inputs.span.slots, prepared.exposures.amount[loans]
+    slots, exposure = prepared.family.inputs.slots.slots, prepared.exposures.amount[loans]
     in_slot = np.diff(prepared.mean_curves.value, axis=1, prepend=0).reshape(2 * slots, -1)
     by_regime = (
         prepared.family.segments.of(loans).within().to_loans(in_slot.T).T.reshape(2, slots, len(exposure))
@@ -114,24 +127,32 @@ def _loan_columns(prepared: PreparedModel, loans: slice) -> NDArray:
     else:
         shares = prepared.profiles.of(loans).by_slot()
     own, opening = by_regime.sum(axis=0), exposure * shares.opening
-    lost = np.sum(by_regime * prepared.loss_on_default(loans).means[:, None], axis=0) * shares.loss
+    extras = prepared.profiles and prepared.profiles.of(loans).extras()
+    lost = np.sum(by_regime * slot_losses(prepared.loss_on_default(loans), shares, extras), axis=0)
     return np.vstack(
         [opening, opening * (1 + own - own.cumsum(axis=0)), exposure * shares.exposure * own, lost]
     ).T
 
 
+def _expected_by_slot(prepared: PreparedModel) -> NDArray:
+    """[1 + replicate, slot] The expected loss, and its deviations."""
+    means = np.concatenate([prepared.mean_curves.value[None], prepared.mean_curves.deviations])
+    in_slot = np.diff(means.reshape(*means.shape[:3], -1), axis=2, prepend=0)
+    return np.einsum("krpn,rpn->kp", in_slot, _by_slot(prepared, prepared.at_nodes.loss))
+
+
 def _by_slot(prepared: PreparedModel, sums: NDArray) -> NDArray:
     """[..., slot, node of one end] Of these [..., node] sums, what is at risk in each slot."""
     ends = prepared.family.segments.ends
-    is_at_risk = np.arange(prepared.inputs.span.slots)[:, None] < ends
+    is_at_risk = np.arange(prepared.family.inputs.slots.slots)[:, None] < ends
     return is_at_risk @ sums.reshape(*sums.shape[:-1], len(ends), -1)
 
 
-def _by_step(horizon: Horizon, by_slot: NDArray) -> NDArray:
+def _by_step(horizon: Slots, by_slot: NDArray) -> NDArray:
     return by_slot.reshape(*by_slot.shape[:-1], horizon.steps, horizon.slots // horizon.steps).sum(axis=-1)
 
 
-def _rates(horizon: Horizon, opening: NDArray, surviving: NDArray, defaulted: NDArray) -> dict[str, NDArray]:
+def _rates(horizon: Slots, opening: NDArray, surviving: NDArray, defaulted: NDArray) -> dict[str, NDArray]:
     """From [..., slot] amounts to each step's `exposure` and `default_rate`, NaN if none is at risk."""
     exposure, at_risk = (each[..., :: horizon.slots // horizon.steps] for each in (opening, surviving))
     rate = _by_step(horizon, defaulted) / np.where(at_risk > 0, at_risk, np.nan)

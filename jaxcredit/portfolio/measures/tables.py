@@ -46,7 +46,7 @@ class LoanTable:
         expected, es, var = (each.value[rows] for each in (found.expected, found.es, found.var))
 
         def errors(contribution: Contribution) -> NDArray:
-            return np.linalg.norm(contribution.relative, axis=1)[kind] * contribution.value[rows]
+            return np.linalg.norm(contribution.relative, axis=1)[kind] * np.abs(contribution.value[rows])
 
         places = np.flatnonzero(in_default)
         places = places + (rows.start or 0) if isinstance(rows, slice) else rows[places]
@@ -101,8 +101,8 @@ def by_loan(book: Book, exposures: Exposures, found: Contributions, defaulted_lo
 
 
 def by_label(name: str, labels: Labels, exposures: Exposures, found: Contributions) -> pd.DataFrame:
-    """The contributions summed by a column of the book, for the labels that have performing loans."""
-    codes, count = labels.codes[exposures.rows], len(labels.names)
+    """The contributions summed by the performing loans' `labels`, for those that any has."""
+    codes, count = labels.codes, len(labels.names)
     measures = (found.expected, found.es, found.var)
     columns = [np.broadcast_to(1.0, len(codes)), exposures.amount, *(each.value for each in measures)]
     matrices = _by_kind(codes, count, found.kind, len(found.es.relative), columns)

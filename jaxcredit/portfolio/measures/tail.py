@@ -5,15 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcredit.kernels._names import TILE, NameSums, in_tail, untiled
+from jaxcredit.kernels._name_sums import NameSums, in_tail
+from jaxcredit.kernels._names import TILE, untiled
 from jaxcredit.kernels._shortfall import excess_slopes
 from jaxcredit.kernels._strata import REPLICATES
 from jaxcredit.models.results import Estimate
 from jaxcredit.portfolio.chunks import over
 from jaxcredit.portfolio.distribution import Measure
+from jaxcredit.portfolio.horizon import Outcomes
 from jaxcredit.portfolio.lgd import draw_moments, for_rows, loss_moments
 from jaxcredit.portfolio.measures.sensitivities import Sensitivities
 from jaxcredit.portfolio.measures.tail_scenario import ScenarioSums, TailScenario
+from jaxcredit.portfolio.profiles import Revaluations
 from jaxcredit.portfolio.rows import Rows
 from jaxcredit.portfolio.simulation.sampling import Run
 from jaxcredit.portfolio.simulation.shifted import Edges, TailBlock
@@ -30,13 +33,16 @@ class NameTotals:
         fixed: [replicate, edge, row] Of the weighted chance that the row defaults in that tail, times the
             share of its amounts that is then lost.
         drawn: [replicate, edge, row] Of the same times its LGD.
+        extra: [replicate, edge, row] The same for what the row loses beside its amounts.
+        migration: [edge, row] The part of that which is no default's.
         mass: [replicate, edge, row] Of the tail's weight, with its obligor's default taken as a probability.
         per_pd: [row] Of the derivative of the excess over VaR by its through-the-cycle PD.
     """
 
     def __init__(self, rows: Rows, is_timed: bool) -> None:
         self._lead = rows.first[rows.obligor]
-        self.fixed, self.drawn, self.mass = np.zeros((3, REPLICATES, 3, len(rows)))
+        self.migration = np.zeros((3, len(rows)))
+        self.fixed, self.drawn, self.extra, self.mass = np.zeros((4, REPLICATES, 3, len(rows)))
         self.per_pd = np.zeros(len(rows))
         self._to_rows = None if is_timed else rows.segments.weights().matrix
 
@@ -45,6 +51,8 @@ class NameTotals:
         rows = len(self.per_pd)
         block.add(self.fixed, sums.fixed[..., :rows])
         block.add(self.drawn, sums.drawn[..., :rows])
+        block.add(self.extra, sums.extra[..., :rows])
+        self.migration += sums.migration[..., :rows].sum(axis=0)
         block.add(self.mass, sums.defaulted[..., self._lead] + sums.spared[..., :rows])
         self.per_pd += sums.along[:, :rows].sum(axis=0, dtype=float)
         if self._to_rows is None:
@@ -57,6 +65,7 @@ class SmallTotals:
     """The same for a small obligor, for a unit of its mean loss, by node and on a grid of its size.
 
     With its own default taken out, the loss is L with the chance 1 − p, and L less its size otherwise.
+    If the slots are outcomes, a node stands for that of its own slot, and not for all up to its end.
 
     Attributes:
         sizes: [size] The grid, in the kernels' unit.
@@ -65,8 +74,8 @@ class SmallTotals:
         per_pd: [regime, size, node] Of the derivative of the excess over VaR by its through-the-cycle PD.
     """
 
-    def __init__(self, sizes: NDArray, nodes: int, by_regime: NDArray) -> None:
-        self.sizes, self._by_regime = sizes, by_regime
+    def __init__(self, sizes: NDArray, nodes: int, by_regime: NDArray, outcomes: Outcomes | None) -> None:
+        self.sizes, self._by_regime, self._outcomes = sizes, by_regime, outcomes
         self.in_tail = np.zeros((3, 2, len(sizes), nodes))
         self.by_replicate = np.zeros((REPLICATES, 3, len(sizes), nodes))
         self.per_pd = np.zeros((2, len(sizes), nodes))
@@ -74,6 +83,9 @@ class SmallTotals:
     def add(self, block: TailBlock, pd_slopes: NDArray) -> None:
         """Add a block. `pd_slopes` [scenario, node] are derivatives by the through-the-cycle PDs."""
         tail, pd, recession = block.tail, block.generated.node_pd, block.generated.node_recession
+        if self._outcomes is not None:
+            by_end = (each.reshape(len(pd), self._outcomes.slots + 1, -1) for each in (pd, pd_slopes))
+            pd, pd_slopes = (np.diff(each, axis=1, prepend=0).reshape(len(pd), -1) for each in by_end)
 
         def by_regime(columns: NDArray, values: NDArray) -> NDArray:
             """[tile, ..., regime, size, node] The [..., size, scenario] columns times the nodes' values."""
@@ -84,13 +96,16 @@ class SmallTotals:
             return np.concatenate([whole - in_recession, in_recession], axis=-3)
 
         raised = in_tail(tail.gap[:, None] + self.sizes[:, None], tail.tolerance[:, None], tail.tie[:, None])
-        by_tile = by_regime(raised, pd) + by_regime(raised[:, :1] - raised, pd * pd)
+        now = raised[:, self.sizes == 0]
+        by_tile = by_regime(raised, pd) + by_regime(now - raised, pd * pd)
         self.in_tail += by_tile.sum(axis=0)
         block.add(self.by_replicate, np.einsum("r,tergn->tegn", self._by_regime, by_tile))
 
+        sizes = np.where(self.sizes, self.sizes, 1)[:, None]
         rising, falling = (
-            np.vstack([raised[0, :1], each]) for each in excess_slopes(tail.gap[0], self.sizes[1:, None])
+            np.where(self.sizes[:, None], each, now[0]) for each in excess_slopes(tail.gap[0], np.abs(sizes))
         )
+        rising, falling = np.where(sizes < 0, falling, rising), np.where(sizes < 0, rising, falling)
         self.per_pd += (by_regime(rising, pd_slopes) + by_regime(falling - rising, pd * pd_slopes)).sum(
             axis=0
         )
@@ -112,7 +127,8 @@ class TailSums(NamedTuple):
         mass: [replicate, edge] The sum of the weights in each tail.
         es: The shifted sample's own ES.
         recession: The chance of a recession LGD in the tail.
-        size: [obligor] Its mean squared loss on default over its mean loss, there. It is 0 for a name.
+        size: [outcome or 1, obligor] Its mean squared loss on default over its mean loss, there. It is 0 for
+            a name.
         names: The names' sums.
         small: The small obligors'.
         sensitivities: The derivatives of ES, by name.
@@ -142,8 +158,10 @@ def sum_tail(book: SplitBook, run: Run) -> TailSums:
     recession = float(np.average(sample.recession, weights=in_tails[0]))
 
     size = _sizes(book, recession)
-    grid = _grid(size, (edges.var[2] - edges.var[1]) / book.rows.unit)
-    small = SmallTotals(grid, book.rows.segments.nodes, book.small.mean.sum(axis=1))
+    grid = _grid(size.ravel(), (edges.var[2] - edges.var[1]) / book.rows.unit)
+    small = SmallTotals(
+        grid, book.rows.segments.nodes, np.abs(book.small.mean.sum(axis=1)), prepared.family.inputs.outcomes
+    )
     names = NameTotals(book.rows.of(book.name_rows), engine.is_timed)
     sensitivities, scenario = Sensitivities(book), ScenarioSums(prepared)
     raised = prepared.family.raised(prepared.parameters)
@@ -174,23 +192,33 @@ def _sizes(book: SplitBook, recession: float) -> NDArray:
         rows = book.rows.of(chunk)
         own = for_rows(of_draws, rows.lgd)
         if rows.profiles is not None:
-            mean, square = np.sum(rows.slot_moments(own).sum(axis=2) * chances[:, None], axis=1)
-            return (square / (mean + 1e-300)).astype(np.float32)
+            moments = np.sum(rows.slot_moments(own) * chances[:, None, None], axis=1)
+            return _ratio(
+                rows,
+                *(moments if isinstance(rows.profiles, Revaluations) else moments.sum(axis=1, keepdims=True)),
+            )
         own = np.sum(own * chances[:, None], axis=1, keepdims=True)
         own = own if rows.lead is None or own.shape[-1] == 1 else own[..., rows.first]
         fixed = None if rows.fixed is None else rows.by_obligor(rows.fixed)
         mean, square = loss_moments(rows.by_obligor(rows.at_stake), fixed, own)[:, 0]
-        return (square / (mean + 1e-300)).astype(np.float32)
+        return _ratio(rows, mean[None], square[None])
 
-    size = np.concatenate(list(over(of_chunk, book.rows.chunks())))
-    size[book.names] = 0
+    size = np.hstack(list(over(of_chunk, book.rows.chunks())))
+    size[:, book.names] = 0
     return size
+
+
+def _ratio(rows: Rows, mean: NDArray, square: NDArray) -> NDArray:
+    """Where an obligor's positions offset each other, its mean may be near 0."""
+    ratio = square / (mean + 1e-300)
+    return (ratio if rows.exposure is None else ratio.clip(-rows.size, rows.size)).astype(np.float32)
 
 
 def _grid(size: NDArray, window: float) -> NDArray:
     """The sizes themselves if there are few, since the loss may then lie on their lattice."""
-    largest = float(size.max(initial=0)) or 1.0
-    distinct = np.unique(np.append(size[:: len(size) // 4096 + 1], [0, largest]))
+    least, largest = float(size.min(initial=0)), float(size.max(initial=0)) or 1.0
+    distinct = np.unique(np.append(size[:: len(size) // 4096 + 1], [least, 0, largest]))
     if len(distinct) <= len(_SIZES):
         return distinct.astype(float)
-    return largest * (_SIZES[[0, -1]] if largest < _LINEAR * window else _SIZES)
+    sides = (end * (_SIZES[[0, -1]] if abs(end) < _LINEAR * window else _SIZES) for end in (least, largest))
+    return np.unique(np.concatenate(list(sides)))

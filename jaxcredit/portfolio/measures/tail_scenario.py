@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxcredit.kernels._names import TILE, in_tail
+from jaxcredit.kernels._name_sums import in_tail
+from jaxcredit.kernels._names import TILE
 from jaxcredit.kernels._strata import REPLICATES
 from jaxcredit.models.frailty.forecast import implied_series
 from jaxcredit.models.results import Estimate
@@ -21,7 +22,8 @@ class TailScenario:
     """Means over the worst 1 − level of outcomes, at the highest level. It is a reverse stress test.
 
     Attributes:
-        default_rate: The conditional PD over the horizon, with each loan weighted by its loss on default.
+        default_rate: The conditional PD over the horizon, with each loan weighted by its loss on default;
+            or where a loss may be negative, by its exposure.
         usual_default_rate: The same over all outcomes.
         systematic_factor: In standard deviations, as a mean over the years; None if the model needs none.
         recession: The chance of a recession LGD; None if LGD has no regimes.
@@ -58,7 +60,7 @@ class ScenarioSums:
             (2, min(factors.periods, prepared.inputs.horizon), factors.cycle.today.shape[1])
         )
         self._weight = 0.0
-        amounts = prepared.calibrated.amounts.sum(axis=0)
+        amounts = prepared.at_nodes.exposure if prepared.can_gain else prepared.calibrated.amounts.sum(axis=0)
         self._shares = amounts / (amounts.sum() or 1)
 
     def add(self, block: TailBlock) -> None:

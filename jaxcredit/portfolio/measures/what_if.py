@@ -16,6 +16,7 @@ from jaxcredit.models.results import Estimate
 from jaxcredit.portfolio.measures.additions import SortedSample, Tails, changes
 from jaxcredit.portfolio.measures.contributions import ROUGH
 from jaxcredit.portfolio.measures.outcomes import case_outcomes
+from jaxcredit.portfolio.profiles import extra_weights
 from jaxcredit.portfolio.proposals import index_cases
 from jaxcredit.portfolio.rows import index_rows
 from jaxcredit.portfolio.simulated import SimulatedModel
@@ -131,7 +132,7 @@ class _Pricing:
         for name, (value, se) in self._measures(difference, expected).items():
             table |= {name: value, f"{name}_se": se}
         # Capital is near 0 for a loan whose expected loss is all that it adds to VaR.
-        scale = np.maximum(np.abs(table["capital"]), table["expected_loss"])
+        scale = np.maximum(np.abs(table["capital"]), np.abs(table["expected_loss"]))
         is_sharp = table["es_se"] <= ROUGH * np.abs(table["es"])
         table["reliable"] = is_sharp & (table["capital_se"] <= ROUGH * scale)
         return pd.DataFrame(table, self.proposals.index)
@@ -201,6 +202,8 @@ class _Pricing:
             to_rows.to_loans(by_node[:, regime].T).T * means for regime, means in enumerate(self.rows.means())
         )
         by_row = in_expansion + in_recession
+        if (extras := extra_weights(self.rows.segments, self.rows.profiles)) is not None:
+            by_row += extras.to_loans(by_node.sum(axis=1).T).T * self.rows.exposure
         return np.pad(self.rows.by_obligor(by_row) * self.rows.unit, [(0, 0), (0, 1)])
 
     @cached_property

@@ -19,7 +19,7 @@ def even_paths(factors: Factors, seed: int, block: int) -> Iterator[IntegrationP
     A simulation's strata follow its book and its horizon. These follow neither, and a longer path only adds
     to a shorter one. So a loan's provision does not depend on which other loans are in the book.
     """
-    weights, columns = np.asarray(factors.cycle.weights), factors.cycle.today.shape[1]
+    weights, columns = np.asarray(factors.cycle.weights), factors.shocks
     dimensions, size = 1 + factors.periods * columns, min(block, PATHS)
     sobol = qmc.Sobol(min(dimensions, qmc.Sobol.MAXDIM), scramble=False, bits=_BITS)
     random = np.random.default_rng(seed)

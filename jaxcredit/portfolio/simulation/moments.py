@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from jaxcredit.kernels._pool import Pool
 from jaxcredit.portfolio.chunks import over
 from jaxcredit.portfolio.lgd import draw_moments, for_rows, loss_moments
-from jaxcredit.portfolio.profiles import by_end, gathered
+from jaxcredit.portfolio.profiles import Revaluations, by_end, gathered
 from jaxcredit.portfolio.rows import Rows
 from jaxcredit.portfolio.segments import PdBands
 
@@ -51,7 +51,8 @@ def _terms(rows: Rows, of_draws: NDArray) -> NDArray:
 
     terms = np.zeros((len(Pool._fields), *own.shape[1:]))
     pool = Pool(*terms)
-    pool.most[:] = at_stake if fixed is None else at_stake + fixed
+    pool.most[:] = rows.most
+    pool.gain[:] = 0 if rows.exposure is None else pool.most
     pool.count[:] = pool.most[0] > 0 if rows.lead is None else rows.lead & (pool.most[0] > 0)
     pool.mean[:], pool.square[:], pool.cube[:], pool.fourth[:] = own
     mean, square = own[:2]
@@ -73,26 +74,37 @@ def _terms(rows: Rows, of_draws: NDArray) -> NDArray:
 def _with_profiles(rows: Rows, of_draws: NDArray, is_counted: NDArray) -> NDArray:
     """[field × regime, node] An obligor's moments lie on every end, and their products at its last maturity.
 
-    The products are exact if PDs are in proportion to time, as those of `_over_time` are.
+    The products are exact if PDs are in proportion to time, as those of `_over_time` are. Of outcomes, they
+    count the defaults alone, and the doubt covers the rest.
     """
     bands = rows.segments.of(rows.first)
     assert isinstance(bands, PdBands)
     moments = rows.slot_moments(of_draws) * is_counted
     mean, square = moments[:2].sum(axis=2)
     squared_time, cubed_time = (np.maximum(_power_of_time(bands, power), 1e-300) for power in (2, 3))
+    largest = np.abs(moments[0]).max(axis=1)
+    if isinstance(rows.profiles, Revaluations):
+        parts = np.diff(rows.profiles.horizon.edges, prepend=0)
+        mean, square = parts @ moments[:2, :, : len(parts)]
+        squared_time = cubed_time = np.ones(())
 
     terms = np.zeros((len(Pool._fields), *mean.shape))
     pool = Pool(*terms)
-    pool.count[:] = mean.any(axis=0)
+    pool.count[:] = largest.any(axis=0)
     pool.most[:] = rows.size * is_counted
+    pool.gain[:] = 0 if rows.exposure is None else pool.most
     pool.mean_squared[:] = mean**2 / squared_time
     pool.mean_by_square[:] = mean * square / squared_time
     pool.mean_cubed[:] = mean**3 / cubed_time
     pool.regime_gap[:] = (mean[-1] - mean[0]) ** 2 / squared_time
     if len(bands.ends) > 2:
-        pool.doubt[:] = moments[0].max(axis=1) ** 2 - pool.mean_squared
-    sums = bands.weights().to_nodes(terms.reshape(-1, len(is_counted))).reshape(*terms.shape[:2], -1)
+        pool.doubt[:] = largest**2 - pool.mean_squared * (bands.default_end is None)
+    sums = (
+        bands.defaults().weights().to_nodes(terms.reshape(-1, len(is_counted))).reshape(*terms.shape[:2], -1)
+    )
     pool, by_slot = Pool(*sums), moments.reshape(-1, *moments.shape[2:])
+    if bands.default_end is not None:
+        pool.doubt[:] += bands.weights().to_nodes(2 * np.max(moments[0, :, bands.default_end :] ** 2, axis=1))
     own = gathered(bands.within(), by_end(by_slot)).reshape(*moments.shape[:2], -1)
     pool.mean[:], pool.square[:], pool.cube[:], pool.fourth[:] = own
     return sums.reshape(-1, sums.shape[-1])
@@ -116,6 +128,6 @@ def _over_time(rows: Rows, bands: PdBands, mean: NDArray, square: NDArray) -> tu
         for each in (mean * time, square * time, mean * squared, mean * cubed)
     )
     shares = (
-        np.divide(mean, each, out=np.zeros_like(mean), where=each > 0) for each in (by_squared, by_cubed)
+        np.divide(mean, each, out=np.zeros_like(mean), where=each != 0) for each in (by_squared, by_cubed)
     )
     return by_time, square_by_time, *shares

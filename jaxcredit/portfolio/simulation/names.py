@@ -13,7 +13,6 @@ from jaxcredit.kernels._names import NameClock, Names
 from jaxcredit.kernels.loss import LgdMixtures, LgdTable
 from jaxcredit.portfolio.horizon import Horizon
 from jaxcredit.portfolio.prepare import PreparedModel
-from jaxcredit.portfolio.profiles import kernel_clock
 from jaxcredit.portfolio.rows import Rows
 
 MOST_NAMES = 128
@@ -79,7 +78,7 @@ def pack_names(rows: Rows, labels: NDArray, horizon: Horizon) -> PackedNames:
     size = next(
         (each for each in (32, 64, 96, MOST_NAMES) if len(rows) <= each), 2 ** (len(rows) - 1).bit_length()
     )
-    node, weight, _ = rows.segments.weights()
+    node, weight, _ = rows.segments.defaults().weights()
     lead = None if rows.lead is None else np.append(rows.first[rows.obligor], np.arange(len(rows), size))
     names = Names(
         at_stake=pad_rows(rows.at_stake.astype(np.float32), size),
@@ -92,5 +91,6 @@ def pack_names(rows: Rows, labels: NDArray, horizon: Horizon) -> PackedNames:
         lead=None if lead is None else lead.astype(np.int32),
     )
     within = (pad_rows(each, size) for each in rows.segments.within()[:2])
-    clock = NameClock(kernel_clock(horizon, rows.profiles, size), *within, horizon.slots + 1)
+    slots = (rows.profiles.horizon if rows.profiles else horizon).slots
+    clock = NameClock(rows.clock(horizon, size), *within, slots + 1)
     return PackedNames(names, rows.kernel_lgd(size), clock)

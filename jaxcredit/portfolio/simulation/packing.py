@@ -12,7 +12,6 @@ from jaxcredit.kernels.lanes import Lanes, plan_lanes
 from jaxcredit.kernels.loss import LgdMixtures, LgdTable, Obligors, Scenarios, lane_losses
 from jaxcredit.kernels.thinning import Grades
 from jaxcredit.portfolio.horizon import Horizon
-from jaxcredit.portfolio.profiles import kernel_clock
 from jaxcredit.portfolio.rows import Rows
 from jaxcredit.portfolio.segments import PdBands, RatedCells
 from jaxcredit.portfolio.simulation.layers import lay_out
@@ -69,7 +68,7 @@ def pack_lanes(rows: Rows, horizon: Horizon) -> PackedLanes:
         cell=None if arranged.cell is None else _padded(arranged.cell, np.int32),
     )
     size = len(obligors.at_stake)
-    return PackedLanes(obligors, rows.kernel_lgd(size), kernel_clock(horizon, rows.profiles, size))
+    return PackedLanes(obligors, rows.kernel_lgd(size), rows.clock(horizon, size))
 
 
 def _arrange_cells(cells: RatedCells, rows: Rows, periods: int) -> _Arrangement:

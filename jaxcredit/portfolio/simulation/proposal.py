@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from jaxcredit.portfolio.model import BLOCK, conditional_loss
+from jaxcredit.portfolio.prepare import PreparedModel
 from jaxcredit.portfolio.segments import NodeWeights
 from jaxcredit.portfolio.simulation.engine import Block, Engine, Stream
+from jaxcredit.portfolio.simulation.modes import find_modes
 from jaxcredit.portfolio.simulation.shifted import ShiftedSample
 from jaxcredit.portfolio.strata import keys_for
 
@@ -31,12 +33,15 @@ class Pilot(NamedTuple):
     blocks: list[Block]
 
 
-def find_proposal(engine: Engine, level: float) -> Pilot:
+def find_proposal(engine: Engine, level: float, prepared: PreparedModel) -> Pilot:
     """A proposal for the tail beyond `level`. The `engine` draws a plain sample, and has no lanes."""
     furthest = _BEYOND + max(ndtri(level), 0)
-    stream = _mixture(
-        engine.stream._replace(keys=keys_for(0, "pilot")), _FIRST_SHIFT, furthest, engine.stream.odds[0]
-    )
+    strata = engine.stream.strata
+    if engine.model.factors.copula.normals or prepared.can_gain:
+        modes = find_modes(engine.model, strata, len(prepared.family.segments), max(furthest, _FIRST_SHIFT))
+        strata = strata._replace(modes=modes)
+    first = Stream(keys_for(0, "pilot"), strata, engine.stream.odds)
+    stream = _mixture(first, _FIRST_SHIFT, furthest, first.odds[0])
     for tail in _tails(level, has_names=engine.parts.names is not None):
         engine = engine.drawing(stream)
         blocks = list(engine.blocks(0, BLOCK))
@@ -73,7 +78,7 @@ def _mixture(stream: Stream, shift: float, furthest: float, odds: NDArray) -> St
 def _has_cycle(engine: Engine, block: Block) -> bool:
     generated = block.generated
     means = conditional_loss(generated.node_pd, generated.chance, engine.model.amounts)[: generated.size]
-    return bool(np.ptp(means) > 1e-12 * means.max())
+    return bool(np.ptp(means) > 1e-12 * np.abs(means).max())
 
 
 def _odds(engine: Engine, sample: ShiftedSample, level: float) -> NDArray:

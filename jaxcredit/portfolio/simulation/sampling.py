@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from numpy.typing import NDArray
 
 from jaxcredit.inference.processes import ProcessGroup
-from jaxcredit.portfolio.distribution import StratifiedDistribution
+from jaxcredit.portfolio.distribution import Measure, StratifiedDistribution
 from jaxcredit.portfolio.model import BLOCK, conditional_loss
 from jaxcredit.portfolio.simulation import stopping
 from jaxcredit.portfolio.simulation.engine import Block, Engine, Parts, Stream
@@ -89,7 +89,7 @@ def run_simulation(book: SplitBook, resources: Resources) -> Run:
     """Simulate with the largest pool whose bound holds. If the errors come out too small, try again."""
     options = book.prepared.inputs.options
     plain = plain_engine(book, resources)
-    pilot = find_proposal(plain, options.levels[-1])
+    pilot = find_proposal(plain, options.levels[-1], book.prepared)
     purpose = "losses" if options.importance_sampling else "tail"
     shifted = pilot.stream._replace(keys=keys_for(options.seed, purpose))
     stream = shifted if options.importance_sampling else plain.stream
@@ -110,6 +110,14 @@ def run_simulation(book: SplitBook, resources: Resources) -> Run:
     return Run(
         sample, pooling, is_pooled, engine, ShiftedSample.of(engine.blocks(0, size, len(known), known))
     )
+
+
+def rough_es(book: SplitBook, resources: Resources) -> Measure:
+    """The ES at the highest level, from a small shifted sample with all but the names pooled."""
+    options, plain = book.prepared.inputs.options, plain_engine(book, resources)
+    stream = find_proposal(plain, options.levels[-1], book.prepared).stream
+    engine = plain.drawing(stream._replace(keys=keys_for(options.seed, "tail")))
+    return ShiftedSample.of(engine.blocks(0, _USUAL_SHIFTED)).distribution._tail(options.levels[-1])["es"]
 
 
 def plain_engine(book: SplitBook, resources: Resources) -> Engine:
@@ -240,11 +248,11 @@ def _unseen_error(book: SplitBook, distribution: StratifiedDistribution) -> floa
     if distribution.weights is not None:
         large = large[~book.is_name[large]]
     rows = book.rows.of(book.rows.rows_of(large))
-    pd = rows.segments.weights().to_loans(prepared.mean_pds.value.sum(axis=0))
+    pd = rows.segments.defaults().weights().to_loans(prepared.mean_pds.value.sum(axis=0))
     amount = rows.means().min(axis=0)
     if rows.profiles is not None and len(rows):
         amount = amount * rows.profiles.shares().max(axis=(0, 1))
-    whole = rows.to_rows(rows.by_obligor(amount))
+    whole = rows.to_rows(rows.by_obligor(amount)).clip(0)
     # The expected loss, which stands for the others' loss, has this obligor's own in it.
     squared_excess = amount / np.where(whole > 0, whole, 1) * np.maximum(whole * (1 - pd) - headroom, 0) ** 2
     second_moment = np.sum(pd * squared_excess, where=pd * scenarios <= _SEEN_DEFAULTS) / (1 - level) ** 2

@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.inference.shapes import pad_rows
-from jaxcredit.kernels import _names
-from jaxcredit.kernels._names import TILE, TailTile, in_tail, tiled
+from jaxcredit.kernels._name_sums import TailTile, in_tail, name_sums
+from jaxcredit.kernels._names import TILE, tiled
 from jaxcredit.kernels._shortfall import TIE, tie_share
 from jaxcredit.kernels._strata import REPLICATES
 from jaxcredit.portfolio.distribution import Measure, StratifiedDistribution
 from jaxcredit.portfolio.simulation.engine import Block, Engine, Generated
 
 _WINDOW = 0.1
-_SUMS = {each: partial(_names.name_sums, by_regime=each) for each in (False, True)}
+_SUMS = {each: partial(name_sums, by_regime=each) for each in (False, True)}
 
 
 class Edges(NamedTuple):
@@ -37,7 +37,7 @@ class Edges(NamedTuple):
     def contain(self, losses: NDArray) -> NDArray:
         """[edge, scenario] The share of each of these losses that lies in each tail."""
         var = self.var[:, None]
-        return in_tail(losses - var, TIE * var, self.tie[:, None])
+        return in_tail(losses - var, TIE * abs(var), self.tie[:, None])
 
 
 class TailBlock(NamedTuple):
@@ -114,7 +114,7 @@ class ShiftedSample:
             weights = self.weights[kept] * is_real
             tail = TailTile(
                 gap=(self.losses[kept] - var) / scale,
-                tolerance=TIE * var / scale,
+                tolerance=TIE * abs(var) / scale,
                 tie=np.repeat(edges.tie[:, None], block, axis=1),
                 weights=weights * generated.multiples,
                 chances=self.chances[kept].T,

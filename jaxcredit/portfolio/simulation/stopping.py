@@ -80,4 +80,4 @@ def _relative_error(distribution: Distribution, options: SimulationOptions, unse
     es = distribution.es(options.levels[-1])
     if es == 0:
         return math.inf if unseen_error else 0.0
-    return max(es.se, unseen_error) / es
+    return max(es.se, unseen_error) / abs(es)
