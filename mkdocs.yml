@@ -73,6 +73,8 @@ nav:
       - how-to/tapes.md
       - how-to/books.md
       - how-to/horizons.md
+      - how-to/sectors.md
+      - how-to/bonds.md
       - how-to/report.md
       - how-to/frailty.md
       - how-to/drivers.md

@@ -134,6 +134,15 @@ class ProvisionJob(Job):
             schedule, self.lgd.secured, self.provision.options, "lgd" not in self.model_fields_set
         )
 
+    @model_validator(mode="after")
+    def _refuse_shorts(self) -> Self:
+        if self.book.short:
+            raise InputError(
+                "A provision is made for loans, but [book] short names hedges among them. Leave those rows "
+                "out with where, in a job without short."
+            )
+        return self
+
     def without_stand_ins(self) -> Self:
         """For the record of its settings."""
         return self.model_copy(update=dict.fromkeys({"defaults", "lgd"} - self.model_fields_set))

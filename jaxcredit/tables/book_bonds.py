@@ -16,7 +16,7 @@ from jaxcredit.tables.book_terms import (
     read_rates,
     refuse_empty,
 )
-from jaxcredit.tables.ratings import IN_DEFAULT, RatingScale
+from jaxcredit.tables.ratings import IN_DEFAULT, RatingScale, is_same_rating
 from jaxcredit.tables.reading import audit
 from jaxcredit.tables.reading.labels import look_up, natural_order
 from jaxcredit.tables.reading.selection import select_rows
@@ -112,7 +112,7 @@ def _states(table: Table, classes: Sequence[str], mapped: Mapping[str, str], per
             lacking.append(name)
             continue
         states[at] = place
-        folded += [f"{name} as {classes[place]}"] * is_folded
+        folded += [f"{name} as {classes[place]}"] * (is_folded and not is_same_rating(name, classes[place]))
 
     unplaced = performing & labels.rows_with([name in lacking for name in labels.names])
     remedy = (

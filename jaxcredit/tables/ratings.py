@@ -75,6 +75,11 @@ def letter_grade(label: str) -> str:
     return parse_rating(label).grade
 
 
+def is_same_rating(first: str, second: str) -> bool:
+    """Whether two labels differ in spelling alone, as `Baa3` and `BBB-` do, and `CCC` and `CCC/C`."""
+    return parse_rating(first)[:2] == parse_rating(second)[:2]
+
+
 def is_agency_grade(label: str) -> bool:
     """Whether a label's letters are those of an agency's performing grade."""
     return letter_grade(label) in GRADES

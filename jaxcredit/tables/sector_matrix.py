@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxcredit.errors import InputError, did_you_mean, listing
 from jaxcredit.tables.reading import audit
 from jaxcredit.tables.reading.columns import Number
+from jaxcredit.tables.reading.header import is_value
 from jaxcredit.tables.reading.reader import open_table
 from jaxcredit.tables.reading.source import OtherTable, as_source, other_table
 from jaxcredit.tables.reading.table import Table
@@ -138,7 +139,12 @@ def _layout(table: Table, headings: Mapping[int, str]) -> tuple[Table, tuple[str
         return table, names, list(headings)
 
     table, rows = replace(table, renamed={_SECTOR: own}), cells[own]
-    columns = {at: name for at, name in headings.items() if at != own and name}
+    # A column without a row or a number holds remarks.
+    is_used = {
+        at: name.casefold() in map(str.casefold, rows) or any(map(is_value, cells[at]))
+        for at, name in headings.items()
+    }
+    columns = {at: name for at, name in headings.items() if at != own and name and is_used[at]}
     _check_distinct(table, list(columns.values()))
     place = {name.casefold(): at for at, name in columns.items()}
     keys = [row.casefold() for row in rows]

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, listing
-from jaxcredit.tables.ratings import IN_DEFAULT, RatingScale
+from jaxcredit.tables.ratings import RatingScale, is_same_rating
 from jaxcredit.tables.reading import audit
 from jaxcredit.tables.reading.columns import Category, Column, Number
 from jaxcredit.tables.reading.reader import open_table
@@ -102,6 +102,13 @@ def read_yield_curves(given: Any, classes: Sequence[str]) -> YieldCurves:
         raise InputError(f"{table.name} has no rate for the rating {listing(empty)}. Give at least one.")
 
     years = np.unique([term for curve in curves.values() for term in curve])
+    if gappy := [label for label, curve in curves.items() if len(curve) < len(years)]:
+        unused = [repr(label) for label in labels if label not in curves]
+        text = (
+            f"The curve of {listing(gappy)} lacks terms that others have, and is interpolated or held flat."
+        )
+        text += f" The rates of {listing(unused)} are not used: is a rating misspelled?" * bool(unused)
+        table.warn(CodedWarning("curves_have_gaps", text))
     on_all = [np.interp(years, *np.array(sorted(curves[label].items())).T) for label in chosen]
     found = YieldCurves(tuple(classes), years, np.array(on_all), ())
     return replace(found, warnings=(*table.warnings, *_order_warnings(found)))
@@ -187,19 +194,15 @@ def _terms(table: Table) -> NDArray:
 def _matches(table: Table, labels: Sequence[str], classes: Sequence[str]) -> list[str]:
     """The label of each class's curve."""
     scale = RatingScale(labels, {}, (), classes)
-    matches = [scale.match(name) for name in classes]
-    places = [None if match.place == IN_DEFAULT else match.place for match in matches]
+    places = [scale.match(name).place for name in classes]
     if lacking := [repr(name) for name, place in zip(classes, places, strict=True) if place is None]:
         raise InputError(
             f"{table.name} has no curve for the rating {listing(lacking, 30)}, which the migration matrix "
             f"has. Add one: any loan may move there. It has curves for: {listing(labels, 30)}."
         )
     chosen = [labels[place or 0] for place in places]
-    if folded := [
-        f"{name} on {own}"
-        for name, own, match in zip(classes, chosen, matches, strict=True)
-        if match.is_folded
-    ]:
+    pairs = zip(classes, chosen, strict=True)
+    if folded := [f"{name} on {own}" for name, own in pairs if not is_same_rating(name, own)]:
         text = f"Ratings that the curves lack are valued on the curve of another: {listing(folded, 30)}."
         table.warn(CodedWarning("folded_onto_curves", text))
     return chosen

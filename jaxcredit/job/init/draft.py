@@ -17,7 +17,18 @@ FILL_IN = "FILL IN"
 Key = str | tuple[str, str]
 """A key of a section, or one within it, such as ("columns", "exposure")."""
 
-_ORDER = ("report", "book", "defaults", "macro", "migration", "lgd", "workouts", "simulation")
+_ORDER = (
+    "report",
+    "book",
+    "defaults",
+    "sectors",
+    "macro",
+    "migration",
+    "valuation",
+    "lgd",
+    "workouts",
+    "simulation",
+)
 _WIDTH = 110
 
 

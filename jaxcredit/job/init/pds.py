@@ -59,6 +59,13 @@ def use_default_column(matrix: Sample, section: Section) -> list[str]:
     return list(pds)
 
 
+def matrix_ratings(matrix: Sample) -> list[str]:
+    """The ratings that have a row and a column in a transition matrix, other than default."""
+    ratings, headings = from_ratings(matrix), {plain_name(each.heading) for each in matrix.fields}
+    labels = ratings.labels if ratings else []
+    return [label for label in labels if plain_name(label) in headings and not means_default(label)]
+
+
 def settle_ratings(book: Sample, found: dict[str, Field], known: Sequence[str], section: Section) -> None:
     """Map, or ask for, what the loans without a PD need. `known` are the ratings that have one."""
     needed = found["pd"].rows_with([""]) if "pd" in found else np.ones(len(book.table), bool)

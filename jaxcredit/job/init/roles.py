@@ -22,6 +22,8 @@ ROLES = {
     "lgds": "the history of realised LGDs",
     "scale": "the master scale of PDs",
     "matrix": "a transition matrix",
+    "sectors": "the matrix of the sectors' correlations",
+    "curves": "the curves of rates by rating",
     "moves": "a history of ratings",
     "series": "macro series",
     "join": "a table to join",
@@ -48,8 +50,10 @@ def role_of(other: Sample, book: Sample) -> str | None:
         return "workouts"
     if has("from_rating") and has("to_rating"):
         return "moves"
-    if from_ratings(other):
-        return "matrix"
+    if labels := from_ratings(other):
+        return "sectors" if _has_unit_diagonal(other, labels) else "matrix"
+    if not is_dated and _holds_curves(other):
+        return "curves"
     if is_dated and _holds_rates(other):
         return "rates"
     rating, pd = other.find("rating"), other.find("pd", is_numeric)
@@ -113,6 +117,22 @@ def series_of(other: Sample) -> list[Field]:
     dated = with_period_column(other.table, ())
     taken = {dated.find("period"), *dated.dropped}
     return [each for each in other.fields if each.place not in taken and each.is_numeric]
+
+
+def _has_unit_diagonal(other: Sample, labels: Field) -> bool:
+    """Whether it holds correlations. A transition matrix with that diagonal would have nothing else."""
+    columns = {plain_name(each.heading): each.numbers for each in other.fields}
+    rows = [plain_name(label) for label in labels.text.to_pylist()]
+    diagonal = {columns[name][at] for at, name in enumerate(rows) if name in columns}
+    return diagonal in ({1}, {100})
+
+
+def _holds_curves(other: Sample) -> bool:
+    """Whether it has rates by term: in a column for each of some ratings, or beside a column of them."""
+    grades = [each for each in other.fields if is_agency_grade(each.heading) and each.is_numeric]
+    is_long = other.table.has("rating") and other.table.has("rate")
+    is_of_pds = names_default_rates(other.path.stem) or "pd" in words_of(other.path.stem)
+    return bool(other.find("curve_term")) and (len(grades) > 1 or is_long) and not is_of_pds
 
 
 def _holds_rates(other: Sample) -> bool:

@@ -34,9 +34,12 @@ _AS_OF = re.compile(r"(?i)as (of|at)|reporting|cut.?off|position|snapshot|sticht
 _PRINTED = re.compile(r"(?i)(generated|exported|printed|created|run|extracted)\b[^,;]*")
 
 
-def choose_rows(book: Sample, section: Section) -> Sample:
-    """Write the conditions of `where`, and give the book as they leave it."""
+def choose_rows(book: Sample, section: Section, keeps_hedges: bool = False) -> Sample:
+    """Write the conditions of `where`, and give the book as they leave it. Hedges that stay are `short`."""
     for rule in (_earlier_snapshots, _closed, _flagged, _protection, _unmarked_defaults, _negative):
+        if rule is _protection and keeps_hedges:
+            _name_shorts(book, section)
+            continue
         if not (found := rule(book)):
             continue
         text, rows, what = found
@@ -118,6 +121,14 @@ def _closed(book: Sample) -> _Rule:
 
 def _protection(book: Sample) -> _Rule:
     return _with_labels(book, "instrument", _PROTECTION, "hedges, not loans")
+
+
+def _name_shorts(book: Sample, section: Section) -> None:
+    for field in book.candidates("instrument"):
+        if labels := labels_like(field, _PROTECTION):
+            text = condition(field, "=", *sorted({label.casefold(): label for label in labels}.values()))
+            section.guess("short", [text], f"These rows are short positions or bought protection: {text}.")
+            return
 
 
 def _flagged(book: Sample) -> _Rule:

@@ -10,11 +10,13 @@ import numpy as np
 
 from jaxcredit.errors import InputError, inert
 from jaxcredit.job.folder import writing_to
-from jaxcredit.job.init import histories, loans, pds, rows
+from jaxcredit.job.init import histories, loans, markets, pds, rows
 from jaxcredit.job.init.draft import FILL_IN, Draft, Section
 from jaxcredit.job.init.roles import ROLES, link_to, role_of
 from jaxcredit.job.init.sample import Field, Sample
 from jaxcredit.tables.book import read_book
+from jaxcredit.tables.book_sectors import Sectors
+from jaxcredit.tables.book_terms import TermOptions
 from jaxcredit.tables.history import History
 from jaxcredit.tables.reading.audit import Audit, auditing
 from jaxcredit.tables.reading.reader import Columns, split_options
@@ -73,7 +75,8 @@ def init(
     Args:
         book: The path of the loan tape, or a `Source` of it with any options that it needs.
         *others: Those of further files, in any order: tables to join, a master scale, a default history,
-            realised LGDs, workouts, a transition matrix, macro series and scenarios.
+            realised LGDs, workouts, a transition matrix, curves of rates by rating, a matrix of the sectors'
+            correlations, macro series and scenarios.
         out: The job file to write, or a folder for job.toml. It is never overwritten.
         columns: From our names to your headings, in place of any guess.
         drop: Columns to ignore.
@@ -115,27 +118,40 @@ def _write_draft(draft: Draft, book: Sample, others: Sequence[Sample]) -> None:
     section = draft.section("book")
     book.describe(section)
     book, files = _sorted_out(book, others, section)
-    book = rows.choose_rows(book, section)
+    role = next(filter(files.get, ("matrix", "moves")), None)
+    is_valued = bool(files["curves"] and role)
+    if files["curves"] and not role:
+        section.remark(f"{files['curves'][0].path.name} is not used, since it needs a transition matrix too.")
+    book = rows.choose_rows(book, section, keeps_hedges=is_valued)
     found = loans.map_columns(book, section)
     if "exposure" in found:
         loans.name_currency(book, found["exposure"], draft.section("report"))
     _count_unmatched(book, section)
 
-    history = _use_defaults(draft, files)
+    history = _use_defaults(draft, files, is_valued)
+    if not (files["history"] or markets.use_own_correlations(draft, book)):
+        reason = "With no default history, the asset correlation is Basel's."
+        draft.section("defaults").guess("correlation", "basel", reason)
+    sectors = markets.use_sectors(draft, book, found, next(iter(files["sectors"]), None))
+    if is_valued and role:
+        markets.use_curves(draft, book, files["curves"][0], files[role][0], role)
     known = list(history.categories["rating"]) if history else []
     if files["scale"]:
         known += pds.use_scale(files["scale"][0], section)
+    elif is_valued and not files["history"]:
+        known += [label for each in files["matrix"][:1] for label in pds.matrix_ratings(each)]
     elif files["matrix"] and not files["history"]:
         known += pds.use_default_column(files["matrix"][0], section)
-    is_readable = bool(history) or not files["history"]
+    is_readable = bool(history) or not (files["history"] or (is_valued and not known))
     if is_readable:
         pds.settle_ratings(book, found, list(dict.fromkeys(known)), section)
     _use_lgd(draft, book, found, files)
     draft.section("simulation").set(
         "importance_sampling", True, "Bad years are drawn more often and weighted back, for a sharper tail."
     )
-    if is_readable and not any(text.startswith("[book]") for text in draft.missing):
-        histories.attempt(section, lambda: _read_as_drafted(book, section, history))
+    has_pds = not is_valued or files["scale"] or history  # The matrix's are not known until it is fitted.
+    if is_readable and has_pds and not any(text.startswith("[book]") for text in draft.missing):
+        histories.attempt(section, lambda: _read_as_drafted(book, section, history, sectors))
 
 
 def _sorted_out(book: Sample, others: Sequence[Sample], section: Section) -> tuple[Sample, dict[str, list]]:
@@ -188,7 +204,7 @@ def _count_unmatched(book: Sample, section: Section) -> None:
             )
 
 
-def _use_defaults(draft: Draft, files: dict[str, list[Sample]]) -> History | None:
+def _use_defaults(draft: Draft, files: dict[str, list[Sample]], is_valued: bool) -> History | None:
     if files["history"]:
         history = histories.use_history(draft, files["history"][0])
     elif files["rates"]:
@@ -196,15 +212,14 @@ def _use_defaults(draft: Draft, files: dict[str, list[Sample]]) -> History | Non
         history = histories.use_rates(draft, files["history"][0])
     else:
         section = draft.section("defaults")
-        section.guess("correlation", "basel", "With no default history, the asset correlation is Basel's.")
-        for sample in (*files["moves"], *files["series"]):
+        for sample in (*([] if is_valued else files["moves"]), *files["series"]):
             section.remark(f"{sample.path.name} is not used, since it needs a default history beside it.")
         return None
     if series := files["series"] + files["rates"]:
         histories.use_series(draft, series, history)
     if role := next(filter(files.get, ("matrix", "moves")), None):
         section = histories.start(draft, "migration", files[role][0], role)
-        if history:
+        if history and not is_valued:
             pds.settle_classes(files[role][0], history.categories["rating"], section)
     return history
 
@@ -225,7 +240,9 @@ def _use_lgd(draft: Draft, book: Sample, found: dict[str, Field], files: dict[st
         section.guess("value", _USUAL_LGD, reason)
 
 
-def _read_as_drafted(book: Sample, section: Section, history: History | None) -> None:
+def _read_as_drafted(
+    book: Sample, section: Section, history: History | None, sectors: Sectors | None
+) -> None:
     source, columns, drop = book.as_drafted(section)
     options = BookOptions(
         ccf=section.get("ccf"),
@@ -234,4 +251,5 @@ def _read_as_drafted(book: Sample, section: Section, history: History | None) ->
         pds=section.get("pds"),
     )
     categories = history.categories if history else None
-    read_book(source, categories, columns=columns, drop=drop, ratings=section.get("ratings"), options=options)
+    ratings, asked = section.get("ratings"), TermOptions(sectors=sectors)
+    read_book(source, categories, columns=columns, drop=drop, ratings=ratings, options=options, asked=asked)
