@@ -61,6 +61,8 @@ nav:
   - Tutorials:
       - tutorials/capital.md
       - tutorials/pricing.md
+      - tutorials/sectors.md
+      - tutorials/bonds.md
       - tutorials/tape.md
       - tutorials/cycle.md
       - tutorials/stress.md

@@ -16,7 +16,8 @@ def plot(result: Result, kind: str | None = None) -> Figure:
     "principal_components", "prediction_errors", "smoothed_errors", "term_structure", "rolling_book",
     "drivers", "driver_ranking", "validation", "replay", and those of its comparisons: "nested",
     "macro_factors" and "panels".
-    A loss or a job has "loss", "periods", and with macro scenarios "scenarios"; a job has "term_structure".
+    A loss or a job has "loss" and "periods"; with macro scenarios "scenarios", and with sectors "sectors". A
+    job has "term_structure".
     A cure fit has "curves", "dependence", "survival", "groups" and "adverse".
     A migration fit has "matrix", "shares", "factor" (of waves), "entries" (each posterior) and "chains".
     A recovery fit has "mixture", "coefficients", "cycle", "bayes_factor"

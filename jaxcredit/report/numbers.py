@@ -49,7 +49,7 @@ class Grid(NamedTuple):
         head: The columns' titles.
         rows: The cells.
         labels: How many of the first columns are words. The rest are numbers.
-        bars: For each row, the length of a bar that is drawn after it, from 0 to 1.
+        bars: For each row, the length of a bar after it, from −1 to 1. A negative one is hollow.
         strong: The places of the rows to stress.
     """
 
@@ -127,7 +127,7 @@ class Money:
 
     def __call__(self, amount: float, se: float | None = None) -> str:
         """An amount, with its standard error if that is given."""
-        text = _showing(f"{amount / self.unit:,.{self.decimals}f}{self.suffix}", amount)
+        text = _showing(f"{amount / self.unit:z,.{self.decimals}f}{self.suffix}", amount)
         return text if se is None else formatted("{} ± {}", text, self.error(se))
 
     def error(self, se: float) -> str:
@@ -149,6 +149,8 @@ def in_currency(number: str, currency: str | None) -> str:
     """An amount with its currency: "EUR 5m", "$5m", or "5m Swiss francs"."""
     if not currency:
         return number
+    if number.startswith("-") and not currency[-1].isalnum():
+        return "-" + in_currency(number[1:], currency)
     if " " in currency or currency.islower():
         return f"{number} {currency}"
     return f"{currency}\u00a0{number}" if currency[-1].isalnum() else currency + number

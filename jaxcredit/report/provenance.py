@@ -85,7 +85,7 @@ def setting_text(key: str, value: Any) -> str:
         texts = {name: setting_text(name if name == "file" else "", each) for name, each in value.items()}
         return ", ".join(f"{_item(name)} → {_nested(value[name], text)}" for name, text in texts.items())
     if isinstance(value, list | tuple):
-        if key.endswith(("where", "join")):
+        if key.endswith(("where", "join", "short")):
             return "; ".join(setting_text("", each) for each in value)
         return ", ".join(map(_item, value))
     return _item(value)

@@ -68,10 +68,14 @@ class _Sums(NamedTuple):
 
 
 def irb_figures(prepared: PreparedModel) -> Irb:
-    """Apply the formula to each performing loan, at its through-the-cycle PD and its downturn LGD."""
+    """Apply the formula to each performing loan, at its through-the-cycle PD and its downturn LGD.
+
+    Short positions are left out: they need no capital, and save none.
+    """
     book, exposures = prepared.inputs.book, prepared.exposures
     asset_class = book.basel_class[exposures.rows]
     years = None if book.maturity is None else book.maturity[exposures.rows]
+    owed = exposures.amount if book.is_short is None else exposures.amount * ~book.is_short[exposures.rows]
     unfloored = _regulatory_pds(prepared.family.inputs, asset_class)
     label, names = _labels(prepared, unfloored)
 
@@ -80,7 +84,7 @@ def irb_figures(prepared: PreparedModel) -> Irb:
         return np.array([np.bincount(own, column, len(names)) for column in columns])
 
     def of_chunk(loans: slice) -> NDArray:
-        pd, amount = np.maximum(unfloored[loans], book.options.pd_floor), exposures.amount[loans]
+        pd, amount = np.maximum(unfloored[loans], book.options.pd_floor), owed[loans]
         downturn_loss, classes = prepared.downturn_losses(loans), asset_class[loans]
         maturity = _USUAL_MATURITY if years is None else np.nan_to_num(years[loans], nan=_USUAL_MATURITY)
         correlation, plain, adjusted = _formula(pd, classes, maturity)
@@ -103,7 +107,7 @@ def irb_figures(prepared: PreparedModel) -> Irb:
     exposure = np.where(sums.exposure > 0, sums.exposure, np.nan)
 
     def average(values: Callable[[slice], NDArray]) -> NDArray:
-        found = over(lambda loans: summed(loans, exposures.amount[loans] * values(loans))[0], pieces)
+        found = over(lambda loans: summed(loans, owed[loans] * values(loans))[0], pieces)
         return sum(found, np.zeros(())) / exposure
 
     by_rating = {

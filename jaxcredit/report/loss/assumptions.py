@@ -7,6 +7,7 @@ import numpy as np
 from jaxcredit.portfolio.job_result import JobResult
 from jaxcredit.portfolio.lgd import loss_on_default
 from jaxcredit.portfolio.result import LossResult
+from jaxcredit.report.loss import sectors_and_causes
 from jaxcredit.report.numbers import Grid, Money, amount, in_currency, percentage, plural, ratio, with_error
 from jaxcredit.report.provenance import RatingMatch
 from jaxcredit.report.views import page_of
@@ -19,16 +20,20 @@ def assumptions(job: JobResult) -> dict[str, str]:
     loss = job.loss
     own = {
         "Defaults": _defaults(loss),
+        "Sectors": _sectors(loss),
         "LGD": _lgd(loss),
-        "Ratings": [] if job.migration else ["They stay as they are over the horizon."],
+        "Ratings": _ratings(job),
         "Exposures": _exposures(loss),
         "Loans in default": _defaulted(job),
         "Uncertainty": _uncertainty(loss),
     }
     topics = {topic: list(sentences) for topic, sentences in own.items()}
-    for fit in job.fits.values():
+    # Under a valuation the matrix moves with the asset values, whatever it says of itself.
+    for fit in (fit for fit in job.fits.values() if fit is not job.migration or loss.by_cause is None):
         for topic, text in page_of(fit).assumptions.items():
             topics.setdefault(topic, []).insert(0, text)
+    if loss.by_sector is None:
+        del topics["Sectors"]
     if not loss.defaulted_book.loans:
         del topics["Loans in default"]
     return {topic: " ".join(sentences) for topic, sentences in topics.items()}
@@ -89,9 +94,44 @@ def _defaults(loss: LossResult) -> Iterator[str]:
         words = f"asset correlations by rating, from {min(values):.3g} to {max(values):.3g}"
     elif correlation == "basel":
         words = "Basel's asset correlation"
+    elif correlation == "book":
+        words = "each loan's own asset correlation"
     else:
         words = f"an asset correlation of {correlation:.3g}"
     yield f"Defaults move together as in the Vasicek model, with {words}."
+    if loss.degrees_of_freedom is not None:
+        yield (
+            f"A t copula with {loss.degrees_of_freedom:g} degrees of freedom makes very bad years likelier, "
+            "and leaves each PD as it is."
+        )
+
+
+def _sectors(loss: LossResult) -> Iterator[str]:
+    inputs = loss.model.inputs
+    if inputs.sectors is None or (asked := inputs.book.asked.sectors) is None:
+        return
+    names, correlation = inputs.sectors.names, inputs.sectors.correlation
+    if asked.by:
+        yield f"The column “{asked.by}” gives {plural(len(names), 'sector')}, each with a factor of its own."
+    else:
+        yield f"Each obligor follows a weighted sum of {plural(len(names), 'sector factor')}."
+    if len(pairs := correlation[np.triu_indices(len(names), 1)]):
+        size = f"{pairs[0]:z.2f}" if np.ptp(pairs) < 0.005 else f"{pairs.min():z.2f} to {pairs.max():z.2f}"
+        yield f"Any two factors have a correlation of {size}."
+    if loss.periods:
+        yield "Together they make up the fitted cycle."
+
+
+def _ratings(job: JobResult) -> Iterator[str]:
+    valuation = job.loss.model.inputs.book.asked.valuation
+    if valuation:
+        yield (
+            "They move by the migration matrix, with more downgrades in bad years: one asset value decides "
+            "both an obligor's default and its rating at the horizon. Each loan is then valued on its "
+            f"rating's {valuation.kind} curve. The curves themselves do not move."
+        )
+    elif not job.migration:
+        yield "They stay as they are over the horizon."
 
 
 def _lgd(loss: LossResult) -> Iterator[str]:
@@ -138,7 +178,12 @@ def _exposures(loss: LossResult) -> Iterator[str]:
     yield "They stay as they are, with no new lending."
     if loss.maturing:
         yield f"Loans that mature within the horizon ({loss.maturing:,}) are not renewed."
-    yield "Losses come from default alone, and are not discounted."
+    if shorts := sectors_and_causes.shorts(loss):
+        yield f"A short position or bought protection has the opposite loss: the book has {shorts}."
+    if loss.value_unchanged is None:
+        yield "Losses come from default alone, and are not discounted."
+    else:
+        yield "A loss is the fall in value at the horizon, from a default or a change of rating."
 
 
 def _defaulted(job: JobResult) -> Iterator[str]:

@@ -25,6 +25,7 @@ from jaxcredit.report.canvas import (
 from jaxcredit.report.frailty.figures import term_figure
 from jaxcredit.report.loss.scenario_figures import periods_figure, series_figure
 from jaxcredit.report.loss.scenarios import levels_of, scenario_losses, through_time
+from jaxcredit.report.loss.sectors_and_causes import sectors_figure
 from jaxcredit.report.loss.tables import term_structures
 from jaxcredit.report.loss.variants import AS_WRITTEN, named_losses
 from jaxcredit.report.numbers import Money
@@ -39,12 +40,16 @@ def _loss_plots(loss: LossResult) -> Plots:
     }
     if levels_of(loss):
         kinds["scenarios"] = lambda loss: series_figure({"Scenario": loss}, {"Scenario": NAVY})
+    if loss.by_sector is not None:
+        kinds["sectors"] = sectors_figure
     return kinds
 
 
 @plots.register
 def _job_plots(job: JobResult) -> Plots:
     kinds: Plots = {"loss": lambda job: _distribution(named_losses(job), job.currency)}
+    if job.loss.by_sector is not None:
+        kinds["sectors"] = lambda job: sectors_figure(job.loss)
     if term_structures(job):
         kinds["term_structure"] = _terms
     if through_time(job):
@@ -85,7 +90,7 @@ def _distribution(losses: Mapping[str, LossResult], currency: str | None) -> Fig
     for axes in (body, tail):
         axes.set_xlabel(f"Loss in {shortened(currency)}" if currency else "Loss")
         axes.xaxis.set_major_locator(MaxNLocator(6))
-        axes.xaxis.set_major_formatter(Money.fitting(axes.get_xlim()[1]).tick)
+        axes.xaxis.set_major_formatter(Money.fitting(np.abs(axes.get_xlim()).max()).tick)
     add_legends(figure, *((body, tail) if len(losses) > 1 else (body,)))
     return figure
 
@@ -97,8 +102,9 @@ def _histogram(axes: Axes, loss: LossResult) -> None:
         (f"VaR {percent(level)}", loss.var(level), RED, "--"),
         (f"ES {percent(level)}", loss.es(level), RED, "-"),
     ]
-    top = 1.15 * max(value for _, value, _, _ in marks) or 1
-    edges = _bin_edges(loss.losses, top)
+    bottom, highest = _largest_gain(loss), max(value for _, value, _, _ in marks)
+    top = highest + 0.15 * (highest - bottom) if highest > bottom else bottom + 1
+    edges = _bin_edges(loss.losses, bottom, top)
     counts, _ = np.histogram(loss.losses, edges, weights=loss.weights)
     axes.stairs(counts / loss.scenarios, edges, fill=True, color=PALE)
     for name, value, colour, dashes in marks:
@@ -107,11 +113,20 @@ def _histogram(axes: Axes, loss: LossResult) -> None:
     axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
-def _bin_edges(losses: np.ndarray, top: float) -> np.ndarray:
+def _largest_gain(loss: LossResult) -> float:
+    """Where the histogram starts: at 0, or at a negative loss that only one outcome in 500 is below."""
+    losses, _, weights = loss._sorted
+    if losses[0] >= 0:
+        return 0.0
+    chances = np.arange(1, len(losses) + 1) if weights is None else np.cumsum(weights)
+    return min(float(losses[np.searchsorted(chances, chances[-1] / 500)]), float(loss.expected), 0.0)
+
+
+def _bin_edges(losses: np.ndarray, bottom: float, top: float) -> np.ndarray:
     """Equal loans give losses on a lattice, which bins of any other width would turn into a comb."""
     gaps = np.diff(np.unique(losses[:20_000]))
     step = np.median(gaps) if len(gaps) else 0
-    if step > top / 2000 and np.mean(np.abs(gaps / step - 1) < 0.01) > 0.5:
-        width = step * np.ceil(top / 80 / step)
-        return np.arange(-step / 2, top + width, width)
-    return np.linspace(0, top, 81)
+    if step > (top - bottom) / 2000 and np.mean(np.abs(gaps / step - 1) < 0.01) > 0.5:
+        width = step * np.ceil((top - bottom) / 80 / step)
+        return np.arange(bottom - step / 2, top + width, width)
+    return np.linspace(bottom, top, 81)

@@ -5,6 +5,7 @@ import math
 from jaxcredit.portfolio.measures.basel import BASEL_PD_FLOOR
 from jaxcredit.portfolio.measures.concentration import LARGEST
 from jaxcredit.portfolio.result import LossResult, percent
+from jaxcredit.report.loss import sectors_and_causes
 from jaxcredit.report.numbers import Grid, Money, amount, percentage, plural, ratio
 
 
@@ -19,10 +20,12 @@ def irb_lead(loss: LossResult) -> str:
             f"PD of {plural(irb.loans_below_basel_floor, 'loan')}, and the capital by "
             f"{amount(irb.capital_at_basel_floor - irb.capital)}, to {amount(irb.capital_at_basel_floor)}."
         )
+    exposure = irb.by_rating["exposure"].sum()
+    shorts = " It leaves out the short positions." if sectors_and_causes.shorts(loss) else ""
     return (
         f"Basel's IRB formula gives a capital of {amount(irb.capital)}, or "
-        f"{percentage(ratio(irb.capital, loss.exposure))} of the exposure; without its adjustment for "
-        f"maturity, {amount(irb.capital_without_maturity)}.{floor}"
+        f"{percentage(ratio(irb.capital, exposure))} of the exposure; without its adjustment for "
+        f"maturity, {amount(irb.capital_without_maturity)}.{shorts}{floor}"
     )
 
 
@@ -60,9 +63,9 @@ def irb_grid(loss: LossResult, most: int = 30) -> Grid:
 def concentration_lead(loss: LossResult) -> str:
     """How much of the ES is due to large obligors."""
     found = loss.concentration
-    if not math.isfinite(found.share):
-        return ""
     total = loss.es(loss.levels[-1])
+    if not (math.isfinite(found.share) and total > 0):
+        return ""
     largest = f"The {LARGEST} largest obligors contribute {found.largest_share:.1%}"
     if total - found.granular_es < total.se:
         return f"The part of the ES that large names cause is smaller than its error. {largest} of the ES."

@@ -64,7 +64,7 @@ def periods_figure(losses: Losses, colours: Mapping[str, str], currency: str | N
         so_far.plot(ends, [0, *table["cumulative_expected_loss"]], **line, markevery=slice(1, None))
         var = table[f"cumulative_var_{level_key(level)}"]
         so_far.plot(ends, [0, *var], color=colours[name], linewidth=1, linestyle="--")
-        top = max(top, var.max(), loss.expected)
+        top = max(top, var.abs().max(), abs(loss.expected))
     levels = " or ".join(dict.fromkeys(percent(loss.levels[-1]) for loss in losses.values()))
     so_far.plot([], color=GREY, linewidth=1.7, label="Expected")
     so_far.plot([], color=GREY, linewidth=1, linestyle="--", label=f"VaR {levels}")
@@ -82,7 +82,8 @@ def _period_axis(axes: Axes, loss: LossResult) -> None:
     labels = [label.split("..")[-1] for label in loss.by_period.index]
     places = range(0, len(labels), -(-len(labels) // _MOST_TICKS))
     axes.set_xticks([place + 1 for place in places], [labels[place] for place in places])
-    axes.set(xlim=(0, len(labels) * 1.04), ylim=(0, 1.08 * axes.dataLim.ymax or 1))
+    lowest, highest = min(1.08 * axes.dataLim.ymin, 0), max(1.08 * axes.dataLim.ymax, 0)
+    axes.set(xlim=(0, len(labels) * 1.04), ylim=(lowest, highest if highest > lowest else 1))
 
 
 def _histories(losses: Losses) -> dict[str, Macro]:

@@ -143,7 +143,7 @@ def group_grids(losses: Losses) -> Iterator[tuple[str, list[Grid]]]:
         heading, worst = f"Expected loss by {grouping}", expected.max(axis=1)
         if len(expected) > _MOST_GROUPS:
             heading, worst = f"{heading}: the {_MOST_GROUPS} largest", worst.nlargest(_MOST_GROUPS)
-        money = Money.fitting(worst.max())
+        money = Money.fitting(worst.abs().max())
         cells = {name: _group_cells(table, worst.index, money) for name, table in tables.items()}
         yield heading, list(_in_pieces(grouping.capitalize(), worst.index, cells))
 
@@ -175,7 +175,7 @@ def _mildest(losses: Losses, like: LossResult) -> str:
 
 
 def _money(losses: Losses) -> Money:
-    return Money.fitting(max(loss.expected for loss in losses.values()))
+    return Money.fitting(max(abs(loss.expected) for loss in losses.values()))
 
 
 def _under(name: str, loss: LossResult) -> str:

@@ -4,13 +4,21 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxcredit.portfolio.job_result import JobResult
 from jaxcredit.portfolio.measures.contributions import ROUGH
 from jaxcredit.portfolio.result import LossResult, percent
 from jaxcredit.report.cure.tables import defaulted_lead
 from jaxcredit.report.frailty.replay import replay_grid, replay_lead
-from jaxcredit.report.loss import assumptions, irb_and_concentration, scenarios, tail, variants
+from jaxcredit.report.loss import (
+    assumptions,
+    irb_and_concentration,
+    scenarios,
+    sectors_and_causes,
+    tail,
+    variants,
+)
 from jaxcredit.report.numbers import (
     Grid,
     Money,
@@ -36,6 +44,7 @@ def _terminal(job: JobResult) -> Tables:
         f"Loss over {loss.dates} on {book_text(job)}, from {loss.scenarios:,} "
         f"{'weighted scenarios' if loss.importance_sampling else 'scenarios'}.",
         "± is one Monte Carlo standard error.",
+        sectors_and_causes.sector_lead(loss),
         irb_and_concentration.irb_lead(loss),
         defaulted_lead(loss.defaulted_book),
         tail.proposals_lead(job) if job.what_if else "",
@@ -43,6 +52,10 @@ def _terminal(job: JobResult) -> Tables:
     lead = " ".join(filter(None, sentences))
     grid = variants.side_by_side(job, loss_money(loss)) if job.variants else measures_grid(loss)
     tables = [(f"{job.title}\n{lead}" if job.title else lead, grid)]
+    if loss.by_cause is not None:
+        tables.append(
+            (sectors_and_causes.cause_lead(loss, job.currency), sectors_and_causes.cause_grid(loss))
+        )
     if losses := scenarios.scenario_losses(job):
         tables.append((scenarios.lead(job), scenarios.summary_grid(job)))
         if 1 < max(len(each.by_period) for each in losses.values()) <= _MOST_PERIODS:
@@ -61,13 +74,14 @@ def _page(job: JobResult) -> Page:
 
 def loss_money(loss: LossResult) -> Money:
     """The unit for the measures of this loss."""
-    return Money.fitting(loss.var(loss.levels[-1]) or loss.expected)
+    return Money.fitting(max(abs(loss.var(loss.levels[-1])), abs(loss.expected)))
 
 
 def book_text(job: JobResult) -> str:
     """The size of the performing book."""
     exposure = in_currency(amount(job.loss.exposure), job.currency)
-    return f"{plural(job.loss.loans, 'performing loan')} with an exposure of {exposure}"
+    text = f"{plural(job.loss.loans, 'performing loan')} with an exposure of {exposure}"
+    return f"{text}, counting {shorts}" if (shorts := sectors_and_causes.shorts(job.loss)) else text
 
 
 def measures_grid(loss: LossResult) -> Grid:
@@ -82,8 +96,18 @@ def measures_grid(loss: LossResult) -> Grid:
 
 def loans_grid(loss: LossResult) -> Grid:
     """The loans that contribute most to ES."""
-    largest = loss._by_loan.take(highest(loss._by_loan["es"], _MOST_LOANS))
-    largest = largest[largest["es"] > 0]
+    return _loans_grid(loss, loss._by_loan["es"])
+
+
+def offsets_grid(loss: LossResult) -> Grid | None:
+    """The positions that take most off ES, if any does."""
+    es = loss._by_loan["es"]
+    return _loans_grid(loss, -es) if es.min(initial=0) < 0 else None
+
+
+def _loans_grid(loss: LossResult, sizes: NDArray) -> Grid:
+    rows = highest(sizes, _MOST_LOANS)
+    largest = loss._by_loan.take(rows[sizes[rows] > 0])
     labels = [[str(name), str(rating)] for name, rating in zip(largest["id"], largest["rating"], strict=True)]
     return _contributions_grid(loss, largest, ["Loan", "Rating"], labels)
 
@@ -92,16 +116,19 @@ def group_grids(loss: LossResult) -> Iterator[tuple[str, Grid]]:
     """The contributions by rating, by industry and by each of the user's groups, each after its heading."""
     groupings = {"rating": loss.by_rating, "industry": loss.by_industry} | loss.by_group
     for name, table in groupings.items():
-        if table is None or list(table.index) == [""]:
-            continue
-        heading = f"By {name}"
-        if len(table) > _MOST_GROUPS:
-            table, heading = table.nlargest(_MOST_GROUPS, "es"), f"{heading}: the {_MOST_GROUPS} largest"
-        labels = [[label or "(none)", f"{loans:,}"] for label, loans in table["loans"].items()]
-        yield (
-            heading,
-            _contributions_grid(loss, table, [name.capitalize(), "Loans"], labels)._replace(labels=1),
-        )
+        is_shown = name == "industry" and loss.by_sector is not None and loss.by_sector.equals(table)
+        if not (table is None or list(table.index) == [""] or is_shown):
+            yield group_grid(loss, name, table)
+
+
+def group_grid(loss: LossResult, name: str, table: pd.DataFrame) -> tuple[str, Grid]:
+    """A heading, and the contributions by the labels of one column."""
+    heading = f"By {name}"
+    if len(table) > _MOST_GROUPS:
+        table = table.loc[table["es"].abs().nlargest(_MOST_GROUPS).index]
+        heading = f"{heading}: the {_MOST_GROUPS} largest"
+    labels = [[label or "(none)", f"{loans:,}"] for label, loans in table["loans"].items()]
+    return heading, _contributions_grid(loss, table, [name.capitalize(), "Loans"], labels)._replace(labels=1)
 
 
 def _contributions_grid(
@@ -109,7 +136,8 @@ def _contributions_grid(
 ) -> Grid:
     level, total = loss.levels[-1], loss.es(loss.levels[-1])
     exposure, expected, money = (
-        Money.fitting(table[name].max() if len(table) else 0) for name in ("exposure", "expected_loss", "es")
+        Money.fitting(table[name].abs().max() if len(table) else 0)
+        for name in ("exposure", "expected_loss", "es")
     )
     rows = [
         [
@@ -118,12 +146,14 @@ def _contributions_grid(
             expected(row.expected_loss),
             money(row.capital),
             money(row.es, row.es_se),
-            tail.TOO_ROUGH if row.es_se > ROUGH * row.es else formatted("{:.1%}", row.es / (total or 1)),
+            tail.TOO_ROUGH
+            if row.es_se > ROUGH * abs(row.es)
+            else formatted("{:z.1%}", row.es / (total or 1)),
         ]
         for label, row in zip(labels, table.itertuples(), strict=True)
     ]
     head = [*head, "Exposure", "Expected loss", "Capital", f"ES {percent(level)}", "Share of ES"]
-    return Grid(head, rows, 2, list(table["es"] / (table["es"].max() or 1)))
+    return Grid(head, rows, 2, list(table["es"] / (table["es"].abs().max() or 1)))
 
 
 def term_grid(result: JobResult) -> Grid:

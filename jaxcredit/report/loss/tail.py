@@ -42,7 +42,7 @@ def sensitivities_grid(loss: LossResult) -> Grid:
     money = Money.fitting(max(abs(slope) * steps[name][1] for name, slope in loss.sensitivities.items()))
     for name, slope in loss.sensitivities.items():
         words, step = steps[name]
-        share = formatted("{:+z.1%}", step * slope / es) if es else ""
+        share = formatted("{:+z.1%}", step * slope / abs(es)) if es else ""
         rows.append([words, money(step * slope, step * slope.se), TOO_ROUGH if _is_rough(slope) else share])
     return Grid(["If", f"ES {percent(loss.levels[-1])} changes by", "Of ES"], rows)
 
@@ -99,11 +99,12 @@ def proposals_lead(job: JobResult) -> str:
 
 
 def proposals_grid(job: JobResult) -> Grid:
-    """The proposals that add most to ES, each alone."""
+    """The proposals that move ES most, each alone."""
     assert job.what_if is not None
-    largest = job.what_if.loans.nlargest(_MOST_PROPOSALS, "es")
+    loans = job.what_if.loans.reset_index(drop=True)
+    largest = loans.loc[loans["es"].abs().nlargest(_MOST_PROPOSALS).index]
     exposure, expected, tail = (
-        Money.fitting(largest[name].max()) for name in ("exposure", "expected_loss", "es")
+        Money.fitting(largest[name].abs().max()) for name in ("exposure", "expected_loss", "es")
     )
     rows = [
         [

@@ -1,0 +1,105 @@
+"""Loss by sector and by cause, as sentences, tables of text and a picture."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from jaxcredit.portfolio.result import LossResult, percent
+from jaxcredit.report.canvas import GREY, NAVY, PALE, add_legends, panels, shortened
+from jaxcredit.report.numbers import Grid, Money, amount, formatted, in_currency, percentage, plural, ratio
+
+_MOST_SECTORS = 20
+_CAUSES = {"default": "Defaults", "migration": "Rating changes"}
+
+
+def sector_lead(loss: LossResult) -> str:
+    """What concentration in sectors costs; nothing if there are not several."""
+    share, even = loss.concentration.sector_share, loss.concentration.even_es
+    if loss.by_sector is None or len(loss.by_sector) < 2 or share is None or even is None:
+        return ""
+    if not math.isfinite(share):
+        return ""
+    level, es = percent(loss.levels[-1]), loss.es(loss.levels[-1])
+    spread = (
+        f"spread evenly over its {len(loss.by_sector)} sectors, the book would have an ES of {amount(even)}"
+    )
+    if abs(es - even) < max(math.hypot(es.se, even.se), 0.005 * abs(es)):
+        return f"Concentration in sectors costs nothing that the simulation can measure: {spread}."
+    if share < 0:
+        return (
+            f"The book's mix of sectors is safer than an even one: {spread} at {level}, or {-share:.0%} more."
+        )
+    return f"Concentration in sectors causes {share:.0%} of the ES at {level}: {spread}."
+
+
+def cycle_grid(loss: LossResult) -> Grid | None:
+    """Each sector's correlation with the fitted cycle, if there is one."""
+    if loss.sector_correlations is None or not loss.periods:
+        return None
+    rows = [[str(name), formatted("{:z.2f}", value)] for name, value in loss.sector_correlations.items()]
+    return Grid(["Sector", "Correlation with the cycle"], rows)
+
+
+def sectors_figure(loss: LossResult) -> Figure:
+    """Each sector's share of the exposure beside its share of ES, for those that matter most."""
+    assert loss.by_sector is not None
+    table = loss.by_sector[["exposure", "es"]]
+    shares = table / table.sum().abs().replace(0, 1)
+    shares = shares.iloc[np.argsort(-shares["es"].abs().to_numpy(), kind="stable")]
+    if len(shares) > _MOST_SECTORS:
+        rest = shares[_MOST_SECTORS - 1 :]
+        others = rest.sum().to_frame(f"{len(rest)} others").T
+        shares = pd.concat([shares[: _MOST_SECTORS - 1], others])
+    figure, (axes,) = panels(1, 1, height=1.2 + 0.26 * len(shares))
+    axes.set_position(axes.get_position().shrunk(0.9, 1).translated(0.09, 0))  # for the names
+    places = np.arange(len(shares))
+    axes.barh(places - 0.2, shares["exposure"], 0.4, color=PALE, label="Of the exposure")
+    axes.barh(places + 0.2, shares["es"], 0.4, color=NAVY, label=f"Of ES {percent(loss.levels[-1])}")
+    axes.axvline(0, color=GREY, linewidth=0.7)
+    axes.set_yticks(places, [shortened(str(name), 18) for name in shares.index])
+    axes.set(title="Each sector's share", ylim=(len(shares) - 0.4, -0.6))
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.grid(visible=False, axis="y")
+    add_legends(figure, axes)
+    return figure
+
+
+def cause_lead(loss: LossResult, currency: str | None) -> str:
+    """What a loss is measured from, under a valuation."""
+    if loss.value_unchanged is None:
+        return ""
+    net = ", net of short positions" if shorts(loss) else ""
+    value = in_currency(amount(loss.value_unchanged), currency)
+    return (
+        f"If no rating changed, the book would be worth {value} at the horizon{net}. Losses are measured "
+        "from that, and a negative one is a gain."
+    )
+
+
+def cause_grid(loss: LossResult) -> Grid:
+    """What defaults and rating changes each add to the expected loss and to ES."""
+    assert loss.by_cause is not None
+    table, level = loss.by_cause, loss.levels[-1]
+    expected, tail = (Money.fitting(table[name].abs().max()) for name in ("expected_loss", "es"))
+    rows = [
+        [
+            _CAUSES[row.Index],
+            expected(row.expected_loss),
+            tail(row.es, row.es_se),
+            percentage(ratio(row.es, loss.es(level))),
+        ]
+        for row in table.itertuples()
+    ]
+    return Grid(["Cause", "Expected loss", f"ES {percent(level)}", "Share of ES"], rows)
+
+
+def shorts(loss: LossResult) -> str:
+    """How many of the positions are short, and their exposure; nothing if none is."""
+    book = loss.model.inputs.book
+    if book.is_short is None or not book.is_short.any():
+        return ""
+    exposures = book.exposure[book.is_short]
+    return f"{plural(len(exposures), 'short position')} of {amount(exposures.sum())}"
