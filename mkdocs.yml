@@ -66,6 +66,7 @@ nav:
       - tutorials/tape.md
       - tutorials/cycle.md
       - tutorials/stress.md
+      - tutorials/provision.md
       - tutorials/lgd.md
       - tutorials/own-model.md
   - How-to:
@@ -77,6 +78,7 @@ nav:
       - how-to/horizons.md
       - how-to/sectors.md
       - how-to/bonds.md
+      - how-to/provisions.md
       - how-to/report.md
       - how-to/frailty.md
       - how-to/drivers.md
@@ -99,6 +101,7 @@ nav:
   - Methods:
       - methods/loss.md
       - methods/tail.md
+      - methods/provisions.md
       - methods/frailty.md
       - methods/stress.md
       - methods/posterior.md

@@ -4,7 +4,6 @@ from typing import Annotated
 
 from typer import Option
 
-import jaxcredit
 from jaxcredit.cli.flags import BookFlags, Currency, JobFile, Out, RunFlags, Texts, Title
 from jaxcredit.cli.options import name_map
 from jaxcredit.cli.running import finish
@@ -47,26 +46,25 @@ def provision(
 ) -> None:
     """Stage each loan, and work out its expected credit loss under IFRS 9 or CECL."""
     start_jax(flags.devices)
-    if job.suffix.lower() != ".toml":
-        raise InputError(f"{job} is no job file. Write one for a loan tape with: jaxcredit init {job}")
-    result = jaxcredit.provision(
-        job,
-        standard=standard,
-        weights=_weights(weight) if weight else None,
-        pd_multiple=pd_multiple,
-        low_risk_pd=low_risk_pd,
-        pd_test=pd_test,
-        stage_2_days=stage_2_days,
-        stage_3_days=stage_3_days,
-        discount=discount,
-        seed=seed,
-        out=out,
-        title=title,
-        currency=currency,
-        devices=flags.devices,
-        progress=not flags.quiet,
-        **book.keys,
-    )
+    from jaxcredit.job.provisions import provision_job
+    from jaxcredit.job.record import recording
+
+    rules = {
+        "standard": standard,
+        "weights": _weights(weight) if weight else None,
+        "pd_multiple": pd_multiple,
+        "low_risk_pd": low_risk_pd,
+        "pd_test": pd_test,
+        "stage_2_days": stage_2_days,
+        "stage_3_days": stage_3_days,
+        "discount": discount,
+    }
+    rules = {key: value for key, value in rules.items() if value is not None}
+    report = {"title": title, "currency": currency}
+    with recording("provision", flags.devices, not flags.quiet) as record:
+        result = provision_job(
+            job, out, record, seed=seed, book=book.keys, rules=rules, report=report, loan=loan
+        )
     finish(result if loan is None else result.loan(loan), out, flags)
 
 

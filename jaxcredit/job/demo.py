@@ -57,7 +57,7 @@ levels = [0.99, 0.999]
 seed = 0
 
 [provision]                 # IFRS 9, from the book's life, origination_rating and days_past_due
-weights = { baseline = 0.5, adverse = 0.2 }  # the job as written has the rest
+weights = { baseline = 0.3, adverse = 0.3 }  # the job as written has the rest
 overlays = [{ name = "Construction", where = ["industry = Construction", "stage < 3"], multiply = 1.1 }]
 
 [variants.baseline]         # a stress test: two macro scenarios, side by side and year by year

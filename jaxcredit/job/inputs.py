@@ -11,6 +11,7 @@ from jaxcredit.inference.chains import ChainSettings
 from jaxcredit.job.registry import TableSource
 from jaxcredit.job.saved import load
 from jaxcredit.job.sections import ModelSection, TableSection
+from jaxcredit.job.shared_columns import sharing_columns
 from jaxcredit.job.spec import Job, within
 from jaxcredit.portfolio.inputs import (
     BookSource,
@@ -50,7 +51,7 @@ class InputReader:
             self.book(job),
             self.scenario(job),
             self.migration_ratings(job),
-            self.once,
+            self._book_once,
         )
         return inputs.with_proposals(self.proposals(job, models, inputs.shared))
 
@@ -122,6 +123,11 @@ class InputReader:
         if repr(key) not in self._known:
             self._known[repr(key)] = read()
         return self._known[repr(key)]
+
+    def _book_once(self, key: object, read: Callable[[], Book]) -> Book:
+        """A variant or a provision may read the book again, and most of its columns are then the same."""
+        first = next((each for each in self._known.values() if isinstance(each, Book)), None)
+        return self.once(key, lambda: sharing_columns(read(), first) if first else read())
 
     def _saved(self, written: str, types: tuple[type, ...]) -> Any:
         path = self._path(written)

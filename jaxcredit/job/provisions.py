@@ -18,6 +18,7 @@ from jaxcredit.models.results import status_of
 from jaxcredit.portfolio.inputs import LossInputs
 from jaxcredit.portfolio.provisions.calculation import calculate
 from jaxcredit.portfolio.provisions.inputs import ProvisionInputs, how_loans_differ, over_lives
+from jaxcredit.portfolio.provisions.ledger import row_of
 from jaxcredit.portfolio.provisions.result import ProvisionResult
 
 
@@ -126,14 +127,20 @@ def provision_job(
     book: Mapping[str, Any],
     rules: Mapping[str, Any],
     report: Mapping[str, str | None],
+    loan: str | None = None,
 ) -> ProvisionResult:
-    """The provision of a job file, with further keys for its `book`, its `rules` and its `report`."""
+    """The provision of a job file, with further keys for its `book`, its `rules` and its `report`.
+
+    The id of a `loan` that will be asked for is looked up before anything is fitted.
+    """
     keys, reader = read_written(path, seed, book), InputReader(path.parent)
     if rules and isinstance(keys.get("provision", {}), dict):
         keys["provision"] = keys.get("provision", {}) | dict(rules)
     with record.step("Reading the inputs"):
         plan = plan_provision(Written(keys, str(path), book), reader)
     job = plan.job.model_copy(update={"report": report_options(plan.job.report, **report)})
+    if loan is not None:
+        row_of(plan.inputs.book, loan)
     reused = [reader.files[part.fit] for _, part in job if isinstance(part, ModelSection) and part.fit]
     record.claim(out, file_names(plan.variants), [path, *reader.files.values()], reused)
     ratings = rating_matches(plan.inputs.book, job.book.ratings) if out else []

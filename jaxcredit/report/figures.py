@@ -24,6 +24,7 @@ def plot(result: Result, kind: str | None = None) -> Figure:
     and "chains". A downturn fit has "distribution" (also called "law"), and with period regimes "cycle". A
     nowcast has "forecast", "path", "functions", "impulse_responses", "news" and "chains". An allocation has
     "weights" and "path", and a backtest "wealth", "drawdowns" and "weights".
+    A provision has "provision".
     A hazard fit has "cycle", "coefficients", "age", "factors", "prepayment" and "validation". Tests of
     approved PDs have "grades" and "periods".
 

@@ -29,7 +29,7 @@ from jaxcredit.tables.reading.labels import Labels
 from jaxcredit.tables.reading.narrowing import Ledger, amounts_of
 from jaxcredit.tables.reading.reader import Columns, TableLike, open_table
 from jaxcredit.tables.reading.table import Table
-from jaxcredit.tables.reading.text import MISSING_NUMBERS, as_text, is_missing
+from jaxcredit.tables.reading.text import MISSING_NUMBERS, as_text, is_missing, plain_name
 from jaxcredit.tables.reconciliation import Reconciliation, reconcile
 from jaxcredit.tables.sector_matrix import SectorMatrix
 from jaxcredit.tables.terms import BookOptions
@@ -193,11 +193,14 @@ def read_book(
     ledger = Ledger(_EXPOSURE, partial(_unusable, maps_blanks="" in mapped))
     maturities = maturity_columns(options.reporting_date, as_label_map("columns", columns))
     further = asked.columns(as_label_map("columns", columns))
-    known = (*(column for column in COLUMNS if column is not MATURITY), *maturities, *further, *chosen)
+    # A provision takes each loan by itself, and obligors are the costliest column to read.
+    is_by_loan = asked.provision and "obligor" not in map(plain_name, as_label_map("columns", columns))
+    unread = (MATURITY, _OBLIGOR) if is_by_loan else (MATURITY,)
+    known = (*(column for column in COLUMNS if column not in unread), *maturities, *further, *chosen)
     table = open_table(source, "loan book", known, columns, drop, ledger=ledger, only_known=True)
     # The ids take longest, so they go on beside the other columns.
     pool = ThreadPoolExecutor(2)
-    obligor_ids = trimmed_ids(table.read(_OBLIGOR)) if table.has("obligor") else None
+    obligor_ids = trimmed_ids(table.read(_OBLIGOR)) if not asked.provision and table.has("obligor") else None
     owners = (
         None if obligor_ids is None else pool.submit(number_owners, as_matched(table, "obligor", obligor_ids))
     )
@@ -267,6 +270,8 @@ def read_book(
         live = [name for name, is_default in classes.items() if not is_default]
         bonds = read_bonds(table, asked.valuation, live, mapped, maturity, performing)._asdict()
 
+    # A provision sums the loans in default too, whose places among the history's labels mean nothing.
+    own_labels = list(categories or ())[1:] if rules else []
     obligor = owners.result() if owners else None
     _warn_of_percent(table, pd)
     _warn_of_loans(table, exposure, rated.in_default, obligor, provision, maturity)
@@ -284,7 +289,7 @@ def read_book(
         pd=pd,
         maturity=maturity,
         basel_class=terms.basel_classes(table, options.basel_class),
-        groups={column: terms.groups(table, column) for column in options.group_by},
+        groups={column: terms.groups(table, column) for column in (*own_labels, *options.group_by)},
         options=options,
         reconciliation=reconciliation,
         index=table.index,

@@ -107,7 +107,7 @@ def read_arrears(table: Table) -> Arrears:
         stages = np.array(known, np.int8)[codes]
         remedy = (
             "Give 1, 2 or 3, or empty the cell to have it worked out. Loans that were bought credit-impaired "
-            "are not covered: leave them out with where."
+            "are not covered: leave them out with where. If the column means something else, drop it."
         )
         table.refuse(stages < 0, "stage", "is not a stage", remedy)
     return Arrears(stages, filled(table.optional(DAYS_PAST_DUE), np.nan).astype(np.float32))

@@ -309,7 +309,7 @@ def test_a_book_that_is_all_in_default_needs_no_lives():
         (
             {"pd": [0.1, 0.2]},
             {"variants": {"a": {"where": "pd < 0.15"}}},
-            "it has 1 rows where the job has 2",
+            "its rows number 1, and the job's 2",
         ),
         ({}, {"overlays": [{"name": "x", "add": 1, "stage": 2}]}, "exactly one of"),
         ({}, {"overlays": [{"name": "x", "add": -100}]}, "releases 100.00, but"),

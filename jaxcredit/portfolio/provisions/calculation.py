@@ -69,7 +69,6 @@ def _calculate(
         [*(warning for fit in own for warning in fit.warnings), *outlook.warnings, *valuation.warnings]
         for own, outlook, valuation in zip(fits, outlooks, valuations, strict=True)
     ]
-    history = inputs.base.models.history
     failures = list(_failures([fit for own in fits for fit in own]))
     return ProvisionResult(
         status=status_of(not failures),
@@ -77,7 +76,7 @@ def _calculate(
         standard=inputs.rules.standard,
         by_stage=totals.by_stage(loans),
         by_reason=totals.by_reason(loans),
-        by_group=totals.by_group(loans, history.categories if history else ["rating"]),
+        by_group=totals.by_group(loans),
         scenarios=_scenario_table(inputs, by_scenario),
         overlays=overlays,
         threshold_sensitivity=by_multiple,

@@ -28,6 +28,12 @@ class ProvisionInputs:
     weights: Mapping[str, float]
 
     def __post_init__(self) -> None:
+        history = self.base.models.history
+        if history and history.is_stock and np.any(self.staging.originations.rating >= 0):
+            raise InputError(
+                "The history is of delinquency, which is a stock and no PD, so it cannot give the PD of an "
+                "origination_rating. Give the book a column 'origination_pd', or a master scale in pds."
+            )
         for name, inputs in self.scenarios.items():
             if difference := how_loans_differ(self.book, inputs.book):
                 raise InputError(
@@ -82,7 +88,7 @@ def how_loans_differ(book: Book, other: Book) -> str:
     if other is book:
         return ""
     if len(other.exposure) != len(book.exposure):
-        return f"it has {len(other.exposure):,} rows where the job has {len(book.exposure):,}"
+        return f"its rows number {len(other.exposure):,}, and the job's {len(book.exposure):,}"
     if not other.ids.equals(book.ids):
         return "its ids differ"
     if (changed := other.in_default != book.in_default).any():

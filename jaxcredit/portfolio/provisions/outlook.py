@@ -24,7 +24,6 @@ from jaxcredit.warning import CodedWarning
 _LONG_RUN = np.array([np.inf])
 _OF_A_SIMULATION = (
     "no_performing_exposure",
-    "obligor_partly_in_default",
     "provision_above_exposure",
     "zero_maturity",
 )
@@ -165,7 +164,6 @@ def _averaged(inputs: LossInputs) -> Outlook:
     book, timeline = inputs.book, inputs.models.timeline
     apart = replace(
         book,
-        obligor=None,
         maturity=None,
         asked=book.asked._replace(schedule=None, collateral=None),
         terms=LoanTerms(),

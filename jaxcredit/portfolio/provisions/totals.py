@@ -1,6 +1,6 @@
 """The loans' provisions summed by stage, by reason and by group, and set beside the book's own."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -37,15 +37,14 @@ def by_reason(loans: LoanProvisions) -> pd.DataFrame:
     return _with_coverage(table[table["loans"] > 0])
 
 
-def by_group(loans: LoanProvisions, placed: Collection[str]) -> dict[str, pd.DataFrame]:
-    """A table by rating, by industry and by each of the user's groups, where the book has them.
-
-    The labels of the columns that were `placed` among a model's mean nothing for a loan in default.
-    """
+def by_group(loans: LoanProvisions) -> dict[str, pd.DataFrame]:
+    """A table by rating, by industry and by each of the user's groups, where the book has them."""
     book, found = loans.book, {}
     for name, labels in (book.categories | book.groups).items():
         if labels.names != ("",):
-            found[name] = _by_label(loans, name, labels, is_placed=name not in book.groups and name in placed)
+            found[name] = _by_label(
+                loans, name, labels, is_placed=name == "rating" and name not in book.groups
+            )
     return found
 
 
@@ -63,6 +62,7 @@ def beside_book(loans: LoanProvisions) -> pd.DataFrame | None:
 
 
 def _by_label(loans: LoanProvisions, name: str, labels: Labels, is_placed: bool) -> pd.DataFrame:
+    """Ratings that were placed among a model's mean nothing for a loan in default."""
     book, names = loans.book, [*labels.names, IN_DEFAULT]
 
     def codes(rows: slice) -> NDArray:
