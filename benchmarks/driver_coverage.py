@@ -76,4 +76,4 @@ def study(setting: Setting, histories: int) -> None:
 
 if __name__ == "__main__":
     for each in SETTINGS:
-        study(each, int(sys.argv[1]) if sys.argv[1:] else 300)
+        study(each, int(sys.argv[1]) if sys.argv[1:] else 200)

@@ -261,4 +261,4 @@ def _settle_units(table: Table, columns: Mapping[str, int], given: str | None) -
             f"{np.median(positive):.0%}. If they are, give {how_to_give_unit(heading, 'percent')}. If not, "
             "give the unit fraction."
         )
-        table.warn(CodedWarning("rates_look_like_percent", text, headline=True))
+        table.warn(CodedWarning("default_rates_look_like_percent", text, headline=True))

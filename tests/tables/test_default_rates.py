@@ -74,7 +74,7 @@ def test_a_heading_or_an_option_says_what_period_a_rate_is_for(heading, options,
 
 def test_percentages_under_one_are_not_silently_fractions():
     small = {"year": YEARS, "rate": [0.4, 0.7, 0.3]}
-    assert read(small)[1] == ["rates_look_like_percent"]
+    assert read(small)[1] == ["default_rates_look_like_percent"]
     assert read(jc.Source(small, units={"rate": "fraction"}))[1] == []
     assert read(small | {"rate": ["0.4%", "0.7%", "0.3%"]})[0].defaults[0, 0] == pytest.approx(0.004)
     with pytest.raises(jc.InputError, match="may be in percent"):
