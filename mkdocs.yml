@@ -102,6 +102,7 @@ nav:
       - methods/loss.md
       - methods/tail.md
       - methods/provisions.md
+      - methods/sectors.md
       - methods/frailty.md
       - methods/stress.md
       - methods/posterior.md

@@ -27,12 +27,13 @@ from jaxcredit.kernels._lgd_draws import (
     is_distribution,
     lookup,
 )
-from jaxcredit.kernels._timing import Clock, Curves, default_time
+from jaxcredit.kernels._timing import Clock, Curves, Revaluation, default_time
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.lanes import MAX_LANE_LENGTH, Lanes
 from jaxcredit.kernels.thinning import (
     GradedLanes,
     Grades,
+    LaneParts,
     curve_reader,
     pooler,
     spare_uniform,
@@ -71,6 +72,9 @@ class Tile(NamedTuple):
 
     scenarios: int
     rows: int
+
+
+_ONE_LANE, _NO_OUTCOME = Tile(128, 1), 2**14
 
 
 def tile_for(platform: str) -> Tile:
@@ -160,11 +164,11 @@ def lane_losses(
     lgd: LgdTable | LgdMixtures | None,
     clock: Clock | None = None,
     curves: Curves | None = None,
+    parts: LaneParts | None = None,
     shape: Tile | None = None,
 ) -> Array:
     """`scenario_losses`; or with a clock and curves, the [scenario, slot] losses by the end of each slot."""
     dtype = scenarios.pd.dtype
-    size, rows = _tiled(shape, scenarios, obligors.lanes)
     described = _described(obligors, scenarios.pd.shape[1])
     slots = () if curves is None or (clock and clock.revalues) else (curves.pd.shape[1] - 1,)
 
@@ -172,16 +176,34 @@ def lane_losses(
         loss = step.drawn if step.fixed is None else step.drawn + step.fixed
         return losses + (loss if step.is_by is None else jnp.where(step.is_by, loss, 0))
 
-    def tile_losses(tile: Scenarios, own: Curves | None) -> Array:
-        walk = _walker(key, tile, obligors, lgd, described, record, clock, own)
+    def of_lanes(lanes: Any, scenarios: Scenarios, curves: Curves | None, shape: Tile | None) -> Array:
+        size, rows = _tiled(shape, scenarios, lanes)
 
-        def add(total: Array, lanes: Any) -> tuple[Array, None]:
-            losses, has_answer = walk(lanes, jnp.zeros((*slots, len(lanes.cell), size), jnp.float32))
-            return total + jnp.where(has_answer, losses, jnp.nan).astype(dtype).sum(axis=-2), None
+        def tile_losses(tile: Scenarios, own: Curves | None) -> Array:
+            walk = _walker(key, tile, obligors, lgd, described, record, clock, own)
 
-        return lax.scan(add, jnp.zeros((*slots, size), dtype), rows)[0].T
+            def add(total: Array, lanes: Any) -> tuple[Array, None]:
+                losses, has_answer = walk(lanes, jnp.zeros((*slots, len(lanes.cell), size), jnp.float32))
+                return total + jnp.where(has_answer, losses, jnp.nan).astype(dtype).sum(axis=-2), None
 
-    return _over_tiles(tile_losses, obligors.lanes, size, scenarios, curves)
+            return lax.scan(add, jnp.zeros((*slots, size), dtype), rows)[0].T
+
+        return _over_tiles(tile_losses, lanes, size, scenarios, curves)
+
+    if parts is None:
+        return of_lanes(obligors.lanes, scenarios, curves, shape)
+
+    def add_part(total: Array, part: tuple[Any, Array]) -> tuple[Array, None]:
+        lanes, segment = part
+        own = scenarios._replace(pd=parts.columns(scenarios.pd, segment))
+        return total + of_lanes(
+            lanes, own, curves and curves._replace(pd=curves.pd[:, :, segment]), _ONE_LANE
+        ), None
+
+    by_part = jax.tree.map(
+        lambda each: each.reshape(*parts.segment.shape, 1, *each.shape[2:]), obligors.lanes
+    )
+    return lax.scan(add_part, jnp.zeros((len(scenarios.pd), *slots), dtype), (by_part, parts.segment))[0]
 
 
 @kernel(promote=False)
@@ -349,7 +371,7 @@ def _walker(
 
         def strike(row: Array, choice: Array) -> _Step:
             struck = (row < end) & kept(row) if kept else row < end
-            obligor = row + (stream - start) if kept else row
+            obligor = row + (stream - start)
             if clock is None or pds is None:
                 return _step(obligors, row, struck, value(choice, row, obligor))
             when = default_time(clock, row, level(row), pds(row), by_slot)
@@ -359,6 +381,9 @@ def _walker(
             _, drawn, fixed, _ = _step(obligors, row, struck, value(choice, row, obligor, in_recession))
             loss = when.loss(drawn if fixed is None else drawn + fixed)
             return _Step(row, jnp.where(struck, loss, 0), None, when.is_by)
+
+        def is_open(state: tuple[Array, ...]) -> Array:
+            return jnp.any(state[1] < end - 1)
 
         def draw(counter: Array) -> Array:
             """Gap and LGD entry in one word, so that XLA generates their bits only once."""
@@ -373,10 +398,38 @@ def _walker(
             # The next word goes in the carry, which keeps its arithmetic out of the loops that gather.
             return counter + 1, obligor, draw(counter + 1), tally
 
+        def settle(tally: Array, row: Array, outcome: Array) -> Array:
+            assert clock is not None and isinstance(clock.profile, Revaluation)
+            drawn = value(outcome & 0xFFFF, row, row + (stream - start))
+            _, drawn, fixed, _ = _step(obligors, row, True, drawn)
+            return tally + clock.profile.outcome(row, outcome >> 16).loss(
+                drawn if fixed is None else drawn + fixed
+            )
+
+        def revalue(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            """A mover's outcome is settled a turn late, which likewise keeps it apart from what gathers."""
+            assert clock is not None and pds is not None
+            counter, last, word, tally, outcome = state
+            row = jnp.minimum(last + 1 + (word >> 16), end)
+            slot = default_time(clock, row, level(row), pds(row), None).slot
+            slot = jnp.where(row < end, slot, _NO_OUTCOME)
+            return (
+                counter + 1,
+                row,
+                draw(counter + 1),
+                settle(tally, last, outcome),
+                slot << 16 | word & 0xFFFF,
+            )
+
         # A lane of n obligors uses at most n steps, so counters from its stream's start are its own.
         counter = stream.astype(jnp.uint32)
         state = (counter, jnp.broadcast_to(start - 1, scale.shape), draw(counter), tally)
-        tally = lax.while_loop(lambda state: jnp.any(state[1] < end - 1), turn, state)[3]
+        if clock is not None and clock.revalues and pds is not None:
+            nothing = jnp.full(scale.shape, _NO_OUTCOME << 16, jnp.int32)
+            _, last, _, tally, outcome = lax.while_loop(is_open, revalue, (*state, nothing))
+            tally = settle(tally, last, outcome)
+        else:
+            tally = lax.while_loop(is_open, turn, state)[3]
         sound = _are_sound(lanes, described, tile.pd.shape[1])[:, None] & ~jnp.isnan(scale)
         return tally, (start == end) | (sound & is_distribution(lgd, tile.recession, end))
 

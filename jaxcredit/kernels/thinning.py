@@ -54,6 +54,27 @@ class Grades(NamedTuple):
     share: Float32[Array, " _"] | None = None
 
 
+class LaneParts(NamedTuple):
+    """Lanes in parts of equal size, each of which reads a few segments that move together.
+
+    A tile runs as long as its worst scenario. Where sectors move apart, no one order of the scenarios suits
+    all lanes, so each part takes them in its own.
+
+    Attributes:
+        segment: The segment of each lane, as (part, lane). A lane's curves count within its part's.
+        ends: The ends by which the scenarios have PDs, as (end,).
+    """
+
+    segment: Array
+    ends: Array
+
+    def columns(self, pd: Array, segment: Array) -> Array:
+        """From (scenario, end × segment, point) PDs to those of one part's segments."""
+        return pd.reshape(len(pd), len(self.ends), -1, pd.shape[-1])[:, :, segment].reshape(
+            len(pd), -1, pd.shape[-1]
+        )
+
+
 class Thinning(NamedTuple):
     """What decides the hits in a tile of lanes. Each array is (lane, scenario).
 
@@ -138,12 +159,12 @@ def pooler(key: Array, number: Array, pd: Array, cell: Array) -> Callable[[Any],
 
 
 def unthinned(key: Array, number: Array, pd: Array) -> Callable[[Any], Thinning]:
-    """The same for lanes that each lie in one cell."""
-    by_cell, salt = probability(pd.T).astype(jnp.float32), _salt(key, number)
+    """The same for lanes whose obligors all have one PD, which is their `cell`'s."""
+    by_cell, salt = probability(pd.reshape(len(pd), -1).T).astype(jnp.float32), _salt(key, number)
 
     def of_lanes(lanes: Any) -> Thinning:
-        bound = by_cell[lanes.cell]
-        return Thinning(bound, None, lambda row: _uniform(_bits(salt, row)) * bound)
+        bound, shift = by_cell[lanes.cell], (getattr(lanes, "stream", lanes.start) - lanes.start)[:, None]
+        return Thinning(bound, None, lambda row: _uniform(_bits(salt, row + shift)) * bound)
 
     return of_lanes
 

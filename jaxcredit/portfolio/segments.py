@@ -132,6 +132,7 @@ class PdBands:
         pd: [band, node] The through-the-cycle PD at each node.
         ends: The numbers of slots by which PDs are needed, perhaps from 0.
         default_end: If the slots are outcomes, the end of those that are defaults.
+        group: [band] With sectors, a number that the bands of one factor share.
     """
 
     segment: NDArray
@@ -142,6 +143,7 @@ class PdBands:
     pd: NDArray
     ends: NDArray
     default_end: int | None = None
+    group: NDArray | None = None
 
     def __len__(self) -> int:
         return len(self.pd)

@@ -156,7 +156,10 @@ class VasicekFamily(PdFamily):
             kind = joint_codes(inputs.state, kind)
         if inputs.copula.residuals or inputs.outcomes or inputs.asset_correlation == "book":
             kind, _ = with_few_nodes(kind, pds.pd)
-        return inputs.bands(kind.astype(np.intp), width)
+        bands = inputs.bands(kind.astype(np.intp), width)
+        if self.kinds.weights is None or not inputs.copula.residuals:
+            return bands
+        return replace(bands, group=self.kinds.weights.argmax(axis=1)[self.kinds.kind[bands.example]])
 
 
 class EmptyFamily(VasicekFamily):

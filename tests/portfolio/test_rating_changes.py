@@ -139,7 +139,9 @@ def test_bonds_and_protection_agree_with_a_dense_simulation():
 
 
 @pytest.mark.study
-def test_a_pool_of_bonds_agrees_with_a_dense_simulation():
+def test_a_pool_of_bonds_agrees_with_a_dense_simulation(monkeypatch):
+    """The pool's bound would want a book too large for the dense simulation."""
+    monkeypatch.setattr("jaxcredit.portfolio.simulation.pooling.SHARE_OF_ERROR", 10)
     book = random_bonds(5000, 4000)
     loss = simulated(book, scenarios=16_384, importance_sampling=False)
     assert loss.method == "pooled"

@@ -7,13 +7,17 @@ lanes, which share their random numbers, so that an obligor defaults once.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.inference.shapes import pad_rows, padded_size
 from jaxcredit.kernels.lanes import LANES_PER_TILE, Lanes, cut_lanes
-from jaxcredit.kernels.thinning import GradedLanes, Grades
+from jaxcredit.kernels.thinning import GradedLanes, Grades, LaneParts
 from jaxcredit.portfolio.segments import PdBands
+
+_PART, _FEWEST_HITS = 8, 8  # lanes in a part, and the hits a scenario that repay sorting for it
+_MOVERS = 0.1  # about the share of obligors that change class
 
 
 class Layers(NamedTuple):
@@ -73,7 +77,7 @@ def lay_out(bands: PdBands, obligor: NDArray, ties: list[NDArray], years: float)
 def _lanes(bands: PdBands, groups: _Groups, row_layer: NDArray, years: float) -> GradedLanes:
     """Cut each group's obligors into runs, and repeat each run in every layer."""
     position = bands.position[groups.lead]
-    group_pd = bands.pd[bands.segment[groups.lead[groups.first]]]
+    group_pd = _hit_rates(bands)[bands.segment[groups.lead[groups.first]]]
     typical_pd = -np.expm1(years * np.log1p(-np.minimum(group_pd.mean(axis=1), 0.999)))
     runs = _by_expected_hits(cut_lanes(groups.size, typical_pd), position, group_pd)
     repeats = groups.depth[runs.cell]
@@ -95,6 +99,43 @@ def _lanes(bands: PdBands, groups: _Groups, row_layer: NDArray, years: float) ->
     )
     tiles = padded_size(-(-len(start) // LANES_PER_TILE), 8)
     return GradedLanes._make(_in_tiles(column, tiles) for column in lanes)
+
+
+def in_parts(lanes: GradedLanes, bands: PdBands) -> tuple[GradedLanes, LaneParts | None]:
+    """The lanes in parts that each lie in one of the bands' groups, if they are busy enough to repay that."""
+    in_use = lanes.end > lanes.start
+    flat = GradedLanes._make(column[in_use] for column in lanes)
+    segment = flat.cell % len(bands)
+    if bands.group is None or jax.default_backend() != "cpu":
+        return lanes, None
+    group, order = bands.group[segment], np.argsort(bands.group[segment], kind="stable")
+    counts = np.bincount(group)
+    parts = -(-counts // _PART)
+    chance = _hit_rates(bands)[segment].mean(axis=1)
+    if np.sum((flat.end - flat.start) * chance) < _FEWEST_HITS * parts.sum():
+        return lanes, None
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order)) + (_PART * _starts(parts) - _starts(counts))[group[order]]
+
+    def placed(column: NDArray) -> NDArray:
+        found = np.zeros((_PART * padded_size(int(parts.sum()), 4), *column.shape[1:]), column.dtype)
+        found[place] = column
+        return found
+
+    curves = {
+        name: getattr(flat, name) // len(bands) * _PART + place % _PART
+        for name in ("cell", "earlier", "later")
+    }
+    segments = placed(segment).reshape(-1, _PART)
+    tiles = segments.size // LANES_PER_TILE
+    return GradedLanes._make(_in_tiles(placed(each), tiles) for each in flat._replace(**curves)), LaneParts(
+        segments, bands.ends
+    )
+
+
+def _hit_rates(bands: PdBands) -> NDArray:
+    """[band, node] About how many of its obligors default in a year, or under valuation change class."""
+    return bands.pd if bands.default_end is None else np.minimum(bands.pd + _MOVERS, 1)
 
 
 def _by_expected_hits(lanes: Lanes, position: NDArray, pd: NDArray) -> Lanes:

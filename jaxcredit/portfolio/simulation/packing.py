@@ -10,11 +10,11 @@ from jaxcredit.kernels._timing import Clock, Curves
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.lanes import Lanes, plan_lanes
 from jaxcredit.kernels.loss import LgdMixtures, LgdTable, Obligors, Scenarios, lane_losses
-from jaxcredit.kernels.thinning import Grades
+from jaxcredit.kernels.thinning import Grades, LaneParts
 from jaxcredit.portfolio.horizon import Horizon
 from jaxcredit.portfolio.rows import Rows
 from jaxcredit.portfolio.segments import PdBands, RatedCells
-from jaxcredit.portfolio.simulation.layers import lay_out
+from jaxcredit.portfolio.simulation.layers import in_parts, lay_out
 
 
 class PackedLanes(NamedTuple):
@@ -23,6 +23,7 @@ class PackedLanes(NamedTuple):
     obligors: Obligors
     lgd: LgdTable | LgdMixtures | None
     clock: Clock
+    parts: LaneParts | None
 
 
 class KernelBook(NamedTuple):
@@ -32,14 +33,17 @@ class KernelBook(NamedTuple):
     obligors: Obligors
     lgd: LgdTable | LgdMixtures | None
     clock: Clock | None = None
+    parts: LaneParts | None = None
 
     def losses(self, scenarios: Scenarios, curves: Curves | None) -> Array:
         """[scenario] Their loss; or with curves, [scenario, slot] that by the end of each slot."""
-        return lane_losses(self.key, self.shaped(scenarios), self.obligors, self.lgd, self.clock, curves)
+        return lane_losses(
+            self.key, self.shaped(scenarios), self.obligors, self.lgd, self.clock, curves, self.parts
+        )
 
     def shaped(self, scenarios: Scenarios) -> Scenarios:
         """With PDs as these lanes read them: plain lanes have no axis of nodes."""
-        if self.obligors.grades is not None:
+        if self.obligors.grades is not None or self.parts is not None:
             return scenarios
         return scenarios._replace(pd=scenarios.pd.reshape(len(scenarios.pd), -1))
 
@@ -51,6 +55,7 @@ class _Arrangement(NamedTuple):
     lanes: Any
     grades: Grades | None = None
     cell: NDArray | None = None
+    parts: LaneParts | None = None
 
 
 def pack_lanes(rows: Rows, horizon: Horizon) -> PackedLanes:
@@ -68,7 +73,7 @@ def pack_lanes(rows: Rows, horizon: Horizon) -> PackedLanes:
         cell=None if arranged.cell is None else _padded(arranged.cell, np.int32),
     )
     size = len(obligors.at_stake)
-    return PackedLanes(obligors, rows.kernel_lgd(size), rows.clock(horizon, size))
+    return PackedLanes(obligors, rows.kernel_lgd(size), rows.clock(horizon, size), arranged.parts)
 
 
 def _arrange_cells(cells: RatedCells, rows: Rows, periods: int) -> _Arrangement:
@@ -83,7 +88,10 @@ def _arrange_cells(cells: RatedCells, rows: Rows, periods: int) -> _Arrangement:
 def _arrange_bands(bands: PdBands, rows: Rows, years: float) -> _Arrangement:
     order, lanes, grades = lay_out(bands, rows.obligor, rows.tie_breakers(), years)
     share = None if grades.share is None else _padded(grades.share)
-    return _Arrangement(order, lanes, Grades(_padded(grades.position), share))
+    lanes, parts = in_parts(lanes, bands)
+    if bands.pd.shape[1] == 1 and share is None and np.array_equal(lanes.cell, lanes.later):
+        return _Arrangement(order, lanes, parts=parts)  # Every hit counts.
+    return _Arrangement(order, lanes, Grades(_padded(grades.position), share), parts=parts)
 
 
 def _padded(column: NDArray, dtype: type = np.float32) -> NDArray:
