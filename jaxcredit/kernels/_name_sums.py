@@ -235,11 +235,10 @@ def _with_outcomes(
 
     outcomes = (jnp.arange(len(cumulative) - 1, dtype=row.dtype), jnp.diff(cumulative, axis=0).clip(0))
     sums, by_slot_pd, by_recession = lax.map(of_outcome, outcomes)
-    *in_tails, moved = sums.sum(axis=0)
+    defaulted, fixed, drawn, extra, migration, moved = sums.sum(axis=0)
     by_pd, along = _by_curves(others, by_slot_pd, slopes)
-    return NameSums(
-        *in_tails, moved + others.spared(1 - cumulative[-1]), by_pd, by_recession.sum(axis=0), along
-    )
+    spared = moved + others.spared(1 - cumulative[-1])
+    return NameSums(defaulted, fixed, drawn, extra, migration, spared, by_pd, by_recession.sum(axis=0), along)
 
 
 def _by_curves(others: _Others, by_slot_pd: Array, slopes: Array | None) -> tuple[Array, Array]:

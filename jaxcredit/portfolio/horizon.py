@@ -93,7 +93,7 @@ class Horizon:
         if not offset:
             return Timeline(first, self.steps, self.step_months, history.dated).labels
         each = self.step_months // history.months
-        starts = history.size + each * np.arange(self.steps)
+        starts = range(history.size, history.size + each * self.steps, each)
         return [f"{history.label(start)}..{history.label(start + each - 1)}" for start in starts]
 
 

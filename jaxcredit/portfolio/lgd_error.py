@@ -43,7 +43,9 @@ class LgdError(NamedTuple):
         return np.maximum(means.ravel()[draw] / average[place], 1e-6)
 
 
-def book_lgd_error(draws: LgdDraws, steps_ahead: NDArray, book: Book, in_default: NDArray) -> LgdError | None:
+def book_lgd_error(
+    draws: LgdDraws, steps_ahead: NDArray, book: Book, in_default: NDArray, certain: float
+) -> LgdError | None:
     """What the draws make of a book, or None if it loses nothing. No draw changes a loan's own LGD.
 
     Args:
@@ -51,8 +53,9 @@ def book_lgd_error(draws: LgdDraws, steps_ahead: NDArray, book: Book, in_default
         steps_ahead: As for `RegimeCycle.ahead`.
         book: The loans.
         in_default: [row] The exposure that is expected to default.
+        certain: The expected loss from changes in value, which owes nothing to LGD.
     """
-    own = 0.0 if book.lgd is None else np.nansum(in_default * book.lgd)
+    own = certain + (0.0 if book.lgd is None else np.nansum(in_default * book.lgd))
     modelled = np.cumsum(in_default if book.lgd is None else in_default * np.isnan(book.lgd))
     sample = np.searchsorted(modelled, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * modelled[-1])
     by_loan = draws.means(None if book.design is None else book.design[:, sample])

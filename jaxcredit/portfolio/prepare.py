@@ -290,7 +290,11 @@ class PreparedModel:
         if self.has_collateral:
             own = np.nan if book.lgd is None else book.lgd
             book = replace(book, lgd=np.where(np.isnan(book.terms.collateral), own, 1))
-        return book_lgd_error(self.lgd_draws, self.steps_ahead, book, in_default)
+        certain = 0.0
+        for chunk in self.chunks() if isinstance(self.profiles, Revaluations) else ():
+            extras = extra_weights(self.family.segments.of(chunk), self.profiles and self.profiles.of(chunk))
+            certain += extras.to_loans(pds) @ self.exposures.amount[chunk] if extras else 0
+        return book_lgd_error(self.lgd_draws, self.steps_ahead, book, in_default, max(certain, 0))
 
     def release_memory(self) -> None:
         """Drop the large arrays that are quick to work out again, so that a job can keep many models."""

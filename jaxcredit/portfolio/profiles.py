@@ -129,7 +129,7 @@ class Profiles:
     def extras(self) -> None:
         """Nothing is lost but on default."""
 
-    def for_kernel(self, amounts: NDArray, size: int) -> Profile:
+    def for_kernel(self, size: int) -> Profile:
         """As the loss kernels take them: in float32, and padded to so many loans."""
         return jax.tree.map(lambda each: np.asarray(each, np.float32), self.padded(size))
 
@@ -215,8 +215,9 @@ def loss_weights(segments: Segments, profiles: Profiles | Revaluations | None) -
 
 def extra_weights(segments: Segments, profiles: Profiles | Revaluations | None) -> SlotWeights | None:
     """The same for what is lost beside that, for a unit of exposure; None if nothing is."""
-    extras = profiles and profiles.extras()
-    return None if extras is None else SlotWeights.of(segments.within(), extras)
+    return (
+        SlotWeights.of(segments.within(), profiles.extras()) if isinstance(profiles, Revaluations) else None
+    )
 
 
 def loan_profiles(inputs: LossInputs, rows: Selection) -> Profiles | None:

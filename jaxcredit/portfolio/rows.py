@@ -100,14 +100,15 @@ class Rows:
 
     def extras(self) -> NDArray | None:
         """[slot, row] What it loses beside its amounts, if anything."""
-        extras = self.profiles and self.profiles.extras()
-        return None if extras is None else extras * self.exposure
+        return self.profiles.extras() * self.exposure if isinstance(self.profiles, Revaluations) else None
 
     def clock(self, horizon: Horizon, size: int) -> Clock:
         """Its profiles as the loss kernels take them, padded to so many rows."""
-        return Clock(
-            np.float32(horizon.slot_months), self.profiles and self.profiles.for_kernel(self.exposure, size)
-        )
+        slot_months = np.float32(horizon.slot_months)
+        if isinstance(self.profiles, Revaluations):
+            assert self.exposure is not None
+            return Clock(slot_months, self.profiles.for_kernel(self.exposure, size))
+        return Clock(slot_months, None if self.profiles is None else self.profiles.for_kernel(size))
 
     def by_obligor(self, values: NDArray) -> NDArray:
         """[..., obligor] The sums of [..., row] values."""
@@ -157,12 +158,10 @@ class Rows:
             if of_draws.shape[-1] > 1:
                 stakes = np.abs(self.at_stake) * share + 1e-300
                 own = self.by_obligor(stakes * of_draws) / self.by_obligor(stakes)
-            certain = [
-                each
-                for each in (None if self.fixed is None else self.fixed * share, extra)
-                if each is not None
-            ]
-            return loss_moments(at_stake, self.by_obligor(sum(certain)) if certain else None, own)
+            fixed = None if self.fixed is None else self.fixed * share
+            if extra is not None:
+                fixed = extra if fixed is None else fixed + extra
+            return loss_moments(at_stake, None if fixed is None else self.by_obligor(fixed), own)
 
         by_slot = zip(shares, [None] * len(shares) if extras is None else extras, strict=True)
         return np.stack(
@@ -232,7 +231,7 @@ def _layers(prepared: PreparedModel) -> tuple[Selection, Selection, NDArray | No
         return EVERY, EVERY, None
     if isinstance(segments, PdBands) and prepared.profiles is not None:
         loan = np.lexsort((exposures.amount, -segments.time, exposures.obligor)).astype(np.int32)
-        row = np.empty_like(loan)
+        row: NDArray = np.empty_like(loan)
         row[loan] = np.arange(len(loan), dtype=np.int32)
         return row, loan, np.diff(exposures.obligor[loan], prepend=-1) > 0
     if isinstance(segments, PdBands) and np.any(exposures.slots < prepared.inputs.span.slots):

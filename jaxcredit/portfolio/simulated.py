@@ -190,7 +190,8 @@ def _scales(book: SplitBook, losses: LossOnDefault) -> Array | None:
     """[row] Under valuation, each of the names' exposures over its own."""
     if book.all_pooled.names is None or not book.all_pooled.names.clock.clock.revalues:
         return None
-    own = np.take(book.rows.exposure, book.name_rows)
+    assert book.rows.exposure is not None
+    own = book.rows.exposure[book.name_rows]
     scales = _by_row(book, losses.exposure)[book.name_rows] / np.where(own, own, 1)
     return jnp.pad(scales, (0, len(book.all_pooled.names.names.at_stake) - len(scales)))
 

@@ -87,7 +87,9 @@ class VasicekFamily(PdFamily):
         kinds, pd = self.kinds, self.inputs.by_obligor.pd
         if (classes := kinds.basel_class) is not None:
             return average(lambda loans: in_pieces(basel_correlation, pd[loans], classes[kinds.kind[loans]]))
-        return average(lambda loans: np.take(kinds.correlation, kinds.kind[loans]))
+        correlation = kinds.correlation
+        assert correlation is not None
+        return average(lambda loans: correlation[kinds.kind[loans]])
 
     @property
     def warnings(self) -> tuple[CodedWarning, ...]:

@@ -82,8 +82,7 @@ def period_figures(table: pd.DataFrame, levels: Sequence[float]) -> list[dict[st
 def group_tables(prepared: PreparedModel) -> dict[str, pd.DataFrame]:
     """A `LossResult`'s `by_period_and_group`, from one pass over the loans."""
     book, exposures, horizon = prepared.inputs.book, prepared.exposures, prepared.family.inputs.slots
-    groups = {name: book.categories[name] for name in ("rating", "industry") if name in book.categories}
-    groups |= book.groups
+    groups = {name: labels for name, labels in book.categories.items() if name != "age"} | book.groups
     codes = {name: labels.codes[exposures.rows] for name, labels in groups.items()}
     _ = prepared.profiles, prepared.performing_lgds  # before the threads need them
 
@@ -127,7 +126,7 @@ def _loan_columns(prepared: PreparedModel, loans: slice) -> NDArray:
     else:
         shares = prepared.profiles.of(loans).by_slot()
     own, opening = by_regime.sum(axis=0), exposure * shares.opening
-    extras = prepared.profiles and prepared.profiles.of(loans).extras()
+    extras = None if prepared.profiles is None else prepared.profiles.of(loans).extras()
     lost = np.sum(by_regime * slot_losses(prepared.loss_on_default(loans), shares, extras), axis=0)
     return np.vstack(
         [opening, opening * (1 + own - own.cumsum(axis=0)), exposure * shares.exposure * own, lost]
@@ -170,4 +169,4 @@ def _by_end_of(step: int, sample: Sample, mean: Measure) -> StratifiedDistributi
 
 def _periods(prepared: PreparedModel) -> pd.Index:
     history = prepared.inputs.models.history
-    return pd.Index(prepared.inputs.span.labels(history and history.timeline), name="period")
+    return pd.Index(prepared.inputs.span.labels(history.timeline if history else None), name="period")

@@ -91,7 +91,7 @@ def _unit(vectors: NDArray, otherwise: NDArray) -> NDArray:
 
 def _distinct(directions: NDArray, alike: float) -> NDArray:
     """Each direction that is unlike those before it, up to the most."""
-    kept = []
+    kept: list[NDArray] = []
     while len(directions) and len(kept) < _MOST:
         kept.append(directions[0])
         directions = directions[directions @ directions[0] < alike]

@@ -90,7 +90,7 @@ def pack_names(rows: Rows, labels: NDArray, horizon: Horizon) -> PackedNames:
         label=pad_rows(rows.to_rows(labels), size),
         lead=None if lead is None else lead.astype(np.int32),
     )
-    within = (pad_rows(each, size) for each in rows.segments.within()[:2])
+    node, weight = (pad_rows(each, size) for each in rows.segments.within()[:2])
     slots = (rows.profiles.horizon if rows.profiles else horizon).slots
-    clock = NameClock(rows.clock(horizon, size), *within, slots + 1)
+    clock = NameClock(rows.clock(horizon, size), node, weight, slots + 1)
     return PackedNames(names, rows.kernel_lgd(size), clock)
