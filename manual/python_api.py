@@ -17,7 +17,7 @@ _TOPICS = {
         "jaxcredit.portfolio.provisions",
         "jaxcredit.tables.provision_rules",
     ),
-    "Portfolio loss": ("jaxcredit.portfolio",),
+    "Portfolio loss": ("jaxcredit.portfolio", "jaxcredit.tables.book_"),
     "Jobs and saved fits": ("jaxcredit.job",),
     "The credit cycle": ("jaxcredit.models.frailty",),
     "PDs from loan records": ("jaxcredit.models.hazard",),

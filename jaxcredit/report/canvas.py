@@ -124,8 +124,9 @@ def shortened(name: str, most: int = 28) -> str:
 
 
 def chance_axis(axes: Axes) -> None:
-    """A logarithmic scale of chances in percent, against losses from 0."""
-    axes.set(yscale="log", xlim=(0, None))
+    """A logarithmic scale of chances in percent, against losses from 0 unless those are few."""
+    lowest, highest = axes.dataLim.intervalx
+    axes.set(yscale="log", xlim=(0 if lowest >= 0 or highest > -lowest / 4 else None, None))
     axes.yaxis.set_major_formatter(lambda chance, _: f"{100 * chance:g}%")
     axes.yaxis.set_minor_locator(NullLocator())
 

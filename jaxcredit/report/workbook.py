@@ -88,7 +88,7 @@ def _within_limits(sheet: DataSheet) -> tuple[pd.DataFrame, str, str]:
     if size > MOST_ROWS:
         rows, which, kept = rows[:ROWS_OF_AN_EXCERPT], "first", f"first {ROWS_OF_AN_EXCERPT:,}"
         if sheet.largest:
-            rows = highest(np.asarray(sheet.table[sheet.largest]), ROWS_OF_AN_EXCERPT)
+            rows = highest(np.abs(np.asarray(sheet.table[sheet.largest])), ROWS_OF_AN_EXCERPT)
             which, kept = "largest", f"{ROWS_OF_AN_EXCERPT:,} largest contributors, by {sheet.largest}"
         title = f"{sheet.title}, {which} {ROWS_OF_AN_EXCERPT:,}"
         about = f"{size:,} rows are past Excel's limit, so this holds only the {kept}. {sheet.file} has all."

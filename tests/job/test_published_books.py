@@ -110,7 +110,7 @@ def test_the_bond_book_runs_with_its_hedges(folder, tmp_path):
     )
     assert loss.irb.by_rating["exposure"].sum() == 7 * np.sum(value > 0)
     for words in (
-        "16 short positions of 80",
+        "16 short positions totalling 80",
         "Largest offsets",
         'class="gain"',
         "Defaults and rating changes",

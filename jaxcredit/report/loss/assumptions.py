@@ -84,8 +84,13 @@ def _defaults(loss: LossResult) -> Iterator[str]:
         start = "where the cycle last stood" if loss.start == "today" else "any point of the cycle"
         given = ", and follow the job's macro scenario" if loss.has_scenario else ""
         yield f"Scenarios start from {start}{given}. The book is taken to behave as that history did."
-    if loss.own_pds:
-        yield f"The book's own PD is used for {plural(loss.own_pds, 'loan')}, as a long-run one-year PD."
+    book = loss.model.inputs.book
+    by_curve = 0 if book.curve is None else int(np.sum((book.curve >= 0) & ~book.in_default))
+    if by_curve:
+        source = "The migration matrix gives" if book.classes else "The ratings' cumulative PDs give"
+        yield f"{source} the PD of {plural(by_curve, 'loan')}."
+    if own := loss.own_pds - by_curve:
+        yield f"The book's own PD is used for {plural(own, 'loan')}, as a long-run one-year PD."
     correlation = loss.asset_correlation
     if correlation is None:
         return
@@ -146,6 +151,8 @@ def _lgd(loss: LossResult) -> Iterator[str]:
     mean = f"{np.sum(shares * lgd):.1%}"
     if lgd.ndim:
         yield f"The long-run mean LGD is {mean}, with each loan weighted by its exposure."
+    elif loss.value_unchanged is not None:
+        yield f"The mean LGD is {mean}: a loan in default is worth the rest of its face value."
     elif prepared.lgds.quantiles is None:
         yield f"Every default loses {mean} of its exposure."
     else:

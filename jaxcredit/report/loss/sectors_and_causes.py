@@ -23,16 +23,17 @@ def sector_lead(loss: LossResult) -> str:
     if not math.isfinite(share):
         return ""
     level, es = percent(loss.levels[-1]), loss.es(loss.levels[-1])
-    spread = (
-        f"spread evenly over its {len(loss.by_sector)} sectors, the book would have an ES of {amount(even)}"
-    )
-    if abs(es - even) < max(math.hypot(es.se, even.se), 0.005 * abs(es)):
-        return f"Concentration in sectors costs nothing that the simulation can measure: {spread}."
+    spread = f"spread evenly over its {len(loss.by_sector)} sectors"
+    if abs(share * es) < 2 * math.hypot(es.se, even.se):
+        return f"With the book {spread}, ES would differ by {abs(share):.1%}, which is within its error."
     if share < 0:
         return (
-            f"The book's mix of sectors is safer than an even one: {spread} at {level}, or {-share:.0%} more."
+            f"The book's mix of sectors is safer than an even one: {spread}, its ES would be {amount(even)}."
         )
-    return f"Concentration in sectors causes {share:.0%} of the ES at {level}: {spread}."
+    return (
+        f"Concentration in sectors causes {share:.0%} of the ES at {level}: with the book {spread}, it would "
+        f"be {amount(even)}."
+    )
 
 
 def cycle_grid(loss: LossResult) -> Grid | None:
@@ -102,4 +103,4 @@ def shorts(loss: LossResult) -> str:
     if book.is_short is None or not book.is_short.any():
         return ""
     exposures = book.exposure[book.is_short]
-    return f"{plural(len(exposures), 'short position')} of {amount(exposures.sum())}"
+    return f"{plural(len(exposures), 'short position')} totalling {amount(exposures.sum())}"
