@@ -13,6 +13,7 @@ from jaxcredit.models.frailty.posterior import estimate_posterior
 from jaxcredit.models.results import Result
 from jaxcredit.portfolio.inputs import LossInputs, Models
 from jaxcredit.portfolio.migration import survivors_matrix
+from jaxcredit.portfolio.valuation import horizon_matrix
 
 
 def fits_of(inputs: LossInputs) -> dict[str, Any]:
@@ -31,7 +32,10 @@ class Fitter:
         """The job's inputs, with a fit in place of each problem."""
         problems = inputs.models
         # The migration comes first, since its matrix may still be refused.
-        if (migration := self._fit(job, "migration", problems.migration)) and problems.history:
+        migration = self._fit(job, "migration", problems.migration)
+        if inputs.book.asked.valuation:
+            horizon_matrix(replace(inputs, models=problems._replace(migration=migration)))
+        elif migration and problems.history:
             survivors_matrix(migration.loss_inputs(), problems.timeline, inputs.migration_scales)
         fits = Models(**{name: self._fit(job, name, given) for name, given in problems._asdict().items()})
         return replace(inputs, models=fits._replace(defaults=self._with_posterior(job, fits.defaults)))
