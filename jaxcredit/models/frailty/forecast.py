@@ -64,6 +64,7 @@ def cycle_from(
     factors = _factors_from(state, start, of_factors)
     if term_columns(data).stop == data.factors.size:
         return factors
+    assert not isinstance(factors.guide, Guides)
     drivers = drivers_from(data, start, scenario) if data.drivers else None
     return _widened(data, factors)._replace(guide=Guides(factors.guide, drivers))
 

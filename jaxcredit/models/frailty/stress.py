@@ -78,7 +78,7 @@ def _unset_drivers(data: Data, is_given: NDArray, horizon: int | None) -> Iterat
             )
             yield CodedWarning("scenario_after_horizon", text, headline=True)
         elif len(gaps := np.flatnonzero(is_set & ~is_given[:length, place])):
-            labels = [data.history.timeline.label(data.history.timeline.size + at) for at in gaps]
+            labels = [data.history.timeline.label(data.history.timeline.size + at) for at in gaps.tolist()]
             text = f"The scenario has no {name} for {listing(labels)}. There that driver {rule}."
             yield CodedWarning("scenario_lacks_driver", text, headline=True)
 

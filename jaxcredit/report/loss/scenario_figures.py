@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -54,7 +55,7 @@ def periods_figure(losses: Losses, colours: Mapping[str, str], currency: str | N
         table, step, level = loss.by_period, loss.model.inputs.span.step_months, loss.levels[-1]
         ends = np.arange(len(table) + 1) * step / unit
         rate = 1 - (1 - table["default_rate"].to_numpy()) ** (unit / step)
-        line = {
+        line: dict[str, Any] = {
             "color": colours[name],
             "linewidth": 1.7,
             "marker": "o" if len(table) < 20 else "",
