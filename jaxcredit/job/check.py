@@ -25,6 +25,7 @@ from jaxcredit.portfolio.inputs import (
     shared_covariates,
 )
 from jaxcredit.portfolio.provisions.outlook import of_a_provision
+from jaxcredit.portfolio.moving_inputs import check_moving
 from jaxcredit.portfolio.sectors import sector_factors
 from jaxcredit.portfolio.workouts import check_workouts
 from jaxcredit.tables.book import Book
@@ -293,7 +294,7 @@ class _Checker:
             attempt(
                 lambda: check_asked(book.asked, job.dependence, span, timeline, job.migration is not None)
             )
-        attempt(lambda: migration_scales(models, history, book, reader.migration_ratings(job)))
+        scales = attempt(lambda: migration_scales(models, history, book, reader.migration_ratings(job)))
 
         def read() -> Book:
             source, categories = book, history.categories if history else None
@@ -307,6 +308,8 @@ class _Checker:
             proposals = attempt(lambda: reader.proposals(job, models, shared))
         if loans:
             attempt(lambda: sector_factors(loans, proposals))
+        if loans and models.migration is not None and not book.asked.valuation:
+            attempt(lambda: check_moving(job.dependence, models.migration, scales or (), loans.classes))
         # After a fault, the book is read without some rows.
         if (
             loans

@@ -57,6 +57,7 @@ def provision(
     collateral: Collateral | None = None,
     cure: CureFit | None = None,
     migration: MigrationFit | None = None,
+    migration_correlation: float | str | None = None,
     link: str | None = None,
     correlation: float | None = None,
     asset_correlation: AssetCorrelation = None,
@@ -103,6 +104,8 @@ def provision(
         collateral: A `Collateral`, to take the LGD of secured loans from the book's `collateral_value`.
         cure: Fitted workouts, which value the loans in stage 3, cures included.
         migration: A fitted matrix, by which survivors change rating.
+        migration_correlation: That of its moves, such as 0.1, for a matrix that moves with the cycle; or
+            "estimate", for that of a fit with `waves`.
         link: How LGD moves with defaults: "independent", the default; "downturn" or "cycle".
         correlation: For the link "cycle", that of the LGD regime with the systematic factor.
         asset_correlation: A number, a dict by rating, or "basel", to take the place of the fitted loadings.
@@ -141,6 +144,7 @@ def provision(
         "collateral": collateral,
         "cure": cure,
         "migration": migration,
+        "migration_correlation": migration_correlation,
         "link": link,
         "correlation": correlation,
         "asset_correlation": asset_correlation,
@@ -211,7 +215,12 @@ def _read(given: Mapping[str, Any], rules: ProvisionRules, books: _Books) -> Los
     if pd_fit is None and asset_correlation is None:
         asset_correlation = 0.0
     models = Models(pd_fit, 1.0 if lgd is None else lgd, given["cure"], given["migration"])
-    dependence = Dependence(asset_correlation, given["link"] or "independent", given["correlation"])
+    dependence = Dependence(
+        asset_correlation,
+        given["link"] or "independent",
+        given["correlation"],
+        migration_correlation=given["migration_correlation"],
+    )
     check_arguments(models, dependence)
     options = SimulationOptions(**_given(seed=given["seed"], start=given["start"]))
     if pd_fit is None:

@@ -17,6 +17,7 @@ from jaxcredit.portfolio.options import (
     check_asset_correlation,
     check_degrees_of_freedom,
     check_link,
+    check_moves_correlation,
 )
 from jaxcredit.tables.book_sectors import Sectors
 from jaxcredit.tables.book_terms import Collateral, Schedule, Valuation
@@ -378,9 +379,23 @@ class MigrationSection(ModelSection):
     Attributes:
         file: The path of a transition matrix, or of shares, rating histories or counts of moves.
         ratings: A map from its labels to the ratings of the default history. It serves for a saved fit too.
+        correlation: That of the moves, from 0 to below 1, for a matrix that moves with the cycle. Or
+            "estimate", to take it from dated histories or counts, which turns on `waves`.
     """
 
     kind = models_of("migration")[0]
+    correlation: Any = None
+
+    @model_validator(mode="after")
+    def _check_correlation(self) -> Self:
+        check_moves_correlation("correlation", self.correlation)
+        return self
+
+    @property
+    def options(self) -> Any:
+        """The model's, with `waves` if the correlation is to be estimated."""
+        implied = {"waves": True} if self.correlation == "estimate" else {}
+        return self.options_of(**implied | (self.model_extra or {}))
 
     @classmethod
     def fitting_keys(cls) -> set[str]:

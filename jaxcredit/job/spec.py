@@ -89,7 +89,10 @@ class Job(Section):
     def dependence(self) -> Dependence:
         """The keys that join the models."""
         defaults, lgd = self.defaults, self.lgd
-        return Dependence(defaults.correlation, lgd.link, lgd.correlation, defaults.degrees_of_freedom)
+        of_moves = self.migration.correlation if self.migration else None
+        return Dependence(
+            defaults.correlation, lgd.link, lgd.correlation, defaults.degrees_of_freedom, of_moves
+        )
 
     @property
     def asked(self) -> TermOptions:

@@ -54,6 +54,12 @@ def thresholds(pd: Array, degrees: float | None) -> Array:
     return ndtri(pd) if degrees is None else _student_quantile(pd, degrees)
 
 
+@jax.jit
+def inside(pd: Array) -> Array:
+    """PDs of 0 and 1 have no threshold, and need none."""
+    return jnp.where((pd > 0) & (pd < 1), pd, 0.5)
+
+
 def mixing_scale(score: Array, degrees: float) -> Array:
     """√(W / degrees), where W is χ² with so many degrees. A higher normal `score` is a smaller W."""
     table = jnp.asarray(_log_scales(degrees))

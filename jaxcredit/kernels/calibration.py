@@ -97,12 +97,18 @@ def vasicek_nodes(
         return jnp.broadcast_to(within, (years, *within.shape)), by_node
 
     cells, start, matrix = chain
+    without_cycle, shifts = calm_chain(pd, cells, start, per_year)
+    cumulative = shifted_pd(without_cycle, jnp.zeros((periods, 1, 1)), shifts, start, matrix)[:, 0]
+    return by_year(cumulative - (pd == 0) * lax.stop_gradient(cumulative), years), by_node
+
+
+@partial(jax.jit, static_argnames="per_year")
+def calm_chain(pd: Array, cells: Cells, start: Array, per_year: int) -> tuple[Cells, Array]:
+    """Cells that stay at their long-run PDs, and the shifts that give each node its `pd` at first."""
     long_run = logit(mean_probability(cells.intercept, safe_root(jnp.sum(cells.loading**2, axis=1))))
     at_start = jnp.sum(long_run.reshape(start.shape) * start, axis=1, keepdims=True)
     shifts = logit(_compounded(pd + _ALMOST_NEVER, 1 / per_year)) - at_start
-    without_cycle = Cells(long_run, jnp.zeros((len(long_run), 1)))
-    cumulative = shifted_pd(without_cycle, jnp.zeros((periods, 1, 1)), shifts, start, matrix)[:, 0]
-    return by_year(cumulative - (pd == 0) * lax.stop_gradient(cumulative), years), by_node
+    return Cells(long_run, jnp.zeros((len(long_run), 1))), shifts
 
 
 def by_year(cumulative: Array, years: int) -> Array:

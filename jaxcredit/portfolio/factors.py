@@ -50,12 +50,14 @@ class Paths(NamedTuple):
         systematic: [year, scenario] The systematic factor, standard normal in the long run; None if unused.
             With no history, one stands for all the years.
         copula: [year, scenario, normal] The `Copula`'s standard normals; None if it has none.
+        period_scores: [period, scenario] Each period's own systematic factor, if the matrix follows it.
     """
 
     draw: Array
     factors: Array
     systematic: Array | None
     copula: Array | None = None
+    period_scores: Array | None = None
 
     def in_tiles(self, size: int) -> "Paths":
         """With a leading axis of tiles, each of so many scenarios."""
@@ -111,6 +113,7 @@ class CycleFactors:
         periods: The number of periods in a path. Beyond one year, a systematic factor needs whole years.
         years: The number of systematic factors in a path.
         copula: What else is drawn for each of them.
+        period_reference: The `reference` over a single period, if a migration matrix moves with the cycle.
     """
 
     cycle: Cycle
@@ -119,6 +122,7 @@ class CycleFactors:
     periods: int = field(metadata={"static": True})
     years: int = field(metadata={"static": True})
     copula: Copula = field(metadata={"static": True})
+    period_reference: ReferencePortfolio | None = None
 
     @property
     def shocks(self) -> int:
@@ -133,7 +137,8 @@ class CycleFactors:
             by_year = shocks[..., columns:].reshape(self.years, self.periods // self.years, len(draw), -1)
             normals = by_year.swapaxes(1, 2).reshape(self.years, len(draw), -1)[..., : self.copula.normals]
         systematic = self.reference and self.reference.systematic(draw, factors, self.years)
-        return Paths(draw, factors, systematic, normals)
+        by_period = self.period_reference and self.period_reference.systematic(draw, factors, self.periods)
+        return Paths(draw, factors, systematic, normals, by_period)
 
     def unconditional_scores(self) -> Array:
         """[year, scenario] The systematic factor in equally likely scenarios, with no macro scenario."""
@@ -150,10 +155,15 @@ class NormalFactor:
     """With no default history: one standard normal factor and any `copula`, for the whole horizon."""
 
     copula: Copula = field(metadata={"static": True})
+    years: int = field(default=1, metadata={"static": True})
 
     cycle = Cycle(persistence=np.zeros(1), today=np.zeros((1, 1)), weights=np.ones(1))
-    reference = None
-    periods = years = 1
+    reference = period_reference = None
+
+    @property
+    def periods(self) -> int:
+        """Where a migration matrix moves with the cycle, each of the `years` draws its own factors."""
+        return self.years
 
     @property
     def shocks(self) -> int:

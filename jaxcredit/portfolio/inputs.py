@@ -20,6 +20,7 @@ from jaxcredit.portfolio.horizon import Horizon, horizon_of
 from jaxcredit.portfolio.lgd_correlation import horizon_starts
 from jaxcredit.portfolio.macro_covariates import PriceIndex, macro_covariates, macro_values, price_index
 from jaxcredit.portfolio.migration import match_classes
+from jaxcredit.portfolio.moving_inputs import check_moving
 from jaxcredit.portfolio.options import Dependence, SimulationOptions, require_asset_correlation
 from jaxcredit.portfolio.pd_curves import matrix_classes
 from jaxcredit.portfolio.sectors import SectorFactors, in_sectors, sector_factors
@@ -223,6 +224,7 @@ def read_inputs(
     shared = shared_covariates(models, scenario, options)
     loans = read_loans(book, history.categories if history else None, models, dependence, cache, shared)
     scales = migration_scales(models, history, book, migration_ratings)
+    check_moving(dependence, models.migration, scales, None if book.asked.valuation else loans.classes)
     inputs = LossInputs(models, dependence, options, loans, future, scales, book.without_table(), shared)
     return inputs.with_proposals(None)
 

@@ -64,6 +64,7 @@ def simulate_loss(
     collateral: Collateral | None = None,
     cure: CureFit | None = None,
     migration: MigrationFit | None = None,
+    migration_correlation: float | str | None = None,
     valuation: Valuation | None = None,
     short: Sequence[str] = (),
     parameters: str = "fitted",
@@ -126,6 +127,8 @@ def simulate_loss(
             `asset_correlation`, and a horizon of at most a year.
         short: Conditions, as for `where`, that select the short positions and bought protection, such as
             `["type = CDS"]`. Each has the opposite loss. They need an `asset_correlation` and such a horizon.
+        migration_correlation: That of its moves, such as 0.1, for a matrix that moves with the cycle; or
+            "estimate", for that of a fit with `waves`.
         parameters: "fitted", or "uncertain" for each scenario to draw its own, for the cycle and
             for a fitted LGD model. A cycle without a posterior is sampled first, with the default settings.
         start: "today" for the factors' present state, or "stationary" for the whole cycle.
@@ -155,7 +158,7 @@ def simulate_loss(
         InputError: If a table or an option cannot be used. The message names the cause and the remedy.
     """
     models = Models(defaults=pd_fit, lgd=lgd, workouts=cure, migration=migration)
-    dependence = Dependence(asset_correlation, link, correlation, degrees_of_freedom)
+    dependence = Dependence(asset_correlation, link, correlation, degrees_of_freedom, migration_correlation)
     check_arguments(models, dependence)
     options = SimulationOptions(
         scenarios=scenarios,

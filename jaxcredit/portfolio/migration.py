@@ -63,7 +63,7 @@ def survivors_matrix(
 ) -> tuple[NDArray, list[CodedWarning]]:
     """How survivors move between the history's ratings in one period of its `timeline`; and any warnings."""
     places, warnings = match_classes(migration.classes, migration.absorbing, scales)
-    matrix, method = _over_one_period(migration, places == IN_DEFAULT, timeline)
+    matrix, method = over_one_period(migration, places == IN_DEFAULT, timeline)
     if timeline.months != migration.timeline.months:
         text = (
             f"The migration matrix is for a {migration.timeline.unit}, and was converted to the default "
@@ -71,23 +71,36 @@ def survivors_matrix(
         )
         warnings.append(CodedWarning("migration_converted", text))
 
-    # Classes that share a rating count by their sizes in the data.
-    members = (places[:, None] == np.arange(len(scales[0].history))).astype(float)
-    sizes = migration.sizes + 1e-12 * migration.sizes.max()
-    flows = members.T * sizes @ matrix @ members
-    has_flows = flows.sum(axis=1, keepdims=True) > 0
-    return valid(np.where(has_flows, flows, np.eye(len(flows)))), warnings
+    flows = _flows(matrix, migration.sizes, places, len(scales[0].history))[:, :-1]
+    return _scaled(flows), warnings
+
+
+def merged_matrix(matrix: NDArray, sizes: NDArray, places: NDArray, ratings: int) -> NDArray:
+    """[rating, rating + 1] From classes with these `places` among the ratings. Default is last."""
+    return _scaled(_flows(matrix, sizes, places, ratings))
+
+
+def _flows(matrix: NDArray, sizes: NDArray, places: NDArray, ratings: int) -> NDArray:
+    """Classes that share a rating count by their sizes in the data."""
+    members = (places[:, None] == np.arange(ratings)).astype(float)
+    by_class = members.T * (sizes + 1e-12 * sizes.max()) @ matrix
+    return np.column_stack([by_class @ members, by_class @ (places == IN_DEFAULT)])
+
+
+def _scaled(flows: NDArray) -> NDArray:
+    """A rating that nothing leaves stays put."""
+    return valid(np.where(flows.sum(axis=1, keepdims=True) > 0, flows, np.eye(*flows.shape)))
 
 
 def matrix_over(migration: MigrationInputs, is_default: NDArray, months: int) -> NDArray:
     """The chances of each move within so many months, in which no default is undone."""
     common = math.gcd(months, migration.timeline.months)
     step = max(length for length in PERIOD_MONTHS.values() if common % length == 0)
-    matrix, _ = _over_one_period(migration, is_default, Timeline(0, 1, step, dated=False))
+    matrix, _ = over_one_period(migration, is_default, Timeline(0, 1, step, dated=False))
     return np.linalg.matrix_power(matrix, months // step)
 
 
-def _over_one_period(
+def over_one_period(
     migration: MigrationInputs, is_default: NDArray, timeline: Timeline
 ) -> tuple[NDArray, str]:
     """The matrix over one of the history's periods, in which no default is undone; and how it was found."""

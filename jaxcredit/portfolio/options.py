@@ -86,14 +86,17 @@ class Dependence:
         link: One of LINKS.
         lgd_correlation: For the link "cycle". If None, it is estimated from dated LGDs.
         degrees_of_freedom: Those of a t copula; None for the Gaussian one, which infinity is taken as.
+        migration_correlation: That of rating moves, or "estimate" for the migration fit's own.
     """
 
     asset_correlation: AssetCorrelation
     link: str
     lgd_correlation: float | None
     degrees_of_freedom: float | None = None
+    migration_correlation: float | str | None = None
 
     def __post_init__(self) -> None:
+        check_moves_correlation("migration_correlation", self.migration_correlation)
         check_degrees_of_freedom(self.degrees_of_freedom, self.asset_correlation)
         if self.degrees_of_freedom is not None:
             finite = float(self.degrees_of_freedom) if self.degrees_of_freedom < math.inf else None
@@ -125,6 +128,17 @@ def check_degrees_of_freedom(given: object, asset_correlation: AssetCorrelation)
         )
     if float(given) < math.inf:
         require_asset_correlation("A t copula (degrees_of_freedom)", asset_correlation)
+
+
+def check_moves_correlation(name: str, given: object) -> None:
+    """Refuse anything but None, "estimate" or a correlation."""
+    if given is None or (isinstance(given, str) and given == "estimate"):
+        return
+    if isinstance(given, bool) or not isinstance(given, Real) or not 0 <= float(given) < 1:
+        raise InputError(
+            f'{name} is {given!r}, but must be a number from 0 to below 1, such as 0.1; or "estimate", '
+            "to take it from dated rating histories or counts."
+        )
 
 
 def check_link(link: str, correlation: float | None, has_distribution: bool) -> None:

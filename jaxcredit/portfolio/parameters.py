@@ -30,6 +30,7 @@ class LossParameters:
         exposure: [loan] Each performing loan's exposure at default.
         lgd: The long-run mean LGD: one number, or one for each performing loan if they differ.
         lgd_correlation: That of the link "cycle".
+        migration_correlation: That of a migration matrix which moves with the cycle.
     """
 
     pd: Array | None = None
@@ -40,6 +41,7 @@ class LossParameters:
     exposure: Array | None = None
     lgd: Array | None = None
     lgd_correlation: Array | None = None
+    migration_correlation: Array | None = None
 
 
 def simulated_cycle(parameters: LossParameters) -> Parameters:
@@ -66,7 +68,8 @@ def check_parameters(given: LossParameters, own: LossParameters) -> None:
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given))
     if is_traced and not jax.config.values["jax_enable_x64"]:
         raise InputError("Derivatives of the loss need float64. Take them `with jax.enable_x64(True):`.")
-    for name, lowest in (("pd", 0), ("asset_correlation", 0), ("lgd", 0), ("lgd_correlation", -1)):
+    limits = {"pd": 0, "asset_correlation": 0, "lgd": 0, "lgd_correlation": -1, "migration_correlation": 0}
+    for name, lowest in limits.items():
         values = getattr(given, name)
         is_known = values is not None and not isinstance(values, jax.core.Tracer)
         if is_known and not np.all((np.asarray(values) >= lowest) & (np.asarray(values) <= 1)):

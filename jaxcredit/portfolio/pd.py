@@ -245,4 +245,4 @@ class EvenlySpread:
 
     def given_cycle(self) -> Self:
         """As for any one sector."""
-        return replace(self, sectors=self.sectors[:, :1])
+        return EvenlySpread(self.pds.given_cycle(), self.sectors[:, :1])

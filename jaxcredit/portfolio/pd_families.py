@@ -23,6 +23,7 @@ from jaxcredit.models.frailty.state import CycleInputs, Layout
 from jaxcredit.portfolio.exposures import Exposures
 from jaxcredit.portfolio.factors import Copula
 from jaxcredit.portfolio.horizon import Horizon, Outcomes, Slots
+from jaxcredit.portfolio.moving_matrix import MovingMatrix
 from jaxcredit.portfolio.options import AssetCorrelation
 from jaxcredit.portfolio.parameters import LossParameters, simulated_cycle
 from jaxcredit.portfolio.pd import LogisticPds, Pds, RatedPds
@@ -60,6 +61,7 @@ class PdInputs:
         curves: With no history, any cumulative PDs that the book's ratings follow.
         outcomes: Under valuation, those that stand for the horizon's slots.
         transitions: [class, class + 1] The matrix over the horizon that goes with them, the best class first.
+        moving: The migration matrix, if it moves with the cycle over this horizon.
         is_even: Whether to spread every obligor evenly over the book's sectors, in place of its own.
     """
 
@@ -75,6 +77,7 @@ class PdInputs:
     curves: RatingCurves | None
     outcomes: Outcomes | None
     transitions: NDArray | None
+    moving: MovingMatrix | None = None
     is_even: bool = False
 
     @property
@@ -99,8 +102,13 @@ class PdInputs:
 
     @property
     def years(self) -> int:
-        """The number of systematic factors: one for each year with a history, and otherwise one in all."""
-        return 1 if self.cycle is None else self.span.years
+        """The number of systematic factors: one a year with a history or a moving matrix, or else one."""
+        return 1 if self.cycle is None and self.moving is None else self.span.years
+
+    @property
+    def term_periods(self) -> int:
+        """The number of periods in a term structure."""
+        return max(self.horizon, _TERM_YEARS * self.per_year)
 
     @property
     def whole_years(self) -> int:
@@ -232,7 +240,7 @@ class _FittedLoadings(PdFamily):
         inputs = self.inputs
         if inputs.fitted.data.history.is_stock:
             return pd.DataFrame()
-        periods = max(inputs.horizon, _TERM_YEARS * inputs.per_year)
+        periods = inputs.term_periods
         return pd_by_rating(inputs.fitted.data, simulated_cycle(parameters), cycle, periods, inputs.migration)
 
 

@@ -35,6 +35,8 @@ from jaxcredit.portfolio.lgd_correlation import estimate_correlation
 from jaxcredit.portfolio.lgd_error import LGD_DRAWS, LgdError, book_lgd_error
 from jaxcredit.portfolio.migration import survivors_matrix
 from jaxcredit.portfolio.model import LossModel, linked_regimes, mean_loss
+from jaxcredit.portfolio.moving_families import with_moving_matrix
+from jaxcredit.portfolio.moving_matrix import moving_matrix, moving_warnings
 from jaxcredit.portfolio.node_sums import NodeSums, sum_at_nodes
 from jaxcredit.portfolio.parameters import LossParameters, check_parameters, read_only, simulated_cycle
 from jaxcredit.portfolio.pd_curves import curve_warnings, rating_curves, with_curve_pds
@@ -324,16 +326,26 @@ class PreparedModel:
         inputs, start = self.family.inputs, self.inputs.options.start
         cycle = inputs.cycle
         if cycle is None:
-            return NormalFactor(inputs.copula)
+            return NormalFactor(inputs.copula, inputs.years)
         state = replace(cycle.simulated, parameters=simulated_cycle(parameters))
         reference = prepared.factors.reference if prepared else None
         is_needed = self.family.uses_systematic_factor or parameters.lgd_correlation is not None
         periods, years = (inputs.whole_years, inputs.years) if is_needed else (inputs.horizon, 1)
-        if is_needed and (prepared is None or state.parameters is not simulated_cycle(self.parameters)):
+        by_period = prepared.factors.period_reference if prepared else None
+        is_new = prepared is None or state.parameters is not simulated_cycle(self.parameters)
+        if is_needed and is_new:
             reference = reference_portfolio(cycle.data, state, periods // years, reference)
+        if inputs.moving and is_new:
+            by_period = reference_portfolio(cycle.data, state, 1, by_period)
         conditional = cycle_from(cycle.data, state, start, parameters.scenario)
         return CycleFactors(
-            conditional, cycle_from(cycle.data, state, start), reference, periods, years, inputs.copula
+            conditional,
+            cycle_from(cycle.data, state, start),
+            reference,
+            periods,
+            years,
+            inputs.copula,
+            by_period,
         )
 
 
@@ -356,6 +368,7 @@ def prepare_model(inputs: LossInputs) -> PreparedModel:
         share = np.array([lgd.chain.ahead(steps).mean() for steps in by_year])
     correlation, of_link = _lgd_correlation(inputs, cycle, lgd, share[0])
     family = _family(inputs, cycle, migration, share)
+    moving = family.inputs.moving
 
     parameters = LossParameters(
         **family.own_parameters(),
@@ -365,9 +378,10 @@ def prepare_model(inputs: LossInputs) -> PreparedModel:
         exposure=family.inputs.exposures.amount,
         lgd=_mean_lgds(inputs, lgds, family.inputs.exposures),
         lgd_correlation=None if correlation is None else np.array(correlation.value),
+        migration_correlation=None if moving is None else np.array(moving.correlation),
     )
     parameters = jax.tree.map(read_only, parameters)
-    warnings = (*family.warnings, *of_link, *migration_warnings)
+    warnings = (*family.warnings, *of_link, *migration_warnings, *moving_warnings(inputs, moving))
     return PreparedModel(
         parameters, inputs, family, lgds, steps_ahead, share, bool(lgd.chain), correlation, warnings
     )
@@ -396,7 +410,8 @@ def _family(
     inputs: LossInputs, cycle: CycleInputs | None, migration: NDArray | None, share: NDArray
 ) -> PdFamily:
     asked, link, span = inputs.book.asked, inputs.dependence.link, inputs.span
-    follows_each_year = link == "cycle" and cycle is not None and span.years > 1
+    moving = moving_matrix(inputs)
+    follows_each_year = link == "cycle" and (cycle is not None or moving is not None) and span.years > 1
     has_yearly_regimes = follows_each_year or (link != "downturn" and len(share) > 1)
     exposures = index_exposures(inputs.book, span)
     transitions = None if inputs.book.state is None else horizon_matrix(inputs)
@@ -414,8 +429,9 @@ def _family(
         is_timed=bool(asked.schedule or asked.collateral or has_yearly_regimes or outcomes),
         outcomes=outcomes,
         transitions=transitions,
+        moving=moving,
     )
-    return choose_family(pd_inputs)
+    return with_moving_matrix(choose_family(pd_inputs))
 
 
 def _migration(inputs: LossInputs) -> tuple[NDArray | None, list[CodedWarning]]:

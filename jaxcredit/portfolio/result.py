@@ -72,7 +72,8 @@ class LossResult(Result, StratifiedDistribution):
         pooling: How many `obligors` were drawn as one pool, their `share` of what the book can lose, and by
             level the `bounds` on what that does to `var` and `es`. It is None if every default was drawn.
         sensitivities: Derivatives of ES at the highest level, each an `Estimate`: by a common multiple of
-            every `pd`, and of every `loading`; by the `asset_correlation` and the `lgd_correlation`; and by a
+            every `pd`, and of every `loading`; by the `asset_correlation`, `lgd_correlation` and
+            `migration_correlation`; and by a
             standard deviation of each series of a macro scenario, as `scenario_<series>`.
         tail_scenario: The mean of the economy over the outcomes that make up that ES.
         levels: The confidence levels reported, in rising order.
@@ -205,6 +206,12 @@ class LossResult(Result, StratifiedDistribution):
         """The rows and exposure of the book's file: `read`, `left_out`, `unmatched` and `used`."""
         return self.model.inputs.book.reconciliation
 
+    @property
+    def migration_correlation(self) -> float | None:
+        """That by which the migration matrix moved with the cycle; None if it did not."""
+        correlation = self.model.parameters.migration_correlation
+        return None if correlation is None else float(correlation)
+
     def summary(self) -> pd.DataFrame:
         """The main figures.
 
@@ -295,6 +302,7 @@ class LossResult(Result, StratifiedDistribution):
             "concentration": vars(self.concentration),
             "term_structure": term_structure_figures(self.term_structure),
             "migration": None,
+            "migration_correlation": self.migration_correlation,
         }
         if (moves := self.migration_matrix) is not None:
             loss["migration"] = {"ratings": list(moves.index), "matrix": moves.to_numpy()}

@@ -138,7 +138,7 @@ def _grid(factors: NormalFactor) -> IntegrationPoints:
     if factors.copula.degrees is not None:
         axes = [np.linspace(-10, 10, 256), np.linspace(-8, 11, 64)]
     systematic, mixing = (each.ravel() for each in np.meshgrid(*axes, indexing="ij"))
-    shocks = np.zeros((1, len(systematic), factors.shocks))
+    shocks = np.zeros((factors.periods, len(systematic), factors.shocks))
     shocks[..., -1], shocks[..., 0] = mixing, systematic
     return IntegrationPoints(
         np.zeros(len(mixing), np.int32), shocks, np.exp(-(systematic**2 + mixing**2) / 2)

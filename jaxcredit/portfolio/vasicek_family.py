@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import listing
 from jaxcredit.inference.shapes import in_pieces
-from jaxcredit.kernels._copula import thresholds
+from jaxcredit.kernels._copula import inside, thresholds
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.basel import basel_correlation
 from jaxcredit.kernels.calibration import vasicek_nodes
@@ -130,7 +130,7 @@ class VasicekFamily(PdFamily):
         loading = np.ones((1, 1))
         if inputs.sectors is not None and weights is not None:
             loading = inputs.sectors.weighted(weights)[self._band_kind]
-        threshold = thresholds(_inside(pds.pd), inputs.degrees)
+        threshold = thresholds(inside(pds.pd), inputs.degrees)
         pds = replace(pds, threshold=threshold, loading=loading, degrees=inputs.degrees)
         if inputs.is_even and inputs.sectors and (sector := self.sector):
             return EvenlySpread(pds, inputs.sectors.matrix[renumber(sector.codes)[0]])
@@ -211,12 +211,6 @@ def _or_worse(pd: Array, part: float, rows: Array) -> Array:
     default, from_worst = part * pd[0, -1], jnp.cumsum(rows[:, ::-1], axis=1).T
     better = 1 - from_worst / jnp.where(from_worst[-1] > 0, from_worst[-1], 1)
     return jnp.vstack([default[None], 1 - (1 - default) * better.at[-1].set(0)[..., None]])[None]
-
-
-@jax.jit
-def _inside(pd: Array) -> Array:
-    """PDs of 0 and 1 have no threshold, and need none."""
-    return jnp.where((pd > 0) & (pd < 1), pd, 0.5)
 
 
 def choose_family(inputs: PdInputs) -> PdFamily:

@@ -184,6 +184,12 @@ def pd_by_rating(
     runs, place = (layout, slice(None)) if migration is None else data.with_every_rating(history.cells)
     cells = cells_ahead(data, parameters, runs)
     curves = np.mean([_term_structure(cells, cycle, *block, migration) for block in blocks], axis=0)[:, place]
+    return curves_by_rating(data, curves)
+
+
+def curves_by_rating(data: Data, curves: NDArray) -> pd.DataFrame:
+    """From the [period, cell] curves of the history's cells."""
+    history, layout, horizon = data.history, data.layout(), len(curves)
     ratings, timeline = history.categories["rating"], history.timeline
     has_rating = layout.members[:, : len(ratings)]
     last = has_rating * history.last_at_risk[:, None]

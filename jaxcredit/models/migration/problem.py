@@ -43,6 +43,7 @@ class MigrationOutline(NamedTuple):
     classes: Sequence[str]
     absorbing: str | None
     order: Sequence[str] | None = None
+    correlation: float | None = None  # NaN if it will be estimated
 
 
 class MigrationProblem(NamedTuple):
@@ -84,7 +85,8 @@ class MigrationProblem(NamedTuple):
         """What a job can check before the fit."""
         classes = self.data.classes
         order = None if self.order is None else [classes[at] for at in self.order]
-        return MigrationOutline(classes, None if self.absorbing is None else classes[self.absorbing], order)
+        absorbing = None if self.absorbing is None else classes[self.absorbing]
+        return MigrationOutline(classes, absorbing, order, np.nan if self.model.waves else None)
 
 
 def prepare_migration(

@@ -108,6 +108,8 @@ def _moves(prepared: PreparedModel) -> Iterator[tuple[str, LossParameters]]:
         yield "loading", replace(own, cycle=cycle, posterior=posterior)
     if own.lgd_correlation is not None:
         yield "lgd_correlation", replace(own, lgd_correlation=own.lgd_correlation + _STEP)
+    if own.migration_correlation is not None:
+        yield "migration_correlation", replace(own, migration_correlation=own.migration_correlation + _STEP)
     if own.scenario is not None and (macro := prepared.inputs.models.series):
         scenario = np.asarray(own.scenario)
         reach = np.where(np.isnan(scenario), -1, np.abs(scenario)).max(axis=0, initial=-1)

@@ -86,10 +86,8 @@ class ScenarioSums:
         errors = deviations(self._single[:, 1:] - self._single[:, :1] * means, scenarios) * scenarios / weight
         rate, systematic, recession = map(Estimate, means, np.linalg.norm(errors, axis=0))
         in_the_tail, usual = self._paths[0] / weight, self._paths[1] / self._weight
-        data, periods = (
-            prepared.inputs.models.data,
-            pd.Index(prepared.inputs.periods or ["horizon"], name="period"),
-        )
+        years = [f"year {year + 1}" for year in range(len(usual))] if len(usual) > 1 else ["horizon"]
+        data, periods = prepared.inputs.models.data, pd.Index(prepared.inputs.periods or years, name="period")
         names = data.factor_names if data else ["systematic"]
         has_systematic = data is None or prepared.calibrated.factors.reference is not None
         return TailScenario(

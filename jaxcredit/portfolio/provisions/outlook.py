@@ -11,6 +11,7 @@ from jaxcredit.kernels.scenarios import Cycle
 from jaxcredit.models.lgd_inputs import LoanLgds
 from jaxcredit.portfolio.inputs import LossInputs
 from jaxcredit.portfolio.lgd import loss_on_default
+from jaxcredit.portfolio.moving_matrix import moving_matrix
 from jaxcredit.portfolio.pd_curves import curve_warnings, rating_curves
 from jaxcredit.portfolio.prepare import model_warnings, prepare_model
 from jaxcredit.portfolio.provisions.inputs import longest_life
@@ -133,7 +134,10 @@ def scenario_outlooks(scenarios: Iterable[LossInputs]) -> list[Outlook]:
     found: list[Outlook] = []
     for inputs in scenarios:
         is_linked = inputs.dependence.link == "cycle" or inputs.models.lgd_inputs().chain is not None
-        outlook = _averaged(inputs) if inputs.models.defaults or is_linked else _in_closed_form(inputs)
+        is_moved = inputs.dependence.asset_correlation and moving_matrix(inputs)
+        outlook = (
+            _averaged(inputs) if inputs.models.defaults or is_linked or is_moved else _in_closed_form(inputs)
+        )
         twins = (each.segments for each in found if _are_same(each.segments, outlook.segments))
         found.append(replace(outlook, segments=next(twins, outlook.segments)))
     return found

@@ -137,6 +137,12 @@ def _ratings(job: JobResult) -> Iterator[str]:
         )
     elif not job.migration:
         yield "They stay as they are over the horizon."
+    elif (correlation := job.loss.migration_correlation) is None:
+        yield "It is the same in good times and bad."
+    else:
+        yield f"It moves with the cycle, at a correlation of {correlation:.3g}."
+        if not job.loss.periods:
+            yield "Each year draws its own factor, for defaults too."
 
 
 def _lgd(loss: LossResult) -> Iterator[str]:

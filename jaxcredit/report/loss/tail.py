@@ -18,6 +18,7 @@ _STEPS = {
     "asset_correlation": ("The asset correlation rises by 0.01", 0.01),
     "loading": ("Every loading on the cycle rises by a tenth of itself", 0.1),
     "lgd_correlation": ("The correlation of LGD with the cycle rises by 0.1", 0.1),
+    "migration_correlation": ("The correlation of rating moves rises by 0.01", 0.01),
 }
 _TRANSFORMS = {"difference": " (change)", "growth": " (growth)"}
 

@@ -45,12 +45,8 @@ def _terminal(fit: MigrationFit) -> Tables:
 
 
 @page_of.register
-def _page(fit: MigrationFit) -> Page:
-    basis = "Borrowers move between classes by one migration matrix, in good times and bad."
-    if fit.correlation is not None:
-        basis = (
-            "Borrowers move between classes by one migration matrix, which one factor shifts in each period."
-        )
+def _page(_fit: MigrationFit) -> Page:
+    basis = "Borrowers move between classes by one migration matrix."
     return Page("Migration matrix", "migration/page.html", {"Ratings": basis})
 
 
