@@ -24,8 +24,8 @@ from jaxcredit.portfolio.inputs import (
     read_loans,
     shared_covariates,
 )
-from jaxcredit.portfolio.provisions.outlook import of_a_provision
 from jaxcredit.portfolio.moving_inputs import check_moving
+from jaxcredit.portfolio.provisions.outlook import of_a_provision
 from jaxcredit.portfolio.sectors import sector_factors
 from jaxcredit.portfolio.workouts import check_workouts
 from jaxcredit.tables.book import Book

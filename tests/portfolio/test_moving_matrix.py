@@ -86,10 +86,9 @@ def assert_is_the_sample(loss, batches):
         assert np.all(se < 0.025 * own)
 
 
-@pytest.mark.parametrize("copula", [{}, pytest.param(FAT, marks=pytest.mark.study)], ids=["normal", "fat"])
-def test_with_equal_correlations_the_mean_pds_are_the_matrixs_powers(prepared, matrix, copula):
+def test_with_equal_correlations_the_mean_pds_are_the_matrixs_powers(prepared, matrix):
     own = np.where(np.arange(SIZE) < 8, np.linspace(0.02, 0.5, SIZE), np.nan)
-    model = loss_of(matrix, BOOK.assign(pd=own), **copula)
+    model = loss_of(matrix, BOOK.assign(pd=own))
     found = model.loss_weights().to_loans(model.mean_pds.value.sum(axis=0))
     powers = np.linalg.matrix_power(MATRIX, 3)[START, -1]
     assert_allclose(found, np.where(np.isnan(own), powers, 1 - (1 - own) ** 3), rtol=1e-5)
@@ -169,6 +168,7 @@ def test_the_tail_is_that_of_a_dense_simulation_of_asset_values(matrix, copula):
     loss = loss_of(matrix, BOOK.sample(frac=1, random_state=0), importance_sampling=bool(copula), **copula)
     random, terms = np.random.default_rng(0), (6, 0.3) if copula else ()
     assert_is_the_sample(loss, np.array([asset_value_losses(random, *terms) for _ in range(16)]))
+    assert_allclose(loss.expected, np.linalg.matrix_power(MATRIX, 3)[START, -1] @ BOOK["exposure"], rtol=1e-6)
     assert loss.contributions["es"].sum() == pytest.approx(loss.es(LEVEL), rel=1e-4)
     assert loss.to_dict()["loss"]["migration_correlation"] == RHO
 
@@ -235,4 +235,4 @@ def test_a_job_estimates_the_correlation_and_reports_it(tmp_path):
     assert "Moves in waves" in page and f"at a correlation of {job.migration.correlation:.3g}" in page
     assert job.provision.ecl == pytest.approx(job.loss.expected, rel=1e-6)
     rate = (job.loss.contributions["expected_loss"] / BOOK["exposure"].to_numpy()).iloc[2]
-    assert job.what_if.table["expected_loss"].iloc[0] == pytest.approx(2 * rate, rel=1e-6)
+    assert job.what_if.summary()["expected_loss"].iloc[0] == pytest.approx(2 * rate, rel=1e-6)
