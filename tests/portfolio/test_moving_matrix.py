@@ -235,4 +235,4 @@ def test_a_job_estimates_the_correlation_and_reports_it(tmp_path):
     assert "Moves in waves" in page and f"at a correlation of {job.migration.correlation:.3g}" in page
     assert job.provision.ecl == pytest.approx(job.loss.expected, rel=1e-6)
     rate = (job.loss.contributions["expected_loss"] / BOOK["exposure"].to_numpy()).iloc[2]
-    assert job.what_if.summary()["expected_loss"].iloc[0] == pytest.approx(2 * rate, rel=1e-6)
+    assert job.what_if.loans["expected_loss"].iloc[0] == pytest.approx(2 * rate, rel=1e-6)
