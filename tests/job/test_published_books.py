@@ -9,6 +9,11 @@ import pandas as pd
 import pytest
 
 import jaxcredit as jc
+from jaxcredit.job.fitting import Fitter
+from jaxcredit.job.inputs import InputReader
+from jaxcredit.job.record import recording
+from jaxcredit.job.spec import read_job
+from jaxcredit.portfolio.valuation import horizon_matrix
 
 GCPM = """
 [book]
@@ -116,10 +121,21 @@ def test_the_bond_book_runs_with_its_hedges(folder, tmp_path):
         "Defaults and rating changes",
     ):
         assert words in page
-    assert "width: -" not in page
+    assert "width: -" not in page and "By industry" not in page
     assert jc.plot(loss).axes[0].get_xlim()[0] < 0
     sheets = openpyxl.load_workbook(tmp_path / "out/results.xlsx", read_only=True)
     assert any("Rating changes" in row for sheet in sheets for row in sheet.values)
+
+
+@pytest.mark.study
+def test_a_matrix_may_be_finer_than_the_history_that_gives_the_pds(folder, tmp_path):
+    history = f"[defaults]\nfile = '{folder.parent}/sp_defaults_by_rating.csv'\ncolumns.at_risk = 'obligors'"
+    (tmp_path / "job.toml").write_text(BONDS.format(folder=folder).replace("[defaults]", history))
+    job, _ = read_job(tmp_path / "job.toml")
+    with recording("run", None, False) as record:
+        inputs = Fitter(record).fitted(job, InputReader(tmp_path).read(job))
+    assert "AAA" not in inputs.book.categories["rating"].names
+    assert horizon_matrix(inputs).shape == (7, 8) and inputs.book.curve is None
 
 
 def test_init_drafts_the_sectors_and_the_valuation(folder, tmp_path):

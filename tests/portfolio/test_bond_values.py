@@ -86,7 +86,7 @@ def by_cash_flows(bond, rating, horizon, kind):
     return worth[0] + payment * worth.sum()
 
 
-@pytest.mark.parametrize(("kind", "months"), [("forward", 12), ("spot", 12), ("spot", 7), ("forward", 3)])
+@pytest.mark.parametrize(("kind", "months"), [("forward", 12), ("spot", 12), ("spot", 6), ("forward", 3)])
 def test_values_agree_with_a_sum_of_cash_flows(kind, months):
     rng, size = np.random.default_rng(months), 120
     maturity = np.r_[0, 0.2, 1, 2, 4.9993, 5.001, 100, 100 * rng.uniform(size=size - 7) ** 3]
@@ -150,6 +150,7 @@ def test_curves_in_memory_with_gaps_and_in_stated_units():
     for given in (ACROSS, ACROSS.T.rename_axis(None), WIDE.to_dict("list"), percent):
         np.testing.assert_allclose(read_yield_curves(given, RATINGS).rates, ACROSS)
     gaps = read_yield_curves(WIDE.assign(BB=[None, 0.06, None, 0.15]), RATINGS)
+    assert [warning.code for warning in gaps.warnings] == ["curves_have_gaps"]
     np.testing.assert_allclose(gaps.rates[2], [0.06, 0.06, 0.075, 0.15])
 
 
@@ -172,6 +173,7 @@ def test_curves_in_memory_with_gaps_and_in_stated_units():
         ({"book": BOOK.assign(rating="D"), "short": ["type = CDS"]}, "already in default"),
         ({"matrix": False}, "needs a migration matrix"),
         ({"rho": None}, "needs an asset correlation"),
+        ({"horizon": "7 months"}, "one year, half-year, quarter or month"),
         ({"horizon": "13 months"}, "at most a year"),
         ({"schedule": jc.Schedule()}, "cannot go with a schedule"),
         (
@@ -194,8 +196,8 @@ def test_the_matrix_is_in_the_order_of_the_labels_and_over_the_horizon():
     def over(months):
         return np.vstack([horizon_matrix(read(horizon=f"{months} months")), [0, 0, 0, 1]])
 
-    np.testing.assert_allclose((over(5) @ over(7))[:3], MATRIX, atol=1e-12)
-    np.testing.assert_allclose(over(3) @ over(6), over(9), atol=1e-12)
+    np.testing.assert_allclose((over(6) @ over(6))[:3], MATRIX, atol=1e-12)
+    np.testing.assert_allclose(np.linalg.matrix_power(over(1), 3), over(3), atol=1e-12)
 
 
 def test_labels_that_show_no_order_are_not_taken_in_a_wrong_one():

@@ -63,6 +63,7 @@ def test_labels_decide_and_not_the_order_of_rows_or_columns(seed):
         MATRIX.to_csv(),
         MATRIX.to_csv(index_label="sector"),
         MATRIX.to_csv(index=False),
+        MATRIX.assign(Remarks="checked").to_csv(),
         MATRIX.iloc[::-1].to_csv(sep=";", decimal=","),
         "Correlations of equity indices\n\n" + MATRIX.to_csv(),
         MATRIX.where(np.tri(4) > 0).to_csv(),

@@ -89,6 +89,8 @@ def irb_figures(prepared: PreparedModel) -> Irb:
         maturity = _USUAL_MATURITY if years is None else np.nan_to_num(years[loans], nan=_USUAL_MATURITY)
         correlation, plain, adjusted = _formula(pd, classes, maturity)
         is_below, adds = pd < BASEL_PD_FLOOR, np.zeros(len(pd))
+        if book.is_short is not None:
+            is_below &= amount > 0
         if is_below.any():
             adds = _formula(np.maximum(pd, BASEL_PD_FLOOR), classes, maturity)[2] - adjusted
         by_loss = (downturn_loss * each for each in (adjusted, plain, pd))

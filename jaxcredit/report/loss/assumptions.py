@@ -64,6 +64,8 @@ def ratings_text(job: JobResult, matches: Sequence[RatingMatch]) -> str:
             f"Ratings that the history lacks ({size(folded)}) were taken as their letter grades, such as "
             f"{largest.label} as {largest.rating}."
         )
+    if sentences and job.loss.by_cause is not None:
+        sentences.append("A rating that the migration matrix has still moves and is valued as itself.")
     if sentences and job.loss.own_pds:
         sentences.append("A loan with its own PD keeps it.")
     return " ".join(sentences)
@@ -113,11 +115,12 @@ def _defaults(loss: LossResult) -> Iterator[str]:
 
 def _sectors(loss: LossResult) -> Iterator[str]:
     inputs = loss.model.inputs
-    if inputs.sectors is None or (asked := inputs.book.asked.sectors) is None:
+    if loss.by_sector is None or inputs.sectors is None or (asked := inputs.book.asked.sectors) is None:
         return
     names, correlation = inputs.sectors.names, inputs.sectors.correlation
     if asked.by:
-        yield f"The column “{asked.by}” gives {plural(len(names), 'sector')}, each with a factor of its own."
+        count = plural(len(loss.by_sector), "sector")
+        yield f"The column “{asked.by}” gives {count}, each with a factor of its own."
     else:
         yield f"Each obligor follows a weighted sum of {plural(len(names), 'sector factor')}."
     if len(pairs := correlation[np.triu_indices(len(names), 1)]):

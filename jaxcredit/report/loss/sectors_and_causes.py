@@ -36,6 +36,14 @@ def sector_lead(loss: LossResult) -> str:
     )
 
 
+def are_the_sectors(loss: LossResult, table: pd.DataFrame | None) -> bool:
+    """Whether a table of contributions says what that by sector does."""
+    own = loss.by_sector
+    if own is None or table is None or set(own.index) != set(table.index):
+        return False
+    return np.allclose(own[["loans", "es"]], table.loc[own.index, ["loans", "es"]])
+
+
 def cycle_grid(loss: LossResult) -> Grid | None:
     """Each sector's correlation with the fitted cycle, if there is one."""
     if loss.sector_correlations is None or not loss.periods:

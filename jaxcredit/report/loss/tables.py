@@ -116,7 +116,7 @@ def group_grids(loss: LossResult) -> Iterator[tuple[str, Grid]]:
     """The contributions by rating, by industry and by each of the user's groups, each after its heading."""
     groupings = {"rating": loss.by_rating, "industry": loss.by_industry} | loss.by_group
     for name, table in groupings.items():
-        is_shown = name == "industry" and loss.by_sector is not None and loss.by_sector.equals(table)
+        is_shown = name == "industry" and sectors_and_causes.are_the_sectors(loss, table)
         if not (table is None or list(table.index) == [""] or is_shown):
             yield group_grid(loss, name, table)
 
