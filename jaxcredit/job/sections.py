@@ -406,7 +406,7 @@ class MigrationSection(ModelSection):
 class ValuationSection(TableSection):
     """`[valuation]`: losses from rating changes too, by the book's `coupon` and `coupons_per_year`.
 
-    It needs `[migration]`, `[defaults] correlation`, and a horizon of at most a year.
+    It needs `[migration]`, `[defaults] correlation`, and a horizon of one year, half-year, quarter or month.
 
     Attributes:
         file: The path of the zero rates by rating: the columns `rating`, `years` and `rate`; or `years` and

@@ -253,6 +253,8 @@ def check_asked(
             f"{subject} is simulated over one period, of at most a year, but the horizon is {months} months. "
             "Shorten it."
         )
+    if asked.valuation:
+        horizon_of(options.horizon, timeline).as_one_step()
     if asked.schedule or asked.collateral:
         raise InputError(
             f"{subject} cannot go with {'a schedule' if asked.schedule else 'collateral'}: it takes each "

@@ -124,9 +124,10 @@ def simulate_loss(
         migration: A fitted matrix, by which survivors change rating between the periods of the horizon.
             With no `pd_fit`, its powers give the PDs of loans that have a rating and no `pd`.
         valuation: A `Valuation`, for losses from rating changes too. It needs a `migration`, an
-            `asset_correlation`, and a horizon of at most a year.
+            `asset_correlation`, and a horizon of one year, half-year, quarter or month.
         short: Conditions, as for `where`, that select the short positions and bought protection, such as
-            `["type = CDS"]`. Each has the opposite loss. They need an `asset_correlation` and such a horizon.
+            `["type = CDS"]`. Each has the opposite loss. They need an `asset_correlation`, and a horizon
+            of at most a year.
         migration_correlation: That of its moves, such as 0.1, for a matrix that moves with the cycle; or
             "estimate", for that of a fit with `waves`.
         parameters: "fitted", or "uncertain" for each scenario to draw its own, for the cycle and

@@ -1,6 +1,5 @@
 """A migration matrix brought to the default history: its ratings, its period, and given no default."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +10,7 @@ from jaxcredit.errors import InputError, listing
 from jaxcredit.models.migration.estimate import valid
 from jaxcredit.models.migration.fit import MigrationInputs
 from jaxcredit.tables.ratings import IN_DEFAULT, RatingScale
-from jaxcredit.tables.reading.periods import PERIOD_MONTHS, Timeline
+from jaxcredit.tables.reading.periods import Timeline
 from jaxcredit.warning import CodedWarning
 
 _CLOSE_ENOUGH = 0.01
@@ -90,14 +89,6 @@ def _flows(matrix: NDArray, sizes: NDArray, places: NDArray, ratings: int) -> ND
 def _scaled(flows: NDArray) -> NDArray:
     """A rating that nothing leaves stays put."""
     return valid(np.where(flows.sum(axis=1, keepdims=True) > 0, flows, np.eye(*flows.shape)))
-
-
-def matrix_over(migration: MigrationInputs, is_default: NDArray, months: int) -> NDArray:
-    """The chances of each move within so many months, in which no default is undone."""
-    common = math.gcd(months, migration.timeline.months)
-    step = max(length for length in PERIOD_MONTHS.values() if common % length == 0)
-    matrix, _ = over_one_period(migration, is_default, Timeline(0, 1, step, dated=False))
-    return np.linalg.matrix_power(matrix, months // step)
 
 
 def over_one_period(

@@ -14,10 +14,11 @@ from jaxcredit.kernels.bonds import SAME_DAY, discount_factor
 from jaxcredit.portfolio.chunks import chunks
 from jaxcredit.portfolio.exposures import Selection
 from jaxcredit.portfolio.inputs import LossInputs
-from jaxcredit.portfolio.migration import matrix_over
+from jaxcredit.portfolio.migration import over_one_period
 from jaxcredit.tables.book_maturities import MATURITY
 from jaxcredit.tables.class_order import best_first
 from jaxcredit.tables.ratings import is_agency_grade
+from jaxcredit.tables.reading.periods import Timeline
 from jaxcredit.tables.yield_curves import YieldCurves
 
 _NODES_A_YEAR = 1024  # Between them, a straight line misses a value by about 1e-8 of the face.
@@ -33,7 +34,8 @@ def horizon_matrix(inputs: LossInputs) -> NDArray:
     """[class, class + 1] The chances of each move over the horizon, with default last. Each row sums to 1."""
     fitted, curves = inputs.models.migration.loss_inputs(), _curves(inputs)
     is_default = ~np.isin(fitted.classes, curves.classes)
-    rows = matrix_over(fitted, is_default, inputs.span.months)[~is_default]
+    moves, _ = over_one_period(fitted, is_default, Timeline(0, 1, inputs.span.months, dated=False))
+    rows = moves[~is_default]
     matrix = np.column_stack([rows[:, ~is_default], rows[:, is_default].sum(axis=1)])
     _check_order(curves, matrix[:, -1])
     return matrix / matrix.sum(axis=1, keepdims=True)
