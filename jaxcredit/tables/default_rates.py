@@ -126,7 +126,7 @@ def read_rates(table: Table, places: Sequence[int], unit: str | None) -> Rates:
     table = replace(table, renamed=table.renamed | columns, units=dict(table.units))
     _settle_units(table, columns, unit)
     values = np.column_stack([table.read(replace(RATE, name=name)) for name in columns])
-    has_rate = ~np.isnan(values).all(axis=1)
+    has_rate: NDArray = np.isfinite(values).sum(axis=1) > 0
     if not has_rate.any():
         raise InputError(f"{table.name}: every rate is missing. Check the column {headings[places[0]]!r}.")
     return Rates(table.keep(has_rate), tuple(columns), values[has_rate], ratings)

@@ -213,7 +213,7 @@ def _ended_with(drivers: Drivers, history: History, warnings: list[CodedWarning]
     """A forecast needs the drivers' latest values, as far back as the longest lag reaches."""
     macro, timeline, reach = drivers.macro, history.timeline, max(int(drivers.lags.max()), 1)
     complete = ~np.isnan(macro.values).any(axis=1)
-    can_end = (np.convolve(complete, np.ones(reach))[: len(complete)] == reach)[-timeline.size :]
+    can_end = (np.convolve(complete, np.ones(reach))[: macro.timeline.size] == reach)[-timeline.size :]
     if can_end[-1]:
         return history
     lacking = listing(map(repr, np.array(macro.names)[np.isnan(macro.values[-reach:]).any(axis=0)].tolist()))

@@ -12,8 +12,10 @@ from jaxcredit.tables.reading.periods import Period, Timeline, parse_period
 
 def as_runs(value: object) -> tuple[str, ...]:
     """The option `exclude`, checked, as text. One period or run may be given bare."""
-    is_list = isinstance(value, Iterable) and not isinstance(value, str)
-    runs = tuple(map(period_text, value if is_list else [] if value is None else [value]))  # type: ignore[arg-type]
+    given = [] if value is None else [value]
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        given = list(value)
+    runs = tuple(map(period_text, given))
     for run in runs:
         _ends(run)
     return runs

@@ -66,7 +66,7 @@ class History:
     @property
     def is_observed(self) -> NDArray[np.bool_]:
         """[period] Whether it has anything to fit."""
-        return self.at_risk.any(axis=1)
+        return self.at_risk.sum(axis=1) > 0
 
     @property
     def measure(self) -> str:

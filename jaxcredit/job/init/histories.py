@@ -140,7 +140,7 @@ def use_series(draft: Draft, samples: Sequence[Sample], history: History | None)
     macro = None
     if history:
         source, columns, drop = past.as_drafted(section)
-        macro = attempt(section, lambda: read_macro(source, history, series, None, columns, drop))
+        macro = attempt(section, partial(read_macro, source, history, series, None, columns, drop))
         # A few series of rates give a macro factor too little to go by, so they follow a driver.
         driver = next((name for name in series if re.search("unemploy|unrate", name.casefold())), None)
         if macro and driver and not history.is_counted:

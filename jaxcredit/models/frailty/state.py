@@ -84,7 +84,7 @@ class Observations(NamedTuple):
     counts: Counts
     series: NDArray | None
     terms: NDArray | None = None  # (period, term): the drivers' terms, with 0 where nothing is observed
-    rates: NDArray | None = None  # (period, cell), for rates alone: NaN in gaps. `counts` are then weights.
+    rates: Array | None = None  # (period, cell), for rates alone: NaN in gaps. `counts` are then weights.
 
     def without(self, marked: Array) -> "Observations":
         """With no defaults seen in the `marked` periods, whose last is the last here."""
