@@ -22,6 +22,7 @@ _OPEN_TYPES = {
     "correlation": AssetCorrelation,
     "as_of": str | int | datetime.date,
     "replay": str | int | datetime.date,
+    "drivers": dict[str, list[int]],
     "join": list[dict],
     "prior_matrix": str,
 }
@@ -65,7 +66,9 @@ def keys(section: type[Section]) -> list[Key]:
     meanings = _meanings(section)
     found = []
     for name in dict.fromkeys(section.known_keys()):
-        kind = open_types[name] if types[name] is Any else types[name]
+        kind = (
+            open_types[name] if types[name] in (Any, dict[str, Any]) and name in open_types else types[name]
+        )
         found.append(Key(name, _type_name(kind), defaults[name], meanings.get(name, "")))
     return found
 

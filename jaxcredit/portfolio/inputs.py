@@ -346,7 +346,8 @@ def read_future(
     price, future = asked.collateral.series if asked.collateral else None, NO_SCENARIO
     if source is not None and (data := models.data) is not None:
         followed = [*macro_covariates(models.encoding, models.series), *filter(None, [price])]
-        future = scenario_for(data, *source, options and options.periods(data.history.timeline), followed)
+        horizon = options.periods(data.history.timeline) if options else None
+        future = scenario_for(data, *source, horizon, followed)
     price_index(price, models.series, future, 1)  # A series that cannot serve is refused before any fit.
     return future
 
