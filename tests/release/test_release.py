@@ -124,7 +124,10 @@ def test_the_job_gives_its_results_again(release, command, tmp_path):
     then, now = stored(release, "results/results.json"), stored(tmp_path, "results.json")
     assert now["frailty"]["loglik"] == pytest.approx(then["frailty"]["loglik"], abs=1e-3)
     assert now["defaulted_book"]["expected_loss"] == pytest.approx(then["defaulted_book"]["expected_loss"])
-    pairs = [(then, now), *((variant, now["variants"][name]) for name, variant in then["variants"].items())]
+    # The release gave two years one systematic factor. tests/portfolio/test_periods.py has the right values.
+    kept = {name: variant for name, variant in then["variants"].items() if name != "basel"}
+    assert now["variants"].keys() == then["variants"].keys()
+    pairs = [(then, now), *((variant, now["variants"][name]) for name, variant in kept.items())]
     for old, new in ((old["loss"], new["loss"]) for old, new in pairs):
         for before, after in [(old["expected"], new["expected"]), (old["es"]["0.99"], new["es"]["0.99"])]:
             assert abs(after["value"] - before["value"]) < 4 * (before["se"] ** 2 + after["se"] ** 2) ** 0.5
