@@ -27,7 +27,7 @@ from jaxcredit.portfolio.provisions.inputs import ProvisionInputs, over_lives
 from jaxcredit.portfolio.provisions.result import ProvisionResult
 from jaxcredit.tables.book import Book
 from jaxcredit.tables.book_terms import Collateral, Schedule, TermOptions
-from jaxcredit.tables.provision_rules import Overlay, ProvisionRules
+from jaxcredit.tables.provision_rules import Overlay, ProvisionRules, as_overlays
 from jaxcredit.tables.reading.reader import TableLike
 from jaxcredit.tables.reading.source import READING_OPTIONS, as_source, with_options
 from jaxcredit.tables.terms import BookOptions
@@ -134,7 +134,7 @@ def provision(
         stage_2_days=stage_2_days,
         stage_3_days=stage_3_days,
         discount=discount,
-        overlays=None if overlays is None else list(ProvisionRules(overlays=overlays).overlays),
+        overlays=None if overlays is None else [vars(each) for each in as_overlays(overlays)],
     )
     models = {
         "pd_fit": pd_fit,

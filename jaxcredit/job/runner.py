@@ -118,7 +118,7 @@ def _run(
         results[name] = _evaluate(variant, varied.pop(name), f"Variant {name}", fitter, checkpoint)
         spilled = spill(results[name].loss, (base.loss, inputs.book), out)
         results[name], releases[name] = replace(results[name], loss=spilled.value), spilled.release
-    provision = plan and evaluate_plan(plan, fitter)
+    provision = evaluate_plan(plan, fitter) if plan else None
     for name, own in plans.items():
         found = provision.variants[name] if provision else evaluate_plan(own, fitter, f"Provisioning: {name}")
         results[name] = _with_provision(results[name], found)

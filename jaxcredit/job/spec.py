@@ -97,7 +97,9 @@ class Job(Section):
     @property
     def asked(self) -> TermOptions:
         """The keys that ask for further columns of the book."""
-        return TermOptions(self.schedule and self.schedule.options, self.lgd.secured, short=self.book.shorts)
+        return TermOptions(
+            self.schedule.options if self.schedule else None, self.lgd.secured, short=self.book.shorts
+        )
 
     @property
     def frailty_model(self) -> FrailtyModel:

@@ -77,15 +77,15 @@ class CreditLosses(NamedTuple):
 
 
 class _Loans(NamedTuple):
-    """The arguments that vary by loan, each with the loans on its last axis."""
+    """The arguments that vary by loan, each with the loans on its last axis. The last four may be None."""
 
     schedules: Schedules
     effective_rate: Array
     lgd: Array
-    pd: Array | None
-    curve: Array | None
-    weight: Array | None
-    collateral: Array | None
+    pd: Array
+    curve: Array
+    weight: Array
+    collateral: Array
 
 
 class _Steps(NamedTuple):
@@ -147,14 +147,14 @@ class _Sums(NamedTuple):
 
     Attributes:
         owed: What they owe.
-        surviving: For a PD that holds in every period, the chance of no default so far.
+        surviving: For a PD that holds in every period, the chance of no default so far; else None.
         whole: [scenario, loan] Their losses so far, times the months in a period. Without collateral, the LGD
             is left out.
         undrawn: The part of that which is on a commitment of 1. XLA drops it if it is not used.
     """
 
     owed: _Owed
-    surviving: Array | None
+    surviving: Array
     whole: Array
     undrawn: Array
 
@@ -197,7 +197,7 @@ def expected_credit_loss(
         jax.tree.map(jnp.atleast_1d, schedules),
         jnp.atleast_1d(effective_rate),
         jnp.atleast_2d(lgd),
-        None if curves else jnp.atleast_2d(pds),
+        None if isinstance(pds, PdCurves) else jnp.atleast_2d(pds),
         curves and curves.curve.T,
         None if curves is None or curves.weight is None else curves.weight.T,
         security and security.value,
@@ -342,7 +342,7 @@ def _first_month(schedules: Schedules, effective_rate: Array) -> tuple[_Steps, _
 
 def _sum_of_powers(base: Array, count: Array) -> Array:
     """1 + base + … + base^(count − 1), by doubling. Unlike the usual quotient, it holds at a base of 1."""
-    count, total, power = count.astype(jnp.int32), 0.0, 1.0
+    count, total, power = count.astype(jnp.int32), jnp.zeros_like(base), jnp.ones_like(base)
     for bit in reversed(range(_BITS)):
         total, power = total * (1 + power), power * power
         is_set = count & (1 << bit) > 0
@@ -352,7 +352,8 @@ def _sum_of_powers(base: Array, count: Array) -> Array:
 
 def _stride(steps: _Steps, length: int, months: Array | int) -> _Stride:
     """That of a period of `length` months, of which the loan lives for the first so many."""
-    owed, weights, repaid, discounts = _Owed(0.0, 1.0, 1.0, 1.0), 0.0, 0.0, 0.0
+    owed = _Owed(0.0, 1.0, 1.0, 1.0)
+    weights = repaid = discounts = jnp.zeros_like(steps.discount)
     for month in range(length):
         weights += jnp.where(month < months, owed.weight, 0)
         repaid -= jnp.where(month < months, owed.weight * owed.balance, 0)
@@ -366,7 +367,8 @@ def _secured(
 ) -> tuple[Array, Array]:
     """The discounted losses on default, summed over the `length` months that follow so many `before`."""
     is_secured = ~jnp.isnan(loans.collateral)
-    value, drawn, undrawn = jnp.where(is_secured, loans.collateral, 0), 0, 0
+    value = jnp.where(is_secured, loans.collateral, 0)
+    drawn = undrawn = jnp.zeros_like(value)
     for month in (before + step for step in range(length)):
         index = security.index[:, jnp.minimum(month, security.index.shape[1] - 1), None]
         lgd = uncovered_share(owed.balance + loans.schedules.commitment, value * index, security.floor)

@@ -294,7 +294,7 @@ def read_loans(
     if models.migration is not None and (categories is None or source.asked.valuation):
         listed = source.default_ratings
         classes = matrix_classes(models.migration, listed and as_labels("default_ratings", listed))
-    settings = source._asdict() | {"classes": classes}
+    settings: dict[str, Any] = source._asdict() | {"classes": classes}
     table = settings.pop("table")
     book = cache(
         (source, categories, by, fitted and id(fitted), shared, classes),

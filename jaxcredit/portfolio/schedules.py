@@ -25,7 +25,7 @@ class Secured(NamedTuple):
 
     value: NDArray
     floor: float
-    index: NDArray
+    index: NDArray  # type: ignore[assignment]
 
 
 def loan_schedules(book: Book, rows: Selection) -> Schedules | None:

@@ -221,7 +221,9 @@ def read_book(
     # A valuation has its matrix in any case, so that other sources of PDs come first.
     has_pds = categories is not None or options.pds is not None or options.cumulative_pds is not None
     pd_classes = None if asked.valuation and has_pds else classes
-    scales = RatingPds(table, options, categories and categories["rating"], pd_classes, mapped, listed)
+    scales = RatingPds(
+        table, options, categories["rating"] if categories else None, pd_classes, mapped, listed
+    )
     curve = scales.curves(~(defaulted | _is_given(pd, table)))
     if curve is not None:
         # The PDs themselves wait for the matrix to be fitted.

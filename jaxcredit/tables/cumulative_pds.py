@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from jaxcredit.errors import InputError, check_between, listing
 from jaxcredit.tables.master_scale import with_rating_column
 from jaxcredit.tables.reading import audit
-from jaxcredit.tables.reading.columns import Category, Number
+from jaxcredit.tables.reading.columns import Category, Column, Number
 from jaxcredit.tables.reading.reader import open_table
 from jaxcredit.tables.reading.source import OtherTable, as_source, other_table
 from jaxcredit.tables.reading.table import Table
@@ -85,7 +85,7 @@ def _read_table(given: OtherTable) -> dict[str, dict[int, float]]:
     """It has a row for each rating and year, or a column for each year. A unit for `pd` holds for all."""
     units = dict(given.source.units)
     unit = next((units.pop(name) for name in _VALUE_NAMES if name in units), None)
-    known = (_RATING, _YEAR, *map(_pds, _VALUE_NAMES), "grade")
+    known: tuple[str | Column, ...] = (_RATING, _YEAR, *map(_pds, _VALUE_NAMES), "grade")
     table = open_table(replace(given.source, units=units), "cumulative PDs", known, given.columns, given.drop)
     table = with_rating_column(table)
     codes, names = table.read(_RATING)

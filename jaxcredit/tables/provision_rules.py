@@ -84,7 +84,7 @@ class ProvisionRules:
         check_whole("stage_2_days", self.stage_2_days, 0, self.stage_3_days)
         check_flag("discount", self.discount)
         _check_weights(self.weights)
-        object.__setattr__(self, "overlays", tuple(map(vars, _as_overlays(self.overlays))))
+        object.__setattr__(self, "overlays", tuple(map(vars, as_overlays(self.overlays))))
 
     @property
     def is_cecl(self) -> bool:
@@ -94,7 +94,7 @@ class ProvisionRules:
     @property
     def adjustments(self) -> list[Overlay]:
         """The overlays in the order in which they apply: those that move stages, and then the others."""
-        return sorted(_as_overlays(self.overlays), key=lambda overlay: overlay.stage is None)
+        return sorted(as_overlays(self.overlays), key=lambda overlay: overlay.stage is None)
 
     def scenario_weights(self, variants: Collection[str]) -> dict[str, float]:
         """The weight of the job as written, under `base_name`, and then of each variant that has one."""
@@ -137,7 +137,8 @@ def _check_weights(weights: object) -> None:
         )
 
 
-def _as_overlays(given: Any) -> list[Overlay]:
+def as_overlays(given: Any) -> list[Overlay]:
+    """The option `overlays`, checked. Each may be an `Overlay`, or a table of its keys."""
     entries = [given] if isinstance(given, Mapping | Overlay) else given
     if not (
         isinstance(entries, list | tuple) and all(isinstance(each, Mapping | Overlay) for each in entries)

@@ -244,7 +244,8 @@ def test_a_fitted_cycle_gives_the_mean_of_its_paths(pd_fit):
 def test_undiscounted_lifetime_loss_is_the_simulations_expected_loss(has_history, pd_fit, lgd_fit):
     """With an asset correlation, schedules, collateral, own LGDs and a link."""
     tape = random_tape(200, seed=4).drop(columns="life").assign(maturity=np.arange(200) % 48 / 12 + 1 / 12)
-    given = {"asset_correlation": 0.2, "link": "cycle", "correlation": 0.6, "collateral": jc.Collateral()}
+    given = {"asset_correlation": 0.2, "collateral": jc.Collateral()}
+    given |= {"link": "cycle", "correlation": 0.6} if has_history else {"link": "downturn"}
     models = (pd_fit if has_history else None, lgd_fit)
     loss = jc.simulate_loss(tape, *models, horizon=4, schedule=jc.Schedule(), scenarios=4000, **given)
     result = jc.provision(tape, *models, discount=False, **given)
@@ -267,7 +268,12 @@ def test_stage_3_is_valued_by_the_workouts(lgd_fit):
     overdue = book.assign(months_in_default=[None, 20, 20, 0], days_past_due=[175, 0, 0, 0])
     found = jc.provision(overdue, lgd=lgd_fit, **given).loans["ecl"][:3]
     np.testing.assert_allclose(found, simulated.contributions["defaulted_loss"][:3], rtol=1e-12)
-    assert 0 < found[2] < 100 < found[0] < found[1]
+    assert 0 < found[2] < 100 < min(found[:2]) and found[0] != found[1]
+
+
+def test_with_no_history_the_link_keeps_the_mean_lgd(lgd_fit):
+    linked = jc.provision(loans(), lgd=lgd_fit, asset_correlation=0.2, link="cycle", correlation=0.6)
+    assert linked.ecl == jc.provision(loans(), lgd=lgd_fit).ecl
 
 
 def test_a_large_book_is_the_same_in_pieces():

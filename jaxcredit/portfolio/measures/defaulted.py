@@ -98,7 +98,7 @@ def value_in_default(
     mean_lgd, is_secured = given(book.lgd, lgds.realised), np.zeros(len(exposure), bool)
     if book.asked.collateral is not None:
         is_secured = ~np.isnan(book.terms.collateral[book.in_default])
-        mean_lgd = np.where(is_secured, todays_lgds(book, book.in_default), mean_lgd)
+        mean_lgd = np.where(is_secured, np.asarray(todays_lgds(book, book.in_default)), mean_lgd)
     if workouts is None or not len(exposure):
         loss = given(book.provision, exposure * mean_lgd)
         totals = DefaultedBook(len(exposure), float(exposure.sum()), float(loss.sum()))

@@ -100,14 +100,17 @@ def kernel_pieces(
     """The first so many `measures` of the `chosen` loans, in pieces of one size, which compiles once."""
     size = _LARGE_PIECE if arguments.lgd.shape[-1] > _LARGE_PIECE else _SMALL_PIECE
     for first in range(0, len(chosen), size):
-        piece: Selection = chosen[first : first + size]
-        count = min(size, len(chosen) - first)
-        if count == size and chosen[first + size - 1] - chosen[first] == size - 1:
-            padded = piece = slice(chosen[first], chosen[first] + size)
-        else:  # The first loan fills it up, since the shortest costs least.
-            padded = np.append(piece, np.full(size - count, chosen[0]))
+        own = chosen[first : first + size]
+        count, piece = len(own), _as_slice(own)
+        # The first loan fills up the last piece, since the shortest costs least.
+        padded = piece if count == size else np.append(own, np.full(size - count, chosen[0]))
         found = _first_measures(arguments.of(padded, size), period_months, measures)
         yield piece, [np.asarray(each)[:, :count] for each in found]
+
+
+def _as_slice(places: NDArray) -> Selection:
+    """Rising places as a slice if they have no gap, so that nothing is copied."""
+    return slice(places[0], places[-1] + 1) if places[-1] - places[0] == len(places) - 1 else places
 
 
 @partial(jax.jit, static_argnums=(1, 2))

@@ -133,10 +133,10 @@ def scenario_outlooks(scenarios: Iterable[LossInputs]) -> list[Outlook]:
     """Each scenario's outlook. Those whose loans fall in the same segments share them."""
     found: list[Outlook] = []
     for inputs in scenarios:
-        is_linked = inputs.dependence.link == "cycle" or inputs.models.lgd_inputs().chain is not None
+        has_chain = inputs.models.lgd_inputs().chain is not None
         is_moved = inputs.dependence.asset_correlation and moving_matrix(inputs)
         outlook = (
-            _averaged(inputs) if inputs.models.defaults or is_linked or is_moved else _in_closed_form(inputs)
+            _averaged(inputs) if inputs.models.defaults or has_chain or is_moved else _in_closed_form(inputs)
         )
         twins = (each.segments for each in found if _are_same(each.segments, outlook.segments))
         found.append(replace(outlook, segments=next(twins, outlook.segments)))
@@ -144,7 +144,10 @@ def scenario_outlooks(scenarios: Iterable[LossInputs]) -> list[Outlook]:
 
 
 def _in_closed_form(inputs: LossInputs) -> Outlook:
-    """With no history, the mean of a conditional PD is the PD that was given."""
+    """With no history, the mean of a conditional PD is the PD that was given.
+
+    The link "cycle" then keeps the long-run share of losses in recession, and so the mean LGD.
+    """
     book, lgd = inputs.book, inputs.models.lgd_inputs()
     curves = rating_curves(book, inputs.models.migration)
     prices = inputs.collateral_prices(12 * longest_life(book))
@@ -222,7 +225,9 @@ def _carried_on(cumulative: NDArray, per_year: int, years: int) -> NDArray:
 def _are_same(first: Segments | None, second: Segments | None) -> bool:
     if first is None or second is None or type(first) is not type(second) or first.nodes != second.nodes:
         return False
-    return all(np.array_equal(vars(first).get(key), vars(second).get(key)) for key in ("segment", "position"))
+    return all(
+        np.array_equal(getattr(first, key, 0), getattr(second, key, 0)) for key in ("segment", "position")
+    )
 
 
 def of_a_provision(warnings: Iterable[CodedWarning]) -> tuple[CodedWarning, ...]:

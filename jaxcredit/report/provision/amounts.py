@@ -1,12 +1,14 @@
 """Amounts with all their whole digits."""
 
 import math
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import Self
 
 from jaxcredit.report.numbers import formatted
 
 
-class FullAmounts(NamedTuple):
+@dataclass(frozen=True)
+class FullAmounts:
     """Writes amounts with no unit, and with so many `decimals`."""
 
     decimals: int

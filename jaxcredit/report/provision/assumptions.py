@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxcredit.portfolio.inputs import LossInputs
 from jaxcredit.portfolio.provisions.result import ProvisionResult
@@ -50,7 +51,7 @@ def _stages(rules: ProvisionRules) -> Iterator[str]:
 def _defaults(inputs: LossInputs) -> Iterator[str]:
     book = inputs.book
     is_own = np.zeros((), bool) if book.pd is None else ~np.isnan(book.pd) & ~book.in_default
-    own = np.count_nonzero(is_own if book.curve is None else is_own & (book.curve < 0))
+    own = _count(is_own if book.curve is None else is_own & (book.curve < 0))
     source = "The book's own PD" if book.options.pds is None else "The book's own PD, or its master scale's,"
     if inputs.models.history:
         start = "where the cycle last stood" if inputs.options.start == "today" else "any point of the cycle"
@@ -72,18 +73,18 @@ def _lgd(inputs: LossInputs) -> Iterator[str]:
     book, lgd = inputs.book, inputs.models.lgd
     if collateral := book.asked.collateral:
         price = f"follows {collateral.series}" if collateral.series else "stays as it is today"
-        secured = plural(np.count_nonzero(~np.isnan(book.terms.collateral)), "secured loan")
+        secured = plural(_count(~np.isnan(book.terms.collateral)), "secured loan")
         yield (
             f"For {secured} it is what the collateral leaves after its haircut, and at least "
             f"{100 * collateral.floor:g}%. The collateral's price {price}."
         )
     if book.lgd is not None:
-        yield f"The book gives the LGD of {plural(np.count_nonzero(~np.isnan(book.lgd)), 'loan')}."
+        yield f"The book gives the LGD of {plural(_count(~np.isnan(book.lgd)), 'loan')}."
     if isinstance(lgd, float | int) and not book.asked.own_lgds:
         yield f"{'Any other' if collateral or book.lgd is not None else 'Every'} default loses {lgd:.1%}."
     if inputs.dependence.link == "downturn":
         yield "Every default to come has the downturn LGD, which overstates an unbiased ECL."
-    elif inputs.dependence.link == "cycle":
+    elif inputs.dependence.link == "cycle" and (inputs.models.history or inputs.models.lgd_inputs().chain):
         yield "A downturn LGD is more likely in the years with many defaults."
 
 
@@ -103,3 +104,7 @@ def _defaulted(inputs: LossInputs) -> Iterator[str]:
     else:
         yield "Each loses its drawn exposure times its LGD."
     yield "The book's own provisions have no part in that."
+
+
+def _count(flags: NDArray) -> int:
+    return int(np.count_nonzero(flags))
