@@ -130,6 +130,11 @@ def _year_columns(table: Table) -> dict[str, int]:
             f"{table.name} has no years. Give the columns rating, year and pd; or rating, and one for each "
             f"year, headed 1, 2, 3. Its columns are: {listing(map(repr, headings), 30)}."
         )
+    if unclear := [each for each in headings if each not in years and re.search(r"[1-9]", each)]:
+        raise InputError(
+            f"{table.name}: the heading {listing(map(repr, unclear))} is not a whole year from 1 to {YEARS}. "
+            "Write it as 5, Y5 or Year 5, or drop the column."
+        )
     audit.note(table.name, f"Its columns are taken as the years {listing(map(str, years.values()), 30)}.")
     return years
 

@@ -308,6 +308,7 @@ def test_a_book_that_is_all_in_default_needs_no_lives():
             "row 1.*no PD on the table of cumulative",
         ),
         ({}, {"cumulative_pds": {"A": [0.02, 0.01]}}, "falls from 0.02 in year 1"),
+        ({}, {"cumulative_pds": {"rating": ["A"], "1": [0.1], "5+": [0.2]}}, r"'5\+' is not a whole year"),
         ({}, {"collateral": jc.Collateral()}, "no column 'collateral_value'"),
         ({}, {"weights": {"a": 0.7, "b": 0.6}}, r"\(a = 0.7, b = 0.6\) sum to 1.3"),
         ({}, {"weights": {"base": 0.5, "a": 0.3}, "variants": {"a": {}}}, "sum to 0.8, and not to 1"),

@@ -7,7 +7,7 @@ from tests.kernels.case import Case, uniform
 
 
 def cases():
-    months, month = np.array([30.0, 54, 7, 100]), np.array([5.0, 20, 7, 50])
+    months, month = np.array([30.0, 54, 7, 100]), np.array([5.0, 20, 4, 50])
     loans = schedule.Schedules(1 + uniform(4), uniform(4), months, np.arange(4) % 3, *uniform(2, 4) / 5)
     whole = ("schedules.months", "month")
     curves = ecl.PdCurves(
@@ -32,8 +32,8 @@ def cases():
             schedule.secured_lgd,
             loans,
             month,
-            uniform(4, seed=1),
-            uniform(4, seed=2),
+            uniform(4, seed=1) / 2,
+            np.array([0.1, 0.99, 0.1, 0.1]),
             held=(*whole, "schedules.prepayment"),
         ),
     ]
