@@ -12,6 +12,7 @@ from scipy.special import expit, logit, ndtr, ndtri
 
 import jaxcredit as jc
 from benchmarks.migration_waves import Design, dated_counts
+from jaxcredit.kernels._moving_ratings import Ladder, scenario_thresholds, survivors_moves
 from jaxcredit.models.frailty.fit import filtered_state
 from jaxcredit.portfolio.prepare import prepare_model
 from tests.oracles import assert_within_error
@@ -119,6 +120,15 @@ def test_with_a_history_each_period_has_the_matrix_of_its_own_factor(prepared, m
             hazard = ndtr((ndtri(hazard) + np.sqrt(0.1) * year[:, None]) / np.sqrt(0.9))
         survival, alive = survival * (1 - hazard), alive * (1 - pd) @ survivors(RHO, year)
     assert_allclose(found, 1 - survival, rtol=3e-3)
+
+
+def test_tabled_thresholds_are_students_and_survivors_of_a_hopeless_year_go_lowest():
+    pds = expit(np.linspace(-30, 12, 50))
+    with jax.enable_x64(True):
+        assert_allclose(scenario_thresholds(pds, 3.0), stats.t.ppf(pds, 3), rtol=1e-6)
+        ladder = Ladder.of(MATRIX[:4], np.arange(4))
+        moves = survivors_moves(ladder, 0.999, np.array([[8.0]]))[..., 0, 0]
+    assert_allclose(moves, np.eye(4)[[3, 3, 3, 3]], atol=1e-12)
 
 
 def test_a_correlation_of_0_is_a_fixed_matrix_and_one_period_needs_none(prepared, matrix):

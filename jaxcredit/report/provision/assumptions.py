@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.portfolio.inputs import LossInputs
+from jaxcredit.portfolio.moving_matrix import moving_matrix
 from jaxcredit.portfolio.provisions.result import ProvisionResult
 from jaxcredit.report.numbers import plural
 from jaxcredit.report.views import page_of
@@ -65,6 +66,8 @@ def _defaults(inputs: LossInputs) -> Iterator[str]:
             matrix if book.classes else "the cumulative PDs that were given, with the last hazard carried on"
         )
         yield f"Ratings follow {curves}."
+    if (moving := moving_matrix(inputs)) and (inputs.models.history or inputs.dependence.asset_correlation):
+        yield f"The migration matrix moves with the cycle, at a correlation of {moving.correlation:.3g}."
     if own and not inputs.models.history:
         yield f"{source} holds in every year for {plural(own, 'loan')}."
 
