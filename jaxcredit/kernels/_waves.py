@@ -83,7 +83,7 @@ class _Terms(NamedTuple):
 
 def seen_moves(counts: NDArray) -> SeenMoves:
     """From counts as [period, class left, class], with the classes from best to worst."""
-    seen = counts.any(axis=0)
+    seen = np.asarray(counts.any(axis=0))
     rows = np.nonzero(seen)[0]
     return SeenMoves(counts[:, seen], seen, np.append(rows[1:] != rows[:-1], True))
 

@@ -1,6 +1,6 @@
 """What a migration matrix needs in order to move with the cycle: a correlation, and ratings in order."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ class Ratings(NamedTuple):
 
     @classmethod
     def of(
-        cls, migration: Any, scales: Sequence[RatingScale], in_default: dict[str, bool] | None
+        cls, migration: Any, scales: Sequence[RatingScale], in_default: Mapping[str, bool] | None
     ) -> "Ratings":
         """Those of a history, by its `scales`; or else the matrix's own classes that are not `in_default`."""
         if scales:
@@ -64,7 +64,10 @@ def correlation_of(dependence: Dependence, migration: Any) -> float:
 
 
 def check_moving(
-    dependence: Dependence, migration: Any, scales: Sequence[RatingScale], in_default: dict[str, bool] | None
+    dependence: Dependence,
+    migration: Any,
+    scales: Sequence[RatingScale],
+    in_default: Mapping[str, bool] | None,
 ) -> None:
     """Refuse a correlation that a migration fit or problem cannot serve. The `scales` are a history's."""
     if correlation_of(dependence, migration) and (scales or in_default):

@@ -161,8 +161,9 @@ class MatrixPds(VasicekPds):
 
         if self.mean_alive is not None:
 
-            def defaults(year: tuple[Array, ...]) -> Array:
-                return jnp.sum(year[0][..., None] * self._pds(*year[1:], variance), axis=0)
+            def defaults(year: tuple[Array, Array, Array]) -> Array:
+                alive, own_factor, own_scale = year
+                return jnp.sum(alive[..., None] * self._pds(own_factor, own_scale, variance), axis=0)
 
             by_now = lax.map(defaults, (self.mean_alive, factor, scale)).cumsum(axis=0)
             return at_ends(jnp.moveaxis(by_now, -1, 1), ends)
