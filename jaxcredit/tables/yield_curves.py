@@ -33,7 +33,7 @@ _OTHER_NAMES = {
     "years": ("year", "term", "tenor", "maturity", "time"),
     "rate": ("zero_rate", "forward_rate", "spot_rate", "forward", "spot", "yield"),
 }
-_KNOWN = (
+_KNOWN: tuple[str | Column, ...] = (
     *(Column("rating"), _YEARS, Number("rate", unit="fraction")),
     *(replace(_YEARS, name=name) for name in _OTHER_NAMES["years"]),
     *_OTHER_NAMES["rating"],
@@ -90,7 +90,7 @@ def read_yield_curves(given: Any, classes: Sequence[str]) -> YieldCurves:
 
     curves: dict[str, dict[float, float]] = {label: {} for label in chosen}
     for column, values in zip(columns, rates, strict=True):
-        for row in np.flatnonzero(np.isin(column.ratings, chosen) & ~np.isnan(values)):
+        for row in np.flatnonzero(np.isin(column.ratings, chosen) & ~np.isnan(values)).tolist():
             rating, term = column.ratings[row], float(column.years[row])
             if term in curves[rating]:
                 raise InputError(
