@@ -233,6 +233,7 @@ def test_records_with_no_cycle_give_the_static_fit_and_say_so(records):
         ),
         (lambda table: {"ltv": (table["ltv"] > 0.9) * (1 - table["default"]) * table["ltv"]}, "ltv"),
         (lambda table: {"ltv": table["ltv"] + table["default"]}, "ltv"),
+        (lambda table: {"ltv": table["default"] * table["score"] ** 2}, "ltv"),  # as an amount recovered
     ],
 )
 def test_separation_gets_a_weak_prior_and_names_its_term_alone(records, change, term):
@@ -249,6 +250,15 @@ def test_separation_gets_a_weak_prior_and_names_its_term_alone(records, change, 
             return np.logaddexp(0, logit).sum() - table["default"] @ logit + (coefficients[-1] / 2.5) ** 2 / 2
 
         assert_allclose(fit.summary()["value"], minimize(loss, [-5, 0, 0, 0, 0]).x, atol=2e-3)
+
+
+def test_an_outlier_that_cannot_default_leaves_the_maximum_of_the_other_rows(records):
+    outlier = records.index == records["default"].idxmin()
+    exact = logit_of("default ~ ltv", records[~outlier])
+    table = records.assign(ltv=records["ltv"].mask(outlier, -1e5 * np.sign(exact.params["ltv"])))
+    fit = jc.HazardModel(covariates=["ltv"], static=True, prepayment=False).fit(table)
+    assert fit.status == "converged"
+    assert_allclose(fit.summary()["value"], exact.params, rtol=1e-5)
 
 
 def test_the_validation_scores_forecasts_that_never_saw_their_period(records, fit):

@@ -80,7 +80,8 @@ def estimate(rows: Rows, data: Data, model: HazardSettings, seed: int) -> Estima
         sd = standard_errors(terms, static.covariance)
         link = static.covariance[terms.of_drivers, terms.of_drivers].copy()
         hazard = Hazard(static.coefficients, static.covariance, sd, link, state, *[static.expected] * 2, None)
-        warnings += _failure(None if static.converged else "Newton's method stopped short of the maximum.")
+        stopped = "Newton's method stopped short of the maximum. Try fewer covariates, or cap their outliers."
+        warnings += _failure(None if static.converged else stopped)
         loglik = Estimate(static.loglik, 0)
         return Estimated(hazard, loglik, static.loglik, len(terms.names), static.converged, warnings)
 

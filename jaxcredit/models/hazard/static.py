@@ -103,11 +103,13 @@ def _newton(
         if moves.max() < tolerance or slope @ step < 1e-16:
             loglik = totals.loglik + step @ (totals.score - totals.information @ step / 2)
             return StaticFit(position + step, covariance, float(loglik), precision, totals.expected, True)
-        position, totals = _uphill(totals_at, position, totals, _shortened(step, units), precision)
+        # A step may double the way gone, since a separating number or one with an outlier has far to go.
+        longest = np.max(np.abs(position - start) * units, initial=_LONGEST_STEP)
+        position, totals = _uphill(totals_at, position, totals, _shortened(step, units, longest), precision)
     return StaticFit(position, covariance, float(totals.loglik), precision, totals.expected, False)
 
 
-def _shortened(step: NDArray, units: NDArray, longest: float = _LONGEST_STEP) -> NDArray:
+def _shortened(step: NDArray, units: NDArray, longest: float) -> NDArray:
     return step / max(1, np.max(np.abs(step) * units) / longest)
 
 
