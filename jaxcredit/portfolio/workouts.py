@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from jaxcredit.errors import InputError
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.kernels.loss import LgdTable
-from jaxcredit.kernels.scenarios import Cycle, factor_paths
+from jaxcredit.kernels.scenarios import Cells, Cycle, factor_paths
 from jaxcredit.models.cure.calendar import Index
 from jaxcredit.models.cure.valuation import WorkoutInputs, WorkoutOutline
-from jaxcredit.models.frailty.columns import cells_ahead, past_columns, term_columns
+from jaxcredit.models.frailty.columns import cells_ahead, long_run_cells, past_columns, term_columns
 from jaxcredit.models.frailty.forecast import stratified
 from jaxcredit.models.frailty.state import CycleInputs
 from jaxcredit.models.lgd_inputs import LgdDraws, LgdInputs, LoanLgds, Mixture, mixture_lgds
@@ -59,9 +59,14 @@ def cycle_outlook(fitted: CycleInputs, future: Cycle, months: int) -> CycleOutlo
     """The factors and any drivers, combined as the history's last mix of obligors loads on them."""
     data, parameters = fitted.data, fitted.fitted.parameters
     history, timeline = data.history, data.history.timeline
-    loading = history.last_at_risk @ np.asarray(cells_ahead(data, parameters).loading)
-    loading[data.factors.size : term_columns(data).start] = 0  # Noise is no part of the cycle.
-    direction = loading / (np.linalg.norm(loading) or 1)
+
+    def of_mix(cells: Cells) -> NDArray:
+        loading = history.last_at_risk @ np.asarray(cells.loading)
+        loading[data.factors.size : term_columns(data).start] = 0  # Noise is no part of the cycle.
+        return loading
+
+    deviation = np.linalg.norm(of_mix(long_run_cells(data, parameters)))
+    direction = of_mix(cells_ahead(data, parameters)) / (deviation or 1)
     past = np.append(past_columns(fitted) @ direction, 0)
 
     def index(calendar_months: NDArray) -> NDArray:

@@ -66,8 +66,10 @@ class Provenance:
         return Grid(["Section", "Setting", "Value"], rows, labels=3, strong=strong)
 
     def changes(self, variant: str) -> Iterator[tuple[str, Any]]:
-        """Each key that a variant sets, as "section.key", with its value."""
+        """Each key that a variant sets, as "section.key", with its value. An empty schedule counts too."""
         for section, keys in self.variants.get(variant, {}).items():
+            if section == "schedule" and not keys:
+                yield section, "on"
             yield from ((f"{section}.{key}", value) for key, value in keys.items())
 
     def reading_grid(self) -> Grid:

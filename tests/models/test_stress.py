@@ -18,8 +18,11 @@ from jaxcredit.models.frailty.fit import data_of, filtered_state, replay_of
 from jaxcredit.models.frailty.model import prepare_frailty
 from jaxcredit.models.frailty.simulator import autoregression
 from jaxcredit.portfolio.macro_covariates import price_index
+from jaxcredit.portfolio.workouts import cycle_outlook
 from jaxcredit.report.frailty.replay import replay_grid, replay_lead
+from jaxcredit.report.loss.variants import descriptions
 from jaxcredit.report.page import render
+from jaxcredit.report.provenance import Provenance
 from jaxcredit.report.views import discover, terminal_tables
 from jaxcredit.tables.macro import NO_SCENARIO
 from jaxcredit.tables.macro_signs import usual_sign
@@ -209,6 +212,12 @@ def test_collateral_follows_a_series_that_is_no_driver(fit):
         index("gdp")
 
 
+def test_the_workouts_cycle_has_a_variance_of_1_though_the_drivers_move_together(fit):
+    fitted = fit.loss_inputs()
+    long_run = forecast.cycle_from(fitted.data, fitted.fitted, "stationary")
+    assert cycle_outlook(fitted, long_run, 1).paths.std() == pytest.approx(1, abs=0.02)
+
+
 def test_the_noise_of_many_cells_keeps_its_variance_in_few_columns():
     table = jc.simulate_panel(12, industries=10, ages=1, at_risk=500, series=1, macro_factors=1).history
     problem = prepare_frailty(jc.FrailtyModel(noise=True), table, None, ())
@@ -271,6 +280,11 @@ def test_a_saved_fit_keeps_its_replay_and_its_other_series(fit, tmp_path):
     loaded = jc.load(tmp_path / "fit.zip")
     assert loaded.replay.equals(fit.replay)
     assert forecast.series_of(data_of(loaded)).levels_of("house_prices")[-1] == 200
+
+
+def test_a_variant_that_only_adds_an_empty_schedule_says_so(job):
+    texts = descriptions(job, Provenance(variants={"severe": {"schedule": {}}}))
+    assert texts["Severe"] == "Exposures run off as the loans are repaid."
 
 
 def test_the_report_and_the_terminal_set_the_scenarios_side_by_side(job):
@@ -343,6 +357,57 @@ def test_drivers_beside_macro_factors_with_uncertain_parameters(lgd_fit, x64):
     )
     assert_within_error(plain.es(0.99), shifted.es(0.99), np.hypot(plain.es(0.99).se, shifted.es(0.99).se))
     assert_allclose(plain.tail_scenario.macro, SEVERE[["gdp", "unemployment"]][:4])
+
+
+@pytest.mark.study
+def test_drivers_with_migration_yearly_lgd_regimes_a_schedule_and_falling_collateral(fit):
+    is_bad = np.arange(30).repeat(100) % 10 > 6
+    lgds = np.random.default_rng(0).beta(np.where(is_bad, 6, 2), np.where(is_bad, 2, 6))
+    lgd = jc.DownturnModel(regimes="period", bootstrap=0).fit(
+        {"year": np.arange(1996, 2026).repeat(100), "lgd": lgds}
+    )
+    moves = np.array([[0.9, 0.1], [0.05, 0.95]])
+    migration = jc.MigrationModel(period_length="quarter").fit(
+        {"Rating": ["BB", "B"], "BB": 0.99 * moves[:, 0], "B": 0.99 * moves[:, 1], "D": [0.01, 0.01]}
+    )
+    kinds = pd.DataFrame(
+        {
+            "rating": ["BB", "BB", "B", "B"],
+            "exposure": [3.0, 2, 1, 2],
+            "maturity": [5, 7 / 12, 1.5, 10],
+            "collateral_value": [3, np.nan, np.nan, np.nan],
+        }
+    )
+    book = pd.concat([kinds.assign(obligor=[f"{at}a", f"{at}a", f"{at}b", f"{at}c"]) for at in range(500)])
+    prices = np.linspace(180, 100, 9)
+    loss = jc.simulate_loss(
+        book,
+        fit,
+        lgd,
+        horizon="2 years",
+        scenario=SEVERE.assign(house_prices=prices),
+        schedule=jc.Schedule(repayment="linear"),
+        collateral=jc.Collateral("house_prices", haircut=0.1),
+        migration=migration,
+        method="exact",
+        scenarios=8192,
+        levels=[0.9],
+    )
+
+    pds = dense_pds(fit, pd.concat([MACRO, SEVERE]), AHEAD[:8])
+    alive, in_quarter = np.eye(2)[:, None], []
+    for own in pds:
+        in_quarter.append(np.sum(alive * own, axis=2).mean(axis=1))
+        alive = (alive * (1 - own)) @ moves
+    in_month = np.repeat(in_quarter, 3, axis=0)[:, [0, 0, 1, 1]] / 3
+    owed = kinds["exposure"].to_numpy() * (1 - np.arange(24)[:, None] / (12 * kinds["maturity"].to_numpy()))
+    downturn = np.repeat([lgd.loss_inputs().chain.ahead(year).mean() for year in (1, 2)], 12)
+    lost = owed.clip(0) * (lgds[~is_bad].mean() * (1 - downturn) + lgds[is_bad].mean() * downturn)[:, None]
+    lost[:, 0] = (owed[:, 0] - 0.9 * 3 * prices.repeat(3)[:24] / 200).clip(0)
+    expected = 500 * (in_month * lost).reshape(2, -1).sum(axis=1)
+    assert list(loss.by_period.index) == ["2026", "2027"]
+    assert_allclose(loss.by_period["expected_loss"], expected, rtol=0.003)
+    assert_within_error(loss.losses.mean(), expected.sum(), loss.losses.std() / np.sqrt(8192))
 
 
 @pytest.mark.study

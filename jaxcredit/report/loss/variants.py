@@ -51,6 +51,7 @@ _CHANGES = {
     "simulation.scenarios": "{} scenarios are simulated",
     "simulation.levels": "The confidence levels are {}",
     "simulation.seed": "The random numbers come from seed {}",
+    "schedule": "Exposures run off as the loans are repaid",
     "book.ratings": "Ratings are mapped differently: {}",
     "book.ccf": "The credit conversion factor is {}",
     "book.pd_floor": "Basel's formula has a PD floor of {}",
