@@ -12,6 +12,7 @@ from jaxcredit.job.sections import ModelSection, Section
 from jaxcredit.job.spec import Job
 from jaxcredit.report.provenance import Provenance, RatingMatch
 from jaxcredit.tables.book import Book
+from jaxcredit.tables.book_ratings import is_pool
 from jaxcredit.tables.ratings import rating_rank
 from jaxcredit.tables.reading.source import READING_OPTIONS, Source
 
@@ -55,7 +56,8 @@ def rating_matches(book: Book, mapped: Mapping[str, str]) -> list[RatingMatch]:
         label = labels[group // 2]
         rating = None if group % 2 else matched.names[places[group]]
         is_itself = label.upper() in known if rating is None else label.upper() == rating.upper()
-        if not is_itself:
+        is_pooled = rating is not None and is_pool(matched.names) and label.upper() not in sources
+        if not (is_itself or is_pooled):
             matches.append(
                 RatingMatch(label, rating, label.upper() in sources, int(loans[group]), exposures[group])
             )

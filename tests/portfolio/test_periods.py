@@ -12,7 +12,9 @@ import jaxcredit as jc
 from jaxcredit.models.frailty.fit import filtered_state
 from jaxcredit.portfolio.horizon import horizon_of
 from jaxcredit.portfolio.inputs import read_proposals
+from jaxcredit.portfolio.job_result import JobResult
 from jaxcredit.portfolio.measures.periods import group_tables
+from jaxcredit.report.loss.assumptions import assumptions
 from jaxcredit.tables.reading.periods import Timeline
 from tests.oracles import assert_within_error
 from tests.portfolio.ledger import dense_losses, ledger, measures, random_tape, vasicek
@@ -109,6 +111,13 @@ def test_the_json_has_each_period(amortising):
     assert first["exposure"] == pytest.approx(whole["exposure"])
     assert first["expected"] == first["cumulative"]["expected"]
     assert last["cumulative"] == {name: whole[name] for name in ("expected", "var", "es")}
+
+
+def test_the_reports_assumptions_have_the_schedule_and_the_collateral(amortising):
+    texts = assumptions(JobResult(status="converged", warnings=(), loss=amortising, fits={}))
+    secured = np.sum(TAPE["collateral_value"] > 0)
+    assert texts["Exposures"].startswith("They run off")
+    assert f"Collateral sets the LGD of {secured} loans, and its price stays as it is." in texts["LGD"]
 
 
 def test_the_order_of_the_rows_changes_nothing(amortising):

@@ -6,10 +6,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcredit as jc
+from jaxcredit.job.provenance import rating_matches
+from jaxcredit.tables.book import read_book
 from jaxcredit.tables.default_rates import RateOptions
 from jaxcredit.tables.drivers import read_drivers
 from jaxcredit.tables.exclusions import periods_in, runs_of
-from jaxcredit.tables.history import read_history
+from jaxcredit.tables.history import POOL, read_history
 from jaxcredit.tables.reading.periods import Timeline
 
 YEARS, QUARTERS = [2001, 2002, 2003], ["2001Q1", "2001Q2", "2001Q3"]
@@ -198,3 +200,8 @@ def test_bad_drivers(lags, message):
     values = np.random.default_rng(0).normal(size=12)
     with pytest.raises(jc.InputError, match=message):
         drivers_of(lags, {"year": range(2001, 2013), "x": values, "twice": 2 * values})
+
+
+@pytest.mark.parametrize("columns", [{}, {"rating": ["BB+", "B"]}])
+def test_loans_that_join_the_one_pool_are_not_reported_as_folded(columns):
+    assert rating_matches(read_book({"exposure": [1.0, 2.0]} | columns, {"rating": [POOL]}), {}) == []

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from jaxcredit.portfolio.exposures import EVERY
 from jaxcredit.portfolio.job_result import JobResult
 from jaxcredit.portfolio.lgd import loss_on_default
 from jaxcredit.portfolio.result import LossResult
@@ -158,7 +159,10 @@ def _lgd(loss: LossResult) -> Iterator[str]:
     # A book whose loans all have one LGD needs no pass over them.
     shares = exposures.amount / loss.exposure if lgd.ndim else np.ones(1)
     mean = f"{np.sum(shares * lgd):.1%}"
-    if lgd.ndim:
+    if prepared.has_collateral:
+        yield f"At today's prices, the mean LGD is {mean}, with each loan weighted by its exposure."
+        yield _collateral(loss)
+    elif lgd.ndim:
         yield f"The long-run mean LGD is {mean}, with each loan weighted by its exposure."
     elif loss.value_unchanged is not None:
         yield f"The mean LGD is {mean}: a loan in default is worth the rest of its face value."
@@ -169,9 +173,23 @@ def _lgd(loss: LossResult) -> Iterator[str]:
     if own is not None:
         yield f"The book gives the LGD of {plural(int(np.isfinite(own[exposures.rows]).sum()), 'loan')}."
     if loss.link != "independent" or loss.downturn_probability is not None:
-        _, recession = loss_on_default(shares, lgd, prepared.lgds.of_rows(exposures.rows)).means
+        if prepared.has_collateral:
+            recession = prepared.downturn_losses(EVERY) / loss.exposure
+        else:
+            _, recession = loss_on_default(shares, lgd, prepared.lgds.of_rows(exposures.rows)).means
         yield f"In a downturn the mean is {recession.sum():.1%}."
     yield from _link(loss)
+
+
+def _collateral(loss: LossResult) -> str:
+    prepared = loss.model
+    book, rows = prepared.inputs.book, prepared.exposures.rows
+    secured = plural(int(np.isfinite(book.terms.collateral[rows]).sum()), "loan")
+    prices = prepared.inputs.collateral_prices(prepared.inputs.span.months).values
+    text = f"Collateral sets the LGD of {secured}, and its price"
+    if (prices == 1).all():
+        return f"{text} stays as it is."
+    return f"{text} follows the scenario, to {prices[-1]:.0%} of today's at the horizon."
 
 
 def _link(loss: LossResult) -> Iterator[str]:
@@ -179,7 +197,8 @@ def _link(loss: LossResult) -> Iterator[str]:
         yield "Every default has the downturn LGD, in good years too, which overstates the expected loss."
         return
     if loss.downturn_probability is not None:
-        yield f"Each scenario is wholly a downturn or not, and {percentage(loss.downturn_probability)} are."
+        unit = "year of a scenario" if len(loss.model.recession_share) > 1 else "scenario"
+        yield f"Each {unit} is wholly a downturn or not, and {percentage(loss.downturn_probability)} are."
     if (correlation := loss.correlation) is None:
         yield "LGD does not rise with the number of defaults, which understates the tail."
     else:
@@ -191,7 +210,10 @@ def _link(loss: LossResult) -> Iterator[str]:
 
 
 def _exposures(loss: LossResult) -> Iterator[str]:
-    yield "They stay as they are, with no new lending."
+    if loss.model.inputs.book.asked.schedule:
+        yield "They run off by each loan's schedule and any prepayment, with no new lending."
+    else:
+        yield "They stay as they are, with no new lending."
     if loss.maturing:
         yield f"Loans that mature within the horizon ({loss.maturing:,}) are not renewed."
     if shorts := sectors_and_causes.shorts(loss):
