@@ -65,6 +65,7 @@ nav:
       - tutorials/bonds.md
       - tutorials/tape.md
       - tutorials/cycle.md
+      - tutorials/records.md
       - tutorials/stress.md
       - tutorials/provision.md
       - tutorials/lgd.md

@@ -66,7 +66,11 @@ def main(rows: int) -> None:
     np.testing.assert_allclose(found["value"], peer.params, atol=1e-5)
     np.testing.assert_allclose(found["se"], errors, rtol=1e-3)
     title, work = f"Static hazard, {rows:,} loan-months and 20 terms", (rows, "loan-months")
-    report_ratio(f"{title}, against statsmodels", static, seconds, 5, "with standard errors", work)
+    note = "from a good start, with a loose tolerance and no check of rank"
+    report_ratio(f"{title}, against statsmodels at its best", static, seconds, 5, note, work)
+    began = time.perf_counter()
+    np.testing.assert_allclose(found["se"], Logit(default, design).fit(disp=False).bse, rtol=1e-3)
+    report_ratio(f"{title}, against statsmodels' defaults", static, time.perf_counter() - began, 5, "", work)
 
     def solved(solver: str) -> float:
         """The time at the loosest tolerance that reaches the maximum."""

@@ -10,7 +10,7 @@ from types import NoneType, UnionType
 from typing import Any, NamedTuple, Union, get_args, get_origin, get_type_hints
 
 import jaxcredit
-from jaxcredit.job.sections import LGD_SECTIONS, FileSection, Section
+from jaxcredit.job.sections import SECTIONS_BY_MODEL, FileSection, Section
 from jaxcredit.job.spec import Job
 from jaxcredit.portfolio.options import AssetCorrelation, SimulationOptions
 from jaxcredit.tables.provision_rules import ProvisionRules
@@ -21,6 +21,7 @@ from manual.markdown_text import prose, table
 _OPEN_TYPES = {
     "correlation": AssetCorrelation,
     "as_of": str | int | datetime.date,
+    "holdout_from": str | int | datetime.date,
     "replay": str | int | datetime.date,
     "drivers": dict[str, list[int]],
     "join": list[dict],
@@ -92,12 +93,12 @@ def _section(name: str, section: type[Section]) -> list[str]:
     parts = [f"## `[{name}]`", f"{purpose[0].upper()}{purpose[1:]} {need}"]
     is_of_a_file = issubclass(section, FileSection)
     listed_apart = set(FileSection.model_fields) if is_of_a_file else set()
-    if name != "lgd":
+    if name not in SECTIONS_BY_MODEL:
         parts.append(_table([key for key in keys(section) if key.name not in listed_apart]))
     else:
         own = section.model_fields.keys()
         parts.append(_table([key for key in keys(section) if key.name in own - listed_apart]))
-        for model, with_model in LGD_SECTIONS.items():
+        for model, with_model in SECTIONS_BY_MODEL[name].items():
             parts.append(f'### With `model = "{model}"`')
             parts.append(_table([key for key in keys(with_model) if key.name not in own]))
     if is_of_a_file:

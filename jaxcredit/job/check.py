@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from jaxcredit.errors import InputError, inert, listing
 from jaxcredit.job.inputs import InputReader
 from jaxcredit.job.provisions import Written, plan_provision
-from jaxcredit.job.sections import SECTIONS, SOURCES, Section, TableSection, lgd_section
+from jaxcredit.job.sections import SECTIONS, SECTIONS_BY_MODEL, SOURCES, Section, TableSection
 from jaxcredit.job.spec import Job, ProvisionJob, validate, varied, with_book_keys, within
 from jaxcredit.job.text import read_toml
 from jaxcredit.models.frailty.model import history_for
@@ -24,6 +24,7 @@ from jaxcredit.portfolio.inputs import (
     read_loans,
     shared_covariates,
 )
+from jaxcredit.portfolio.loan_hazards import check_hazard_options
 from jaxcredit.portfolio.moving_inputs import check_moving
 from jaxcredit.portfolio.provisions.outlook import of_a_provision
 from jaxcredit.portfolio.sectors import sector_factors
@@ -284,7 +285,9 @@ class _Checker:
             attempt(lambda: check_lgd_link(models, job.dependence, options, history))
         if models.workouts is not None and (history is not None or not job.defaults.has_history):
             attempt(lambda: check_workouts(models.workouts.loss_inputs(), history))
-        if "book" not in present:
+        attempt(lambda: check_hazard_options(models.defaults, parameters=options.parameters))
+        # Which columns the book needs depends on the loan records.
+        if "book" not in present or (job.defaults.model == "hazard" and models.defaults is None):
             return
         book = reader.book(job)
         if "defaults" in present:
@@ -325,7 +328,7 @@ class _Checker:
     def _without_defaults(self, job: Job) -> History | None:
         """If the credit cycle cannot be prepared: its history alone, and its series as far as they go."""
         history = None
-        if job.defaults.file:
+        if job.defaults.file and job.defaults.model == "frailty":
             table, model = self.reader.table(job.defaults), replace(job.defaults.options, as_of=None)
             history = self.attempt(lambda: history_for(model, *table)[0])
         for section in filter(None, (job.macro, job.scenario)):
@@ -359,4 +362,5 @@ def _unused(audit: Audit, name: str) -> list[str]:
 
 
 def _kind(name: str, written: Any) -> type[Section]:
-    return lgd_section(written) if name == "lgd" and isinstance(written, dict) else SECTIONS[name]
+    model = str(written.get("model")) if isinstance(written, dict) else ""
+    return SECTIONS_BY_MODEL.get(name, {}).get(model, SECTIONS[name])

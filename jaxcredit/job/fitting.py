@@ -10,10 +10,13 @@ from jaxcredit.job.spec import Job
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.frailty.model import chain_options
 from jaxcredit.models.frailty.posterior import estimate_posterior
+from jaxcredit.models.hazard.fit import HazardFit
 from jaxcredit.models.results import Result
 from jaxcredit.portfolio.inputs import LossInputs, Models
+from jaxcredit.portfolio.loan_hazards import with_hazard_pds
 from jaxcredit.portfolio.migration import survivors_matrix
 from jaxcredit.portfolio.valuation import horizon_matrix
+from jaxcredit.tables.book import Book
 
 
 def fits_of(inputs: LossInputs) -> dict[str, Any]:
@@ -38,6 +41,9 @@ class Fitter:
         elif migration and problems.history:
             survivors_matrix(migration.loss_inputs(), problems.timeline, inputs.migration_scales)
         fits = Models(**{name: self._fit(job, name, given) for name, given in problems._asdict().items()})
+        if isinstance(hazard := fits.defaults, HazardFit):
+            proposals = inputs.proposals and self._with_pds(inputs.proposals, hazard)
+            return replace(inputs, models=fits, book=self._with_pds(inputs.book, hazard), proposals=proposals)
         return replace(inputs, models=fits._replace(defaults=self._with_posterior(job, fits.defaults)))
 
     def _fit(self, job: Job, name: str, given: Any) -> Any:
@@ -47,6 +53,12 @@ class Fitter:
         key = (id(given), section.seed)
         if key not in self._made:
             self._made[key] = section.kind.driver.estimate(given, section.seed, self.record)
+        return self._made[key]
+
+    def _with_pds(self, book: Book, fit: HazardFit) -> Book:
+        key = (book, fit)
+        if key not in self._made:
+            self._made[key] = with_hazard_pds(book, fit)
         return self._made[key]
 
     def _with_posterior(self, job: Job, fit: FrailtyFit | None) -> FrailtyFit | None:

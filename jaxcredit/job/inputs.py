@@ -75,7 +75,9 @@ class InputReader:
         driver, settings, tables = section.kind.driver, section.options, [self.table(section)]
         if section is job.defaults:
             # The posterior is sampled afterwards, so a variant that changes its settings reuses the fit.
-            settings = replace(job.frailty_model, posterior=False, **vars(ChainSettings()))
+            settings = job.default_model
+            if isinstance(settings, ChainSettings):
+                settings = replace(settings, posterior=False, **vars(ChainSettings()))
             if job.macro:
                 tables.append(self.table(job.macro))
         if section is job.migration and isinstance(settings.prior_matrix, str):

@@ -18,6 +18,7 @@ from jaxcredit.job.sections import ReportSection
 from jaxcredit.job.spec import report_options, within
 from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.frailty.fit import FrailtyFit
+from jaxcredit.models.hazard.fit import HazardFit
 from jaxcredit.models.migration.fit import MigrationFit
 from jaxcredit.portfolio.inputs import BookSource, Cache, LossInputs, Models, ScenarioSource, read_inputs
 from jaxcredit.portfolio.loss import LgdSource, check_arguments
@@ -39,7 +40,7 @@ _BOOK_KEYS = ("columns", "drop", "ratings", "default_ratings", *_BOOK_OPTIONS, *
 @plain_numbers
 def provision(
     source: str | os.PathLike | TableLike,
-    pd_fit: FrailtyFit | None = None,
+    pd_fit: FrailtyFit | HazardFit | None = None,
     lgd: LgdSource | None = None,
     *,
     standard: str | None = None,
@@ -81,8 +82,8 @@ def provision(
             each loan has a `maturity` or a `life`. It may also have `repayment`, `interest_rate`,
             `prepayment`, `effective_rate`, `origination_pd` or `origination_rating`, `days_past_due`,
             `stage` and `cancellable`.
-        pd_fit: The fitted credit cycle. Without one, the PDs are the book's own, those of `pds` or
-            `cumulative_pds`, or the powers of `migration`.
+        pd_fit: The fitted credit cycle or hazard model. Without one, the PDs are the book's own, those of
+            `pds` or `cumulative_pds`, or the powers of `migration`.
         lgd: A fitted LGD model, an `LgdDistribution`, or one LGD for every loan without its own. None if
             every loan has its own, or collateral.
         standard: "ifrs9", the default; or "cecl", under which every performing loan takes its lifetime loss.

@@ -110,7 +110,7 @@ def _frailty() -> Driver:
     return Driver(FrailtyModel, FrailtyFit, prepare, estimate, check_frailty)
 
 
-@_register("hazard", files=("predictions.parquet",))
+@_register("hazard", section="defaults", files=("predictions.parquet",))
 def _hazard() -> Driver:
     import warnings
 

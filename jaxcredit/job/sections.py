@@ -116,8 +116,9 @@ class ModelSection(FileSection):
         cls.options_of = cls.kind.driver.settings
 
     def fit_types(self) -> tuple[type, ...]:
-        """The types of saved fit that it can open."""
-        return (self.kind.driver.fit,)
+        """The types of saved fit that it can open: its `model`'s, or if it names none, any of its section."""
+        kinds = [self.kind] if "model" in self.model_fields_set else models_of(str(self.kind.section))
+        return tuple(kind.driver.fit for kind in kinds)
 
     @classmethod
     def fitting_keys(cls) -> set[str]:
@@ -156,7 +157,8 @@ class DefaultsSection(ModelSection):
     Give `file` or `fit` to use a history. With `correlation` alone, every loan needs its own `pd`.
 
     Attributes:
-        file: The path of the default history.
+        file: The path of the default history, or of the loan records.
+        model: The model to fit: "frailty" for counts or rates, or "hazard" for loan records.
         correlation: An asset correlation from 0 to below 1, a table of them by rating, "basel", or "book"
             for the book's column `asset_correlation`. Defaults then follow the Vasicek model in place of the
             fitted loadings, and the history is optional.
@@ -164,13 +166,16 @@ class DefaultsSection(ModelSection):
             `correlation`.
     """
 
-    kind = models_of("defaults")[0]
+    # That of the usual model. `defaults_section` gives the type of section for any other.
+    kind: ClassVar[ModelKind] = models_of("defaults")[0]
+    model: str = kind.name
     correlation: Any = None
     degrees_of_freedom: float | None = None
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
         """With a correlation, the history is optional."""
+        check_choice("model", self.model, list(DEFAULTS_SECTIONS))
         check_asset_correlation("correlation", self.correlation)
         check_degrees_of_freedom(self.degrees_of_freedom, self.correlation)
         if self.has_history:
@@ -341,17 +346,23 @@ class LgdSection(ModelSection):
         check_link(self.link, self.correlation, has_distribution=self.value is None)
         return self
 
-    def fit_types(self) -> tuple[type, ...]:
-        """That of its `model`; or if it names none, of any LGD model."""
-        if "model" in self.model_fields_set:
-            return super().fit_types()
-        return tuple(kind.driver.fit for kind in models_of("lgd"))
+
+def _by_model(usual: Any) -> dict[str, Any]:
+    """A type of section for each model that this one can fit."""
+    return {usual.kind.name: usual} | {
+        kind.name: type(usual.__name__, (usual,), {"kind": kind, "__module__": __name__})
+        for kind in models_of(usual.kind.section)[1:]
+    }
 
 
-LGD_SECTIONS: dict[str, type[LgdSection]] = {LgdSection.kind.name: LgdSection} | {
-    kind.name: type(LgdSection.__name__, (LgdSection,), {"kind": kind, "__module__": __name__})
-    for kind in models_of("lgd")[1:]
-}
+DEFAULTS_SECTIONS: dict[str, type[DefaultsSection]] = _by_model(DefaultsSection)
+LGD_SECTIONS: dict[str, type[LgdSection]] = _by_model(LgdSection)
+SECTIONS_BY_MODEL: dict[str, dict[str, Any]] = {"defaults": DEFAULTS_SECTIONS, "lgd": LGD_SECTIONS}
+
+
+def defaults_section(written: dict[str, Any]) -> type[DefaultsSection]:
+    """The type of section that has the options of the `model` written there."""
+    return DEFAULTS_SECTIONS.get(str(written.get("model")), DefaultsSection)
 
 
 def lgd_section(written: dict[str, Any]) -> type[LgdSection]:

@@ -28,10 +28,12 @@ from jaxcredit.job.sections import (
     ValuationSection,
     WhatIfSection,
     WorkoutsSection,
+    defaults_section,
     lgd_section,
 )
 from jaxcredit.job.text import read_toml
 from jaxcredit.models.frailty.model import FrailtyModel
+from jaxcredit.models.hazard.model import HazardModel
 from jaxcredit.portfolio.options import Dependence, check_without_history
 from jaxcredit.tables.book_terms import TermOptions
 from jaxcredit.tables.reading.source import Source, with_options
@@ -58,6 +60,11 @@ class Job(Section):
     report: ReportSection = ReportSection()
     variants: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
+    @field_validator("defaults", mode="wrap")
+    @classmethod
+    def _choose_default_model(cls, given: Any, usual: Any) -> Any:
+        return defaults_section(given).model_validate(given) if isinstance(given, dict) else usual(given)
+
     @field_validator("lgd", mode="wrap")
     @classmethod
     def _choose_lgd_model(cls, given: Any, usual: Any) -> Any:
@@ -82,7 +89,7 @@ class Job(Section):
         if self.scenario:
             self.simulation.options.check_scenario()
         with within("[macro]"):
-            _ = self.frailty_model
+            _ = self.default_model
         return self
 
     @property
@@ -99,6 +106,23 @@ class Job(Section):
         """The keys that ask for further columns of the book."""
         return TermOptions(
             self.schedule.options if self.schedule else None, self.lgd.secured, short=self.book.shorts
+        )
+
+    @property
+    def default_model(self) -> FrailtyModel | HazardModel:
+        """The options of `[defaults]` and `[macro]` together, for whichever model the job names."""
+        model, macro = self.defaults.options, self.macro
+        if not isinstance(model, HazardModel):
+            return self.frailty_model
+        if macro is None:
+            return model
+        if macro.rank_drivers:
+            raise InputError("rank_drivers is for the frailty model, and not the hazard model. Remove it.")
+        if not (macro.factors or macro.drivers):
+            raise InputError("with no factor and no driver, it has no effect on the hazard model. Remove it.")
+        as_of = model.as_of if macro.as_of is None else macro.as_of
+        return dataclasses.replace(
+            model, macro_factors=macro.factors, series=macro.series, drivers=macro.drivers, as_of=as_of
         )
 
     @property
@@ -268,6 +292,10 @@ def _vary(written: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         if lgd_section(lgd) is not lgd_section(written.get("lgd", {})) and lgd_section(lgd) is LgdSection:
             known -= set() if lgd.get("regimes") == "period" else {"period_length"}
         kept["lgd"] = {key: value for key, value in written.get("lgd", {}).items() if key in known}
+    defaults, before = changes.get("defaults"), written.get("defaults", {})
+    if isinstance(defaults, dict) and ("model" in defaults or "fit" in defaults):
+        known = set(defaults_section(defaults).known_keys()) - {"model"}
+        kept["defaults"] = {key: value for key, value in before.items() if key in known}
     for name, section in MODEL_SECTIONS.items():
         change = changes.get(name)
         if isinstance(change, dict) and (source := change.keys() & SOURCES):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxcredit.errors import InputError
-from jaxcredit.job.sections import LGD_SECTIONS, SECTIONS
+from jaxcredit.job.sections import SECTIONS, SECTIONS_BY_MODEL
 from jaxcredit.tables.reading.encodings import as_utf8
 from jaxcredit.tables.reading.limits import MAX_JOB_BYTES, MAX_VARIANTS, check_limit
 from jaxcredit.tables.reading.text import plain_name
@@ -95,7 +95,7 @@ def _with_our_keys(name: str, written: dict[str, Any], top: bool = True) -> dict
     written = _respelled(name, written, [*SECTIONS, "variants"])
     for key, section in written.items():
         if key in SECTIONS and isinstance(section, dict):
-            kinds = LGD_SECTIONS.values() if key == "lgd" else [SECTIONS[key]]
+            kinds = SECTIONS_BY_MODEL[key].values() if key in SECTIONS_BY_MODEL else [SECTIONS[key]]
             known = [name for kind in kinds for name in kind.known_keys()]
             written[key] = _respelled(name, section, known)
     if top and isinstance(variants := written.get("variants"), dict):

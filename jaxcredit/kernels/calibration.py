@@ -16,6 +16,7 @@ from jaxcredit.kernels.logit_normal import intercept_for, mean_probability
 from jaxcredit.kernels.scenarios import Cells, horizon_pd, shifted_pd
 
 _YEAR_PATHS, _CORRECTIONS, _HERMITE_NODES = 4096, 4, 16
+TABULATED_LOGITS = np.arange(-20, 8.1, 0.5)  # of the one-year PDs in `tabulated_intercepts`
 _ALMOST_SURE = 1 - 1e-15
 _ALMOST_NEVER = 1e-100  # Added to a PD, it gives one of 0 a logit, and so a derivative.
 
@@ -154,6 +155,27 @@ def yearly_intercepts(pd: Array, cycle: LogitCycle) -> Array:
 
         period_pd = lax.map(jax.checkpoint(corrected), (pd, period_pd, autocovariances, logit_sd))
     return intercept_for(period_pd, logit_sd)
+
+
+@jax.jit
+def tabulated_intercepts(pd: Array, cycle: LogitCycle) -> Array:
+    """`yearly_intercepts` for PDs of any shape that share one band's cycle, by a cubic through a table.
+
+    Its cost does not grow with their number. Beyond the table, an intercept moves as its PD's logit does.
+    """
+    table = yearly_intercepts(jax.nn.sigmoid(TABULATED_LOGITS)[None], cycle)[0]
+    logits = logit(pd + _ALMOST_NEVER)
+    inside = jnp.clip(logits, TABULATED_LOGITS[0], TABULATED_LOGITS[-1])
+    place = (inside - TABULATED_LOGITS[0]) / (TABULATED_LOGITS[1] - TABULATED_LOGITS[0])
+    node = jnp.clip(place.astype(int), 1, len(table) - 3)
+    return through_four([table[node + step] for step in (-1, 0, 1, 2)], place - node) + logits - inside
+
+
+def through_four(values: list[Array], share: Array) -> Array:
+    """The cubic through four evenly spaced values, at a `share` of the way between the middle two."""
+    before, below, above, after = values
+    bend = (2 - share) * (before - 2 * below + above) + (1 + share) * (below - 2 * above + after)
+    return below + share * (above - below - (1 - share) * bend / 6)
 
 
 @jax.jit

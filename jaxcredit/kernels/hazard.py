@@ -11,7 +11,7 @@ The sums of `logit_sums` and `tabulate` add over blocks of rows, which may be on
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -382,16 +382,37 @@ def cumulative_pds(
     own, shared = jnp.exp(intercept)[:, None], jnp.exp(shifts)
 
     def step(so_far: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
-        """The odds of default so far keep all their digits, and need no exponential."""
         aged, shared = period
-        so_far = jnp.minimum(so_far + (1 + so_far) * (own * aged * shared), _CERTAIN)
+        so_far = _compounded(so_far, own * aged * shared)
         return so_far, jnp.mean(so_far / (1 + so_far), axis=1)
 
     none = jnp.zeros((len(intercept), shifts.shape[1]), shifts.dtype)
     return lax.map(lambda aged: lax.scan(step, none, (aged, shared))[1], jnp.exp(baseline))
 
 
-def _over_tiles(function: Callable, tiles: object) -> tuple:
+def aged_pds(intercept: Array, ageing: Array, shifts: Array) -> Array:
+    """[period, scenario, band, node] The cumulative PDs in each scenario, for the loss model.
+
+    The logit is the sum of a [band, node] intercept, its [band, period] ageing and [period, scenario] shifts.
+    """
+    own = jnp.exp(intercept)[..., None]
+
+    def step(so_far: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
+        aged, shared = period
+        so_far = _compounded(so_far, own * aged[:, None, None] * shared)
+        return so_far, so_far / (1 + so_far)
+
+    # The scenarios are on the last axis, since XLA is slow along a short one.
+    none = jnp.zeros((*intercept.shape, shifts.shape[1]), jnp.result_type(own, ageing, shifts))
+    return jnp.moveaxis(lax.scan(step, none, (jnp.exp(ageing).T, jnp.exp(shifts)))[1], -1, 1)
+
+
+def _compounded(so_far: Array, odds: Array) -> Array:
+    """The odds of default after one more period. They keep all their digits, and need no exponential."""
+    return jnp.minimum(so_far + (1 + so_far) * odds, _CERTAIN)
+
+
+def _over_tiles(function: Callable, tiles: Any) -> Any:
     """On a CPU a tile stays in the cache while its turn lasts. Any other device takes all at once."""
     if jax.default_backend() == "cpu":
         return lax.map(function, tiles)

@@ -18,6 +18,7 @@ from jaxcredit.models.frailty.stress import scenario_for
 from jaxcredit.models.lgd_inputs import fixed_lgd
 from jaxcredit.portfolio.horizon import Horizon, horizon_of
 from jaxcredit.portfolio.lgd_correlation import horizon_starts
+from jaxcredit.portfolio.loan_hazards import check_hazard_options, hazard_columns, with_hazard_pds
 from jaxcredit.portfolio.macro_covariates import PriceIndex, macro_covariates, macro_values, price_index
 from jaxcredit.portfolio.migration import match_classes
 from jaxcredit.portfolio.moving_inputs import check_moving
@@ -218,6 +219,7 @@ def read_inputs(
     """
     history = models.history
     check_asked(book.asked, dependence, options, models.timeline, models.migration is not None)
+    check_hazard_options(models.defaults, parameters=options.parameters)
     check_lgd_link(models, dependence, options, history)
     check_workouts(models.workouts and models.workouts.loss_inputs(), history)
     future = read_future(scenario, models, options, book.asked)
@@ -294,11 +296,15 @@ def read_loans(
     if models.migration is not None and (categories is None or source.asked.valuation):
         listed = source.default_ratings
         classes = matrix_classes(models.migration, listed and as_labels("default_ratings", listed))
-    settings: dict[str, Any] = source._asdict() | {"classes": classes}
+    check_hazard_options(models.defaults, models.migration)
+    hazard = hazard_columns(models.defaults)
+    settings: dict[str, Any] = source._asdict() | {"classes": classes, "hazard": hazard}
     table = settings.pop("table")
     book = cache(
-        (source, categories, by, fitted and id(fitted), shared, classes),
-        lambda: read_book(table, categories, by=by, encoding=encoding, **settings),
+        (source, categories, by, fitted and id(fitted), shared, classes, hazard and id(models.defaults)),
+        lambda: with_hazard_pds(
+            read_book(table, categories, by=by, encoding=encoding, **settings), models.defaults
+        ),
     )
     if dependence.asset_correlation is not None:
         rating_correlations(book, dependence.asset_correlation)

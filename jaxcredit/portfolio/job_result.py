@@ -9,6 +9,7 @@ from jaxcredit.errors import check_choice
 from jaxcredit.models.cure.fit import CureFit
 from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.frailty.fit import FrailtyFit
+from jaxcredit.models.hazard.fit import HazardFit
 from jaxcredit.models.migration.fit import MigrationFit
 from jaxcredit.models.recovery.fit import RecoveryFit
 from jaxcredit.models.results import Result, Status
@@ -48,6 +49,11 @@ class JobResult(Result):
     def frailty(self) -> FrailtyFit | None:
         """The fitted credit cycle, if the job has a default history."""
         return self.fits.get("frailty")
+
+    @property
+    def hazard(self) -> HazardFit | None:
+        """The fitted hazard model, if that is the job's model of defaults."""
+        return self.fits.get("hazard")
 
     @property
     def downturn(self) -> DownturnFit | None:

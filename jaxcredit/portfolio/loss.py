@@ -14,6 +14,7 @@ from jaxcredit.models.downturn.distribution import LgdDistribution
 from jaxcredit.models.downturn.fit import DownturnFit
 from jaxcredit.models.frailty.fit import FrailtyFit
 from jaxcredit.models.frailty.posterior import sample_posterior
+from jaxcredit.models.hazard.fit import HazardFit
 from jaxcredit.models.lgd_inputs import LgdInputs
 from jaxcredit.models.migration.fit import MigrationFit
 from jaxcredit.models.recovery.fit import RecoveryFit
@@ -44,7 +45,7 @@ LgdSource = DownturnFit | RecoveryFit | LgdDistribution | float
 @plain_numbers
 def simulate_loss(
     book: TableLike,
-    pd_fit: FrailtyFit | None,
+    pd_fit: FrailtyFit | HazardFit | None,
     lgd: LgdSource,
     *,
     scenarios: int | None = None,
@@ -93,7 +94,8 @@ def simulate_loss(
     Args:
         book: A table with `exposure`, and `rating` or `pd`; and optionally `id`, `obligor`, `industry`,
             `age`, `lgd`, `maturity`, `undrawn`, `ccf`, `basel_class`, `months_in_default` and `provision`.
-        pd_fit: The fitted credit cycle; or None, with an `asset_correlation` and the book's own PDs.
+        pd_fit: The fitted credit cycle, or a hazard model whose covariates the book has; or None, with an
+            `asset_correlation` and the book's own PDs.
         lgd: A fitted LGD model, an `LgdDistribution`, or one LGD for every loan without its own, as a
             fraction. A `RecoveryFit` needs its covariates in the book.
         scenarios: How many to simulate: by default 100,000. More leave the earlier ones unchanged, unless
@@ -195,7 +197,7 @@ def simulate_loss(
     future = None if scenario is None else ScenarioSource(scenario)
     inputs = read_inputs(models, dependence, options, loans, future)
 
-    if parameters == "uncertain" and pd_fit and pd_fit.posterior is None:
+    if parameters == "uncertain" and isinstance(pd_fit, FrailtyFit) and pd_fit.posterior is None:
         sampled = sample_posterior(pd_fit, devices=devices, progress=progress)
         inputs = replace(inputs, models=models._replace(defaults=sampled))
     with progress_bar("Simulating", options.total, progress) as advance:
@@ -206,7 +208,7 @@ def check_arguments(models: Models, dependence: Dependence) -> None:
     """What a job's sections check of their keys."""
     check_asset_correlation("asset_correlation", dependence.asset_correlation)
     needs_no_fit = models.defaults is None and dependence.asset_correlation is not None
-    if not (needs_no_fit or isinstance(models.defaults, FrailtyFit)):
+    if not (needs_no_fit or isinstance(models.defaults, FrailtyFit | HazardFit)):
         raise InputError(
             f"pd_fit is a {type(models.defaults).__name__}. Give the result of FrailtyModel().fit, or None "
             "and an asset_correlation."

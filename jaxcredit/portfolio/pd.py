@@ -16,6 +16,7 @@ from jaxcredit.kernels._copula import copula_pd, mixing_scale
 from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.basel import vasicek_conditional_pd
 from jaxcredit.kernels.calibration import at_ends, cumulative_pds, pd_by_end
+from jaxcredit.kernels.hazard import aged_pds
 from jaxcredit.kernels.scenarios import Cells, horizon_pd, migrating_pd, of_draws
 from jaxcredit.portfolio.factors import NORMAL_SCORES, Factors, Paths
 
@@ -108,6 +109,31 @@ class LogisticPds(_OnTheFittedCycle):
     def width(self, periods: int) -> int:
         """Each node's PD by every period, or in every rating."""
         return math.prod(self.shifts.shape[-2:]) * max(periods, len(self.migration))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class AgeingPds(_OnTheFittedCycle):
+    """A hazard model's PDs: all logits move alike with the cycle, and each band's with its loans' age.
+
+    Attributes:
+        intercept: [band, node] The logit at the first year's mean baseline, when the cycle is at 0.
+        ageing: [band, period] What growing older adds to that.
+        loading: [column] What a unit of each of a path's columns adds.
+    """
+
+    intercept: Array
+    ageing: Array
+    loading: Array
+
+    def conditional(self, paths: Paths, ends: Array) -> Array:
+        """The cumulative PDs by each end."""
+        ageing = self.ageing[:, : len(paths.factors)]
+        return at_ends(aged_pds(self.intercept, ageing, paths.factors @ self.loading), ends)
+
+    def width(self, periods: int) -> int:
+        """Each node's PD by every period."""
+        return self.intercept.size * periods
 
 
 @jax.tree_util.register_dataclass

@@ -14,19 +14,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxcredit.kernels._copula import SectorLoadings
-from jaxcredit.kernels.calibration import intercept_changes, yearly_intercepts
+from jaxcredit.kernels.calibration import intercept_changes, tabulated_intercepts, yearly_intercepts
 from jaxcredit.kernels.logit_normal import asset_correlation, intercept_for
 from jaxcredit.kernels.scenarios import Cycle
 from jaxcredit.models.frailty.columns import cells_ahead, logit_cycle
 from jaxcredit.models.frailty.forecast import next_pds, pd_by_rating
 from jaxcredit.models.frailty.state import CycleInputs, Layout
+from jaxcredit.portfolio.ageing import aged_bands
 from jaxcredit.portfolio.exposures import Exposures
 from jaxcredit.portfolio.factors import Copula
 from jaxcredit.portfolio.horizon import Horizon, Outcomes, Slots
 from jaxcredit.portfolio.moving_matrix import MovingMatrix
 from jaxcredit.portfolio.options import AssetCorrelation
 from jaxcredit.portfolio.parameters import LossParameters, simulated_cycle
-from jaxcredit.portfolio.pd import LogisticPds, Pds, RatedPds
+from jaxcredit.portfolio.pd import AgeingPds, LogisticPds, Pds, RatedPds
 from jaxcredit.portfolio.pd_curves import RatingCurves
 from jaxcredit.portfolio.segments import PdBands, RatedCells, Segments, pd_bands, rated_cells
 from jaxcredit.portfolio.through_the_cycle import (
@@ -39,6 +40,7 @@ from jaxcredit.tables.reading.labels import Labels
 from jaxcredit.warning import CodedWarning
 
 _TERM_YEARS, _STEP = 5, 1e-6
+_HAZARD_WIDTH = 3.0  # logits, since each age has bands of its own. A PD is then right to about 1 in 10,000.
 
 Average = Callable[[Callable[[slice], NDArray]], NDArray]
 """From what gives a value for each of some loans, to its mean in each of some groups."""
@@ -117,10 +119,18 @@ class PdInputs:
 
     def bands(self, kind: NDArray, width: float) -> PdBands:
         """The loans in bands of their obligors' PDs, of one `kind` and at most so many logits wide."""
-        if (outcomes := self.outcomes) is not None:
-            bands = pd_bands(self.by_obligor.pd, kind, width, outcomes.slots, outcomes.slots, every_end=True)
-            return replace(bands, default_end=outcomes.defaults)
-        return pd_bands(self.by_obligor.pd, kind, width, self.exposures.slots, self.span.slots, self.is_timed)
+        pds, slots, baseline = self.by_obligor, self.slots.slots, self.book.age_baseline
+
+        def by(kind: NDArray) -> PdBands:
+            if self.outcomes is None:
+                return pd_bands(pds.pd, kind, width, self.exposures.slots, slots, self.is_timed)
+            bands = pd_bands(pds.pd, kind, width, slots, slots, every_end=True)
+            return replace(bands, default_end=self.outcomes.defaults)
+
+        if pds.age is None or baseline is None:
+            return by(kind)
+        sizes = {"periods": self.whole_years, "per_year": self.per_year, "slots": slots}
+        return aged_bands(by, pds.pd, kind, width, pds.age, baseline, **sizes)
 
     @cached_property
     def by_facility(self) -> ThroughTheCyclePds:
@@ -242,6 +252,30 @@ class _FittedLoadings(PdFamily):
             return pd.DataFrame()
         periods = inputs.term_periods
         return pd_by_rating(inputs.fitted.data, simulated_cycle(parameters), cycle, periods, inputs.migration)
+
+
+class HazardFamily(_FittedLoadings):
+    """A hazard model gives each loan its own intercept, and a baseline that moves with its age."""
+
+    @cached_property
+    def segments(self) -> PdBands:
+        """Bands of PD, and so of the intercept, within each age."""
+        return self.inputs.bands(np.zeros(len(self.inputs.exposures), np.intp), _HAZARD_WIDTH)
+
+    def own_parameters(self) -> dict[str, NDArray]:
+        """The PDs at the nodes."""
+        return {"pd": self.segments.pd}
+
+    def calibrate(self, parameters: LossParameters) -> Pds:
+        """The intercepts at which a year of the stationary cycle gives the nodes' PDs."""
+        data, cycle, ageing = self.inputs.fitted.data, simulated_cycle(parameters), self.segments.ageing
+        assert parameters.pd is not None and ageing is not None
+        intercepts = tabulated_intercepts(parameters.pd, logit_cycle(data, cycle, data.layout()))
+        return AgeingPds(intercepts, ageing.logits, cells_ahead(data, cycle).loading[0])
+
+    def term_structure(self, parameters: LossParameters, cycle: Cycle) -> pd.DataFrame:
+        """It has no ratings."""
+        return pd.DataFrame()
 
 
 class RatedFamily(_FittedLoadings):

@@ -19,6 +19,7 @@ from jaxcredit.models.frailty.state import CycleInputs
 from jaxcredit.models.frailty.stress import link_warnings
 from jaxcredit.models.lgd_inputs import LgdDraws, LgdInputs, LoanLgds
 from jaxcredit.models.results import Estimate
+from jaxcredit.portfolio.ageing import ageing_warnings
 from jaxcredit.portfolio.chunks import CHUNK, chunks
 from jaxcredit.portfolio.distribution import Measure
 from jaxcredit.portfolio.exposures import EVERY, Exposures, Selection, index_exposures
@@ -33,6 +34,7 @@ from jaxcredit.portfolio.inputs import LossInputs
 from jaxcredit.portfolio.lgd import ConstantRegimes, LossOnDefault, loss_on_default
 from jaxcredit.portfolio.lgd_correlation import estimate_correlation
 from jaxcredit.portfolio.lgd_error import LGD_DRAWS, LgdError, book_lgd_error
+from jaxcredit.portfolio.loan_hazards import cycle_warnings
 from jaxcredit.portfolio.migration import survivors_matrix
 from jaxcredit.portfolio.model import LossModel, linked_regimes, mean_loss
 from jaxcredit.portfolio.moving_families import with_moving_matrix
@@ -399,6 +401,8 @@ def model_warnings(prepared: PreparedModel, periods: int | None = None) -> list[
         *(inputs.sectors.warnings if inputs.sectors else ()),
         *inputs.scenario.warnings,
         *strained,
+        *cycle_warnings(inputs.models.defaults, inputs.dependence.asset_correlation),
+        *ageing_warnings(prepared.family.segments),
         *held,
         *prepared.warnings,
         *drawn,

@@ -21,7 +21,7 @@ from jaxcredit.tables.reading.labels import Labels
 from jaxcredit.tables.reading.text import as_text, is_missing
 from jaxcredit.warning import CodedWarning
 
-_COLUMNS = ("exposure", "in_default", "lgd", "design", "pd", "maturity", "basel_class", "curve")
+_COLUMNS = ("exposure", "in_default", "lgd", "design", "pd", "maturity", "basel_class", "curve", "loan_age")
 _ASKED = ("sector_weights", "asset_correlation", "is_short", "state", "coupon", "coupons_per_year")
 
 

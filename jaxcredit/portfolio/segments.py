@@ -119,6 +119,18 @@ class RatedCells:
         return self
 
 
+class Ageing(NamedTuple):
+    """How the PDs of a hazard model's bands change as their loans grow older.
+
+    Attributes:
+        logits: [band, period] What is added to the logit. Over the first year, that leaves the PD as it is.
+        error: The largest relative error of a cumulative PD that comes of joining ages.
+    """
+
+    logits: NDArray
+    error: float
+
+
 @dataclass(frozen=True, eq=False)
 class PdBands:
     """Loans in bands of like PD. The nodes are in order of end, then of band, then of PD.
@@ -131,6 +143,7 @@ class PdBands:
         example: [band] One of its loans.
         pd: [band, node] The through-the-cycle PD at each node.
         ends: The numbers of slots by which PDs are needed, perhaps from 0.
+        ageing: That of the bands, under a hazard model.
         default_end: If the slots are outcomes, the end of those that are defaults.
         group: [band] With sectors, a number that the bands of one factor share.
     """
@@ -144,6 +157,7 @@ class PdBands:
     ends: NDArray
     default_end: int | None = None
     group: NDArray | None = None
+    ageing: Ageing | None = None
 
     def __len__(self) -> int:
         return len(self.pd)
@@ -225,6 +239,22 @@ def rated_cells(
     return RatedCells(riskiest[exposures.obligor], codes[order], next_pd[order], np.array([slots]))
 
 
+def band_slots(pd: NDArray, width: float) -> NDArray:
+    """[loan] The step, of so many logits and counted from 0, in which its PD lies."""
+    return _steps(np.maximum(logit(pd), _LOGIT_OF_ZERO), width)
+
+
+def _steps(logits: NDArray, width: float) -> NDArray:
+    slot = ((logits - _LOGIT_OF_ZERO) / width).astype(np.int64)
+    slot -= slot.min()
+    return slot
+
+
+def most_bands(slots: int) -> int:
+    """How many bands a horizon of so many slots allows."""
+    return _MOST_NODES // (slots * BAND_NODES)
+
+
 def pd_bands(
     pd: NDArray, kind: NDArray, width: float, at_risk: NDArray | int, slots: int, every_end: bool
 ) -> PdBands:
@@ -239,8 +269,7 @@ def pd_bands(
         every_end: Whether PDs are needed by the end of every slot, and not only where loans mature.
     """
     logits = np.maximum(logit(pd), _LOGIT_OF_ZERO)
-    slot = ((logits - _LOGIT_OF_ZERO) / width).astype(np.int64)
-    slot -= slot.min()
+    slot = _steps(logits, width)
     present, band = renumber(kind * (slot.max() + 1) + slot)
     del slot
     example = np.empty(len(present), np.intp)

@@ -39,7 +39,7 @@ def _simulate(inputs: LossInputs, resources: Resources) -> LossResult:
     models, dependence = inputs.models, inputs.dependence
     irb = irb_figures(prepared)
     term_structure = prepared.family.term_structure(prepared.parameters, prepared.calibrated.factors.cycle)
-    own_pds = int(np.count_nonzero(prepared.family.inputs.by_obligor.own))
+    own_pds = int(np.count_nonzero(prepared.family.inputs.by_obligor.given))
     prepared.family.inputs.release_memory()
     pa.default_memory_pool().release_unused()
 

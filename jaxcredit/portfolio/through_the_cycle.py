@@ -29,6 +29,7 @@ class ThroughTheCyclePds(NamedTuple):
         cell: [loan] Its cell. With no history it is 0, or 1 more than the place of a curve that it follows.
         codes: [cell, dimension] Each cell's places among the history's ratings, industries and ages.
         logit_sd: [cell] The standard deviation of the cell's logit PD over the cycle.
+        age: [loan] Under a hazard model, its age in periods; −1 if the book itself gives its PD.
     """
 
     pd: NDArray
@@ -36,10 +37,17 @@ class ThroughTheCyclePds(NamedTuple):
     cell: NDArray
     codes: NDArray
     logit_sd: NDArray
+    age: NDArray | None = None
+
+    @property
+    def given(self) -> NDArray:
+        """[loan] Whether the user gave its PD."""
+        return self.own if self.age is None else self.age < 0
 
     def of(self, loans: Selection) -> "ThroughTheCyclePds":
         """The same for these loans."""
-        return self._replace(pd=self.pd[loans], own=self.own[loans], cell=self.cell[loans])
+        age = None if self.age is None else self.age[loans]
+        return self._replace(pd=self.pd[loans], own=self.own[loans], cell=self.cell[loans], age=age)
 
 
 def through_the_cycle_pds(book: Book, exposures: Exposures, cycle: CycleInputs | None) -> ThroughTheCyclePds:
@@ -62,7 +70,8 @@ def through_the_cycle_pds(book: Book, exposures: Exposures, cycle: CycleInputs |
     pd = look_up(cell_pd, cell)
     if own.any():
         pd = np.where(own, given, pd)
-    return ThroughTheCyclePds(pd, own, cell, codes, logit_sd)
+    age = None if book.loan_age is None else book.loan_age[exposures.rows]
+    return ThroughTheCyclePds(pd, own, cell, codes, logit_sd, age)
 
 
 def rating_correlations(book: Book, correlation: AssetCorrelation) -> NDArray | None:

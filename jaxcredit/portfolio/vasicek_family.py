@@ -16,12 +16,14 @@ from jaxcredit.kernels.arrays import Array
 from jaxcredit.kernels.basel import basel_correlation
 from jaxcredit.kernels.calibration import vasicek_nodes
 from jaxcredit.models.frailty.columns import long_run_cells
+from jaxcredit.portfolio.ageing import aged_years
 from jaxcredit.portfolio.exposures import EVERY, renumber
 from jaxcredit.portfolio.kinds import Kinds, joint_codes, obligor_kinds, with_few_nodes
 from jaxcredit.portfolio.parameters import LossParameters
 from jaxcredit.portfolio.pd import EvenlySpread, OutcomePds, Pds, VasicekPds
 from jaxcredit.portfolio.pd_families import (
     Average,
+    HazardFamily,
     LogisticFamily,
     PdFamily,
     PdInputs,
@@ -72,6 +74,8 @@ class VasicekFamily(PdFamily):
             periods=inputs.whole_years,
             years=inputs.years,
         )
+        if (ageing := self._bands.ageing) is not None:
+            pd = aged_years(pd, ageing)
         if inputs.curves is not None:
             pd = inputs.curves.followed_by(pd, self._examples.cell - 1)
         if inputs.outcomes is None or inputs.transitions is None:
@@ -217,6 +221,8 @@ def choose_family(inputs: PdInputs) -> PdFamily:
     """The simplest family that can hold this book."""
     if inputs.asset_correlation is not None:
         return VasicekFamily(inputs) if len(inputs.exposures) else EmptyFamily(inputs)
+    if inputs.book.loan_age is not None and len(inputs.exposures):
+        return HazardFamily(inputs)
     matures = np.any(inputs.exposures.slots < inputs.span.slots)
     if inputs.is_timed or matures or inputs.by_facility.own.any():
         return LogisticFamily(inputs)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from jaxcredit.errors import as_label_map, as_labels
 from jaxcredit.tables import terms
 from jaxcredit.tables.book_bonds import read_bonds, read_shorts
+from jaxcredit.tables.book_hazards import BookHazards, HazardColumns, read_hazards
 from jaxcredit.tables.book_maturities import MATURITY, maturity_columns, read_maturities
 from jaxcredit.tables.book_pds import RatingPds
 from jaxcredit.tables.book_ratings import Rated, is_pool, place_labels, place_ratings
@@ -100,6 +101,9 @@ class Book:
         yield_curves: One for each class of the migration matrix that is not default, best first.
         asked: The further columns that the job asked for.
         terms: What those hold.
+        hazards: What a hazard model needs of the loans, until it is fitted and has given them their PDs.
+        loan_age: From then on, the loan's age in periods; −1 if it does not follow that model.
+        age_baseline: [age] What that model adds to the logit at each age.
         staging: What they hold for a provision. A `maturity` is then the loan's life, and `in_default`
             includes the loans that the book puts in stage 3.
         curve: For a loan whose rating has cumulative PDs, its place among them; otherwise −1.
@@ -144,6 +148,9 @@ class Book:
     curve: NDArray[np.int16] | None = None
     cumulative_pds: NDArray | None = None
     classes: Mapping[str, bool] | None = None
+    hazards: BookHazards | None = None
+    loan_age: NDArray[np.int16] | None = None
+    age_baseline: NDArray[np.float64] | None = None
 
     def owners(self, rows: NDArray) -> list[str]:
         """The id of each of these rows' obligor. A loan that names none is an obligor under its own id."""
@@ -167,6 +174,7 @@ def read_book(
     options: BookOptions = _USUAL,
     asked: TermOptions = _NOTHING_MORE,
     classes: Mapping[str, bool] | None = None,
+    hazard: HazardColumns | None = None,
 ) -> Book:
     """Read and check a loan book.
 
@@ -182,6 +190,7 @@ def read_book(
         options: The settings for commitments, groups, dates, a master scale and Basel's formula.
         asked: The further columns to read, such as those of a schedule.
         classes: Those of a transition matrix, for PDs or a valuation, each with whether it means default.
+        hazard: The columns of a hazard model, which gives a loan its PDs in place of a rating.
 
     Returns:
         The book. A loan with its own PD may have a rating that the history lacks, or none: those labels
@@ -193,6 +202,7 @@ def read_book(
     ledger = Ledger(_EXPOSURE, partial(_unusable, maps_blanks="" in mapped))
     maturities = maturity_columns(options.reporting_date, as_label_map("columns", columns))
     further = asked.columns(as_label_map("columns", columns))
+    further = (*further, *(hazard.columns if hazard else ()))
     # A provision takes each loan by itself, and obligors are the costliest column to read.
     is_by_loan = asked.provision and "obligor" not in map(plain_name, as_label_map("columns", columns))
     unread = (MATURITY, _OBLIGOR) if is_by_loan else (MATURITY,)
@@ -239,11 +249,12 @@ def read_book(
         defaulted |= pd == 1
     rated = place_ratings(
         table,
-        None if categories is None else categories["rating"],
+        None if categories is None or hazard else categories["rating"],
         mapped,
         listed,
         defaulted,
         priced=_is_given(pd, table),
+        are_needed=hazard is None,
     )
     performing = ~rated.in_default
     placed = {"rating": rated.ratings}
@@ -272,6 +283,8 @@ def read_book(
         live = [name for name, is_default in classes.items() if not is_default]
         bonds = read_bonds(table, asked.valuation, live, mapped, maturity, performing)._asdict()
 
+    hazards = hazard and read_hazards(table, hazard, performing & ~_is_given(pd, table), asked.schedule)
+
     # A provision sums the loans in default too, whose places among the history's labels mean nothing.
     own_labels = list(categories or ())[1:] if rules else []
     obligor = owners.result() if owners else None
@@ -279,6 +292,7 @@ def read_book(
     _warn_of_loans(table, exposure, rated.in_default, obligor, provision, maturity)
     return Book(
         design=_design(table, encoding, rated, lgd, provision) if encoding and encoding.names else None,
+        hazards=hazards,
         ids=_ids(table, loans),
         exposure=exposure,
         in_default=rated.in_default,

@@ -38,6 +38,7 @@ def place_ratings(
     default_ratings: Sequence[str] | None,
     defaulted: NDArray[np.bool_],
     priced: NDArray[np.bool_],
+    are_needed: bool = True,
 ) -> Rated:
     """Match a book's ratings to a history's. A loan with its own PD may have any rating, or none.
 
@@ -48,6 +49,7 @@ def place_ratings(
         default_ratings: The ratings that mean default. None stands for the usual spellings.
         defaulted: Which loans are in default whatever their ratings.
         priced: Which loans have their own PD.
+        are_needed: Whether the others take their PDs from their ratings.
     """
     labels = Labels(np.zeros(len(table), np.intp), ("",))
     if table.has("rating"):
@@ -62,7 +64,7 @@ def place_ratings(
     if (contradicted := by_rating & priced).any():
         _question_defaults(table, labels, scale, contradicted)
     needed = ~(defaulted | by_rating | priced)
-    if needed.any():
+    if are_needed and needed.any():
         _refuse_unrated(
             table, labels, scale, needed, has_history=history is not None, has_pds=bool(priced.any())
         )

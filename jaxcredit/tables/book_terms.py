@@ -25,11 +25,11 @@ COUPONS_PER_YEAR = Number("coupons_per_year", blank=True, most=12, remedy="Give 
 _OTHER_NAMES = {"interest_only": "bullet", "straight_line": "linear", "level_payment": "annuity"}
 _LOWEST_RATE, _HIGHEST_RATE, _HIGH_RATE = -0.1, 20, 0.5
 _RATE = Number("interest_rate", unit="fraction", blank=True, signed=True, compared=True)
-_PREPAYMENT = Number("prepayment", unit="fraction", blank=True, most=1)
+PREPAYMENT = Number("prepayment", unit="fraction", blank=True, most=1)
 _VALUE = Number("collateral_value", unit="money", blank=True, most=1e100)
 _VALUE_BY_SHORT_NAME = Number("collateral", unit="money", blank=True, most=1e100)
 _HAIRCUT = Number("haircut", unit="fraction", blank=True, most=1)
-_SCHEDULE_COLUMNS = (Column("repayment"), _RATE, _PREPAYMENT)
+_SCHEDULE_COLUMNS = (Column("repayment"), _RATE, PREPAYMENT)
 _COLLATERAL_COLUMNS = (_VALUE, _VALUE_BY_SHORT_NAME, _HAIRCUT)
 
 LIFE = Number("life", unit="years", blank=True, most=100, compared=True, remedy="Give it in years.")
@@ -173,7 +173,7 @@ def read_terms(
         terms = terms._replace(
             repayment=_repayments(table, asked.schedule.repayment),
             rate=read_rates(table, _RATE),
-            prepayment=filled(table.optional(_PREPAYMENT), asked.schedule.prepayment),
+            prepayment=filled(table.optional(PREPAYMENT), asked.schedule.prepayment),
         )
         _check_schedules(table, terms, years, performing)
     if asked.collateral:

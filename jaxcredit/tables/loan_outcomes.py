@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError, did_you_mean, listing
 from jaxcredit.tables.loan_spells import DEFAULT, OPEN, OUTCOMES, PREPAID
+from jaxcredit.tables.reading.columns import Number
 from jaxcredit.tables.reading.labels import look_up
 from jaxcredit.tables.reading.table import Table
 from jaxcredit.tables.reading.text import plain_name
@@ -83,6 +84,9 @@ def read_outcomes(table: Table, mapped: Mapping[str, str], labelled: tuple[str, 
 
 def read_flags(table: Table, column: str) -> NDArray[np.int8]:
     """A column of 0 and 1, or of no and yes, with UNKNOWN for anything else."""
+    stored = table.stored_numbers(Number(column))
+    if stored is not None and stored.dtype.kind in "iu" and stored.min() >= 0 and stored.max() <= 1:
+        return stored.astype(np.int8)
     codes, names = table.stored_labels(column)
     return look_up(np.array([_FLAGS.get(name.casefold(), UNKNOWN) for name in names], np.int8), codes)
 

@@ -35,13 +35,13 @@ class Panel(NamedTuple):
         last: [loan] That of its last.
     """
 
-    loan: NDArray[np.int32]
+    loan: NDArray[np.integer]
     period: NDArray[np.int16]
     first: NDArray[np.int16]
     last: NDArray[np.int16]
 
     @classmethod
-    def of(cls, loan: NDArray[np.int32], period: NDArray[np.int16]) -> "Panel":
+    def of(cls, loan: NDArray[np.integer], period: NDArray) -> "Panel":
         """From each row's loan and period. Every number up to the largest is some row's."""
         first, last = np.full(loan.max() + 1, _NEVER, np.int16), np.zeros(loan.max() + 1, np.int16)
         for rows in chunks(len(loan)):
@@ -56,7 +56,7 @@ class Panel(NamedTuple):
         return self.last.astype(np.int64) - self.first + 1
 
 
-def number_loans(table: Table) -> NDArray[np.int32]:
+def number_loans(table: Table) -> NDArray[np.integer]:
     """A number for each row's id, in order of first appearance."""
     ids = trimmed_ids(table.read(ID))
     if not pa.types.is_integer(ids.type):

@@ -79,7 +79,7 @@ class LoanRecords:
         if spells.length is None:
             loans = int(loan_panel.number_loans(self.table.keep(kept)).max()) + 1
         else:
-            loans = np.count_nonzero(kept)
+            loans = int(np.count_nonzero(kept))
         return replace(records, table=self.table.keep(kept), spells=spells.keep(kept), loans=loans)
 
 
@@ -124,7 +124,8 @@ def open_new_loans(
     source: TableLike, covariates: Sequence[str], columns: Columns, drop: Sequence[str]
 ) -> Table:
     """Open a table of loans to forecast. `columns` may be the very map that the records needed."""
-    mapped, known = as_label_map("columns", columns), (*COLUMNS, *covariates)
+    known: list[str | Column] = [*COLUMNS, *covariates]
+    mapped = as_label_map("columns", columns)
     found = headings(source, [*names_of(known), *mapped.values()]) if mapped else set()
     unused = set(names_of(COLUMNS)) - {"id", "age", "start", *covariates}
     own = {
@@ -171,10 +172,9 @@ def _from_periods(
     table: Table, mapped: Mapping[str, str], period_length: str | None, needs_age: bool
 ) -> LoanRecords:
     outcomes = read_outcomes(table, mapped, ("status", "outcome"))
-    timeline, period, warnings = read_timeline(table, period_length)
+    timeline, period, warnings = read_timeline(table, period_length, dtype=np.int16)
     table.warn(*warnings)
-    panel = loan_panel.Panel.of(loan_panel.number_loans(table), period.astype(np.int16))
-    del period
+    panel = loan_panel.Panel.of(loan_panel.number_loans(table), period)
     loan_panel.refuse_repeats(table, timeline, panel)
     if (kept := loan_panel.rows_at_risk(table, timeline, panel, outcomes.codes)) is not None:
         table, panel = table.keep(kept), loan_panel.Panel.of(panel.loan[kept], panel.period[kept])

@@ -5,14 +5,14 @@ import re
 import pytest
 
 import jaxcredit as jc
-from jaxcredit.job.sections import LGD_SECTIONS, SECTIONS, BookSection
+from jaxcredit.job.sections import DEFAULTS_SECTIONS, LGD_SECTIONS, SECTIONS, SECTIONS_BY_MODEL, BookSection
 from manual import commands, job_file, python_api
 from manual.formulas import typeset
 
 
-@pytest.mark.parametrize("name", [*SECTIONS, *LGD_SECTIONS])
+@pytest.mark.parametrize("name", [*SECTIONS, *LGD_SECTIONS, "hazard"])
 def test_every_job_key_is_described(name):
-    keys = job_file.keys((SECTIONS | LGD_SECTIONS)[name])
+    keys = job_file.keys((SECTIONS | LGD_SECTIONS | DEFAULTS_SECTIONS)[name])
     assert keys and [key.name for key in keys if not key.meaning] == []
 
 
@@ -26,7 +26,8 @@ def test_a_new_key_without_a_description_is_found():
 
 def test_the_job_file_page_has_every_section_and_key():
     parts = dict(re.findall(r"(?ms)^## (.*?)\n(.*?)(?=^## |\Z)", job_file.page()))
-    for name, section in [*SECTIONS.items(), *(("lgd", each) for each in LGD_SECTIONS.values())]:
+    by_model = [(name, each) for name, models in SECTIONS_BY_MODEL.items() for each in models.values()]
+    for name, section in [*SECTIONS.items(), *by_model]:
         listed = parts[f"`[{name}]`"] + parts["Keys for reading a file"]
         assert set(section.known_keys()) <= set(re.findall(r"(?m)^\| `(\w+)`", listed))
     assert "| `levels` | array of numbers | `[0.99, 0.999]` |" in parts["`[simulation]`"]

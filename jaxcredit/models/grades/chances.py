@@ -44,7 +44,7 @@ def simulated_defaults(
     """[grade, scenario] One period's defaults. The grades share a factor, whose values are stratified."""
     factor = ndtri((random.permutation(scenarios) + 0.5) / scenarios)
     cells = zip(at_risk.astype(np.int64), pd, correlation, strict=True)
-    return np.array([random.binomial(size, _conditional_pd(*own, factor)) for size, *own in cells])
+    return np.array([random.binomial(size, _conditional_pd(own, rho, factor)) for size, own, rho in cells])
 
 
 def _conditional_pd(pd: float, correlation: float, factor: NDArray) -> NDArray:

@@ -9,7 +9,7 @@ from jaxcredit.inference.curvature import Curvature, probes
 from jaxcredit.inference.series import autocorrelations
 from jaxcredit.inference.shapes import pad_rows
 from jaxcredit.kernels.counts import Counts
-from jaxcredit.kernels.hazard import Expansion, WeightedPaths
+from jaxcredit.kernels.hazard import WeightedPaths
 from jaxcredit.models.frailty.estimation import PERSISTENCE_BOUND
 from jaxcredit.models.frailty.intervals import profile_ends
 from jaxcredit.models.frailty.searches import Reached
@@ -127,8 +127,10 @@ def seen_in(
     def padded(array: NDArray, axes: int = 1) -> NDArray:
         return np.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, shape.terms - len(coefficients))] * axes)
 
-    by_term = map(padded, (found.event_design, found.mean_design, found.tilt))
-    expanded = Expansion(padded(coefficients), found.tables, *by_term, padded(found.within, 2))
+    by_term = {
+        name: padded(getattr(found, name)) for name in ("coefficients", "event_design", "mean_design", "tilt")
+    }
+    expanded = found._replace(**by_term, within=padded(found.within, 2))
     observed = data.observations(len(centre))
     return Seen(expanded, padded(precision), Counts(*observed.counts), observed.series)
 
@@ -188,7 +190,9 @@ def series_loglik(likelihoods: Likelihoods, peak: Peak) -> float:
     blocks.coefficients[:] = blocks.loading[:] = blocks.persistence[0] = False
     shape.cut(start).loading[:] = 0
     with_series = search._replace(start=start, free=free)
-    without = with_series.at(start)._replace(seen=search.seen._replace(series=search.seen.series * np.nan))
+    assert search.seen.series is not None
+    unseen = search.seen._replace(series=np.full_like(search.seen.series, np.nan))
+    without = with_series.at(start)._replace(seen=unseen)
     both, loans_alone = likelihoods.laplace([with_series, without])
     return float(both.extra - loans_alone.extra)
 
@@ -217,9 +221,9 @@ def _start(shape: Shape, data: Data, static: StaticFit) -> NDArray:
     slopes = np.linalg.lstsq(regressors[counted], excess[counted])[0]
     frailty = np.where(counted, excess - regressors @ slopes, np.nan)
     persistence = np.nan_to_num([autocorrelations(path, 1)[0] for path in (frailty, *macro.T)])
-    parts = [
+    parts: list[NDArray] = [
         pad_rows(static.coefficients, shape.terms),
-        [max(np.nanstd(frailty), 0.1), *slopes[1:]],
+        np.array([max(np.nanstd(frailty), 0.1), *slopes[1:]]),
         np.arctanh(persistence.clip(-0.5, 0.95)),
         series_loading.ravel(),
         noise,

@@ -79,7 +79,9 @@ def estimate(rows: Rows, data: Data, model: HazardSettings, seed: int) -> Estima
         state = _pooled(state, data, terms, static.coefficients, np.zeros(data.periods))
         sd = standard_errors(terms, static.covariance)
         link = static.covariance[terms.of_drivers, terms.of_drivers].copy()
-        hazard = Hazard(static.coefficients, static.covariance, sd, link, state, *[static.expected] * 2, None)
+        hazard = Hazard(
+            static.coefficients, static.covariance, sd, link, state, static.expected, static.expected, None
+        )
         stopped = "Newton's method stopped short of the maximum. Try fewer covariates, or cap their outliers."
         warnings += _failure(None if static.converged else stopped)
         loglik = Estimate(static.loglik, 0)

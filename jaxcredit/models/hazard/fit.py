@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from jaxcredit.arguments import plain_numbers
-from jaxcredit.errors import InputError, check_whole
+from jaxcredit.errors import InputError, check_choice, check_whole
 from jaxcredit.inference.precision import double_precision
 from jaxcredit.models.frailty.forecast import cycle_from, scenario_warnings, series_of
-from jaxcredit.models.frailty.state import Data
+from jaxcredit.models.frailty.state import CycleInputs, Data
 from jaxcredit.models.frailty.stress import scenario_for
 from jaxcredit.models.hazard.design import Terms
 from jaxcredit.models.hazard.estimation import Hazard, standard_errors
-from jaxcredit.models.hazard.forecast import Curves, loan_hazards, logit_shifts
+from jaxcredit.models.hazard.forecast import Curves, LoanHazards, from_design, loan_hazards, logit_shifts
 from jaxcredit.models.hazard.validation import Validation, calibration_table
 from jaxcredit.models.results import Estimate, IntervalEstimate, Result, Status
 from jaxcredit.tables.loan_records import open_new_loans
@@ -31,6 +31,7 @@ from jaxcredit.tables.reading.table import Table
 from jaxcredit.warning import CodedWarning
 
 _DEVIATIONS = float(ndtri(0.975))
+_FAINT_LOADING = 1e-4  # It moves no PD.
 _NUMBERS = 2**18  # of loans times periods, at a time
 
 
@@ -289,6 +290,24 @@ class HazardFit(Result):
         labels = pd.Index([timeline.label(timeline.size + step) for step in range(periods)], name="period")
         return _with_warnings(pd.DataFrame(curves, columns=labels), table)
 
+    def loss_inputs(self, parameters: str = "fitted") -> CycleInputs:
+        """Hand the loss model its cycle. `simulate_loss` calls this, and the content may change.
+
+        Args:
+            parameters: "fitted". The model has no posterior.
+
+        Returns:
+            That of a frailty model whose one cell is all the loans.
+        """
+        check_choice("For the hazard model, parameters", parameters, ["fitted"])
+        hazard, state = self._hazard, self._hazard.state
+        smoothed = hazard.hidden.mean if hazard.hidden else np.zeros((self._data.periods, 1))
+        if not state.parameters.loading.any() and self._data.drivers is None:
+            # An asset correlation takes its factor from the cycle, so there must be one.
+            faint = replace(state.parameters, loading=np.full_like(state.parameters.loading, _FAINT_LOADING))
+            state = replace(state, parameters=faint)
+        return CycleInputs(self._data, state, state, smoothed, hazard.link_covariance)
+
     def _periods(self, horizon: int | None, years: int) -> int:
         horizon = years * self._data.history.timeline.per_year if horizon is None else horizon
         check_whole("horizon", horizon, 1, 600)
@@ -359,6 +378,11 @@ class HazardFit(Result):
 def terms_of(fit: HazardFit) -> Terms:
     """What its coefficients multiply."""
     return fit._terms
+
+
+def hazards_of(fit: HazardFit, design: NDArray, age: NDArray) -> LoanHazards:
+    """What it makes of loans with this standardised [term, loan] design, and these ages today."""
+    return from_design(fit._terms, fit._hazard.coefficients, design, age)
 
 
 def data_of(fit: HazardFit) -> Data:

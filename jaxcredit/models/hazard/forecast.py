@@ -1,26 +1,29 @@
 """Looking ahead for single loans: their covariates stay as they are, and they grow older."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
 from jaxcredit.inference.shapes import pad_rows, padded_size
+from jaxcredit.kernels.calibration import through_four
 from jaxcredit.kernels.hazard import cumulative_pds
 from jaxcredit.kernels.scenarios import Cycle, factor_paths
 from jaxcredit.models.frailty.columns import cells_ahead
-from jaxcredit.models.frailty.forecast import stratified
-from jaxcredit.models.frailty.state import Data, Parameters
+from jaxcredit.models.frailty.forecast import cycle_from, stratified
+from jaxcredit.models.frailty.state import CycleInputs, Data, Parameters
 from jaxcredit.models.hazard.design import Terms
 from jaxcredit.tables.loan_records import ages_today
+from jaxcredit.tables.loan_spells import chunks
 from jaxcredit.tables.reading.periods import Timeline
 from jaxcredit.tables.reading.table import Table
 
 _SPACING = 0.25  # of the intercepts at which PDs are worked out
 _EXTREMES = (-40.0, 15.0)  # of a loan's intercept
-_BLOCKS = 2
+_BLOCKS, _STEADY_PATHS, _HALVINGS = 2, 512, 24
 
 
 class LoanHazards(NamedTuple):
@@ -68,14 +71,57 @@ class Curves:
         return cls(ages, float(lowest), np.log(np.expm1(hazard)))
 
     def at(self, intercept: NDArray, age: NDArray) -> NDArray:
-        """[loan, period] The cumulative PDs of some of the loans, by a cubic through four nodes."""
+        """[loan, period] The cumulative PDs of some of the loans."""
+        logits = self.logits_at(intercept, age)
+        return -np.expm1(-np.log1p(np.exp(logits)) * np.arange(1, logits.shape[1] + 1))
+
+    def logits_at(self, intercept: NDArray, age: NDArray, period: NDArray | slice = slice(None)) -> NDArray:
+        """Their `logits` by a cubic through four nodes: in every period, or in one for each loan."""
         place = (intercept - self.lowest) / _SPACING
         node, row = place.astype(np.intp), np.searchsorted(self.ages, age)
-        share = (place - node)[:, None]
-        before, below, above, after = (self.logits[row, node + step] for step in (-1, 0, 1, 2))
-        bend = (2 - share) * (before - 2 * below + above) + (1 + share) * (below - 2 * above + after)
-        logits = below + share * (above - below - (1 - share) * bend / 6)
-        return -np.expm1(-np.log1p(np.exp(logits)) * np.arange(1, logits.shape[1] + 1))
+        nodes = [self.logits[row, node + step, period].T for step in (-1, 0, 1, 2)]
+        return through_four(nodes, place - node).T
+
+    def steady(self) -> "Curves":
+        """With the logit of the one rate that gives the same mean survival up to each period."""
+        periods = np.arange(1, self.logits.shape[2] + 1)
+        hazard = np.log1p(np.exp(self.logits))
+        total = np.cumsum(np.exp(-hazard * periods), axis=2)
+        low, high = (
+            np.log(np.minimum.accumulate(hazard, axis=2)),
+            np.log(np.maximum.accumulate(hazard, axis=2)),
+        )
+        for _ in range(_HALVINGS):
+            rate = np.exp((low + high) / 2)
+            is_too_low = -np.expm1(-rate * periods) > total * np.expm1(rate)
+            low, high = (
+                np.where(is_too_low, (low + high) / 2, low),
+                np.where(is_too_low, high, (low + high) / 2),
+            )
+        return replace(self, logits=np.log(np.expm1(np.exp((low + high) / 2))))
+
+
+def steady_rates(fitted: CycleInputs, loans: LoanHazards, periods: NDArray[np.integer]) -> NDArray:
+    """[loan] The one rate a period at which it would last as long over its `periods`, from today's cycle."""
+    cycle = cycle_from(fitted.data, fitted.fitted)
+    shifts = logit_shifts(fitted.data, fitted.fitted.parameters, cycle, int(periods.max()))
+    # Paths at even ranks stand for all, since the grid has many periods.
+    step = -(-shifts.shape[1] // _STEADY_PATHS)
+    curves = Curves.of(loans, shifts[:, np.argsort(shifts.sum(axis=0))[step // 2 :: step]]).steady()
+    runs = chunks(len(periods))
+    return expit(
+        np.concatenate(
+            [curves.logits_at(loans.intercept[run], loans.age[run], periods[run] - 1) for run in runs]
+        )
+    )
+
+
+def from_design(terms: Terms, coefficients: NDArray, design: NDArray, age: NDArray) -> LoanHazards:
+    """What standardised coefficients make of loans whose [term, loan] design and ages have been read."""
+    intercept = np.zeros(design.shape[1])
+    for coefficient, values in zip(coefficients[terms.of_loan], design, strict=True):
+        intercept += coefficient * values
+    return _hazards(terms, coefficients, intercept, age)
 
 
 def loan_hazards(
@@ -89,16 +135,13 @@ def loan_hazards(
             table.warn(warning)
         for intercept, own in zip(intercepts, coefficients, strict=True):
             intercept += own[place + 1] * values
-    age, basis = np.zeros(len(table), np.int16), np.zeros((0, 1))
-    if baseline:
-        age, basis = (
-            ages_today(table, timeline, baseline.step).clip(0, baseline.oldest).astype(np.int16),
-            baseline.basis,
-        )
-    return [
-        LoanHazards(intercept.clip(*_EXTREMES), age, own[terms.of_age] @ basis)
-        for intercept, own in zip(intercepts, coefficients, strict=True)
-    ]
+    age = ages_today(table, timeline, baseline.step) if baseline else np.zeros(len(table), np.int16)
+    return [_hazards(terms, *own, age) for own in zip(coefficients, intercepts, strict=True)]
+
+
+def _hazards(terms: Terms, coefficients: NDArray, intercept: NDArray, age: NDArray) -> LoanHazards:
+    baseline = coefficients[terms.of_age] @ terms.baseline.basis if terms.baseline else np.zeros(1)
+    return LoanHazards(intercept.clip(*_EXTREMES), age.clip(0, len(baseline) - 1).astype(np.int16), baseline)
 
 
 def logit_shifts(data: Data, parameters: Parameters, cycle: Cycle, periods: int) -> NDArray:

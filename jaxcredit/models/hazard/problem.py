@@ -49,6 +49,10 @@ class HazardProblem(NamedTuple):
     held_out: int | None
     warnings: list[CodedWarning]
 
+    def loss_inputs(self) -> "HazardProblem":
+        """What a job can check before the fit, which is the `data`."""
+        return self
+
 
 def prepare_hazard(
     model: HazardSettings,

@@ -64,8 +64,8 @@ def simulate_loan_records(
         raise InputError(f"shifts must have a number for each of the {months} months.")
     random = np.random.default_rng(seed)
     frailty = random.standard_normal(months)
-    for month in range(1, months):
-        frailty[month] = persistence * frailty[month - 1] + np.sqrt(1 - persistence**2) * frailty[month]
+    for at in range(1, months):
+        frailty[at] = persistence * frailty[at - 1] + np.sqrt(1 - persistence**2) * frailty[at]
     shared = np.append(loading * frailty + (0 if shifts is None else np.asarray(shifts, float)), 0)
 
     start = np.sort(random.integers(-term, months - 1, loans))
@@ -93,16 +93,16 @@ def simulate_loan_records(
     order = np.argsort(columns[0], kind="stable")
     loan, month, ratio, outcome = (column[order] for column in columns)
     labels = pd.period_range(end=_LAST_MONTH, periods=term + months, freq="M").strftime("%Y-%m")
-    age = month - start[loan]
+    ages = month - start[loan]
     if rows == "period":
-        when = {"period": pd.Categorical.from_codes(term + month, labels), "age": age}
+        when = {"period": pd.Categorical.from_codes(term + month, labels), "age": ages}
         ending = {
             "default": (outcome == DEFAULT).astype(np.int8),
             "prepaid": (outcome == PREPAID).astype(np.int8),
         }
     else:
         issued = pd.Categorical.from_codes(term + start[loan], labels)
-        when = {"start": issued, "entry_age": np.maximum(-1 - start[loan], 0), "duration": age}
+        when = {"start": issued, "entry_age": np.maximum(-1 - start[loan], 0), "duration": ages}
         ending = {"outcome": np.array(OUTCOMES)[outcome]}
     table = pd.DataFrame(
         {"id": loan + 1, **when, "score": score[loan], "ltv": ratio, "purpose": purpose[loan], **ending}

@@ -194,13 +194,13 @@ def _cycle_forecast(
     centre, reach = np.pad(excess, (padding, 0)), np.full(likelihoods.periods, _REACH)
     seen = cycle.seen_in(rows, data, likelihoods.shape, coefficients, static.precision, centre, reach)
     places = padding + np.flatnonzero(late.used)
-    searches = (peak.search.at(position)._replace(seen=_before(seen, place)) for place in places)
+    searches = (peak.search.at(position)._replace(seen=_before(seen, place)) for place in places.tolist())
     draws = (WeightedPaths(*reached.extra) for reached in likelihoods.sampled(searches))
     found = [
         ((each.paths[:, :, at] @ loading).ravel(), each.weights.ravel())
         for each, at in zip(draws, places, strict=True)
     ]
-    shifts, weights = np.moveaxis(found, 1, 0)
+    shifts, weights = np.array(found).swapaxes(0, 1)
     tables = jax.tree.map(lambda part: part[places], seen.expanded.tables)
     mean, variance = (np.asarray(moment).T for moment in period_moments(tables, shifts.T))
 

@@ -24,6 +24,7 @@ from jaxcredit.warning import CodedWarning
 
 _LONG_RUN = np.array([np.inf])
 _OF_A_SIMULATION = (
+    "hazard_without_frailty",
     "no_performing_exposure",
     "provision_above_exposure",
     "zero_maturity",

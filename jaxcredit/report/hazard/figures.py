@@ -78,6 +78,7 @@ def _age(fit: HazardFit) -> Figure:
     figure, axes = panels(len(hazards), len(hazards), height=3.2)
     for each, (name, own) in zip(axes, hazards.items(), strict=True):
         baseline = own.baseline
+        assert baseline is not None
         _band(each, baseline.index.to_numpy(), baseline["effect"], baseline["se"])
         each.set(title=f"{name}: what age adds to the logit", xlabel=f"Age in {fit.period_length}s")
         each.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -110,6 +111,7 @@ def _coefficients(fit: HazardFit) -> Figure:
 
 def _validation(fit: HazardFit) -> Figure:
     table, tenths = fit.validation, fit.calibration
+    assert table is not None and tenths is not None
     figure, (bands, calibration) = panels(widths=(1.8, 1), gap=0.2)
     places = np.arange(len(table))
     bands.bar(places, table["upper"] - table["lower"], 0.8, table["lower"], color=PALE, label="Forecast")

@@ -142,6 +142,7 @@ def calibration_grid(fit: HazardFit) -> Grid:
     titles = {"pd": "Mean PD", "observed": "Observed"}
     if has_rival(fit):
         titles |= {"static_pd": "Static: mean PD", "static_observed": "Static: observed"}
+    assert fit.calibration is not None
     table = fit.calibration[list(titles)]
     rows = [[str(tenth), *map(percentage, rates)] for tenth, *rates in table.itertuples()]
     return Grid(["Tenth of PD", *titles.values()], rows)
@@ -149,6 +150,7 @@ def calibration_grid(fit: HazardFit) -> Grid:
 
 def validation_grid(fit: HazardFit) -> Grid:
     """Each period's total beside its forecasts."""
+    assert fit.validation is not None
     prefixes = ("", "static_") if has_rival(fit) else ("",)
 
     def forecast(row: dict, prefix: str) -> str:

@@ -182,7 +182,7 @@ def read_periods(table: Table, column: str = "period") -> tuple[NDArray[np.integ
 
 
 def read_timeline(
-    table: Table, period_length: str | None, most: int = MAX_PERIODS
+    table: Table, period_length: str | None, most: int = MAX_PERIODS, dtype: type = np.intp
 ) -> tuple[Timeline, NDArray[np.intp], list[CodedWarning]]:
     """Lay a table's periods on a regular timeline.
 
@@ -190,6 +190,7 @@ def read_timeline(
         table: With its `period` column settled.
         period_length: A key of `PERIOD_MONTHS`, or None to tell it from the periods' spacing.
         most: The most periods that the timeline may have.
+        dtype: That of the rows' places.
 
     Returns:
         The timeline that spans the periods, each row's place on it, and any warnings.
@@ -214,7 +215,7 @@ def read_timeline(
     warnings = [] if period_length else _length_warnings(table, kind, timeline)
     note_fiscal_periods(table, periods, months)
     audit.note(table.grid.name, f"Its periods are {timeline.unit}s, {timeline.span}.")
-    return timeline, (counted - first)[codes], warnings
+    return timeline, (counted - first).astype(dtype)[codes], warnings
 
 
 def _length_warnings(table: Table, kind: str, timeline: Timeline) -> list[CodedWarning]:
