@@ -1,6 +1,6 @@
 """A book as it is simulated: a row for each obligor, or for each time at which some of its loans mature.
 
-Under a schedule or with collateral, each loan is a row.
+Under a schedule, with collateral, or where a loss may be negative, each loan is a row.
 """
 
 from dataclasses import dataclass
@@ -155,10 +155,13 @@ class Rows:
 
         def of_month(share: NDArray, extra: NDArray | None) -> NDArray:
             at_stake, own = self.by_obligor(self.at_stake * share), of_draws
+            fixed = None if self.fixed is None else self.fixed * share
             if of_draws.shape[-1] > 1:
                 stakes = np.abs(self.at_stake) * share + 1e-300
                 own = self.by_obligor(stakes * of_draws) / self.by_obligor(stakes)
-            fixed = None if self.fixed is None else self.fixed * share
+                if extra is not None:
+                    # Positions that offset each other leave the gap between their mean LGDs.
+                    extra = extra + self.at_stake * share * (of_draws[0] - self.to_rows(own[0]))
             if extra is not None:
                 fixed = extra if fixed is None else fixed + extra
             return loss_moments(at_stake, None if fixed is None else self.by_obligor(fixed), own)
@@ -229,7 +232,7 @@ def _layers(prepared: PreparedModel) -> tuple[Selection, Selection, NDArray | No
     exposures, segments = prepared.exposures, prepared.family.segments
     if exposures.obligors == len(exposures):
         return EVERY, EVERY, None
-    if isinstance(segments, PdBands) and prepared.profiles is not None:
+    if isinstance(segments, PdBands) and (prepared.profiles is not None or prepared.can_gain):
         loan = np.lexsort((exposures.amount, -segments.time, exposures.obligor)).astype(np.int32)
         row: NDArray = np.empty_like(loan)
         row[loan] = np.arange(len(loan), dtype=np.int32)

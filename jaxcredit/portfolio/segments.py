@@ -282,8 +282,9 @@ def pd_bands(
     nodes = middle[:, None] + half_width[:, None] * chebyshev_points(BAND_NODES if half_width.any() else 1)
     if nodes.size * slots > _MOST_NODES:
         raise InputError(
-            f"The book's PDs need {nodes.size:,} points for each of {slots} periods, over the limit of "
-            f"{_MOST_NODES:,} in all. Round the PDs to a master scale, or shorten the horizon."
+            f"The book's PDs need {nodes.size:,} points for each of {slots} periods or outcomes, over the "
+            f"limit of {_MOST_NODES:,} in all. Round the PDs to a master scale, shorten the horizon, or use "
+            "fewer different sectors, weights or asset correlations."
         )
 
     time = np.atleast_1d(at_risk)

@@ -129,7 +129,8 @@ class VasicekFamily(PdFamily):
 
     def _with_copula(self, pds: VasicekPds) -> Pds:
         inputs, weights = self.inputs, self.kinds.weights
-        if not inputs.copula.normals and inputs.book.sector_weights is None:
+        is_one_factor = inputs.sectors is None or np.all(inputs.sectors.matrix[:, 0] > 0)
+        if is_one_factor and not inputs.copula.normals and inputs.book.sector_weights is None:
             return pds
         loading = np.ones((1, 1))
         if inputs.sectors is not None and weights is not None:

@@ -219,7 +219,8 @@ def read_book(
 
     exposure, numbers = table.read(_EXPOSURE), _optional_numbers(table)
     pd, lgd, provision = numbers.pop("pd"), numbers.pop("lgd"), numbers.pop("provision")
-    maturity, months = read_maturities(table, options.reporting_date), numbers.pop("months_in_default")
+    maturity = read_maturities(table, options.reporting_date, are_needed=asked.valuation is not None)
+    months = numbers.pop("months_in_default")
     defaulted = np.zeros(len(table), bool) if months is None else months > 0
     rules, arrears = asked.provision, read_arrears(table) if asked.provision else None
     if rules and arrears:

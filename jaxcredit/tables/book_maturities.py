@@ -42,18 +42,22 @@ def maturity_columns(reporting_date: object, mapped: Iterable[str]) -> tuple[Col
     return replace(MATURITY, first_year=first_year), Column(MATURITY_DATE, first_year=first_year)
 
 
-def read_maturities(table: Table, reporting_date: object) -> NDArray[np.float64] | None:
-    """Each loan's years left, and NaN where it has no maturity. None if no loan has one."""
+def read_maturities(table: Table, reporting_date: object, are_needed: bool) -> NDArray[np.float64] | None:
+    """Each loan's years left, and NaN where it has no maturity. None if no loan has one.
+
+    With no reporting date, a column `maturity_date` is passed over unless the maturities `are_needed`.
+    """
+    column = "maturity" if table.has("maturity") else MATURITY_DATE
     if table.has("maturity") and not _are_dates(table, reporting_date):
         years = table.read(MATURITY)
         _warn_of_months(table, years)
-    elif reporting_date is not None and (table.has("maturity") or table.has(MATURITY_DATE)):
-        years = _years_to(table, "maturity" if table.has("maturity") else MATURITY_DATE, str(reporting_date))
+    elif reporting_date is not None and table.has(column):
+        years = _years_to(table, column, str(reporting_date))
     else:
-        if table.has("maturity"):
+        if column == "maturity" or (are_needed and table.has(column)):
             remedy = "Give the date of the book, such as reporting_date = 2025-12-31 in a job's [book]."
-            given = as_text(table.cells("maturity")).to_numpy() != ""
-            error = table.fault_text(given, table.locate("maturity", "the book"), "is a date", remedy)
+            given = as_text(table.cells(column)).to_numpy() != ""
+            error = table.fault_text(given, table.locate(column, "the book"), "is a date", remedy)
             raise table.fault(np.ones(len(table), bool), "maturity", error)
         for place, heading in enumerate(table.data.column_names):
             is_called = place in table.free_places and plain_name(heading) == plain_name(MATURITY_DATE)

@@ -169,6 +169,10 @@ def test_curves_in_memory_with_gaps_and_in_stated_units():
         ({"book": BOOK.assign(coupon=6)}, "looks like a percentage"),
         ({"book": BOOK.drop(columns="coupon")}, "no column 'coupon', which a valuation needs"),
         ({"book": BOOK.assign(maturity=[1, None, 2])}, "'maturity': the value is missing"),
+        (
+            {"book": BOOK.drop(columns="maturity").assign(maturity_date="2030-06-30")},
+            "'2030-06-30' is a date.*reporting_date",
+        ),
         ({"book": BOOK.assign(coupons_per_year=0.5)}, "whole number from 1 to 12"),
         ({"book": BOOK.assign(rating="D"), "short": ["type = CDS"]}, "already in default"),
         ({"matrix": False}, "needs a migration matrix"),

@@ -171,3 +171,11 @@ def test_any_matrix_is_given_back_with_the_sectors_sum_as_the_first_normal(seed,
     loadings = SectorLoadings.of(roots @ roots.T).matrix
     assert_allclose(loadings @ loadings.T, roots @ roots.T, atol=1e-9)
     assert_allclose(loadings.sum(axis=0)[1:], 0, atol=1e-6)
+
+
+def test_sectors_that_move_exactly_against_each_other_offset_each_other():
+    """Their matrix has one factor, which is the first two's and the opposite of the third's."""
+    signs = np.array([1.0, 1, -1])
+    sectors = jc.Sectors(by="sector", correlation=pd.DataFrame(np.outer(signs, signs), SECTORS, SECTORS))
+    book = pd.DataFrame({"sector": SECTORS, "exposure": [1.0, 1, 2], "pd": 0.5, "asset_correlation": 0.5})
+    assert_allclose(simulated(book, sectors=sectors, scenarios=8192).conditional_means, 2)

@@ -7,9 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcredit as jc
+from jaxcredit.portfolio.measures.outcomes import case_outcomes
+from jaxcredit.portfolio.rows import index_rows
+from jaxcredit.portfolio.simulation.moments import as_pool, sum_moments
 from tests.oracles import assert_within_error
 from tests.portfolio.assets import MATRIX, SECTORS, assert_is_dense, asset_values, dense_measures, thresholds
-from tests.portfolio.test_tail_kinds import assert_is_slope, assert_near, change, priced
+from tests.portfolio.test_tail_kinds import assert_is_slope, assert_near, change, priced, saved
 
 LEVEL, RHO = 0.99, 0.25
 CLASSES = ["AA", "A", "BBB", "BB"]
@@ -194,3 +197,27 @@ def test_a_hedged_book_loses_nothing_and_a_short_one_loses_in_good_years():
     assert_within_error(
         -short.var(LEVEL), long.var(1 - LEVEL), np.hypot(short.var(LEVEL).se, long.var(1 - LEVEL).se)
     )
+
+
+def test_a_book_that_is_all_in_default_has_no_loss_to_come():
+    loss = simulated(random_bonds(6, 6).assign(rating="D", type="bond"), 0.5, levels=[0.9999], scenarios=8192)
+    assert loss.expected == loss.es(0.9999) == 0
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("valued", [False, True])
+def test_protection_with_another_lgd_than_its_bond_leaves_the_difference(valued):
+    pair = {"type": ["bond", "CDS"], "x1": [2, -2], "x2": ["a", "b"]}
+    book = pd.DataFrame(pair).assign(obligor="a", exposure=100, pd=0.2, rating="BB", maturity=3, coupon=0.05)
+    options = {} if valued else {"valuation": None, "migration": None}
+    loss = simulated(book, saved("recovery-1"), scenarios=8192, **options)
+    drawn = loss.weights * loss.losses
+    assert loss.expected < -3
+    assert_within_error(drawn.mean(), loss.expected, drawn.std() / np.sqrt(len(drawn)))
+
+    # So it does in a pool, and as a proposal.
+    rows, pds = index_rows(loss.model)[0], loss.model.mean_pds.value
+    assert rows.unit * np.sum(as_pool(sum_moments(rows)).mean * pds) == pytest.approx(loss.expected, rel=1e-5)
+    terms = case_outcomes(rows, np.array([False]))
+    chances = terms.chance * np.sum(terms.weight * pds[terms.regime[:, None], terms.node], axis=1)
+    assert chances @ terms.size == pytest.approx(loss.expected, rel=0.1)

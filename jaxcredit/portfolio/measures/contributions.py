@@ -126,7 +126,8 @@ def _of_small_obligors(prepared: PreparedModel, sums: TailSums) -> tuple[list[ND
     Under valuation the last of the columns is the part of its ES that is lost by rating changes.
     """
     small, exposures, segments = sums.small, prepared.exposures, prepared.family.segments
-    sizes, in_tails, outcomes = small.sizes, small.in_tail / sums.scenarios, prepared.family.inputs.outcomes
+    sizes, in_tails = small.sizes, small.in_tail / sums.scenarios
+    outcomes = prepared.family.inputs.outcomes if len(exposures) else None
     mean_pds = prepared.mean_pds.value
     if outcomes is not None:
         mean_pds = np.diff(mean_pds.reshape(2, outcomes.slots + 1, -1), axis=1, prepend=0).reshape(2, -1)

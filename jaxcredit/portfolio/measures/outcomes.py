@@ -66,13 +66,16 @@ def _in_layers(rows: Rows, by_month: bool) -> Rows:
     at_risk = (times - time) * profiles.horizon.slots / times
     later = np.ceil(at_risk).astype(np.int16)
     layers = replace(bands.of(obligor), later=later, share=at_risk - later + 1)
-    lgd = rows.lgd
+    lgd, extras = rows.lgd, rows.extras()
     if isinstance(lgd, Mixture) and lgd.weights.shape[-1] > 1:
         claims = np.abs(rows.at_stake) + 1e-300
-        lgd = Mixture(
-            (rows.by_obligor(lgd.weights * claims) / rows.by_obligor(claims))[..., obligor], lgd.slices
-        )
-    fixed, extras = shares * (0 if rows.fixed is None else rows.fixed), rows.extras()
+        weights = rows.by_obligor(lgd.weights * claims) / rows.by_obligor(claims)
+        if extras is not None:
+            # Positions that offset each other leave the gap between their mean LGDs.
+            gaps = lgd.slices.mean(axis=1) @ (lgd.weights - rows.to_rows(weights))
+            extras = extras + shares * rows.at_stake * gaps.mean(axis=0)
+        lgd = Mixture(weights[..., obligor], lgd.slices)
+    fixed = shares * (0 if rows.fixed is None else rows.fixed)
     at_stake, fixed = layered(shares * rows.at_stake), layered(fixed if extras is None else fixed + extras)
     return Rows(
         layers, time == 0, at_stake, fixed, lgd, rows.unit, None, None if rows.exposure is None else at_stake

@@ -70,8 +70,9 @@ def find_modes(model: LossModel, strata: Strata, segments: int, distance: float)
     along = losses((distance * _STRETCHES[:, None, None] * directions).reshape(-1, main.shape[1]))
     along = np.maximum.accumulate(along.reshape(len(_STRETCHES), -1))
     reach = np.array([np.interp(along[0].max(), each, _STRETCHES) for each in along.T])
+    reach[along[0] == along[0].max()] = 1  # even where the loss rises no further
     shares = ndtr(-distance * reach) / ndtr(-distance)
-    kept = shares >= min(_LEAST_SHARE, shares.max())
+    kept = shares >= _LEAST_SHARE
     # A mode that seems unlikely may not be, once the defaults themselves are random.
     shares = np.sqrt(shares[kept])
     size = next(each for each in (1, 4, _MOST) if len(shares) <= each)
