@@ -202,6 +202,7 @@ def test_a_hedged_book_loses_nothing_and_a_short_one_loses_in_good_years():
 def test_a_book_that_is_all_in_default_has_no_loss_to_come():
     loss = simulated(random_bonds(6, 6).assign(rating="D", type="bond"), 0.5, levels=[0.9999], scenarios=8192)
     assert loss.expected == loss.es(0.9999) == 0
+    assert "pds_look_like_percent" not in [warning.code for warning in loss.warnings]
 
 
 @pytest.mark.study
