@@ -7,6 +7,8 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError
@@ -22,7 +24,6 @@ from jaxcredit.tables.covariate_terms import Term, read_terms, term_name
 from jaxcredit.tables.covariates import choose_products, standardise
 from jaxcredit.tables.loan_records import LoanRecords, with_headings
 from jaxcredit.tables.loan_spells import chunks
-from jaxcredit.tables.reading.columns import Number
 from jaxcredit.tables.reading.missing_codes import CODES
 from jaxcredit.tables.reading.table import Table
 from jaxcredit.tables.reading.text import plain_name
@@ -30,6 +31,7 @@ from jaxcredit.tables.reading.text import plain_name
 _SAMPLE = 2**15  # the rows that set each term's centre and spread, on which no result depends
 _MOST_BYTES = 2**31  # of covariates in double precision
 _SPREAD_IN_SINGLE = 1e-3  # of a column's size: with less, single precision would lose too many digits
+_CODES = np.array(list(CODES), np.float32)
 
 
 class _Read(NamedTuple):
@@ -133,21 +135,35 @@ def _read(table: Table, name: str, categorical: bool, is_large: bool) -> _Read:
         covariate, codes = read_categories(table, name)
         levels = range(min(len(covariate.levels), 1000))  # More are refused later, with the other terms.
         return _Read(covariate, codes, [int(np.argmax(codes == level)) for level in levels])
-    stored = table.stored_numbers(Number(name, signed=True))
-    values = table.numbers(name) if stored is None else stored
+    cells, values = table.cells(name), None
+    is_plain = (pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)) and not cells.null_count
+    if not is_plain or place in table.units:
+        cells, is_unread = pa.chunked_array([table.numbers(name)]), True
+    if is_large and (is_unread or cells.num_chunks > 1) and cells.type.byte_width > 4:
+        pa.default_memory_pool().release_unused()
+        values = _in_single_precision(cells)
+    values = cells.to_numpy() if values is None else values
     extremes = _extremes(values)
     least, most = values[extremes].astype(float)
-    if not (np.isfinite(most - least) and CODES.isdisjoint((least, most))):
+    # Single precision may have rounded a code for a missing value.
+    if (
+        not np.isfinite(most - least)
+        or np.isin(np.clip([least, most], -1e30, 1e30).astype(np.float32), _CODES).any()
+    ):
         table.numbers(name)  # Only then have the reader's checks anything to find.
     check_not_constant(table, name, least, most)
     some = values[:: len(values) // _SAMPLE + 1].astype(float)
     covariate = Covariate(name, (), moments=(float(some.mean()), float(some.std())))
-    is_copy = is_unread or stored is None or table.cells(name).num_chunks > 1
-    size = max(abs(least), abs(most))
-    has_digits = most - least > _SPREAD_IN_SINGLE * size and 1e-30 < size < 1e30
-    if is_large and is_copy and has_digits and values.itemsize > 4:
-        values = values.astype(np.float32)
     return _Read(covariate, values, extremes)
+
+
+def _in_single_precision(cells: pa.ChunkedArray) -> NDArray | None:
+    """Chunk by chunk, so that no whole copy is ever wider. None if too many digits would go."""
+    least, most = (each.as_py() for each in pc.min_max(cells).values())
+    size = max(abs(least), abs(most))
+    if not (most - least > _SPREAD_IN_SINGLE * size and 1e-30 < size < 1e30):
+        return None
+    return np.concatenate([chunk.to_numpy() for chunk in cells.chunks], dtype=np.float32)
 
 
 def _extremes(values: NDArray) -> list[int]:
