@@ -97,7 +97,7 @@ class InputReader:
             given = getattr(options, key)
             scale = {"file": given} if isinstance(given, str) else given
             if isinstance(scale, Mapping) and "file" in scale:
-                options = replace(options, **{key: self._with_path(scale)})  # type: ignore[arg-type]
+                options = replace(options, **{key: self._with_path(scale)})
         return BookSource(*table, job.book.ratings, job.book.default_ratings, options, self.asked(job))
 
     def asked(self, job: Job) -> TermOptions:

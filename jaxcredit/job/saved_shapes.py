@@ -129,6 +129,8 @@ def check_hazard(fit: Any) -> None:
         for scores in (validation.model, validation.static):
             _expect(scores, "tenths", None, 3)
             _expect(scores, "path", len(validation.periods), 4)
+            if scores.tenths[:, 0].sum() != validation.at_risk.sum():
+                raise ValueError("its tenths do not hold the loans that were validated")
     if fit.prepayment is not None:
         check_hazard(fit.prepayment)
         if fit.prepayment._terms.names != fit._terms.names:

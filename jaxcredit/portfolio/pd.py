@@ -269,6 +269,6 @@ class EvenlySpread:
         """One sector is worked out at a time."""
         return self.pds.width(periods)
 
-    def given_cycle(self) -> Self:
+    def given_cycle(self) -> "EvenlySpread":
         """As for any one sector."""
         return EvenlySpread(self.pds.given_cycle(), self.sectors[:, :1])

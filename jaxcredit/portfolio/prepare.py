@@ -11,38 +11,30 @@ from numpy.typing import NDArray
 
 from jaxcredit.errors import listing
 from jaxcredit.inference.precision import double_precision
-from jaxcredit.kernels._copula import SectorLoadings
 from jaxcredit.kernels._strata import Strata
 from jaxcredit.kernels.arrays import Array
-from jaxcredit.models.frailty.forecast import cycle_from, scenario_warnings
-from jaxcredit.models.frailty.state import CycleInputs
+from jaxcredit.models.frailty.forecast import scenario_warnings
 from jaxcredit.models.frailty.stress import link_warnings
 from jaxcredit.models.lgd_inputs import LgdDraws, LgdInputs, LoanLgds
 from jaxcredit.models.results import Estimate
 from jaxcredit.portfolio.ageing import ageing_warnings
 from jaxcredit.portfolio.chunks import CHUNK, chunks
 from jaxcredit.portfolio.distribution import Measure
-from jaxcredit.portfolio.exposures import EVERY, Exposures, Selection, index_exposures
+from jaxcredit.portfolio.exposures import EVERY, Exposures, Selection
 from jaxcredit.portfolio.factors import (
-    CycleFactors,
-    Factors,
     IntegrationPoints,
-    NormalFactor,
-    reference_portfolio,
 )
 from jaxcredit.portfolio.inputs import LossInputs
 from jaxcredit.portfolio.lgd import ConstantRegimes, LossOnDefault, loss_on_default
-from jaxcredit.portfolio.lgd_correlation import estimate_correlation
 from jaxcredit.portfolio.lgd_error import LGD_DRAWS, LgdError, book_lgd_error
 from jaxcredit.portfolio.loan_hazards import cycle_warnings
-from jaxcredit.portfolio.migration import survivors_matrix
 from jaxcredit.portfolio.model import LossModel, linked_regimes, mean_loss
-from jaxcredit.portfolio.moving_families import with_moving_matrix
-from jaxcredit.portfolio.moving_matrix import moving_matrix, moving_warnings
+from jaxcredit.portfolio.moving_matrix import moving_warnings
 from jaxcredit.portfolio.node_sums import NodeSums, sum_at_nodes
-from jaxcredit.portfolio.parameters import LossParameters, check_parameters, read_only, simulated_cycle
-from jaxcredit.portfolio.pd_curves import curve_warnings, rating_curves, with_curve_pds
-from jaxcredit.portfolio.pd_families import PdFamily, PdInputs
+from jaxcredit.portfolio.parameters import LossParameters, check_parameters, read_only
+from jaxcredit.portfolio.parts import factors_at, family_of, link_correlation, mean_lgds, survivors_moves
+from jaxcredit.portfolio.pd_curves import with_curve_pds
+from jaxcredit.portfolio.pd_families import PdFamily
 from jaxcredit.portfolio.profiles import (
     Profiles,
     Revaluations,
@@ -51,12 +43,9 @@ from jaxcredit.portfolio.profiles import (
     loan_profiles,
     loss_weights,
 )
-from jaxcredit.portfolio.revaluation import loan_revaluations, outcomes_of
-from jaxcredit.portfolio.schedules import todays_lgds
+from jaxcredit.portfolio.revaluation import loan_revaluations
 from jaxcredit.portfolio.segments import NodeWeights
 from jaxcredit.portfolio.strata import MeanPds, integration_points, main_strata, mean_curves
-from jaxcredit.portfolio.valuation import horizon_matrix
-from jaxcredit.portfolio.vasicek_family import choose_family
 from jaxcredit.tables.book import Book
 from jaxcredit.warning import CodedWarning
 
@@ -199,7 +188,7 @@ class PreparedModel:
         """Other loans under the very same factors and link; if asked, spread evenly over their sectors."""
         book = with_curve_pds(book, self.inputs.models.migration)
         inputs, pd_inputs = replace(self.inputs, book=book), self.family.inputs
-        family = _family(inputs, pd_inputs.cycle, pd_inputs.migration, self.recession_share)
+        family = family_of(inputs, pd_inputs.cycle, pd_inputs.migration, self.recession_share)
         family = replace(family, inputs=replace(family.inputs, is_even=is_even))
         lgds = inputs.models.lgd_inputs().distributions(book.design, self.steps_ahead)
         own, exposures = family.own_parameters(), family.inputs.exposures
@@ -208,7 +197,7 @@ class PreparedModel:
             pd=own.get("pd"),
             asset_correlation=own.get("asset_correlation"),
             exposure=exposures.amount,
-            lgd=_mean_lgds(inputs, lgds, exposures),
+            lgd=mean_lgds(inputs, lgds, exposures),
         )
         other = replace(self, parameters=parameters, inputs=inputs, family=family, lgds=lgds)
         pds, amounts = family.calibrate(parameters), other.at_nodes.loss
@@ -316,39 +305,17 @@ class PreparedModel:
         )
 
     def _calibrate(self, parameters: LossParameters, amounts: Array, prepared: LossModel | None) -> LossModel:
-        factors, pds = self._factors(parameters, prepared), self.family.calibrate(parameters)
+        own = self.parameters
+        is_moved = (parameters.posterior or parameters.cycle) is not (own.posterior or own.cycle)
+        earlier = prepared.factors if prepared else None
+        factors = factors_at(self.family, self.inputs.options.start, parameters, earlier, is_moved)
+        pds = self.family.calibrate(parameters)
         share = np.ones(1) if self.inputs.dependence.link == "downturn" else self.recession_share
         regimes = ConstantRegimes(share, self.whole_scenarios)
         model = LossModel(factors, pds, regimes, amounts, self.family.segments.ends, self.family.inputs.slots)
         if parameters.lgd_correlation is None:
             return model
         return replace(model, lgd=linked_regimes(model, share, parameters.lgd_correlation))
-
-    def _factors(self, parameters: LossParameters, prepared: LossModel | None) -> Factors:
-        inputs, start = self.family.inputs, self.inputs.options.start
-        cycle = inputs.cycle
-        if cycle is None:
-            return NormalFactor(inputs.copula, inputs.years)
-        state = replace(cycle.simulated, parameters=simulated_cycle(parameters))
-        reference = prepared.factors.reference if prepared else None
-        is_needed = self.family.uses_systematic_factor or parameters.lgd_correlation is not None
-        periods, years = (inputs.whole_years, inputs.years) if is_needed else (inputs.horizon, 1)
-        by_period = prepared.factors.period_reference if prepared else None
-        is_new = prepared is None or state.parameters is not simulated_cycle(self.parameters)
-        if is_needed and is_new:
-            reference = reference_portfolio(cycle.data, state, periods // years, reference)
-        if inputs.moving and is_new:
-            by_period = reference_portfolio(cycle.data, state, 1, by_period)
-        conditional = cycle_from(cycle.data, state, start, parameters.scenario)
-        return CycleFactors(
-            conditional,
-            cycle_from(cycle.data, state, start),
-            reference,
-            periods,
-            years,
-            inputs.copula,
-            by_period,
-        )
 
 
 @double_precision
@@ -357,7 +324,7 @@ def prepare_model(inputs: LossInputs) -> PreparedModel:
     models, options = inputs.models, inputs.options
     inputs = replace(inputs, book=with_curve_pds(inputs.book, models.migration))
     cycle = None if models.defaults is None else models.defaults.loss_inputs(options.parameters)
-    migration, migration_warnings = _migration(inputs)
+    migration, migration_warnings = survivors_moves(inputs)
 
     lgd: LgdInputs = models.lgd_inputs()
     steps_ahead = np.array([np.inf])
@@ -368,8 +335,8 @@ def prepare_model(inputs: LossInputs) -> PreparedModel:
     if lgd.chain:
         by_year = np.split(steps_ahead, np.arange(12, len(steps_ahead), 12))
         share = np.array([lgd.chain.ahead(steps).mean() for steps in by_year])
-    correlation, of_link = _lgd_correlation(inputs, cycle, lgd, share[0])
-    family = _family(inputs, cycle, migration, share)
+    correlation, of_link = link_correlation(inputs, cycle, lgd, share[0])
+    family = family_of(inputs, cycle, migration, share)
     moving = family.inputs.moving
 
     parameters = LossParameters(
@@ -378,7 +345,7 @@ def prepare_model(inputs: LossInputs) -> PreparedModel:
         posterior=cycle.simulated.parameters if cycle and options.parameters == "uncertain" else None,
         scenario=inputs.scenario.values,
         exposure=family.inputs.exposures.amount,
-        lgd=_mean_lgds(inputs, lgds, family.inputs.exposures),
+        lgd=mean_lgds(inputs, lgds, family.inputs.exposures),
         lgd_correlation=None if correlation is None else np.array(correlation.value),
         migration_correlation=None if moving is None else np.array(moving.correlation),
     )
@@ -408,73 +375,3 @@ def model_warnings(prepared: PreparedModel, periods: int | None = None) -> list[
         *drawn,
         *inputs.book.warnings,
     ]
-
-
-def _family(
-    inputs: LossInputs, cycle: CycleInputs | None, migration: NDArray | None, share: NDArray
-) -> PdFamily:
-    asked, link, span = inputs.book.asked, inputs.dependence.link, inputs.span
-    moving = moving_matrix(inputs)
-    follows_each_year = link == "cycle" and (cycle is not None or moving is not None) and span.years > 1
-    has_yearly_regimes = follows_each_year or (link != "downturn" and len(share) > 1)
-    exposures = index_exposures(inputs.book, span)
-    transitions = None if inputs.book.state is None else horizon_matrix(inputs)
-    outcomes = None if transitions is None else outcomes_of(inputs, exposures, len(transitions))
-    pd_inputs = PdInputs(
-        book=inputs.book,
-        exposures=exposures,
-        cycle=cycle,
-        migration=migration,
-        asset_correlation=inputs.dependence.asset_correlation,
-        sectors=inputs.sectors and SectorLoadings.of(inputs.sectors.correlation),
-        degrees=inputs.dependence.degrees_of_freedom,
-        span=span,
-        curves=rating_curves(inputs.book, inputs.models.migration),
-        is_timed=bool(asked.schedule or asked.collateral or has_yearly_regimes or outcomes),
-        outcomes=outcomes,
-        transitions=transitions,
-        moving=moving,
-    )
-    return with_moving_matrix(choose_family(pd_inputs))
-
-
-def _migration(inputs: LossInputs) -> tuple[NDArray | None, list[CodedWarning]]:
-    models = inputs.models
-    if models.migration is None or models.history is None or inputs.book.asked.valuation:
-        return None, curve_warnings(inputs.book)
-    matrix, warnings = survivors_matrix(
-        models.migration.loss_inputs(), models.timeline, inputs.migration_scales
-    )
-    if inputs.horizon == 1:
-        text = (
-            "Migration does not change these losses: ratings move between periods, and the horizon is one "
-            "period."
-        )
-        warnings.append(CodedWarning("idle_migration", text))
-    return matrix, warnings
-
-
-def _lgd_correlation(
-    inputs: LossInputs, cycle: CycleInputs | None, lgd: LgdInputs, share: float
-) -> tuple[Estimate | None, list[CodedWarning]]:
-    """The link's correlation, and the warnings that bear on the link: the LGD fit's own among them."""
-    link, given = inputs.dependence.link, inputs.dependence.lgd_correlation
-    inherited = []
-    if lgd.chain and link != "independent":
-        inherited = [warning for warning in inputs.models.lgd.warnings if warning.code == "weak_lgd_cycle"]
-    if link != "cycle":
-        return None, inherited
-    if given is not None or cycle is None:
-        return Estimate(given), inherited
-    estimate, warnings = estimate_correlation(
-        cycle, lgd.dated, share, min(inputs.horizon, inputs.span.per_year)
-    )
-    return estimate, [*warnings, *inherited]
-
-
-def _mean_lgds(inputs: LossInputs, lgds: LoanLgds, exposures: Exposures) -> NDArray:
-    """Each loan's LGD by its collateral today, or else its own, and otherwise the model's long-run mean."""
-    long_run, own = lgds.of_rows(exposures.rows).long_run, todays_lgds(inputs.book, exposures.rows)
-    if own is None:
-        return long_run.reshape(()) if len(lgds.long_run) == 1 else long_run
-    return np.where(np.isnan(own), long_run, own)

@@ -157,6 +157,7 @@ def _observe(seen: Observations, logit: Array, variance: Array | None, predictin
         defaults = _Defaults(logit, trials) if variance is None else _NoisyDefaults(logit, trials, variance)
         numpyro.sample("defaults", defaults.to_event(), obs=None if predicting else seen.counts.events)
         return
+    assert variance is not None
     is_seen = ~jnp.isnan(seen.rates)
     observed = None if predicting else jax.scipy.special.logit(jnp.where(is_seen, seen.rates, 0.5))
     noise = distributions.Normal(logit, jnp.sqrt(variance))

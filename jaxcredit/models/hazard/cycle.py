@@ -1,6 +1,6 @@
 """Maximum likelihood with hidden factors: tabulate the periods, climb, and repeat until the tables hold."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -127,7 +127,7 @@ def seen_in(
     def padded(array: NDArray, axes: int = 1) -> NDArray:
         return np.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, shape.terms - len(coefficients))] * axes)
 
-    by_term = {
+    by_term: dict[str, Any] = {
         name: padded(getattr(found, name)) for name in ("coefficients", "event_design", "mean_design", "tilt")
     }
     expanded = found._replace(**by_term, within=padded(found.within, 2))
