@@ -129,7 +129,7 @@ def check_hazard(fit: Any) -> None:
         for scores in (validation.model, validation.static):
             _expect(scores, "tenths", None, 3)
             _expect(scores, "path", len(validation.periods), 4)
-            if scores.tenths[:, 0].sum() != validation.at_risk.sum():
+            if not scores.tenths[:, 0].all() or scores.tenths[:, 0].sum() != validation.at_risk.sum():
                 raise ValueError("its tenths do not hold the loans that were validated")
     if fit.prepayment is not None:
         check_hazard(fit.prepayment)
