@@ -50,7 +50,7 @@ def read_maturities(table: Table, reporting_date: object, are_needed: bool) -> N
     column = "maturity" if table.has("maturity") else MATURITY_DATE
     if table.has("maturity") and not _are_dates(table, reporting_date):
         years = table.read(MATURITY)
-        _warn_of_months(table, years)
+        warn_of_months(table, MATURITY, years, "maturities")
     elif reporting_date is not None and table.has(column):
         years = _years_to(table, column, str(reporting_date))
     else:
@@ -103,12 +103,13 @@ def _years_to(table: Table, column: str, reporting_date: str) -> NDArray[np.floa
     return np.clip(years, 0, MATURITY.most)
 
 
-def _warn_of_months(table: Table, years: NDArray) -> None:
-    if table.unit_of(MATURITY) or in_days(table.cells("maturity")[:_JUDGED]) is not None:
+def warn_of_months(table: Table, column: Number, years: NDArray, subject: str) -> None:
+    """Warn if a column of `years` that names no unit looks like one of months."""
+    if table.unit_of(column) or in_days(table.cells(column.name)[:_JUDGED]) is not None:
         return
     given = years[years > 0]
     are_long = np.count_nonzero(given > 31) > len(given) / 2
     if len(given) and (are_long or (np.all(given[:_JUDGED] % 12 == 0) and np.all(given % 12 == 0))):
-        option = how_to_give_unit("maturity", "months")
-        text = f"The maturities look like months, but are read as years. If they are months, give {option}."
+        option = how_to_give_unit(column.name, "months")
+        text = f"The {subject} look like months, but are read as years. If they are months, give {option}."
         table.warn(CodedWarning("maturities_look_like_months", text, headline=True))

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcredit.errors import InputError
+from jaxcredit.tables.book_maturities import warn_of_months
 from jaxcredit.tables.book_terms import (
     DAYS_PAST_DUE,
     EFFECTIVE_RATE,
@@ -115,7 +116,9 @@ def read_arrears(table: Table) -> Arrears:
 
 def read_lives(table: Table, maturity: NDArray | None, performing: NDArray) -> NDArray:
     """Each loan's `life` in years, or else its maturity."""
-    lives = filled(table.optional(LIFE), np.nan if maturity is None else maturity)
+    if (given := table.optional(LIFE)) is not None:
+        warn_of_months(table, LIFE, given, "lives")
+    lives = filled(given, np.nan if maturity is None else maturity)
     column = LIFE.name if table.has(LIFE.name) and maturity is None else maturity_column(table)
     remedy = "Give each loan a 'maturity'; or if it has none, as a card does not, a 'life' in years."
     refuse_empty(table, performing & np.isnan(lives), column, "so the loan has no life", remedy)

@@ -329,6 +329,15 @@ def test_bad_input_is_named(columns, options, message):
         jc.provision(loans(**columns), **{"lgd": 0.4} | options)
 
 
+def test_lives_that_look_like_months_are_questioned():
+    book = loans(life=[36, 60, None], stage=2)
+    (warning,) = jc.provision(book, lgd=0.5).warnings
+    assert warning.code == "maturities_look_like_months" and "life=months" in warning
+    stated = jc.provision(book, lgd=0.5, units={"life": "months"})
+    assert not stated.warnings
+    np.testing.assert_allclose(stated.loans["ecl"], 500 * (1 - 0.98 ** np.array([3, 5, 3])))
+
+
 def test_rates_over_100_percent_pass_once_their_unit_is_stated():
     found = jc.provision(loans(interest_rate=[400]), lgd=0.4, units={"interest_rate": "percent"})
     assert found.ecl == pytest.approx(
