@@ -288,11 +288,12 @@ def read_book(
 
     # A provision sums the loans in default too, whose places among the history's labels mean nothing.
     own_labels = list(categories or ())[1:] if rules else []
+    own_loss = None if rules else provision  # A provision never rests on the book's own.
     obligor = owners.result() if owners else None
     _warn_of_percent(table, pd if pd is None or curve is None else pd[curve < 0])
     _warn_of_loans(table, exposure, rated.in_default, obligor, provision, maturity)
     return Book(
-        design=_design(table, encoding, rated, lgd, provision) if encoding and encoding.names else None,
+        design=_design(table, encoding, rated, lgd, own_loss) if encoding and encoding.names else None,
         hazards=hazards,
         ids=_ids(table, loans),
         exposure=exposure,

@@ -19,7 +19,9 @@ from jaxcredit.kernels.recovery import Recovery
 from jaxcredit.models.recovery.fit import draws_of, encoding_of
 from jaxcredit.models.recovery.problem import prepare_recovery
 from jaxcredit.tables.book import read_book
+from jaxcredit.tables.book_terms import TermOptions
 from jaxcredit.tables.covariates import learn_encoding
+from jaxcredit.tables.provision_rules import ProvisionRules
 from jaxcredit.tables.reading.reader import open_table
 
 NAMES = ["x1", "x2", "kind"]
@@ -341,6 +343,9 @@ def test_a_book_needs_covariates_only_where_the_loss_rests_on_them():
     expected = design[:, [1, 0, 0, 0]] * [[1, 1, 1, 1], [1, 0, 0, 1], [1, 1, 0, 1], [1, 1, 0, 0]]
     assert_allclose(found.design, expected, atol=1e-6)
     assert "1 loans in default lack a covariate" in " ".join(found.warnings)
+    asked = TermOptions(provision=ProvisionRules())
+    found = read_book(book | {"maturity": 1}, {"rating": ["A", "B"]}, encoding=encoding, asked=asked)
+    assert "2 loans in default lack a covariate" in " ".join(found.warnings)
     with pytest.raises(jc.InputError, match=r"row 4, column 'size'.*is missing"):
         read_book(book | {"lgd": None}, {"rating": ["A", "B"]}, encoding=encoding)
 
