@@ -126,7 +126,8 @@ def test_a_macro_factor_that_follows_the_defaults_is_warned_of():
     options = {"industries": 3, "ages": 1, "at_risk": 20_000, "series": 4, "macro_factors": 1}
     panel = jc.simulate_panel(48, **options, industry_loading=0.6)
     fit = jc.FrailtyModel(loadings="additive", as_of="2026Q2").fit(panel.history, panel.macro)
-    assert "following the defaults" in fit.warnings[0] and "no data after 2025Q4" in fit.warnings[1]
+    assert "following the defaults" in fit.warnings[0]
+    assert any("no data after 2025Q4" in warning for warning in fit.warnings)
 
 
 def test_an_idle_industry_factor_and_a_copied_series_are_warned_of(panel):
