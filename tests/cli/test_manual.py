@@ -102,6 +102,8 @@ def test_jobs(page, folder, bank):
             (folder / "adverse.csv").write_text(blocks("csv")[page][0])
         if "uncertain" in text:
             sections["defaults"] = 'file = "history.csv"\ndraws = 300\nwarmup = 300'
+        if "matrix.csv" in text:
+            (folder / "matrix.csv").write_text("from,BBB,BB,B,D\nBBB,90,8,1,1\nBB,5,85,8,2\nB,1,9,85,5\n")
         job = bank(text, **sections)
         if "book" in written:
             jc.simulate_book(300).assign(pd=0.01).to_csv("book.csv", index=False)
