@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 NEWEST_PYTHON ?= 3.14
 NEWEST := .newest/$(NEWEST_PYTHON)
 
-.PHONY: demo docs tutorials test studies newest newest-tests lint coverage benchmarks
+.PHONY: demo docs tutorials test studies newest newest-install newest-tests lint coverage benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxcredit demo
@@ -24,6 +24,9 @@ studies: $(VENV)/.installed-dev
 
 newest: $(NEWEST)/python/bin/python
 	$(MAKE) newest-tests PYTHON=$< VENV=$(NEWEST)/venv
+
+newest-install: $(NEWEST)/python/bin/python
+	$(MAKE) $(NEWEST)/venv/.installed-dev PYTHON=$< VENV=$(NEWEST)/venv
 
 newest-tests: $(VENV)/.installed-dev
 	$(BIN)/python -c 'import sys, jax; print("Python", sys.version.split()[0], "with JAX", jax.__version__)'

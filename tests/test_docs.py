@@ -33,7 +33,7 @@ def with_studies(names):
     """The examples that take longest, most of which run a sampler, are studies."""
     slow = re.compile(
         r"posterior|recovery|nowcast|bayesian_toolkit|constrained_regression|forecast|stochastic_vol|saved_fit"
-        r"|_regression|many_series|state.space|cure|kernels|hazard|how-to.(sectors|bonds)"
+        r"|_regression|many_series|state.space|cure|kernels|hazard|how-to.(sectors|bonds|stress|migration)"
     )
     return [pytest.param(name, marks=[pytest.mark.study] if slow.search(name) else []) for name in names]
 

@@ -98,6 +98,7 @@ def test_frailty_with_macro_series(command, tmp_path, panel):
     assert found["macro_factors"][0]["path"][-1]["period"] == "2025Q2"
 
 
+@pytest.mark.study
 def test_unmixed_chains_exit_3(command, bank, tmp_path):
     done = command("frailty", tmp_path / "history.csv", "--posterior", "--draws", 5, "--warmup", 0, "--json")
     assert done.returncode == 3 and "R-hat is" in done.stderr

@@ -66,7 +66,8 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", with_studies(blocks("sh")))
+@pytest.mark.study
+@pytest.mark.parametrize("page", blocks("sh"))
 def test_commands(page, folder, command, request):
     lines = "".join(blocks("sh")[page]).replace("\\\n", "").splitlines()
     with socket.socket() as probe:

@@ -227,6 +227,7 @@ def test_term_structures_and_the_rolling_book_agree_with_the_pds(two_macro):
     assert_within_error(through.expected, cells["long_run_pd"]["B"], through.expected.se)
 
 
+@pytest.mark.study
 def test_the_sp_counts_fit_the_real_macro_file_and_feel_a_recession(shared):
     def fit(macro, as_of=None):
         model = jc.FrailtyModel(series=REAL_SERIES, as_of=as_of)

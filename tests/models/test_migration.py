@@ -36,6 +36,7 @@ def exact_shares(matrix, periods=12):
     return pd.DataFrame(shares, pd.RangeIndex(periods, name="period"), list("abc"))
 
 
+@pytest.mark.study
 def test_intervals_and_forecast_bands_cover():
     """It comes first, so that its many fits do not run in a program that was left unoptimised."""
     samples, covered = 120, []

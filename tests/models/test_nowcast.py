@@ -119,6 +119,7 @@ def test_the_json_the_plots_and_a_saved_copy(fit, tmp_path):
     )
 
 
+@pytest.mark.study
 def test_the_command_nowcasts_a_quarter_and_writes_a_scenario(command, tmp_path):
     monthly, quarterly, logs = economy()
     monthly.to_csv(tmp_path / "m.csv", index=False)

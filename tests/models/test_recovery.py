@@ -457,6 +457,7 @@ def cycle_of_lgds(periods=30, size=300):
     return pd.DataFrame({"year": 2026 - periods + np.arange(periods).repeat(size), "lgd": lgds}), bad, laws
 
 
+@pytest.mark.study
 def test_period_regimes_recover_their_laws_and_feed_the_loss(pd_fit):
     table, bad, laws = cycle_of_lgds()
     fit = jc.DownturnModel(regimes="period", bootstrap=60).fit(table[table["year"] != 1999])

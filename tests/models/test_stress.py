@@ -119,6 +119,7 @@ def dense_pds(fit, series, periods):
     return np.array(pds)
 
 
+@pytest.mark.study
 def test_the_loss_under_a_scenario_equals_a_dense_simulation(job, fit):
     loss, exposure = job.variants["severe"].loss, fit.cells["rating"].map({"BB": 3.0, "B": 1.0}).to_numpy()
     cumulative = 1 - np.cumprod(1 - dense_pds(fit, pd.concat([MACRO, SEVERE]), AHEAD), axis=0)

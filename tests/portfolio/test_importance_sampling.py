@@ -25,6 +25,7 @@ def figures(loss):
     return np.concatenate([loss.summary().to_numpy(), [[granular, granular.se]], *sums]).T
 
 
+@pytest.mark.study
 def test_the_sp_cohort_is_unbiased_and_its_errors_match_the_spread(shared):
     """The fit has a Monte Carlo error of its own, of under 0.1%."""
     fit = jc.FrailtyModel().fit(shared / "data/sp_defaults_by_rating.csv", columns={"at_risk": "obligors"})
