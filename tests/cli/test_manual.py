@@ -105,8 +105,15 @@ def test_jobs(page, folder, bank):
             sections["defaults"] = 'file = "history.csv"\ndraws = 300\nwarmup = 300'
         if "matrix.csv" in text:
             (folder / "matrix.csv").write_text("from,BBB,BB,B,D\nBBB,90,8,1,1\nBB,5,85,8,2\nB,1,9,85,5\n")
+        if "valuation" in written:
+            (folder / "curves.csv").write_text("years,BBB,BB,B\n1,0.04,0.05,0.07\n10,0.05,0.06,0.08\n")
+            (folder / "bonds.csv").write_text(
+                "rating,exposure,maturity,coupon\nBBB,100,5,0.05\nB,50,3,0.08\n"
+            )
         job = bank(text, **sections)
         if "book" in written:
-            jc.simulate_book(300).assign(pd=0.01).to_csv("book.csv", index=False)
+            jc.simulate_book(300).assign(pd=0.01, industry=["oil", "retail"] * 150).to_csv(
+                "book.csv", index=False
+            )
         result = jc.run(job)
         assert result.status == "converged" and result.variants.keys() == written.get("variants", {}).keys()

@@ -1,21 +1,13 @@
-"""The drivers of a frailty fit, and the ranking of candidates, as sentences, tables and figures."""
+"""The drivers of a frailty fit, and the ranking of candidates, as sentences and tables."""
 
 import math
-from itertools import cycle
 from typing import Any
 
-import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-
-from jaxcredit.models.frailty.fit import FrailtyFit, data_of, ranking_of
-from jaxcredit.report.canvas import COLOURS, GREY, NAVY, RED, add_legends, panels, shortened, time_axis
+from jaxcredit.models.frailty.fit import FrailtyFit, ranking_of
 from jaxcredit.report.numbers import NOTHING, Grid, figure, formatted, plural, with_error
-from jaxcredit.tables.history import DIMENSIONS, History
+from jaxcredit.tables.history import DIMENSIONS
 
-_SHOWN_CANDIDATES = 15
-_SHOWN_SERIES = 6
+SHOWN_CANDIDATES = 15
 
 
 def drivers_lead(fit: FrailtyFit) -> str:
@@ -67,8 +59,8 @@ def ranking_grid(fit: FrailtyFit, whole: bool = False) -> Grid:
     """The candidates, the likeliest first. Unless `whole`, only the best by likelihood and by replay."""
     table: Any = fit.driver_ranking
     if not whole:
-        is_best_replay = (table["replay_rank"] <= _SHOWN_CANDIDATES // 3) & table["replay"].notna()
-        table = table[(table["likelihood_rank"] <= _SHOWN_CANDIDATES) | is_best_replay]
+        is_best_replay = (table["replay_rank"] <= SHOWN_CANDIDATES // 3) & table["replay"].notna()
+        table = table[(table["likelihood_rank"] <= SHOWN_CANDIDATES) | is_best_replay]
     rows = [
         [
             _named(row["series"], row["transform"]) + ("" if row["converged"] else " (not converged)"),
@@ -82,66 +74,6 @@ def ranking_grid(fit: FrailtyFit, whole: bool = False) -> Grid:
         for row in table.to_dict("records")
     ]
     return Grid(["Series", "Sign", "Lag", "Slope", "Gain", "Replay", "Its rank"], rows, 2)
-
-
-def drivers_figure(fit: FrailtyFit) -> Figure:
-    """What each driver, and the frailty, add to the mean cell's logit PD."""
-    data, cycle_inputs = data_of(fit), fit.loss_inputs()
-    history, drivers, parameters = data.history, data.drivers, cycle_inputs.fitted.parameters
-    assert drivers is not None
-    layout, shares = data.layout(), history.last_at_risk / history.last_at_risk.sum()
-    effects = drivers.lagged(history.timeline.size) * (shares @ layout.slopes(parameters))
-    figure, (axes,) = panels(1, columns=1, height=3)
-    for (series, name), colour in zip(enumerate(drivers.macro.names[:_SHOWN_SERIES]), cycle(COLOURS)):
-        own = effects[:, drivers.series == series].sum(axis=1)
-        axes.plot(own, color=colour, linewidth=1.5, label=shortened(name, 40))
-    frailty = fit.path["mean"] * (shares @ layout.cells(parameters).loading[:, 0])
-    axes.plot(frailty, color=GREY, linewidth=1.2, linestyle="--", label="Frailty")
-    axes.axhline(0, color=GREY, linewidth=0.7)
-    shade_excluded(axes, history)
-    axes.set_title("What each adds to the logit of the PD")
-    time_axis(axes, history.timeline)
-    add_legends(figure, axes)
-    return figure
-
-
-def ranking_figure(fit: FrailtyFit) -> Figure:
-    """The likeliest candidates' gains in likelihood, and their replays."""
-    whole: Any = fit.driver_ranking
-    table = whole.head(_SHOWN_CANDIDATES)
-    figure, (names, gains, replays) = panels(3, 3, 1.2 + 0.24 * len(table), widths=(0.6, 1, 1), gap=0.1)
-    names.set_visible(False)  # It holds the room for the labels.
-    places, is_odd = np.arange(len(table)), (table["sign"] == "implausible").to_numpy()
-    for axes, column, heading in (
-        (gains, "loglik_gain", "Gain in log-likelihood"),
-        (replays, "replay", "Replay: predicted over observed"),
-    ):
-        for rows, colour, label in (
-            (~is_odd, NAVY, "Plausible or unknown sign"),
-            (is_odd, RED, "Implausible"),
-        ):
-            if rows.any():
-                axes.barh(places[rows], table[column][rows].fillna(0), color=colour, label=label)
-        axes.set(title=heading, ylim=(len(table) - 0.4, -0.6), yticks=[])
-        axes.xaxis.set_major_locator(MaxNLocator(6))
-    labels = [
-        f"{shortened(name, 32)}, lag {lag}" for name, lag in zip(table["series"], table["lag"], strict=True)
-    ]
-    gains.set_yticks(places, labels)
-    gains.grid(False)
-    replays.axvline(1, color=GREY, linewidth=1)
-    add_legends(figure, gains)
-    return figure
-
-
-def shade_excluded(axes: Axes, history: History) -> None:
-    """Hatch the periods that were left out of the fit."""
-    if history.excluded is None:
-        return
-    edges = np.flatnonzero(np.diff(history.excluded.periods, prepend=False, append=False)) - 0.5
-    for at, (start, end) in enumerate(edges.reshape(-1, 2)):
-        style: Any = {"facecolor": "none", "edgecolor": GREY, "hatch": "////", "linewidth": 0, "alpha": 0.45}
-        axes.axvspan(start, end, label=None if at else "Left out", **style)
 
 
 def _named(series: str, transform: str) -> str:

@@ -28,7 +28,7 @@ from jaxcredit.report.canvas import (
     shortened,
     time_axis,
 )
-from jaxcredit.report.frailty.drivers import drivers_figure, ranking_figure, shade_excluded
+from jaxcredit.report.frailty.driver_figures import drivers_figure, ranking_figure, shade_excluded
 from jaxcredit.report.frailty.replay_figure import replay_figure
 from jaxcredit.report.frailty.tables import nested_title, title
 from jaxcredit.report.frailty.validation import validation_figure

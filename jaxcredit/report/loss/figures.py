@@ -25,7 +25,7 @@ from jaxcredit.report.canvas import (
 from jaxcredit.report.frailty.figures import term_figure
 from jaxcredit.report.loss.scenario_figures import periods_figure, series_figure
 from jaxcredit.report.loss.scenarios import levels_of, scenario_losses, through_time
-from jaxcredit.report.loss.sectors_and_causes import sectors_figure
+from jaxcredit.report.loss.sector_figure import sectors_figure
 from jaxcredit.report.loss.tables import term_structures
 from jaxcredit.report.loss.variants import AS_WRITTEN, named_losses
 from jaxcredit.report.numbers import Money
