@@ -83,7 +83,9 @@ def _period_axis(axes: Axes, loss: LossResult) -> None:
     labels = [label.split("..")[-1] for label in loss.by_period.index]
     places = range(0, len(labels), -(-len(labels) // _MOST_TICKS))
     axes.set_xticks([place + 1 for place in places], [labels[place] for place in places])
-    lowest, highest = min(1.08 * axes.dataLim.ymin, 0), max(1.08 * axes.dataLim.ymax, 0)
+    # A book with no performing loan has no default rates, and so no finite limits.
+    limits = 1.08 * np.nan_to_num(axes.dataLim.intervaly, posinf=0, neginf=0)
+    lowest, highest = min(*limits, 0), max(*limits, 0)
     axes.set(xlim=(0, len(labels) * 1.04), ylim=(lowest, highest if highest > lowest else 1))
 
 
