@@ -1,6 +1,6 @@
 """Loans whose loss depends on the slot: on a default's time, or under valuation on the outcome.
 
-No table of all loans by all months is ever held.
+A run takes them a chunk at a time. Only the differentiable measures hold all loans by all months.
 """
 
 from dataclasses import dataclass, replace

@@ -28,11 +28,6 @@ class Secured(NamedTuple):
     index: NDArray  # type: ignore[assignment]
 
 
-def loan_schedules(book: Book, rows: Selection) -> Schedules | None:
-    """The schedules of some rows; None unless the job has a schedule."""
-    return schedules_of(book, rows) if book.asked.schedule else None
-
-
 def schedules_of(book: Book, rows: Selection) -> Schedules:
     """The schedules of some rows. Where the job has none, they are bullets with no prepayment."""
     terms, balance = book.terms.of(rows), book.exposure[rows]

@@ -25,11 +25,6 @@ _NODES_A_YEAR = 1024  # Between them, a straight line misses a value by about 1e
 _PIECE = 2**14
 
 
-def live_classes(inputs: LossInputs) -> tuple[str, ...]:
-    """The classes that are not default, best first."""
-    return _curves(inputs).classes
-
-
 def horizon_matrix(inputs: LossInputs) -> NDArray:
     """[class, class + 1] The chances of each move over the horizon, with default last. Each row sums to 1."""
     fitted, curves = inputs.models.migration.loss_inputs(), _curves(inputs)
